@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use baton_engine::table::{Command, Table};
-use baton_engine::{Context, Slot, Snapshot, StateMachine, Timestamp};
+use baton_engine::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 use rustix::time::{ClockId, clock_gettime};
 
 #[global_allocator]
@@ -45,6 +45,15 @@ fn main() -> std::io::Result<()> {
     let (written, time) = timed(|| snapshot.write_to(&mut bytes));
     written?;
     println!("write {} MB: {time:.1?}", bytes.len() / 1_000_000);
+    let mut slices = Vec::new();
+    while let (Tidying::Unfinished, time) = timed(|| table.tidy()) {
+        slices.push(time);
+    }
+    let (all, longest): (Duration, _) = (slices.iter().sum(), slices.iter().max());
+    println!(
+        "tidy: {all:.1?}, in slices of at most {:.1?}",
+        longest.unwrap_or(&all)
+    );
     drop(table);
     let (restored, time) = timed(|| Table::restore(&mut bytes.as_slice()));
     println!("restore: {time:.1?}");

@@ -124,6 +124,7 @@ fn check_snapshots<S: StateMachine>(script: &Script<'_>) -> Result<(), Conforman
         // One written at once tells a missing field from a snapshot that moves.
         let fault = ConformanceFault::IncompleteSnapshot;
         check_restored::<S>(script, machine.snapshot(), slot, fault)?;
+        machine.tidy();
         unwritten.push((slot, machine.snapshot()));
     }
     unwritten.into_iter().try_for_each(|(slot, snapshot)| {

@@ -166,7 +166,7 @@ pub use client::{
 };
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
 
-pub use machine::{Context, Snapshot, StateMachine};
+pub use machine::{Context, Snapshot, StateMachine, Tidying};
 pub use node::{Node, NodeError, NodeErrorKind, Stopper};
 pub use protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
 

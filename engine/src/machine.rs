@@ -7,8 +7,8 @@ use crate::{Slot, Timestamp};
 /// The state that Baton replicates. Each shard of each node has its own,
 /// which starts as [`Default::default`].
 ///
-/// Every method but [`query`](Self::query) must be deterministic: it may depend
-/// on the state, its arguments and nothing else. No clock, no randomness, no
+/// Every method but [`query`](Self::query) and [`tidy`](Self::tidy) must be
+/// deterministic: it may depend on the state, its arguments and nothing else. No clock, no randomness, no
 /// I/O, no iteration over a `HashMap`. Commands and queries come from the
 /// network, so answer a malformed one with an error of your own. A panic stops
 /// every replica, and stops it again when it replays its log.
@@ -49,6 +49,23 @@ pub trait StateMachine: Default + Send + 'static {
     fn advance(&mut self, context: &Context) {
         let _ = context;
     }
+
+    /// Does a little upkeep, such as freeing what a snapshot had need of. It is
+    /// called between slots, many times a second but at no fixed points of the
+    /// log, so it must change no reply, answer or deadline.
+    fn tidy(&mut self) -> Tidying {
+        Tidying::Done
+    }
+}
+
+/// How far [`StateMachine::tidy`] has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tidying {
+    /// There is no more that it can do now.
+    Done,
+    /// The shard calls it again as soon as it has seen to its sockets.
+    Unfinished,
 }
 
 /// A frozen [`StateMachine`].

@@ -15,7 +15,7 @@ pub struct ConformanceError {
 pub enum ConformanceFault {
     /// The same commands gave different results.
     Nondeterminism,
-    /// A query or a freeze changed the state.
+    /// A query, a freeze or tidying changed the state.
     SideEffect,
     /// A snapshot did not bring the whole state back.
     IncompleteSnapshot,
@@ -65,7 +65,7 @@ impl ConformanceFault {
                 "Look for a clock (use `Context::time`), randomness, iteration over a `HashMap`, \
                  or global state"
             }
-            Self::SideEffect => "Look for a `query` or `snapshot` that changes the state",
+            Self::SideEffect => "Look for a `query`, `snapshot` or `tidy` that changes the state",
             Self::IncompleteSnapshot => {
                 "Look for a field that the snapshot leaves out, or that `restore` reads differently"
             }

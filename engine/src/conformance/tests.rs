@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::{ConformanceError, ConformanceFault, check_state_machine};
-use crate::{Context, Snapshot, StateMachine, Timestamp};
+use crate::{Context, Snapshot, StateMachine, Tidying, Timestamp};
 
 const SOUND: u8 = 0;
 const READS_CLOCK: u8 = 1;
@@ -17,6 +17,7 @@ const SHARES_TEXT: u8 = 5;
 const QUERY_WRITES: u8 = 6;
 const ADVANCE_READS_CLOCK: u8 = 7;
 const READS_TOO_MUCH: u8 = 8;
+const TIDY_WRITES: u8 = 9;
 
 /// Collects text, counts its bytes, and ends it with a dot after an idle hour.
 #[derive(Default)]
@@ -105,6 +106,13 @@ impl<const MISTAKE: u8> StateMachine for Notes<MISTAKE> {
             _ => self.text.lock().unwrap().push(b'.'),
         }
     }
+
+    fn tidy(&mut self) -> Tidying {
+        if MISTAKE == TIDY_WRITES {
+            self.total = 0;
+        }
+        Tidying::Done
+    }
 }
 
 fn check<const MISTAKE: u8>() -> Result<(), ConformanceError> {
@@ -155,6 +163,11 @@ fn a_query_that_writes_is_caught() {
         verdict::<QUERY_WRITES>(),
         (ConformanceFault::SideEffect, Some(0))
     );
+}
+
+#[test]
+fn tidying_that_shows_is_caught() {
+    assert_eq!(verdict::<TIDY_WRITES>().0, ConformanceFault::SideEffect);
 }
 
 #[test]

@@ -61,11 +61,11 @@ pub(crate) use self::state::{Image, State};
 use self::writes::Writes;
 #[cfg(test)]
 pub(crate) use self::{inspection::Load, message::Hop};
-use crate::ShardStatus;
 use crate::paxos::{
     Acceptor, Election, Log, Mark, Membership, Moment, NodeSet, Route, Stance, Window,
 };
 use crate::protocol::{Disk, Lineup};
+use crate::{ShardStatus, Tidying};
 
 /// What a replica is told once, at its start.
 #[derive(Clone, Debug)]
@@ -253,7 +253,11 @@ impl Replica {
         self.catch_up(host);
         self.review_snapshots(host);
         self.log.trim_cache(self.journal.durable());
-        if [applying, reading, ticking].contains(&Backlog::Remains) || self.journal.has_ready() {
+        let is_untidy = self.state.tidy() == Tidying::Unfinished;
+        if [applying, reading, ticking].contains(&Backlog::Remains)
+            || is_untidy
+            || self.journal.has_ready()
+        {
             Backlog::Remains
         } else {
             Backlog::Cleared

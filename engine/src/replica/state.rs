@@ -11,7 +11,7 @@ use super::entry::{self, Action, Ticket};
 use super::sessions::{Outcome, SessionLimits, Sessions};
 use crate::paxos::Batch;
 use crate::protocol::{Items, MAX_REPLY_BYTES, Response, Run, RunBuilder};
-use crate::{Context, Slot, Snapshot, StateMachine, Timestamp};
+use crate::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 
 /// Replies to a run of queries stop once they come to this. The client asks
 /// for the rest, so large values cost a bounded amount at a time.
@@ -117,6 +117,10 @@ impl State {
 
     pub fn next_deadline(&self) -> Option<Timestamp> {
         self.machine.deadline()
+    }
+
+    pub(super) fn tidy(&mut self) -> Tidying {
+        self.machine.keep_up()
     }
 
     /// Applies a slot, tells `done` of each entry, and counts the commands.
@@ -236,6 +240,7 @@ trait Machine: Send {
     fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64;
     fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies);
     fn deadline(&self) -> Option<Timestamp>;
+    fn keep_up(&mut self) -> Tidying;
     fn freeze(&self) -> WriteOut;
 }
 
@@ -269,6 +274,10 @@ impl<S: StateMachine> Machine for S {
 
     fn deadline(&self) -> Option<Timestamp> {
         self.next_deadline()
+    }
+
+    fn keep_up(&mut self) -> Tidying {
+        self.tidy()
     }
 
     fn freeze(&self) -> WriteOut {

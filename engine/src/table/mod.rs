@@ -47,7 +47,7 @@ pub(crate) use series::{Progress, Series};
 pub use store::TableSnapshot;
 use store::{Pipeline, Store};
 
-use crate::{Context, StateMachine, Timestamp};
+use crate::{Context, StateMachine, Tidying, Timestamp};
 
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 64 << 10;
@@ -106,5 +106,9 @@ impl StateMachine for Table {
 
     fn advance(&mut self, context: &Context) {
         self.store().advance(context.time());
+    }
+
+    fn tidy(&mut self) -> Tidying {
+        self.store().tidy()
     }
 }

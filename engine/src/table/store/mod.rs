@@ -4,10 +4,14 @@ mod entry;
 mod garbage;
 mod history;
 mod ledger;
+mod node;
 mod page;
+mod patch;
 mod pipeline;
 mod snapshot;
+mod tags;
 mod trie;
+mod walk;
 
 use std::mem;
 use std::ops::ControlFlow;
@@ -22,13 +26,16 @@ pub(super) use pipeline::Pipeline;
 pub use snapshot::TableSnapshot;
 use trie::Trie;
 
-use crate::Timestamp;
+use crate::{Tidying, Timestamp};
 
 /// How many expired keys one [`Store::advance`] frees.
 pub(super) const EXPIRY_SLICE: usize = 512;
 
 /// How many flushed keys one [`Store::advance`] frees.
 pub(super) const FLUSH_SLICE: usize = 8192;
+
+/// How many leaves one [`Store::tidy`] passes.
+pub(super) const MEND_SLICE: usize = 256;
 
 /// A watch's token: the latest write then, and whether the key was there.
 pub(super) type Token = [u8; 8];
@@ -44,6 +51,8 @@ pub(super) struct Store {
     /// How many more slices of garbage to free. It is replicated, though the
     /// garbage is not, so that all replicas agree on the next deadline.
     sweeps: u64,
+    /// The leaves from this hash's on may have patches.
+    unmended: Option<KeyHash>,
 }
 
 impl Store {
@@ -127,6 +136,14 @@ impl Store {
         }
     }
 
+    /// Folds some of the patches that the snapshots have no more need of.
+    pub fn tidy(&mut self) -> Tidying {
+        let from = self.unmended;
+        let halt = from.and_then(|from| self.trie.mend(from, MEND_SLICE).break_value());
+        self.unmended = halt.map(|(reached, _)| reached);
+        halt.map_or(Tidying::Done, |(_, tidying)| tidying)
+    }
+
     fn expire(&mut self, at_most: usize, now: Timestamp) {
         for _ in 0..at_most {
             let Some(first) = self.ledger.first_due().filter(|due| due.deadline < now) else {
@@ -164,8 +181,8 @@ impl Store {
     ) -> Option<B> {
         let from = KeyHash::first_at(position)?;
         let mut sorted = Vec::new();
-        let flow = self.trie.visit(Some(from), &mut |leaf| {
-            let hashed = leaf.iter().map(|entry| (entry.hash(), entry));
+        let flow = self.trie.visit(from, &mut |leaf| {
+            let hashed = leaf.entries().map(|entry| (entry.hash(), entry));
             sorted.extend(hashed.filter(|(hash, _)| *hash >= from));
             sorted.sort_unstable_by_key(|(hash, entry)| (*hash, entry.key()));
             sorted
@@ -189,6 +206,20 @@ fn due(entry: &Entry, hash: KeyHash) -> Option<Due> {
 impl Store {
     pub fn footprint(&self) -> usize {
         self.trie.footprint()
+    }
+
+    /// Where each page lies in memory.
+    pub fn pages(&self) -> Vec<usize> {
+        let mut pages = Vec::new();
+        _ = self.trie.visit(KeyHash::default(), &mut |leaf| {
+            pages.extend(match leaf {
+                Trie::Page(page) => Some(page.as_ptr().addr()),
+                Trie::Patched(patch) => Some(patch.page().as_ptr().addr()),
+                Trie::Empty | Trie::Node(_) | Trie::Crowd(_) => None,
+            });
+            ControlFlow::<()>::Continue(())
+        });
+        pages
     }
 
     pub fn stored(&self) -> u64 {

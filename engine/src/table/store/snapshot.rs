@@ -6,9 +6,8 @@
 //! entries: key, value, version, and the deadline plus one or else 0.
 
 use std::io::{self, Read, Write};
-use std::ops::ControlFlow;
 
-use super::entry::{Draft, Entry, Version};
+use super::entry::{Draft, KeyHash, Version};
 use super::history::{GRAVES, History};
 use super::trie::Trie;
 use super::{FLUSH_SLICE, Store, due};
@@ -24,8 +23,9 @@ const BLOCK_BYTES: usize = 64 << 10;
 /// A block all but closed, and then the largest entry with its numbers.
 const MAX_BLOCK_BYTES: usize = BLOCK_BYTES + MAX_KEY_BYTES + MAX_VALUE_BYTES + 64;
 
-/// A frozen [`Table`](crate::table::Table). It shares the table's pages, so
-/// while it lives, a page takes memory twice only once it has been written to.
+/// A frozen [`Table`](crate::table::Table). It shares the table's pages, and
+/// lets go of each once it has written it. Until then, the table keeps writes
+/// to that page beside it.
 pub struct TableSnapshot {
     trie: Trie,
     history: History,
@@ -38,12 +38,8 @@ impl Snapshot for TableSnapshot {
         output.write_all(&[FORMAT])?;
         let mut block = self.header();
         write_block(&mut block, output)?;
-        let flow = self.trie.visit(None, &mut |leaf| {
-            let written = write_entries(leaf, &mut block, output);
-            written.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-        });
-        if let ControlFlow::Break(error) = flow {
-            return Err(error);
+        for leaf in self.trie.into_leaves() {
+            write_entries(&leaf, &mut block, output)?;
         }
         if !block.is_empty() {
             write_block(&mut block, output)?;
@@ -71,8 +67,8 @@ impl TableSnapshot {
     }
 }
 
-fn write_entries(entries: &[Entry], block: &mut Vec<u8>, output: &mut dyn Write) -> io::Result<()> {
-    for entry in entries {
+fn write_entries(leaf: &Trie, block: &mut Vec<u8>, output: &mut dyn Write) -> io::Result<()> {
+    for entry in leaf.entries() {
         put_bytes(block, entry.key());
         put_bytes(block, entry.value());
         put_number(block, entry.version().0);
@@ -92,7 +88,8 @@ fn write_block(block: &mut Vec<u8>, output: &mut dyn Write) -> io::Result<()> {
 }
 
 impl Store {
-    pub fn freeze(&self) -> TableSnapshot {
+    pub fn freeze(&mut self) -> TableSnapshot {
+        self.unmended = Some(KeyHash::default());
         TableSnapshot {
             trie: self.trie.clone(),
             history: self.history.clone(),

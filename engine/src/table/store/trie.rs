@@ -3,57 +3,37 @@
 //! A node divides one byte of the hash among its children. A full page splits
 //! in two, and becomes a node only when it is down to a single value of that
 //! byte; sparse pages merge again. So no step touches more than one path, a
-//! clone costs one count, and the first write after it copies one path.
+//! clone costs one count, and the first write after it copies the nodes of one
+//! path and patches its page.
 //!
 //! The shape depends on history, and differs on a restored replica. Nothing
 //! but the order of hashes may show through.
 
 use std::hint::black_box;
 use std::mem;
-use std::ops::{ControlFlow, Range};
 
 use triomphe::Arc;
 
 use super::entry::{Draft, Entry, KeyHash};
-use super::page::{CAPACITY, Page};
+use super::node::{Node, SPARSE};
+use super::page::Page;
+use super::patch::Patch;
 use super::pipeline::GROUP;
+use super::tags::CAPACITY;
 
 /// The most nodes on a path.
 const LEVELS: u32 = KeyHash::POSITION_BITS / 8;
-
-/// Leaves merge when they hold this few entries between them: well short of a
-/// page, so that one key coming and going does not split and merge in turn.
-const SPARSE: usize = CAPACITY / 2;
 
 #[derive(Clone, Default)]
 pub(super) enum Trie {
     #[default]
     Empty,
     Page(Arc<Page>),
+    Patched(Arc<Patch>),
     Node(Arc<Node>),
     /// More than a page of keys with one position, sorted by key. Only keys
     /// made to collide get here, and they cost no more memory than others.
     Crowd(Arc<Vec<Entry>>),
-}
-
-#[repr(C)]
-pub(super) struct Node {
-    /// In the order of their hashes.
-    children: Vec<Trie>,
-    /// Which child has each digit. A child's digits are an aligned run whose
-    /// length is a power of two, and is 1 for a node or a crowd.
-    child_of: [u8; 256],
-}
-
-impl Clone for Node {
-    fn clone(&self) -> Self {
-        // Atomic increments wait for their cache misses one by one. Plain loads do not.
-        self.children.iter().for_each(Trie::warm_count);
-        Self {
-            children: self.children.clone(),
-            child_of: self.child_of,
-        }
-    }
 }
 
 impl Trie {
@@ -64,12 +44,12 @@ impl Trie {
             trie = &node.children[node.index(hash, level)];
             level += 1;
         }
-        let index = match trie {
-            Self::Page(page) => page.find(hash, |entry| entry.key() == key)?,
-            Self::Crowd(crowd) => search(crowd, key).ok()?,
-            _ => return None,
-        };
-        Some(&trie.entries()[index])
+        Some(match trie {
+            Self::Page(page) => &page.places[page.find(hash, |entry| entry.key() == key)?],
+            Self::Patched(patch) => patch.entry(patch.find(hash, key)?),
+            Self::Crowd(crowd) => &crowd[search(crowd, key).ok()?],
+            Self::Empty | Self::Node(_) => return None,
+        })
     }
 
     /// Loads what writing `drafts` will need into the cache. It goes a level at
@@ -92,18 +72,24 @@ impl Trie {
         }
         let mut entries = [None; GROUP];
         for ((entry, cursor), draft) in entries.iter_mut().zip(cursors).zip(drafts) {
-            if let Self::Page(page) = cursor {
-                *entry = page.likely(draft.hash);
-            }
+            *entry = match cursor {
+                Self::Page(page) => page.places.get(page.tags.likely(draft.hash)),
+                Self::Patched(patch) => {
+                    black_box(patch.is_needed());
+                    Some(patch.entry(patch.tags.likely(draft.hash).min(CAPACITY - 1)))
+                }
+                _ => None,
+            };
         }
         entries.into_iter().flatten().for_each(Entry::warm);
     }
 
     #[inline]
-    fn warm_count(&self) {
+    pub fn warm_count(&self) {
         black_box(match self {
             Self::Empty => 0,
             Self::Page(page) => Arc::count(page),
+            Self::Patched(patch) => Arc::count(patch),
             Self::Node(node) => Arc::count(node),
             Self::Crowd(crowd) => Arc::count(crowd),
         });
@@ -113,21 +99,65 @@ impl Trie {
     #[inline]
     pub fn insert(&mut self, hash: KeyHash, entry: Entry) -> Option<Entry> {
         loop {
-            match self.leaf_mut(hash) {
+            let leaf = self.leaf_mut(hash);
+            match leaf {
                 Self::Page(page) => {
-                    let page = Arc::make_mut(page);
-                    if let Some(index) = page.find(hash, |old| old.key() == entry.key()) {
-                        return Some(mem::replace(page.entry_mut(index), entry));
+                    let Some(page) = Arc::get_mut(page) else {
+                        leaf.patch();
+                        continue;
+                    };
+                    if let Some(place) = page.find(hash, |old| old.key() == entry.key()) {
+                        return Some(mem::replace(&mut page.places[place], entry));
                     }
-                    if !page.is_full() {
+                    if !page.tags.is_full() {
                         page.push(hash, entry);
                         return None;
                     }
                 }
+                Self::Patched(patch) => {
+                    // A patch that is shared too has left a second hold on its page by now.
+                    let patch = Arc::make_mut(patch);
+                    if patch.is_needed() {
+                        if let Some(place) = patch.find(hash, entry.key()) {
+                            return Some(patch.replace(place, entry));
+                        }
+                        if !patch.tags.is_full() {
+                            patch.push(hash, entry);
+                            return None;
+                        }
+                    }
+                    leaf.unpatch();
+                    continue;
+                }
                 Self::Crowd(crowd) => return insert_sorted(Arc::make_mut(crowd), entry),
-                _ => {}
+                Self::Empty | Self::Node(_) => {}
             }
             self.grow(hash, 0);
+        }
+    }
+
+    #[cold]
+    fn patch(&mut self) {
+        *self = match mem::take(self) {
+            Self::Page(page) => Self::Patched(Arc::new(Patch::over(page))),
+            other => other,
+        };
+    }
+
+    /// Makes a page of its own of a patched leaf.
+    pub fn unpatch(&mut self) {
+        *self = match mem::take(self) {
+            Self::Patched(patch) => Self::Page(Arc::unwrap_or_clone(patch).fold()),
+            other => other,
+        };
+    }
+
+    /// Whether a snapshot holds this leaf's page.
+    pub fn is_held(&self) -> bool {
+        match self {
+            Self::Page(page) => !page.is_unique(),
+            Self::Patched(patch) => !patch.is_unique() || patch.is_needed(),
+            Self::Empty | Self::Node(_) | Self::Crowd(_) => false,
         }
     }
 
@@ -153,13 +183,7 @@ impl Trie {
                 crowd.sort_unstable_by(|a, b| a.key().cmp(b.key()));
                 *self = Self::Crowd(Arc::new(crowd));
             }
-            Self::Page(_) => {
-                let children = vec![mem::take(self)];
-                *self = Self::Node(Arc::new(Node {
-                    children,
-                    child_of: [0; 256],
-                }));
-            }
+            Self::Page(_) => *self = Self::Node(Arc::new(Node::above(mem::take(self)))),
             Self::Node(node) => {
                 let node = Arc::make_mut(node);
                 let index = node.index(hash, level);
@@ -167,7 +191,7 @@ impl Trie {
                     node.children[index].grow(hash, level + 1);
                 }
             }
-            Self::Crowd(_) => {}
+            Self::Patched(_) | Self::Crowd(_) => {}
         }
     }
 
@@ -185,8 +209,12 @@ impl Trie {
         let removed = match self {
             Self::Empty => return None,
             Self::Page(page) => {
-                let index = page.find(hash, is_wanted)?;
-                Arc::make_mut(page).remove(index)
+                let place = page.find(hash, is_wanted)?;
+                Arc::make_mut(page).remove(place)
+            }
+            Self::Patched(_) => {
+                self.unpatch();
+                return self.remove_at(level, hash, is_wanted);
             }
             Self::Crowd(crowd) => {
                 let index = crowd.iter().position(is_wanted)?;
@@ -204,7 +232,7 @@ impl Trie {
         Some(removed)
     }
 
-    fn shrink(&mut self) {
+    pub fn shrink(&mut self) {
         match self {
             Self::Page(page) if page.entries().is_empty() => *self = Self::Empty,
             Self::Node(node) if node.children.len() == 1 => *self = node.children[0].clone(),
@@ -219,50 +247,24 @@ impl Trie {
         }
     }
 
+    /// How many entries a leaf has.
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Page(page) => page.tags.len(),
+            Self::Patched(patch) => patch.tags.len(),
+            Self::Crowd(crowd) => crowd.len(),
+            Self::Empty | Self::Node(_) => 0,
+        }
+    }
+
     /// The entries of a leaf.
-    #[inline]
-    fn entries(&self) -> &[Entry] {
-        match self {
-            Self::Page(page) => page.entries(),
-            Self::Crowd(crowd) => crowd,
-            Self::Empty | Self::Node(_) => &[],
-        }
-    }
-
-    /// Visits the leaves in the order of their hashes, starting with that of
-    /// `from`, or with the first.
-    pub fn visit<'a, B>(
-        &'a self,
-        from: Option<KeyHash>,
-        visit: &mut impl FnMut(&'a [Entry]) -> ControlFlow<B>,
-    ) -> ControlFlow<B> {
-        self.visit_at(0, from, visit)
-    }
-
-    fn visit_at<'a, B>(
-        &'a self,
-        level: u32,
-        mut from: Option<KeyHash>,
-        visit: &mut impl FnMut(&'a [Entry]) -> ControlFlow<B>,
-    ) -> ControlFlow<B> {
-        let Self::Node(node) = self else {
-            return visit(self.entries());
-        };
-        let first = from.map_or(0, |hash| node.index(hash, level));
-        let mut children = node.children[first..].iter();
-        children.try_for_each(|child| child.visit_at(level + 1, from.take(), visit))
-    }
-
-    /// Frees the top of the trie and no more, leaving its children in `rest`.
-    /// Returns how many entries went with it.
-    pub fn dismantle(self, rest: &mut Vec<Self>) -> usize {
-        match self {
-            Self::Node(node) => {
-                rest.extend(Arc::unwrap_or_clone(node).children);
-                0
-            }
-            leaf => leaf.entries().len(),
-        }
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        (0..self.len()).filter_map(move |place| match self {
+            Self::Page(page) => Some(&page.places[place]),
+            Self::Patched(patch) => Some(patch.entry(place)),
+            Self::Crowd(crowd) => Some(&crowd[place]),
+            Self::Empty | Self::Node(_) => None,
+        })
     }
 }
 
@@ -281,73 +283,6 @@ fn insert_sorted(crowd: &mut Vec<Entry>, entry: Entry) -> Option<Entry> {
     }
 }
 
-impl Node {
-    #[inline]
-    fn index(&self, hash: KeyHash, level: u32) -> usize {
-        usize::from(self.child_of[usize::from(hash.digit(level))])
-    }
-
-    fn digits(&self, index: usize) -> Range<usize> {
-        let start_of = |index| {
-            self.child_of
-                .partition_point(|child| usize::from(*child) < index)
-        };
-        start_of(index)..start_of(index + 1)
-    }
-
-    /// Halves a child's digits, if it is a page with more than one.
-    fn split(&mut self, index: usize, level: u32) -> bool {
-        let digits = self.digits(index);
-        let (Trie::Page(lower), 2..) = (&mut self.children[index], digits.len()) else {
-            return false;
-        };
-        let middle = digits.start + digits.len() / 2;
-        let mut upper = Arc::<Page>::default();
-        Arc::make_mut(lower).move_to(Arc::make_mut(&mut upper), |entry| {
-            usize::from(entry.hash().digit(level)) >= middle
-        });
-        self.children.insert(index + 1, Trie::Page(upper));
-        self.children[index..=index + 1]
-            .iter_mut()
-            .for_each(Trie::shrink);
-        self.child_of[middle..]
-            .iter_mut()
-            .for_each(|child| *child += 1);
-        true
-    }
-
-    /// Undoes the split that made a child, if both halves are sparse leaves.
-    fn merge(&mut self, index: usize) -> bool {
-        let are_sparse = |children: &[Trie]| {
-            let entries: usize = children.iter().map(|child| child.entries().len()).sum();
-            let is_small = |child: &Trie| matches!(child, Trie::Empty | Trie::Page(_));
-            entries <= SPARSE && children.iter().all(is_small)
-        };
-        if self.children.len() == 1 || !are_sparse(&self.children[index..=index]) {
-            return false;
-        }
-        let digits = self.digits(index);
-        let other = usize::from(self.child_of[digits.start ^ digits.len()]);
-        let lower = index.min(other);
-        if self.digits(other).len() != digits.len()
-            || !are_sparse(&self.children[lower..=lower + 1])
-        {
-            return false;
-        }
-        match (self.children.remove(lower + 1), &mut self.children[lower]) {
-            (Trie::Page(mut from), Trie::Page(to)) => {
-                Arc::make_mut(&mut from).move_to(Arc::make_mut(to), |_| true);
-            }
-            (Trie::Empty, _) => {}
-            (page, empty) => *empty = page,
-        }
-        for child in &mut self.child_of {
-            *child -= u8::from(usize::from(*child) > lower);
-        }
-        true
-    }
-}
-
 #[cfg(test)]
 impl Trie {
     /// The memory held, apart from shared bodies.
@@ -355,6 +290,7 @@ impl Trie {
         match self {
             Self::Empty => 0,
             Self::Page(_) => size_of::<Page>(),
+            Self::Patched(patch) => size_of::<Page>() + patch.footprint(),
             Self::Crowd(crowd) => crowd.capacity() * size_of::<Entry>(),
             Self::Node(node) => {
                 let below: usize = node.children.iter().map(Self::footprint).sum();

@@ -1,5 +1,6 @@
 //! A harness that drives the table as a replica does.
 
+mod freezing;
 mod input;
 mod model;
 mod random;

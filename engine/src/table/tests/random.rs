@@ -162,6 +162,9 @@ fn run_round(generator: &mut Generator, table: &mut Harness, model: &mut Model) 
         if generator.rng.u8(..8) == 0 {
             assert_eq!(table.tick(), replica.tick());
         }
+        if generator.rng.u8(..32) == 0 {
+            table.table.tidy();
+        }
         for _ in 0..10 {
             let command = generator.command();
             let op = Op::decode(&command).unwrap();
@@ -203,6 +206,10 @@ fn the_table_follows_the_model_while_snapshots_are_written() {
                 },
                 &frozen,
             );
+            // With no snapshot left, these writes meet patches that are no longer needed.
+            if generator.rng.bool() {
+                run_round(&mut generator, &mut table, &mut model);
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::super::store::{EXPIRY_SLICE, FLUSH_SLICE, KeyHash};
 use super::*;
 
-fn filled(keys: usize, key: fn(usize) -> Vec<u8>) -> Harness {
+pub(super) fn filled(keys: usize, key: fn(usize) -> Vec<u8>) -> Harness {
     let mut table = Harness::new();
     (0..keys).for_each(|number| table.set(&key(number), b"first"));
     table
@@ -16,9 +16,10 @@ fn pages_split_and_merge_back_to_nothing() {
     const KEYS: usize = 60_000;
     let mut table = filled(KEYS, numbered);
     let full = table.table.store().footprint();
+    let pages = table.table.store().pages();
     let frozen = table.table.snapshot();
     (0..KEYS).for_each(|number| table.set(&numbered(number), b"second"));
-    assert!(table.table.store().footprint() <= full);
+    assert_eq!(table.table.store().pages(), pages);
     for number in 0..KEYS {
         assert_eq!(
             table.run(Op::Take {

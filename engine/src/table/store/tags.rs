@@ -1,0 +1,83 @@
+//! The header of a leaf: how many entries it has, and a byte of each one's hash.
+
+use super::entry::KeyHash;
+
+/// A larger page takes longer to copy; a smaller one makes the trie larger.
+/// This one just fits an allocation of 1 KiB.
+pub(super) const CAPACITY: usize = 24;
+
+/// A leaf keeps this beside its `Arc`'s count, so a lookup reads one cache
+/// line and then, as a rule, only the entry that it wants.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub(super) struct Tags {
+    len: usize,
+    tags: [u8; CAPACITY],
+}
+
+impl Tags {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.len == CAPACITY
+    }
+
+    /// The first place with this hash's tag that `is_wanted` accepts.
+    #[inline]
+    pub fn find(&self, hash: KeyHash, is_wanted: impl Fn(usize) -> bool) -> Option<usize> {
+        let mut candidates = self.tagged(hash) & ((1 << self.len) - 1);
+        while candidates != 0 {
+            let place = candidates.trailing_zeros() as usize;
+            if is_wanted(place) {
+                return Some(place);
+            }
+            candidates &= candidates - 1;
+        }
+        None
+    }
+
+    /// The place that a write of `hash` is likely to change, which may be the next free one.
+    #[inline]
+    pub fn likely(&self, hash: KeyHash) -> usize {
+        (self.tagged(hash) | 1 << self.len).trailing_zeros() as usize
+    }
+
+    /// A bit for each place that has this hash's tag. It compares eight at a
+    /// time, and has no branch to mispredict.
+    #[inline]
+    fn tagged(&self, hash: KeyHash) -> u64 {
+        const LOW_BITS: u64 = u64::from_le_bytes([0x7f; 8]);
+        /// Multiplying by this moves the top bit of byte `n` to bit `56 + n`.
+        const GATHER: u64 = 0x0002_0408_1020_4081;
+        let (words, _) = self.tags.as_chunks();
+        words.iter().rev().fold(0, |places, word| {
+            let difference = u64::from_le_bytes(*word) ^ u64::from_le_bytes([tag(hash); 8]);
+            let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
+            places << 8 | equal.wrapping_mul(GATHER) >> 56
+        })
+    }
+
+    /// Takes the next place, of which there must be one, and returns it.
+    #[inline]
+    pub fn push(&mut self, hash: KeyHash) -> usize {
+        self.tags[self.len] = tag(hash);
+        self.len += 1;
+        self.len - 1
+    }
+
+    /// Fills `place` from the last one, and returns which that was.
+    pub fn swap_remove(&mut self, place: usize) -> usize {
+        self.len -= 1;
+        self.tags[place] = self.tags[self.len];
+        self.len
+    }
+}
+
+#[inline]
+fn tag(hash: KeyHash) -> u8 {
+    hash.low_bits() as u8
+}
