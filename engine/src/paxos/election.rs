@@ -216,10 +216,15 @@ impl Election {
             .map(|(_, stance)| stance)
     }
 
-    pub fn has_quorum(&self) -> bool {
+    /// This node and those that it reaches.
+    fn circle(&self) -> NodeSet {
         let mut nodes = self.reachable_set();
         nodes.insert(self.me);
-        self.members.is_quorum(nodes)
+        nodes
+    }
+
+    pub fn has_quorum(&self) -> bool {
+        self.members.is_quorum(self.circle())
     }
 
     fn leading_peer(&self) -> Option<(Round, &Stance)> {
@@ -279,6 +284,9 @@ impl Election {
             _ if self.own.claim.is_some() => StandReason::Transfer,
             None => StandReason::NoCoordinator,
             Some((_, stance)) if !stance.eligible => StandReason::CoordinatorUnfit,
+            // A node that has just returned may have links that are still down. The nodes at
+            // their ends would lose a coordinator that serves them well.
+            Some((_, stance)) if !stance.hears.without(self.circle()).is_empty() => return None,
             Some(_) => StandReason::Preferred,
         })
     }

@@ -30,6 +30,22 @@ fn lowest_id_gives_the_shard_back_to_a_node_that_returns() {
 }
 
 #[test]
+fn a_node_that_returns_takes_over_only_once_it_reaches_all_that_the_coordinator_hears() {
+    for ending in [Cluster::heal, |it: &mut Cluster| it.crash(2)] {
+        let mut cluster = cluster(5);
+        cluster.crash(1);
+        cluster.await_coordinator(2);
+        cluster.cut(1, 5, FOREVER);
+        cluster.restart(1);
+        cluster.run_for(ms(500));
+        assert!(cluster.has_noted(1, Notice::PeerReachable(NodeId::new(4))));
+        assert_eq!(cluster.coordinator(), Some(2));
+        ending(&mut cluster);
+        cluster.await_coordinator(1);
+    }
+}
+
+#[test]
 fn longest_uptime_leaves_the_shard_with_the_successor() {
     let mut cluster = cluster_under(Detector::LongestUptime, 0);
     let [first, second, third] = succession(&mut cluster);
