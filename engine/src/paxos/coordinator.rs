@@ -138,14 +138,18 @@ impl Coordinator {
         self.mark.decided > self.first_free
     }
 
-    /// Phase 1a: the slots in doubt about which `node` has yet to be heard.
+    /// The slots in doubt about which `node` has yet to be heard.
+    pub fn unheard(&self, node: NodeId) -> Option<Span> {
+        let first = self.doubt.as_ref()?.unheard(node, self.mark.decided);
+        Some(Span::new(first, self.first_free)).filter(|span| !span.is_empty())
+    }
+
+    /// Phase 1a, for those slots.
     pub fn to_prepare(&self, node: NodeId) -> Option<Prepare> {
-        let tally = self.doubt.as_ref()?;
-        let span = Span::new(tally.unheard(node, self.mark.decided), self.first_free);
-        (!span.is_empty()).then(|| Prepare {
+        Some(Prepare {
             round: self.round(),
-            span,
-            seen: tally.rounds(),
+            span: self.unheard(node)?,
+            seen: self.doubt.as_ref()?.rounds(),
         })
     }
 

@@ -264,7 +264,7 @@ impl Replica {
         let Some(coordinator) = self.role.leader_mut().and_then(|l| l.serving_in(round)) else {
             return;
         };
-        let asked = coordinator.to_prepare(from).map(|prepare| prepare.span);
+        let asked = coordinator.unheard(from);
         let accepts = coordinator.on_prepared(&self.members, from, decided, votes);
         let (mark, rest) = (coordinator.mark(), coordinator.to_prepare(from));
         self.learn(host, mark);
