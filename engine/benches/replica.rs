@@ -91,6 +91,10 @@ impl Host for Instantly {
         Moment(Duration::from_secs(1))
     }
 
+    fn is_turn_long(&mut self) -> bool {
+        false
+    }
+
     fn wall_clock(&self) -> Timestamp {
         Timestamp::default()
     }

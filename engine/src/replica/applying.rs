@@ -23,6 +23,13 @@ impl Replica {
                 Some(left) => allowance = left,
                 None => return Backlog::Remains,
             }
+            // A slow spell is spread over several turns. One that lasts must delay the votes,
+            // which is what slows the clients down.
+            let may_wait =
+                self.log.waiting_bytes() <= self.config.settings.log.cache_bytes as u64 / 2;
+            if may_wait && host.is_turn_long() {
+                return Backlog::Remains;
+            }
         }
         Backlog::Cleared
     }

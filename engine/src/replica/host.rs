@@ -22,6 +22,9 @@ pub(crate) enum Access {
 pub(crate) trait Host {
     fn now(&self) -> Moment;
 
+    /// Whether the work since the last look at the network has taken long.
+    fn is_turn_long(&mut self) -> bool;
+
     /// This node's own wall clock, which may be wrong and may jump.
     fn wall_clock(&self) -> Timestamp;
 

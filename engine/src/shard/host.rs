@@ -14,6 +14,8 @@ use crate::replica::{ClientId, Host, Job, Message, Notice, Record};
 use crate::runtime::{Links, Sender};
 use crate::{Slot, Timestamp};
 
+const LONG_TURN: Duration = Duration::from_millis(2);
+
 pub(super) struct ShardHost {
     pub shard: ShardId,
     pub wal: Wal,
@@ -31,6 +33,10 @@ pub(super) struct ShardHost {
 impl Host for ShardHost {
     fn now(&self) -> Moment {
         Moment(self.now - self.started)
+    }
+
+    fn is_turn_long(&mut self) -> bool {
+        self.now.elapsed() >= LONG_TURN
     }
 
     fn wall_clock(&self) -> Timestamp {

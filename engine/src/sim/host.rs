@@ -116,6 +116,10 @@ impl Host for Io<'_> {
         self.moment()
     }
 
+    fn is_turn_long(&mut self) -> bool {
+        !self.world.shape.steady && self.world.random.u8(..8) == 0
+    }
+
     fn wall_clock(&self) -> Timestamp {
         Timestamp::from_millis(DAWN.saturating_add_signed(self.rig.clock_error)) + self.world.now
     }
