@@ -41,6 +41,8 @@ pub(super) struct Driver {
     outstanding: u64,
     /// When an open loop may send again.
     next_tick: Duration,
+    /// The client refused the last batch for want of room, and none has ended since.
+    is_backlog_full: bool,
     outcome: Outcome,
 }
 
@@ -65,6 +67,7 @@ impl Driver {
             next: 0,
             outstanding: 0,
             next_tick: Duration::ZERO,
+            is_backlog_full: false,
         }
     }
 
@@ -112,8 +115,12 @@ impl Driver {
                 true => total,
                 false => schedule.count_before(now.saturating_sub(MAX_LATENESS)),
             };
-            self.skip_to(hopeless.min(total), now);
+            self.outcome.generator.skipped += self.skip_to(hopeless.min(total), now);
             let due = total.min(schedule.count_before(now + Duration::from_nanos(1)));
+            // Making operations only to have them refused would take time from nodes on this host.
+            if self.is_backlog_full && self.outstanding > 0 {
+                self.outcome.overflowed += self.skip_to(due, now);
+            }
             let stop = due.min(self.next + self.turn_size());
             while self.next < stop {
                 let scheduled = schedule.time_of(self.next);
@@ -161,14 +168,15 @@ impl Driver {
         self.next += count;
     }
 
-    fn skip_to(&mut self, index: u64, now: Duration) {
-        if index > self.next {
-            let count = index - self.next;
+    /// Fails the operations below `index` without making them, and returns how many they are.
+    fn skip_to(&mut self, index: u64, now: Duration) -> u64 {
+        let count = index.saturating_sub(self.next);
+        if count > 0 {
             (self.outcome.measurements).lost(None, now, Loss::Failed, count);
-            self.outcome.generator.skipped += count;
             self.lanes.iter_mut().for_each(|lane| lane.skip_to(index));
             self.next = index;
         }
+        count
     }
 
     fn flush(&mut self) {
@@ -201,6 +209,7 @@ impl Driver {
         let count = landing.cohorts.iter().map(|cohort| cohort.count).sum();
         let outcome = &mut self.outcome;
         self.outstanding -= count;
+        self.is_backlog_full = matches!(landing.result, Err(Failure::Shed));
         match landing.result {
             Ok(()) => {
                 (outcome.measurements).acknowledged(shard, now, &landing.cohorts);
