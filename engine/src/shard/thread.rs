@@ -85,7 +85,7 @@ impl Core {
             .shards
             .iter_mut()
             .try_for_each(|shard| shard.pass(cx, now).map(|left| backlog |= left));
-        self.time_turn();
+        self.time_turn(now);
         let goes_on = phase == Phase::Running || (phase == Phase::Stopping && !self.hand_over(now));
         if passed.is_ok() && goes_on {
             return Ok(Pass::Continue(backlog));
@@ -108,15 +108,17 @@ impl Core {
         done || now - *self.stopping.get_or_insert(now) >= HANDOVER
     }
 
-    /// CPU time leaves out the waits that are the machine's doing. Reading it
-    /// is a system call, so it is read once a millisecond at most, and a turn
-    /// may be charged with that much of those before it.
-    fn time_turn(&mut self) {
+    /// Notes the lesser of two upper bounds on a turn's CPU time. The time since
+    /// it `began` includes the waits that are the machine's doing. The thread's
+    /// CPU time, whose reading is a system call, includes the reactor's: before
+    /// it parks, it spins until the process's other cores have answered.
+    fn time_turn(&mut self, began: Instant) {
         let now = Instant::now();
         if now - self.sampled.0 >= Duration::from_millis(1) {
             let (_, before) = std::mem::replace(&mut self.sampled, (now, cpu_time()));
+            let turn = (self.sampled.1 - before).min(now - began);
             for shard in &mut self.shards {
-                shard.host.longest_turn = shard.host.longest_turn.max(self.sampled.1 - before);
+                shard.host.longest_turn = shard.host.longest_turn.max(turn);
             }
         }
     }
