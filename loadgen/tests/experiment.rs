@@ -13,7 +13,7 @@ use serde_json::Value;
 /// Each test runs whole clusters, and a few of them are enough for any machine.
 static TURN: Mutex<()> = Mutex::new(());
 
-const LAG: &str = "lag --sizes 200kB,2MB --rate 2000 --nodes 3 --quiet 300ms";
+const LAG: &str = "lag --sizes 200kB,2MB --runs 2 --rate 2000 --nodes 3 --quiet 300ms";
 const SWEEP: &str = "sweep --rates 500,2000 --value-sizes 8,1KiB --nodes 3 --duration 300ms";
 
 /// Runs an experiment with its report in `out`, and returns its exit status and standard error.
@@ -95,7 +95,12 @@ fn check_paper(report: &Value, means: &[f64]) {
 }
 
 fn check_lag(report: &Value) {
-    assert_eq!(rows(report, 0).len(), 8);
+    let repeats = rows(report, 0).iter().filter(|it| it["run"] == 2);
+    assert_eq!(
+        Vec::from_iter(repeats.map(|it| &it["validation"])),
+        ["seamless"; 4]
+    );
+    assert_eq!(rows(report, 0).len(), 12);
     for run in rows(report, 0) {
         assert!(number(&run["start_to_election_ms"]) >= 0.0);
         assert!(number(&run["pause_at_re_election_ms"]) > 0.0);
@@ -207,6 +212,19 @@ fn snapshots_are_taken_and_the_log_is_measured() {
 }
 
 #[test]
+fn overload_is_set_against_the_peak_of_its_round() {
+    let arguments = "overload --value-sizes 16KiB --clients 2 --rounds 2 --duration 300ms";
+    let report = report(arguments, "loopback");
+    assert_eq!((rows(&report, 0).len(), judged(&report)), (2, 1));
+    for round in rows(&report, 0) {
+        let [peak, overload] = ["peak_per_s", "under_overload_per_s"].map(|it| number(&round[it]));
+        assert!((number(&round["kept_percent"]) - 100.0 * overload / peak).abs() < 1e-6);
+        assert_eq!(round["errors"], 0);
+    }
+    assert!(number(&rows(&report, 1)[0]["memory_bytes"]) > 0.0);
+}
+
+#[test]
 fn bad_options_are_refused() {
     let out = tempfile::tempdir().unwrap();
     for (arguments, words) in [
@@ -237,7 +255,7 @@ fn a_run_that_fails_is_reported_with_its_logs() {
     let out = tempfile::tempdir().unwrap();
     // With no log retained, the node cannot catch up in the way that it is meant to.
     let arguments = "lag --sizes 30MB --modes log --validations seamless --rate 500 --nodes 3 \
-                     --quiet 300ms --network loopback --set log.snapshot_bytes=1MB \
+                     --runs 1 --quiet 300ms --network loopback --set log.snapshot_bytes=1MB \
                      --set log.retain_bytes=0";
     let (status, stderr) = run(arguments, out.path());
     assert_eq!(status, Some(1), "{stderr}");

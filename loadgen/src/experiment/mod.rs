@@ -5,6 +5,7 @@ mod faultload;
 mod lab;
 mod lag;
 mod members;
+mod overload;
 mod snapshots;
 mod storm;
 mod sweep;
@@ -52,6 +53,8 @@ enum Experiment {
     Members(members::Options),
     /// Pauses, memory, disk use and restart time of a large table
     Snapshots(snapshots::Options),
+    /// Throughput and memory at ten times the load that a cluster can take
+    Overload(overload::Options),
 }
 
 pub(crate) fn main(Options { experiment, lab }: &Options) -> Result<()> {
@@ -66,6 +69,7 @@ pub(crate) fn main(Options { experiment, lab }: &Options) -> Result<()> {
         Experiment::Failover(options) => failover::main(lab, options),
         Experiment::Members(options) => members::main(lab, options),
         Experiment::Snapshots(options) => snapshots::main(lab, options),
+        Experiment::Overload(options) => overload::main(lab, options),
     }
 }
 
@@ -92,4 +96,11 @@ fn si(bytes: u64) -> String {
 
 fn as_millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
+}
+
+/// The run whose figure is in the middle, or the higher of two that are. There must be one.
+fn median<T>(runs: &[T], figure: impl Fn(&T) -> f64) -> &T {
+    let mut runs = Vec::from_iter(runs);
+    runs.sort_by(|one, other| figure(one).total_cmp(&figure(other)));
+    runs[runs.len() / 2]
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::{Budget, Validation};
 
 use super::{LEAD, Mode, Options, Run};
-use crate::experiment::{as_millis, si};
+use crate::experiment::{as_millis, median, si};
 use crate::measure::{Latencies, per_second};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
@@ -26,6 +26,7 @@ pub(super) fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
         };
         let (original, seamless) = (under(Validation::Original), under(Validation::Seamless));
         judge(report, mode, options.budget, &original, &seamless);
+        let seamless = typical(&seamless, Run::pause_millis);
         let largest = Vec::from_iter([&original, &seamless].into_iter().flat_map(|it| it.last()));
         report.figures.extend(over_time(&largest));
         pauses.push(pause_panel(mode, &original, &seamless));
@@ -34,7 +35,7 @@ pub(super) fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
         report.figures.len().min(1),
         Figure {
             title: "The pause at re-election, by lag".into(),
-            caption: "The longest time without an acknowledgement.".into(),
+            caption: "The longest time without an acknowledgement, in the median run.".into(),
             x: Axis::log("megabytes behind"),
             y: Axis::log("milliseconds"),
             panels: pauses,
@@ -64,19 +65,20 @@ pub(super) fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
 }
 
 fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], seamless: &[&Run]) {
+    let by_pause = typical(seamless, Run::pause_millis);
     let targets = [
         (
             "the pause does not grow with the lag (at the largest it is within twice that at the \
              smallest, or within the pause without a fault)",
-            flat_pause(seamless),
+            flat_pause(&by_pause),
         ),
         (
             "at 1 GB the pause is at least 100 times shorter than the original's",
-            advantage(original, seamless),
+            advantage(original, &by_pause),
         ),
         (
             "during recovery, p99 is within twice the fault-free p99",
-            latency(seamless),
+            latency(&typical(seamless, Run::slowdown)),
         ),
         (
             "transfers of over 5 s are within 10% of the budget",
@@ -85,12 +87,18 @@ fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], sea
         (
             "memory does not grow with the lag (from the smallest to 1 GB or more, by under 5% of \
              it, beyond a current replica's)",
-            flat_memory(seamless),
+            flat_memory(&typical(seamless, |run| run.extra_memory() as f64)),
         ),
     ];
     for (claim, finding) in targets {
         report.judge(format_args!("By {mode}: {claim}"), finding);
     }
+}
+
+/// For each lag, its median run by `figure`.
+fn typical<'a>(runs: &[&'a Run], figure: fn(&Run) -> f64) -> Vec<&'a Run> {
+    let lags = runs.chunk_by(|one, other| one.cell.size == other.cell.size);
+    lags.map(|runs| *median(runs, |run| figure(run))).collect()
 }
 
 fn flat_pause(runs: &[&Run]) -> Finding {
@@ -119,9 +127,7 @@ fn advantage(original: &[&Run], seamless: &[&Run]) -> Finding {
 
 fn latency(runs: &[&Run]) -> Finding {
     each(runs.iter().map(|run| {
-        // A recovery in which nothing was acknowledged has no p99, and misses the target.
-        let times = (run.recovery_p99().zip(run.quiet_p99()))
-            .map_or(f64::INFINITY, |(busy, quiet)| busy.div_duration_f64(quiet));
+        let times = run.slowdown();
         (
             times <= 2.0,
             format!("{times:.1}× at {}", si(run.cell.size)),
@@ -212,6 +218,10 @@ impl Run {
         self.trace.pause(self.reelection.window())
     }
 
+    fn pause_millis(&self) -> f64 {
+        as_millis(self.pause())
+    }
+
     fn pause_without_fault(&self) -> Duration {
         self.quiet.pause(self.quiet.whole())
     }
@@ -232,6 +242,12 @@ impl Run {
         self.quiet.outcome.measurements.latencies().percentile(99.0)
     }
 
+    /// A recovery in which nothing was acknowledged has no p99, and misses the target.
+    fn slowdown(&self) -> f64 {
+        let both = self.recovery_p99().zip(self.quiet_p99());
+        both.map_or(f64::INFINITY, |(busy, quiet)| busy.div_duration_f64(quiet))
+    }
+
     fn extra_memory(&self) -> u64 {
         self.peak_memory.saturating_sub(self.replica_memory)
     }
@@ -240,6 +256,7 @@ impl Run {
         (Row::default().text("by", self.cell.mode))
             .text("validation", self.cell.validation)
             .bytes("lag", self.cell.size)
+            .count("run", self.cell.number.into())
     }
 
     pub(super) fn pause_row(&self) -> Row {

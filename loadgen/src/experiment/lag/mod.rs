@@ -40,6 +40,10 @@ pub(super) struct Options {
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     #[arg(default_value = "original,seamless")]
     validations: Vec<Validation>,
+    /// Runs of each lag under seamless validation, whose pauses are as short as a machine's own
+    #[arg(long, value_name = "N", default_value = "3")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    runs: u32,
     /// The recovery budget, which original validation ignores
     #[arg(long, value_name = "RATE", default_value = "40MB/s")]
     budget: Budget,
@@ -54,7 +58,7 @@ pub(super) struct Options {
     quiet: Duration,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 enum Mode {
     Log,
     Snapshot,
@@ -65,6 +69,8 @@ struct Cell {
     mode: Mode,
     size: u64,
     validation: Validation,
+    /// Which of the runs that are otherwise alike, from 1.
+    number: u32,
 }
 
 struct Run {
@@ -91,7 +97,13 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
     let lab = Lab::open(lab, "lag", Links::Shaped, expected)?;
     let mut runs = Vec::new();
     for cell in cells {
-        let label = format!("{} by {}, {}", si(cell.size), cell.mode, cell.validation);
+        let label = format!(
+            "{} by {}, {}, run {}",
+            si(cell.size),
+            cell.mode,
+            cell.validation,
+            cell.number
+        );
         let shape = (options.nodes, cell.validation);
         let configure = |cluster| cell.configure(cluster, options.budget);
         runs.extend(lab.run(&label, shape, configure, |testbed| {
@@ -105,14 +117,17 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
             Ok(run)
         })?);
     }
+    runs.sort_by_key(|run| (run.cell.mode, run.cell.size));
     let method = format!(
         "{} nodes take {} writes a second. The coordinator is killed, large values put it behind, \
          and under the same load it is started and elected again. Under original validation it \
          first fetches all that it lacks, as fast as it can. Under seamless validation it serves \
-         at once, and fetches under a budget of {}. The replicas were compared after each run.",
+         at once, and fetches under a budget of {}, in {} runs of each lag. The replicas were \
+         compared after each run.",
         options.nodes,
         grouped(options.rate),
-        options.budget
+        options.budget,
+        options.runs
     );
     let mut report = lab.report("A coordinator returns far behind", method);
     findings::describe(&mut report, options, &runs);
@@ -125,13 +140,19 @@ impl Options {
         sizes.sort_unstable();
         sizes.dedup();
         let mut cells = Vec::new();
-        for &mode in &self.modes {
-            for &size in &sizes {
-                cells.extend(self.validations.iter().map(|&validation| Cell {
-                    mode,
-                    size,
-                    validation,
-                }));
+        // Like runs lie far apart, so that one bad minute of the machine spoils only one.
+        for number in 1..=self.runs {
+            let validations = self.validations.iter();
+            let validations = validations.filter(|&&it| number == 1 || it == Validation::Seamless);
+            for &mode in &self.modes {
+                for &size in &sizes {
+                    cells.extend(validations.clone().map(|&validation| Cell {
+                        mode,
+                        size,
+                        validation,
+                        number,
+                    }));
+                }
             }
         }
         cells

@@ -1,0 +1,207 @@
+//! Ten times the load that a cluster can take.
+
+use std::convert::identity;
+use std::time::Duration;
+
+use anyhow::Result;
+use baton_engine::NodeId;
+use baton_tuning::Validation;
+
+use super::lab::{self, Lab, Links};
+use super::{FIRST, Trace, Watch, median, si, traffic};
+use crate::audit;
+use crate::cli::{parse_time, parse_value_size};
+use crate::load::{Keys, Load, Outcome, Pace, Plan};
+use crate::measure::per_second;
+use crate::report::timeline::{self, Timeline};
+use crate::report::{Hue, Report, Row, Table};
+use crate::terminal::grouped;
+use crate::testbed::Testbed;
+
+const NODES: u8 = 3;
+const KEYS: u64 = 1000;
+const TIMES: f64 = 10.0;
+/// The share of its peak that a cluster must keep.
+const KEPT: f64 = 0.8;
+/// For each client. It is twice what a `laptop` shard takes in.
+const BACKLOG_BYTES: usize = 16 << 20;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Options {
+    /// The sizes of a value
+    #[arg(long, value_name = "BYTES,...", value_delimiter = ',', value_parser = parse_value_size)]
+    #[arg(default_value = "8,1KiB,16KiB")]
+    value_sizes: Vec<usize>,
+    /// The clients that share the overload
+    #[arg(long, value_name = "N", default_value = "4")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
+    clients: u8,
+    /// How often the peak and the overload are measured, in turn
+    #[arg(long, value_name = "N", default_value = "5")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// The length of each
+    #[arg(long, value_name = "TIME", default_value = "4s", value_parser = parse_time)]
+    duration: Duration,
+}
+
+/// The load of some clients, side by side.
+struct Stretch {
+    first: Trace,
+    others: Vec<Outcome>,
+}
+
+struct Round {
+    peak: Stretch,
+    overload: Stretch,
+}
+
+struct Run {
+    value_size: usize,
+    rounds: Vec<Round>,
+    /// The most that any node has held.
+    memory: u64,
+}
+
+pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+    let run = 2 * options.rounds * (options.duration + Duration::from_millis(500));
+    let expected = run * options.value_sizes.len() as u32;
+    let lab = Lab::open(lab, "overload", Links::Any, expected)?;
+    let mut runs = Vec::new();
+    for &value_size in &options.value_sizes {
+        let (label, shape) = (format!("{value_size} B"), (NODES, Validation::Seamless));
+        let play = |testbed: &mut Testbed| Run::play(testbed, options, value_size);
+        runs.extend(lab.run(&label, shape, identity, play)?);
+    }
+    let method = format!(
+        "Three nodes take writes to {} keys as fast as they can. Then {} clients offer ten times \
+         that rate, and shed what they have no room for. Each lasts {:?}, and they take turns {} \
+         times. The replicas were compared at the end.",
+        grouped(KEYS),
+        options.clients,
+        options.duration,
+        options.rounds
+    );
+    let mut report = lab.report("Overload", method);
+    describe(&mut report, &runs);
+    lab.publish(report)
+}
+
+impl Stretch {
+    fn play(testbed: &mut Testbed, plan: Plan, clients: u8, duration: Duration) -> Result<Self> {
+        traffic::settle(testbed, FIRST)?;
+        let client = traffic::client(testbed, &[]).queue_bytes(BACKLOG_BYTES);
+        let others = (1..clients).map(|_| Load::start(client.clone().build()?, plan));
+        let others = others.collect::<Result<Vec<_>>>()?;
+        let mut watch = Watch::start(testbed, client.build()?, plan, NodeId::new(2))?;
+        watch.play_for(duration)?;
+        others.iter().for_each(Load::stop);
+        Ok(Self {
+            first: watch.finish()?,
+            others: others.into_iter().map(Load::finish).collect(),
+        })
+    }
+
+    fn outcomes(&self) -> impl Iterator<Item = &Outcome> {
+        self.others.iter().chain([&self.first.outcome])
+    }
+
+    /// The clients start and end at slightly different times, so the longest counts for all.
+    fn achieved(&self) -> f64 {
+        let counts = self.outcomes().map(|it| it.measurements.counts());
+        let elapsed = self.outcomes().map(Outcome::elapsed).max();
+        let acknowledged = counts.map(|it| it.acknowledged).sum();
+        per_second(acknowledged, elapsed.unwrap_or_default())
+    }
+
+    fn shed(&self) -> u64 {
+        let shed = |it: &Outcome| it.overflowed + it.generator.skipped;
+        self.outcomes().map(shed).sum()
+    }
+
+    fn errors(&self) -> u64 {
+        let counts = self.outcomes().map(|it| it.measurements.counts());
+        counts.map(|it| it.failed + it.unknown).sum::<u64>() - self.shed()
+    }
+}
+
+impl Round {
+    fn play(testbed: &mut Testbed, options: &Options, value_size: usize) -> Result<Self> {
+        let mut plan = traffic::writes(Keys::Random(KEYS), Pace::per_second(1));
+        plan.workload.value_size = value_size;
+        plan.pace = Pace::max(&plan.workload);
+        let peak = Stretch::play(testbed, plan, 1, options.duration)?;
+        let rate = TIMES * peak.achieved() / f64::from(options.clients);
+        plan.pace = Pace::per_second(rate.ceil() as u64);
+        let overload = Stretch::play(testbed, plan, options.clients, options.duration)?;
+        Ok(Self { peak, overload })
+    }
+
+    fn kept(&self) -> f64 {
+        self.overload.achieved() / self.peak.achieved()
+    }
+
+    fn row(&self, value_size: usize) -> Row {
+        let pause = |it: &Stretch| it.first.pause(it.first.whole());
+        (Row::default().count("value bytes", value_size as u64))
+            .rate("peak", self.peak.achieved())
+            .rate("under overload", self.overload.achieved())
+            .percent("kept", self.kept())
+            .time("longest pause", pause(&self.overload))
+            .time("pause without fault", pause(&self.peak))
+            .count("shed", self.overload.shed())
+            .count("errors", self.peak.errors() + self.overload.errors())
+    }
+}
+
+impl Run {
+    fn play(testbed: &mut Testbed, options: &Options, value_size: usize) -> Result<Self> {
+        let mut rounds = Vec::new();
+        for _ in 0..options.rounds {
+            let round = rounds.push_mut(Round::play(testbed, options, value_size)?);
+            eprintln!("{}", round.row(value_size));
+        }
+        let mut memory = 0;
+        for node in testbed.nodes() {
+            memory = memory.max(testbed.process(node)?.usage()?.peak_resident_bytes);
+        }
+        audit::check_replicas(testbed)?;
+        Ok(Self {
+            value_size,
+            rounds,
+            memory,
+        })
+    }
+
+    fn typical(&self) -> &Round {
+        median(&self.rounds, |round| 1.0 - round.kept())
+    }
+}
+
+fn describe(report: &mut Report, runs: &[Run]) {
+    for run in runs {
+        let (size, round, memory) = (run.value_size, run.typical(), si(run.memory));
+        let (percent, peak) = (100.0 * round.kept(), grouped(round.peak.achieved() as u64));
+        let measured = format!("{percent:.0}% of {peak} op/s; a node held at most {memory}");
+        report.judge(
+            format_args!("At {size} B, the median round keeps 80% of the peak"),
+            Some((round.kept() >= KEPT, measured)),
+        );
+    }
+    let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {
+        title: format!("{} B", run.value_size),
+        hue: Hue::Teal,
+        trace: &run.typical().overload.first,
+        window: run.typical().overload.first.whole(),
+    }));
+    report.figures = timeline::figures("of one client under overload", &timelines);
+    let rounds = (runs.iter()).flat_map(|run| run.rounds.iter().map(|it| it.row(run.value_size)));
+    let memory = runs.iter().map(|run| {
+        let row = Row::default().count("value bytes", run.value_size as u64);
+        row.bytes("memory", run.memory)
+    });
+    report.tables = vec![
+        Table::new("Rounds", "The pauses are one client's.", rounds),
+        Table::new("Memory", "The peak of the largest node.", memory),
+    ];
+}
