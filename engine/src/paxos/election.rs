@@ -41,6 +41,8 @@ pub(crate) struct Claim(u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub(crate) struct Stance {
     pub hears: NodeSet,
+    /// The eligible peers that it reaches.
+    pub partners: NodeSet,
     /// It is a voter that reaches a quorum, whose disk works, and that is not shutting down.
     pub eligible: bool,
     /// The highest round that it has heard of.
@@ -108,6 +110,7 @@ impl Election {
             peers: BTreeMap::new(),
             own: Stance {
                 hears: NodeSet::default(),
+                partners: NodeSet::default(),
                 eligible: false,
                 highest: Round::NONE,
                 post: Post::Idle,
@@ -167,6 +170,8 @@ impl Election {
     /// Brings the own stance up to date. `role` is the post if it is a leading one.
     pub fn review(&mut self, fit: bool, role: Option<Post>) {
         self.own.hears = self.peers.keys().copied().collect();
+        let partners = self.reachable().filter(|(_, stance)| stance.eligible);
+        self.own.partners = partners.map(|(node, _)| node).collect();
         self.own.eligible = fit && self.members.voters.contains(self.me) && self.has_quorum();
         self.own.post = role.unwrap_or_else(|| match self.leading_peer() {
             Some((round, stance)) if stance.eligible => Post::Follows(round),
@@ -284,11 +289,17 @@ impl Election {
             _ if self.own.claim.is_some() => StandReason::Transfer,
             None => StandReason::NoCoordinator,
             Some((_, stance)) if !stance.eligible => StandReason::CoordinatorUnfit,
-            // A node that has just returned may have links that are still down. The nodes at
-            // their ends would lose a coordinator that serves them well.
-            Some((_, stance)) if !stance.hears.without(self.circle()).is_empty() => return None,
+            Some((round, stance)) if self.would_strand(round.coordinator, stance) => return None,
             Some(_) => StandReason::Preferred,
         })
+    }
+
+    /// Whether `coordinator` works, and serves a node that this one does not reach.
+    /// The links of a node that returns come back one by one, some a second late.
+    fn would_strand(&self, coordinator: NodeId, stance: &Stance) -> bool {
+        let mut served = stance.partners;
+        served.insert(coordinator);
+        self.members.is_quorum(served) && !served.without(self.circle()).is_empty()
     }
 
     /// The detector's pick among the eligible nodes in reach.

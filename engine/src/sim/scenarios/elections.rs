@@ -30,8 +30,19 @@ fn lowest_id_gives_the_shard_back_to_a_node_that_returns() {
 }
 
 #[test]
-fn a_node_that_returns_takes_over_only_once_it_reaches_all_that_the_coordinator_hears() {
-    for ending in [Cluster::heal, |it: &mut Cluster| it.crash(2)] {
+fn a_node_that_returns_takes_over_only_once_it_reaches_all_that_the_coordinator_serves() {
+    let endings: [fn(&mut Cluster); 4] = [
+        Cluster::heal,
+        |it| it.crash(2),
+        |it| (2..=4).for_each(|id| it.cut_one_way(id, 5, FOREVER)),
+        |it| {
+            (3..=4).for_each(|id| it.cut(2, id, FOREVER));
+            it.node(5).rig.disk.stalled_until = FOREVER;
+            let client = it.client(&[3]);
+            it.commit(client, 1);
+        },
+    ];
+    for ending in endings {
         let mut cluster = cluster(5);
         cluster.crash(1);
         cluster.await_coordinator(2);
@@ -41,7 +52,7 @@ fn a_node_that_returns_takes_over_only_once_it_reaches_all_that_the_coordinator_
         assert!(cluster.has_noted(1, Notice::PeerReachable(NodeId::new(4))));
         assert_eq!(cluster.coordinator(), Some(2));
         ending(&mut cluster);
-        cluster.await_coordinator(1);
+        cluster.run_until("the hand-back", |it| it.status(1).activations > 0);
     }
 }
 
