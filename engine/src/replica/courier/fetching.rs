@@ -1,5 +1,7 @@
 //! The receiving end of a transfer.
 
+use std::time::Duration;
+
 use baton_tuning::{NodeId, ShardId};
 
 use super::parcel::{Chunk, Partial, SnapshotAsk};
@@ -21,6 +23,8 @@ pub(super) struct Fetch {
     step: Step,
     silences: u32,
     delays: u32,
+    /// Of the last two answers. One that was slow may have met a stall.
+    round_trips: [Duration; 2],
     /// Kept across a change of donor until the new one sends something else.
     partial: Option<Partial>,
 }
@@ -135,18 +139,24 @@ impl Courier {
                 }
                 _ => {}
             }
+            let round_trip = fetch.round_trips[0].min(fetch.round_trips[1]);
             if fetch.step == Step::Ready
-                && let Some(most_bytes) = self.bucket.allowance(want.pace())
+                && let Some(most_bytes) = self.bucket.allowance(want.pace(), round_trip)
             {
                 fetch.ask(depot, shard, want, most_bytes);
             }
         }
     }
 
-    fn charge_fetched(&mut self, shard: ShardId, bytes: usize) {
-        let want = self.fetches.get(&shard).and_then(|fetch| fetch.want);
+    fn charge_fetched(&mut self, shard: ShardId, bytes: usize, now: Moment) {
+        let Some(fetch) = self.fetches.get_mut(&shard) else {
+            return;
+        };
+        if let Step::Asked { at } = fetch.step {
+            fetch.round_trips = [fetch.round_trips[1], now - at];
+        }
         self.bucket
-            .charge(want.map_or(Pace::Free, Want::pace), bytes);
+            .charge(fetch.want.map_or(Pace::Free, Want::pace), bytes);
     }
 
     pub(super) fn on_log(
@@ -156,7 +166,7 @@ impl Courier {
         from: NodeId,
         holdings: Holdings,
     ) {
-        self.charge_fetched(shard, wire_bytes(&holdings));
+        self.charge_fetched(shard, wire_bytes(&holdings), depot.now());
         depot.report(shard, Report::Fetched { from, holdings });
     }
 
@@ -167,7 +177,7 @@ impl Courier {
         from: NodeId,
         chunk: Chunk,
     ) {
-        self.charge_fetched(shard, chunk.data.len());
+        self.charge_fetched(shard, chunk.data.len(), depot.now());
         let Some(fetch) = self
             .fetches
             .get_mut(&shard)
