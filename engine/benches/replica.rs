@@ -91,8 +91,8 @@ impl Host for Instantly {
         Moment(Duration::from_secs(1))
     }
 
-    fn is_turn_long(&mut self) -> bool {
-        false
+    fn time_in_turn(&mut self) -> Duration {
+        Duration::ZERO
     }
 
     fn wall_clock(&self) -> Timestamp {

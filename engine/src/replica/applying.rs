@@ -1,6 +1,8 @@
 //! Applying decided slots. Duplicates, order and replies are all settled here,
 //! on each replica, because the coordinator may have no state to do it with.
 
+use std::time::Duration;
+
 use super::entry::Action;
 use super::sessions::Outcome;
 use super::{Backlog, Host, Replica};
@@ -10,6 +12,9 @@ use crate::paxos::Batch;
 /// Bytes of backlog applied between two looks at the network.
 const SLICE_BYTES: usize = 32 << 10;
 
+/// A slice also ends after this long, as long as little is left waiting.
+const SLICE_TIME: Duration = Duration::from_millis(2);
+
 /// What applying a slot costs however little it holds, in bytes of commands.
 const SLOT_COST: usize = 64;
 
@@ -17,21 +22,27 @@ impl Replica {
     pub(super) fn apply_slice(&mut self, host: &mut dyn Host) -> Backlog {
         // Live slots are applied as fast as they come, or they would pile up.
         let mut allowance = SLICE_BYTES + std::mem::take(&mut self.voted_bytes);
+        let mut began = None;
         while let Some((slot, batch)) = self.log.pop_chosen() {
+            let began = *began.get_or_insert_with(|| host.time_in_turn());
             self.apply(host, slot, &batch);
             match allowance.checked_sub(batch.len() + SLOT_COST) {
                 Some(left) => allowance = left,
                 None => return Backlog::Remains,
             }
-            // A slow spell is spread over several turns. One that lasts must delay the votes,
-            // which is what slows the clients down.
-            let may_wait =
-                self.log.waiting_bytes() <= self.config.settings.log.cache_bytes as u64 / 2;
-            if may_wait && host.is_turn_long() {
+            if self.may_defer() && host.time_in_turn() - began >= SLICE_TIME {
+                self.voted_bytes = allowance.saturating_sub(SLICE_BYTES);
                 return Backlog::Remains;
             }
         }
         Backlog::Cleared
+    }
+
+    /// A slow spell is spread over several turns. One that lasts must delay
+    /// the votes, which is what slows the clients down.
+    fn may_defer(&self) -> bool {
+        self.log.decided() - self.log.applied() <= self.config.window().slots
+            && self.log.waiting_bytes() <= self.config.settings.log.cache_bytes as u64 / 2
     }
 
     fn apply(&mut self, host: &mut dyn Host, slot: Slot, batch: &Batch) {

@@ -1,5 +1,7 @@
 //! The replica's whole view of the world.
 
+use std::time::Duration;
+
 use baton_wal::Position;
 
 use super::{Job, Message, Notice, Record};
@@ -22,8 +24,8 @@ pub(crate) enum Access {
 pub(crate) trait Host {
     fn now(&self) -> Moment;
 
-    /// Whether the work since the last look at the network has taken long.
-    fn is_turn_long(&mut self) -> bool;
+    /// How long ago [`now`](Self::now) was, which stands still during a turn.
+    fn time_in_turn(&mut self) -> Duration;
 
     /// This node's own wall clock, which may be wrong and may jump.
     fn wall_clock(&self) -> Timestamp;

@@ -14,8 +14,6 @@ use crate::replica::{ClientId, Host, Job, Message, Notice, Record};
 use crate::runtime::{Links, Sender};
 use crate::{Slot, Timestamp};
 
-const LONG_TURN: Duration = Duration::from_millis(2);
-
 pub(super) struct ShardHost {
     pub shard: ShardId,
     pub wal: Wal,
@@ -35,8 +33,8 @@ impl Host for ShardHost {
         Moment(self.now - self.started)
     }
 
-    fn is_turn_long(&mut self) -> bool {
-        self.now.elapsed() >= LONG_TURN
+    fn time_in_turn(&mut self) -> Duration {
+        self.now.elapsed()
     }
 
     fn wall_clock(&self) -> Timestamp {

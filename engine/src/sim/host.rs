@@ -43,6 +43,8 @@ pub struct Memory {
     pub started: Duration,
     /// The epoch that the replica is in, once it has said so.
     pub epoch: Option<Epoch>,
+    /// The time that applying has seemed to take.
+    pub worked: Duration,
     pub is_lagging: bool,
     pub is_syncing: bool,
     pub has_turn_due: bool,
@@ -116,8 +118,10 @@ impl Host for Io<'_> {
         self.moment()
     }
 
-    fn is_turn_long(&mut self) -> bool {
-        !self.world.shape.steady && self.world.random.u8(..8) == 0
+    /// Only differences are used, so it need not start over with each turn.
+    fn time_in_turn(&mut self) -> Duration {
+        self.rig.memory.worked += self.world.shape.apply_time;
+        self.rig.memory.worked
     }
 
     fn wall_clock(&self) -> Timestamp {

@@ -27,6 +27,8 @@ pub struct Shape {
     pub latency: Duration,
     pub sync_time: Duration,
     pub snapshot_time: Duration,
+    /// What a replica is told that each slot took to apply. The clock does not move.
+    pub apply_time: Duration,
     /// The log is released this many records at a time.
     pub segment_records: u64,
     /// Whether messages go through their wire format, which is slow.
@@ -57,6 +59,7 @@ impl Shape {
             latency: us(100),
             sync_time: us(300),
             snapshot_time: ms(2),
+            apply_time: Duration::ZERO,
             segment_records: 1,
             encodes: true,
         }
@@ -78,6 +81,7 @@ impl Shape {
             latency: us(pick(random, &[50, 500, 2000])),
             sync_time: us(pick(random, &[100, 1000, 5000])),
             snapshot_time: ms(pick(random, &[1, 10, 40])),
+            apply_time: ms(pick(random, &[0, 0, 1, 5])),
             segment_records: pick(random, &[1, 1, 8, 64]),
             encodes: random.u8(..32) == 0,
         }
