@@ -11,8 +11,8 @@ use crate::paxos::Moment;
 /// How much unused budget can be saved up.
 const BURST: Duration = Duration::from_millis(100);
 
-/// One piece takes the budget of this long, since votes queue behind it on the link.
-const PIECE_TIME: Duration = Duration::from_micros(15_625);
+/// One piece takes at most this share of a second's budget, since votes queue behind it on the link.
+const PIECES_PER_SECOND: u64 = 64;
 
 /// A token bucket that may go into debt, so that a batch larger than the
 /// bucket passes too, and the time after it pays for it.
@@ -53,16 +53,14 @@ impl Bucket {
         }
     }
 
-    /// How many bytes the next transfer may carry, if it may start now. Where one
-    /// takes a long `round_trip`, it must be larger to use the budget.
-    pub fn allowance(&self, pace: Pace, round_trip: Duration) -> Option<u32> {
+    /// How many bytes the next transfer may carry, if it may start now.
+    pub fn allowance(&self, pace: Pace) -> Option<u32> {
         let (least, most) = self.chunk.clone().into_inner();
         match (pace, self.budget) {
             (Pace::Free, _) | (_, Budget::Unlimited) => Some(most),
             (Pace::Budgeted, Budget::BytesPerSecond(rate)) => (self.balance > 0).then(|| {
                 let least = i128::from(rate.min(least.into()));
-                let time = round_trip.clamp(PIECE_TIME, BURST).as_nanos() as i128;
-                let piece = self.balance.min(i128::from(rate) * time) / NANOS;
+                let piece = (self.balance / NANOS).min((rate / PIECES_PER_SECOND).into());
                 piece.max(least).min(most.into()) as u32
             }),
         }
@@ -89,7 +87,7 @@ mod tests {
         let mut total = 0;
         for millis in 0..10_000 {
             bucket.refill(Moment(Duration::from_millis(millis)));
-            while let Some(allowance) = bucket.allowance(Pace::Budgeted, Duration::ZERO) {
+            while let Some(allowance) = bucket.allowance(Pace::Budgeted) {
                 let bytes = piece.max(allowance as usize);
                 bucket.charge(Pace::Budgeted, bytes);
                 total += bytes as u64;
@@ -113,11 +111,8 @@ mod tests {
         let budget = Budget::BytesPerSecond(6_400_000);
         let mut bucket = Bucket::new(budget, 1024..=1 << 20, Moment::default());
         bucket.refill(Moment(Duration::from_secs(1)));
-        assert_eq!(
-            bucket.allowance(Pace::Budgeted, Duration::ZERO),
-            Some(100_000)
-        );
-        assert_eq!(bucket.allowance(Pace::Free, Duration::ZERO), Some(1 << 20));
+        assert_eq!(bucket.allowance(Pace::Budgeted), Some(100_000));
+        assert_eq!(bucket.allowance(Pace::Free), Some(1 << 20));
     }
 
     #[test]

@@ -1,7 +1,5 @@
 //! The receiving end of a transfer.
 
-use std::time::Duration;
-
 use baton_tuning::{NodeId, ShardId};
 
 use super::parcel::{Chunk, Partial, SnapshotAsk};
@@ -23,8 +21,6 @@ pub(super) struct Fetch {
     step: Step,
     silences: u32,
     delays: u32,
-    /// Of the last two answers. One that was slow may have met a stall.
-    round_trips: [Duration; 2],
     /// Kept across a change of donor until the new one sends something else.
     partial: Option<Partial>,
 }
@@ -139,24 +135,18 @@ impl Courier {
                 }
                 _ => {}
             }
-            let round_trip = fetch.round_trips[0].min(fetch.round_trips[1]);
             if fetch.step == Step::Ready
-                && let Some(most_bytes) = self.bucket.allowance(want.pace(), round_trip)
+                && let Some(most_bytes) = self.bucket.allowance(want.pace())
             {
                 fetch.ask(depot, shard, want, most_bytes);
             }
         }
     }
 
-    fn charge_fetched(&mut self, shard: ShardId, bytes: usize, now: Moment) {
-        let Some(fetch) = self.fetches.get_mut(&shard) else {
-            return;
-        };
-        if let Step::Asked { at } = fetch.step {
-            fetch.round_trips = [fetch.round_trips[1], now - at];
-        }
+    fn charge_fetched(&mut self, shard: ShardId, bytes: usize) {
+        let want = self.fetches.get(&shard).and_then(|fetch| fetch.want);
         self.bucket
-            .charge(fetch.want.map_or(Pace::Free, Want::pace), bytes);
+            .charge(want.map_or(Pace::Free, Want::pace), bytes);
     }
 
     pub(super) fn on_log(
@@ -166,7 +156,7 @@ impl Courier {
         from: NodeId,
         holdings: Holdings,
     ) {
-        self.charge_fetched(shard, wire_bytes(&holdings), depot.now());
+        self.charge_fetched(shard, wire_bytes(&holdings));
         depot.report(shard, Report::Fetched { from, holdings });
     }
 
@@ -177,7 +167,7 @@ impl Courier {
         from: NodeId,
         chunk: Chunk,
     ) {
-        self.charge_fetched(shard, chunk.data.len(), depot.now());
+        self.charge_fetched(shard, chunk.data.len());
         let Some(fetch) = self
             .fetches
             .get_mut(&shard)

@@ -1,7 +1,5 @@
 //! The donor's end of a transfer.
 
-use std::time::Duration;
-
 use baton_tuning::{NodeId, ShardId};
 
 use super::parcel::{Chunk, Partial, SnapshotAsk};
@@ -69,7 +67,7 @@ impl Courier {
 
     pub(super) fn poll_orders(&mut self, depot: &mut dyn Depot) {
         for order in std::mem::take(&mut self.orders) {
-            if self.bucket.allowance(order.pace, Duration::ZERO).is_some() {
+            if self.bucket.allowance(order.pace).is_some() {
                 self.fill(depot, order);
             } else {
                 self.orders.push_back(order);

@@ -75,26 +75,6 @@ fn a_gap_closes_under_a_budget_far_below_the_live_stream() {
 }
 
 #[test]
-fn a_distant_donor_still_fills_the_budget() {
-    let mut cluster = cluster_with(3, |shape| {
-        shape.settings.recovery.budget = Budget::BytesPerSecond(2_000_000);
-    });
-    cluster.crash(3);
-    let client = cluster.client(&[2]);
-    for _ in 0..800 {
-        let write = cluster.write_with(client, 5000, 0);
-        cluster.wait(write).unwrap();
-    }
-    cluster.world.shape.latency = ms(15);
-    cluster.restart(3);
-    cluster.run_for(ms(500));
-    let before = cluster.status(3).recovered_bytes;
-    cluster.run_for(ms(1000));
-    let fetched = cluster.status(3).recovered_bytes - before;
-    assert!((1_800_000..2_200_000).contains(&fetched), "{fetched}");
-}
-
-#[test]
 fn a_stray_answer_does_not_have_the_log_fetched_twice() {
     let mut cluster = cluster_with(3, |shape| {
         shape.settings.recovery.budget = Budget::Unlimited;
