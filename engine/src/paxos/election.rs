@@ -31,6 +31,16 @@ impl Post {
     }
 }
 
+/// What a node can do, going by its own state alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub(crate) enum Fitness {
+    Fit,
+    /// It is shutting down, and votes until then.
+    Leaving,
+    /// Its disk has stalled, so it sends heartbeats and no votes.
+    Stalled,
+}
+
 /// An operator's choice of a node, which outranks the detector. The latest wins.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Archive, Serialize, Deserialize,
@@ -41,9 +51,10 @@ pub(crate) struct Claim(u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub(crate) struct Stance {
     pub hears: NodeSet,
-    /// The eligible peers that it reaches.
+    /// Itself, and the eligible peers that it reaches.
     pub partners: NodeSet,
-    /// It is a voter that reaches a quorum, whose disk works, and that is not shutting down.
+    pub fitness: Fitness,
+    /// It is a fit voter, and reaches a quorum whose disks work.
     pub eligible: bool,
     /// The highest round that it has heard of.
     pub highest: Round,
@@ -111,6 +122,7 @@ impl Election {
             own: Stance {
                 hears: NodeSet::default(),
                 partners: NodeSet::default(),
+                fitness: Fitness::Fit,
                 eligible: false,
                 highest: Round::NONE,
                 post: Post::Idle,
@@ -168,11 +180,14 @@ impl Election {
     }
 
     /// Brings the own stance up to date. `role` is the post if it is a leading one.
-    pub fn review(&mut self, fit: bool, role: Option<Post>) {
+    pub fn review(&mut self, fitness: Fitness, role: Option<Post>) {
         self.own.hears = self.peers.keys().copied().collect();
-        let partners = self.reachable().filter(|(_, stance)| stance.eligible);
-        self.own.partners = partners.map(|(node, _)| node).collect();
-        self.own.eligible = fit && self.members.voters.contains(self.me) && self.has_quorum();
+        self.own.partners = self.circle(|stance| stance.eligible);
+        self.own.fitness = fitness;
+        let working = self.circle(|stance| stance.fitness != Fitness::Stalled);
+        self.own.eligible = fitness == Fitness::Fit
+            && self.members.voters.contains(self.me)
+            && self.members.is_quorum(working);
         self.own.post = role.unwrap_or_else(|| match self.leading_peer() {
             Some((round, stance)) if stance.eligible => Post::Follows(round),
             _ => Post::Idle,
@@ -221,15 +236,14 @@ impl Election {
             .map(|(_, stance)| stance)
     }
 
-    /// This node and those that it reaches.
-    fn circle(&self) -> NodeSet {
-        let mut nodes = self.reachable_set();
-        nodes.insert(self.me);
-        nodes
+    /// This node, and those in reach that `counts` accepts.
+    fn circle(&self, counts: impl Fn(&Stance) -> bool) -> NodeSet {
+        let peers = self.reachable().filter(|(_, stance)| counts(stance));
+        peers.map(|(node, _)| node).chain([self.me]).collect()
     }
 
     pub fn has_quorum(&self) -> bool {
-        self.members.is_quorum(self.circle())
+        self.members.is_quorum(self.circle(|_| true))
     }
 
     fn leading_peer(&self) -> Option<(Round, &Stance)> {
@@ -289,17 +303,15 @@ impl Election {
             _ if self.own.claim.is_some() => StandReason::Transfer,
             None => StandReason::NoCoordinator,
             Some((_, stance)) if !stance.eligible => StandReason::CoordinatorUnfit,
-            Some((round, stance)) if self.would_strand(round.coordinator, stance) => return None,
+            Some((_, stance)) if self.would_strand(stance) => return None,
             Some(_) => StandReason::Preferred,
         })
     }
 
-    /// Whether `coordinator` works, and serves a node that this one does not reach.
-    /// The links of a node that returns come back one by one, some a second late.
-    fn would_strand(&self, coordinator: NodeId, stance: &Stance) -> bool {
-        let mut served = stance.partners;
-        served.insert(coordinator);
-        self.members.is_quorum(served) && !served.without(self.circle()).is_empty()
+    /// Whether `coordinator` serves a node that this one does not reach. The
+    /// links of a node that returns come back one by one, some a second late.
+    fn would_strand(&self, coordinator: &Stance) -> bool {
+        !(coordinator.partners.without(self.circle(|_| true))).is_empty()
     }
 
     /// The detector's pick among the eligible nodes in reach.

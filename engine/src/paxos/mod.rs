@@ -23,7 +23,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 pub(crate) use acceptor::{Acceptor, Refused};
 pub(crate) use activation::{Activated, Activation, Regions};
 pub(crate) use coordinator::{Accept, Coordinator, Prepare, Window};
-pub(crate) use election::{Election, Post, Route, Stance, StandReason};
+pub(crate) use election::{Election, Fitness, Post, Route, Stance, StandReason};
 pub(crate) use holdings::{Holding, Holdings, Span, Standing, Tally};
 pub(crate) use log::{Log, Source};
 pub(crate) use membership::{Membership, NodeSet};

@@ -6,7 +6,7 @@ use baton_tuning::{Detector, NodeId};
 
 use super::entry::{Action, Stamp};
 use super::{Access, ClientId, Host, Job, Replica};
-use crate::paxos::Moment;
+use crate::paxos::{Fitness, Moment};
 use crate::protocol::{LeaveReason, MAX_RUN_BYTES, MAX_RUN_ITEMS, ReadId, Request, Response, Run};
 
 #[derive(Debug, Default)]
@@ -195,7 +195,7 @@ impl Replica {
     fn cannot_serve(&self, host: &dyn Host) -> Option<LeaveReason> {
         let reason = if !self.election.has_quorum() {
             return Some(LeaveReason::NoQuorum);
-        } else if !self.is_fit(host) {
+        } else if self.fitness(host) != Fitness::Fit {
             LeaveReason::Unfit
         } else if self.is_lagging() {
             LeaveReason::Lagging

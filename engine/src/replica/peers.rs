@@ -6,7 +6,7 @@ use super::leading::Leader;
 use super::message::{Heartbeat, Hop, Progress};
 use super::notice::StepDownReason;
 use super::{Host, Message, Notice, Replica};
-use crate::paxos::{NodeSet, Route};
+use crate::paxos::{Fitness, NodeSet, Route};
 
 impl Replica {
     pub(super) fn on_heartbeat(&mut self, host: &mut dyn Host, from: NodeId, heartbeat: Heartbeat) {
@@ -59,15 +59,21 @@ impl Replica {
     fn review_stance(&mut self, host: &mut dyn Host) {
         let heard = self.election.stance().hears;
         self.election
-            .review(self.is_fit(host), self.role.leader().map(Leader::post));
+            .review(self.fitness(host), self.role.leader().map(Leader::post));
         for lost in heard.without(self.election.stance().hears).iter() {
             host.notice(Notice::PeerUnreachable(lost));
         }
     }
 
     /// An unfit coordinator carries on until another node takes over.
-    pub(super) fn is_fit(&self, host: &dyn Host) -> bool {
-        !self.leaving && self.journal.delay(host.now()) < self.config.settings.election.disk_stall
+    pub(super) fn fitness(&self, host: &dyn Host) -> Fitness {
+        if self.journal.delay(host.now()) >= self.config.settings.election.disk_stall {
+            Fitness::Stalled
+        } else if self.leaving {
+            Fitness::Leaving
+        } else {
+            Fitness::Fit
+        }
     }
 
     fn send_heartbeat(&mut self, host: &mut dyn Host) {

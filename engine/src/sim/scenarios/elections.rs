@@ -122,6 +122,21 @@ fn a_coordinator_whose_disk_stalls_is_replaced() {
 }
 
 #[test]
+fn a_coordinator_whose_quorum_needs_a_stalled_disk_is_replaced() {
+    let mut cluster = cluster(5);
+    let client = cluster.settled_client(2);
+    for (one, other) in [(1, 3), (1, 4), (3, 4), (3, 5), (4, 5)] {
+        cluster.cut(one, other, FOREVER);
+    }
+    cluster.node(5).rig.disk.stalled_until = FOREVER;
+    assert_eq!(cluster.commit(client, 1).steps, 2);
+    cluster.restart(1);
+    cluster.run_for(ms(500));
+    assert_eq!(cluster.commit(client, 1).steps, 3);
+    assert_eq!(cluster.status(2).coordinator, Some(NodeId::new(2)));
+}
+
+#[test]
 fn a_leaving_coordinator_stops_only_once_it_has_a_successor() {
     let mut cluster = cluster(3);
     let activations = cluster.seen(Seen::Activations);
