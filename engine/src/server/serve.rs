@@ -5,7 +5,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::redis;
+use super::{huge_pages, redis};
 use crate::node::Failure;
 use crate::table::Table;
 use crate::{Node, NodeError};
@@ -39,6 +39,9 @@ pub(super) fn prepare_process() -> std::io::Result<Signals> {
                 maximum,
             },
         );
+    }
+    if let Err(error) = huge_pages::defer() {
+        tracing::debug!("cannot hold huge pages back: {error}");
     }
     Signals::new([SIGTERM, SIGINT])
 }
