@@ -25,7 +25,7 @@ use crate::node::Failure;
 use crate::node::{Phase, Ready, Site};
 use crate::replica::{Backlog, Courier, CourierConfig, Depot, Job, Parcel, Report};
 use crate::runtime::{
-    Bell, Executor, LinkPlan, Links, Pass, PeerCall, PeerEvent, Receiver, Sender,
+    Began, Bell, Executor, LinkPlan, Links, Pass, PeerCall, PeerEvent, Receiver, Sender,
 };
 use crate::shard::Permit;
 
@@ -87,10 +87,14 @@ impl RecoveryThread {
                 events: Vec::new(),
                 pinged: Instant::now(),
             };
-            Ok(move |cx: &mut Context<'_>, now| match site.phase() {
-                Phase::Halted => Ok(Pass::Done(())),
-                Phase::Running | Phase::Stopping => core.pass(cx, now).map(Pass::Continue),
-            })
+            Ok(
+                move |cx: &mut Context<'_>, began: Began| match site.phase() {
+                    Phase::Halted => Ok(Pass::Done(())),
+                    Phase::Running | Phase::Stopping => {
+                        core.pass(cx, began.pass).map(Pass::Continue)
+                    }
+                },
+            )
         })
     }
 }

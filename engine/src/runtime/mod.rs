@@ -56,7 +56,7 @@ impl Executor {
         start: impl FnOnce() -> Result<P, E>,
     ) -> Result<T, E>
     where
-        P: FnMut(&mut Context<'_>, Instant) -> Result<Pass<T>, E>,
+        P: FnMut(&mut Context<'_>, Began) -> Result<Pass<T>, E>,
     {
         let _attendance = bell.attend();
         self.inner.run(async {
@@ -64,10 +64,15 @@ impl Executor {
             let waker = Waker::from(bell.clone());
             poll_fn(|task| {
                 bell.begin_turn(task.waker());
-                let mut backlog = Backlog::Cleared;
+                let (mut backlog, mut turn) = (Backlog::Cleared, None);
                 for _ in 0..MOST_PASSES {
                     bell.silence();
-                    match pass(&mut Context::from_waker(&waker), Instant::now())? {
+                    let now = Instant::now();
+                    let began = Began {
+                        turn: *turn.get_or_insert(now),
+                        pass: now,
+                    };
+                    match pass(&mut Context::from_waker(&waker), began)? {
                         Pass::Done(result) => return Poll::Ready(Ok(result)),
                         Pass::Continue(left) => backlog = left,
                     }
@@ -83,6 +88,13 @@ impl Executor {
             .await
         })
     }
+}
+
+/// When the reactor handed over to the task, and when the task's current pass started.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Began {
+    pub turn: Instant,
+    pub pass: Instant,
 }
 
 /// How a pass over a thread's work has ended.

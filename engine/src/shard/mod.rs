@@ -6,6 +6,7 @@ mod host;
 mod logging;
 mod open;
 mod seats;
+mod stopwatch;
 mod thread;
 
 use std::os::fd::RawFd;

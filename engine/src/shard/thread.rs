@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use rustix::time::{ClockId, clock_gettime};
-
+use super::stopwatch::Stopwatch;
 use super::{Shard, ShardPlan};
 use crate::node::Failure;
 use crate::node::{Phase, Ready, Site};
 use crate::replica::Backlog;
-use crate::runtime::{Bell, Executor, Pass};
+use crate::runtime::{Began, Bell, Executor, Pass};
 
 /// How long a stopping node waits for its shards to be taken over.
 const HANDOVER: Duration = Duration::from_secs(3);
@@ -55,9 +54,9 @@ impl ShardThread {
                 shards: shards.collect::<Result<_, _>>()?,
                 guest: self.guest.map(|make| make()).transpose()?,
                 stopping: None,
-                sampled: (Instant::now(), cpu_time()),
+                stopwatch: Stopwatch::new(),
             };
-            Ok(move |cx: &mut Context<'_>, now| core.pass(cx, now, site.phase()))
+            Ok(move |cx: &mut Context<'_>, began| core.pass(cx, began, site.phase()))
         })
     }
 }
@@ -66,18 +65,17 @@ struct Core {
     shards: Vec<Shard>,
     guest: Option<Box<dyn Guest>>,
     stopping: Option<Instant>,
-    /// When the thread's CPU time was last read, and what it was.
-    sampled: (Instant, Duration),
+    stopwatch: Stopwatch,
 }
 
 impl Core {
     fn pass(
         &mut self,
         cx: &mut Context<'_>,
-        now: Instant,
+        began: Began,
         phase: Phase,
     ) -> Result<Pass<()>, Failure> {
-        let mut backlog = Backlog::Cleared;
+        let (now, mut backlog) = (began.pass, Backlog::Cleared);
         if let Some(guest) = &mut self.guest {
             backlog |= guest.pass(cx, now);
         }
@@ -85,7 +83,7 @@ impl Core {
             .shards
             .iter_mut()
             .try_for_each(|shard| shard.pass(cx, now).map(|left| backlog |= left));
-        self.time_turn(now);
+        self.time_turn(began);
         let goes_on = phase == Phase::Running || (phase == Phase::Stopping && !self.hand_over(now));
         if passed.is_ok() && goes_on {
             return Ok(Pass::Continue(backlog));
@@ -108,24 +106,11 @@ impl Core {
         done || now - *self.stopping.get_or_insert(now) >= HANDOVER
     }
 
-    /// Notes the lesser of two upper bounds on a turn's CPU time. The time since
-    /// it `began` includes the waits that are the machine's doing. The thread's
-    /// CPU time, whose reading is a system call, includes the reactor's: before
-    /// it parks, it spins until the process's other cores have answered.
-    fn time_turn(&mut self, began: Instant) {
-        let now = Instant::now();
-        if now - self.sampled.0 >= Duration::from_millis(1) {
-            let (_, before) = std::mem::replace(&mut self.sampled, (now, cpu_time()));
-            let turn = (self.sampled.1 - before).min(now - began);
+    fn time_turn(&mut self, began: Began) {
+        if let Some(turn) = self.stopwatch.read(began.turn) {
             for shard in &mut self.shards {
                 shard.host.longest_turn = shard.host.longest_turn.max(turn);
             }
         }
     }
-}
-
-fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime)
-        .try_into()
-        .unwrap_or_default()
 }

@@ -245,7 +245,7 @@ impl Run {
         let keys = grouped(options.keys);
         report.judge(
             format_args!(
-                "With {keys} keys, neither growth nor a snapshot holds a shard over 20 ms"
+                "With {keys} keys, neither growth nor a snapshot gives a shard over 20 ms of work at once"
             ),
             Some((turn <= LONGEST_TURN, measured)),
         );
