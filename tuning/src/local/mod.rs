@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 
 use toml::Value;
 
-use crate::{ConfigError, Profile, file};
+use crate::units::Time;
+use crate::{ConfigError, Node, Placement, Profile, Topology, file};
 
 /// Builds the file of a cluster on this machine, with node ids from 1.
 ///
@@ -94,6 +95,8 @@ impl LocalCluster {
     }
 
     /// Gives the nodes these addresses, one each and in order, in place of free loopback ports.
+    /// If they look like those of several machines, as in network namespaces, the file names each
+    /// node's cores, so that the nodes still keep away from each other.
     pub fn addresses(mut self, addresses: Vec<SocketAddr>) -> Self {
         self.addresses = Some(addresses);
         self
@@ -107,7 +110,12 @@ impl LocalCluster {
     pub fn write(&self, dir: impl AsRef<Path>) -> Result<PathBuf, ConfigError> {
         let dir = dir.as_ref();
         let path = dir.join("cluster.toml");
-        let text = self.text()?;
+        let addresses = self.node_addresses()?;
+        let placements = match addresses.iter().all(|it| it.ip() == addresses[0].ip()) {
+            true => Vec::new(),
+            false => self.placements(&Topology::detect(), dir)?,
+        };
+        let text = self.text(&addresses, &placements)?;
         file::parse(&text, None, dir).map_err(without_line)?;
         match fs::create_dir_all(dir).and_then(|()| fs::write(&path, text)) {
             Ok(()) => Ok(path),
@@ -115,10 +123,31 @@ impl LocalCluster {
         }
     }
 
-    fn text(&self) -> Result<String, ConfigError> {
+    /// Where the nodes would run if they knew that they share this machine. If they cannot each
+    /// have a recovery core, they get one between them, as nodes on hosts of their own never
+    /// recover on a shard's time.
+    fn placements(&self, topology: &Topology, dir: &Path) -> Result<Vec<Placement>, ConfigError> {
+        let loopback = (1..=self.nodes).map(|port| (Ipv4Addr::LOCALHOST, port).into());
+        let text = self.text(&Vec::from_iter(loopback), &[])?;
+        let mut cluster = file::parse(&text, None, dir).map_err(without_line)?;
+        let cores = topology.cores();
+        if cores.len() < usize::from(self.nodes) * (usize::from(self.shards) + 1) {
+            for node in &mut cluster.nodes {
+                node.cores.recovery = node.cores.recovery.or(cores.last().map(|core| core.id));
+            }
+        }
+        let plan = |node: &Node| Placement::plan(&cluster, node.id, topology);
+        cluster.nodes.iter().map(plan).collect()
+    }
+
+    fn text(
+        &self,
+        addresses: &[SocketAddr],
+        placements: &[Placement],
+    ) -> Result<String, ConfigError> {
         let (name, profile, shards) = (Value::from(&*self.name), self.profile, self.shards);
         let mut text = format!("name = {name}\nprofile = \"{profile}\"\nshards = {shards}\n");
-        for (id, address) in (1..).zip(self.node_addresses()?) {
+        for (id, address) in (1..).zip(addresses) {
             text += &format!("\n[[node]]\nid = {id}\naddress = \"{address}\"\n");
             for (key, _) in [("redis", self.redis), ("admin", self.admin)]
                 .iter()
@@ -127,6 +156,13 @@ impl LocalCluster {
                 text += &format!("{key} = \"{}\"\n", free_address(address.ip())?);
             }
             text += &format!("data = \"data/{id}\"\n");
+            if let Some(placement) = placements.get(id - 1) {
+                let shards = Vec::from_iter(placement.executors.iter().map(|it| it.core));
+                let (recovery, spin) = (placement.recovery_core, Time(placement.spin));
+                text += &format!(
+                    "cores = {{ shards = {shards:?}, recovery = {recovery}, spin = \"{spin}\" }}\n"
+                );
+            }
         }
         if !self.tables.is_empty() {
             let tables =
@@ -170,5 +206,26 @@ fn without_line(error: ConfigError) -> ConfigError {
     match error {
         ConfigError::Invalid { cause, .. } => invalid(cause),
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nodes_that_look_apart_share_the_cores_out() {
+        let cores = |count| {
+            let topology = Topology::flat(0..count);
+            let placements = LocalCluster::new(3).placements(&topology, Path::new(""));
+            let placements = placements.unwrap().into_iter();
+            Vec::from_iter(placements.map(|it| (it.executors[0].core, it.recovery_core)))
+        };
+        assert_eq!(cores(1), [(0, 0); 3]);
+        assert_eq!(cores(2), [(0, 1); 3]);
+        assert_eq!(cores(4), [(0, 3), (1, 3), (2, 3)]);
+        let mut all = Vec::from_iter(cores(6).into_iter().flat_map(<[usize; 2]>::from));
+        all.sort_unstable();
+        assert_eq!(all, [0, 1, 2, 3, 4, 5]);
     }
 }
