@@ -40,8 +40,8 @@ pub(super) struct Options {
     #[arg(long, value_name = "N", default_value = "5")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// The length of each
-    #[arg(long, value_name = "TIME", default_value = "4s", value_parser = parse_time)]
+    /// The measured time of each. A third as much goes before it, to fill the queues
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_time)]
     duration: Duration,
 }
 
@@ -49,11 +49,15 @@ pub(super) struct Options {
 struct Stretch {
     first: Trace,
     others: Vec<Outcome>,
+    /// Writes a second, while all were sending.
+    achieved: f64,
 }
 
 struct Round {
     peak: Stretch,
     overload: Stretch,
+    /// Writes that failed for another reason than being shed.
+    errors: u64,
 }
 
 struct Run {
@@ -64,7 +68,7 @@ struct Run {
 }
 
 pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
-    let run = 2 * options.rounds * (options.duration + Duration::from_millis(500));
+    let run = 3 * options.rounds * (options.duration * 4 / 3 + Duration::from_millis(300));
     let expected = run * options.value_sizes.len() as u32;
     let lab = Lab::open(lab, "overload", Links::Any, expected)?;
     let mut runs = Vec::new();
@@ -74,9 +78,9 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         runs.extend(lab.run(&label, shape, identity, play)?);
     }
     let method = format!(
-        "Three nodes take writes to {} keys as fast as they can. Then {} clients offer ten times \
-         that rate, and shed what they have no room for. Each lasts {:?}, and they take turns {} \
-         times. The replicas were compared at the end.",
+        "Three nodes take writes to {} keys as fast as they can, from one client and then from {}. \
+         Those then offer ten times the higher rate, and shed what they have no room for. Each is \
+         measured for {:?}, in {} rounds. The replicas were compared at the end.",
         grouped(KEYS),
         options.clients,
         options.duration,
@@ -94,11 +98,18 @@ impl Stretch {
         let others = (1..clients).map(|_| Load::start(client.clone().build()?, plan));
         let others = others.collect::<Result<Vec<_>>>()?;
         let mut watch = Watch::start(testbed, client.build()?, plan, NodeId::new(2))?;
-        watch.play_for(duration)?;
+        let mut count_after = |time| {
+            watch.play_for(time)?;
+            let loads = others.iter().chain([&watch.load]);
+            let count: u64 = loads.map(|it| it.counts().acknowledged).sum();
+            anyhow::Ok((count, watch.now()))
+        };
+        let (from, to) = (count_after(duration / 3)?, count_after(duration)?);
         others.iter().for_each(Load::stop);
         Ok(Self {
             first: watch.finish()?,
             others: others.into_iter().map(Load::finish).collect(),
+            achieved: per_second(to.0 - from.0, to.1 - from.1),
         })
     }
 
@@ -106,22 +117,15 @@ impl Stretch {
         self.others.iter().chain([&self.first.outcome])
     }
 
-    /// The clients start and end at slightly different times, so the longest counts for all.
-    fn achieved(&self) -> f64 {
-        let counts = self.outcomes().map(|it| it.measurements.counts());
-        let elapsed = self.outcomes().map(Outcome::elapsed).max();
-        let acknowledged = counts.map(|it| it.acknowledged).sum();
-        per_second(acknowledged, elapsed.unwrap_or_default())
-    }
-
-    fn shed(&self) -> u64 {
-        let shed = |it: &Outcome| it.overflowed + it.generator.skipped;
-        self.outcomes().map(shed).sum()
+    fn sum(&self, count: impl Fn(&Outcome) -> u64) -> u64 {
+        self.outcomes().map(count).sum()
     }
 
     fn errors(&self) -> u64 {
-        let counts = self.outcomes().map(|it| it.measurements.counts());
-        counts.map(|it| it.failed + it.unknown).sum::<u64>() - self.shed()
+        self.sum(|it| {
+            let counts = it.measurements.counts();
+            counts.failed + counts.unknown - it.overflowed - it.generator.skipped
+        })
     }
 }
 
@@ -130,27 +134,42 @@ impl Round {
         let mut plan = traffic::writes(Keys::Random(KEYS), Pace::per_second(1));
         plan.workload.value_size = value_size;
         plan.pace = Pace::max(&plan.workload);
-        let peak = Stretch::play(testbed, plan, 1, options.duration)?;
-        let rate = TIMES * peak.achieved() / f64::from(options.clients);
+        let one = Stretch::play(testbed, plan, 1, options.duration)?;
+        let all = Stretch::play(testbed, plan, options.clients, options.duration)?;
+        let errors = one.errors() + all.errors();
+        let peak = if one.achieved > all.achieved {
+            one
+        } else {
+            all
+        };
+        let rate = TIMES * peak.achieved / f64::from(options.clients);
         plan.pace = Pace::per_second(rate.ceil() as u64);
         let overload = Stretch::play(testbed, plan, options.clients, options.duration)?;
-        Ok(Self { peak, overload })
+        Ok(Self {
+            errors: errors + overload.errors(),
+            peak,
+            overload,
+        })
     }
 
     fn kept(&self) -> f64 {
-        self.overload.achieved() / self.peak.achieved()
+        self.overload.achieved / self.peak.achieved
     }
 
     fn row(&self, value_size: usize) -> Row {
         let pause = |it: &Stretch| it.first.pause(it.first.whole());
         (Row::default().count("value bytes", value_size as u64))
-            .rate("peak", self.peak.achieved())
-            .rate("under overload", self.overload.achieved())
+            .rate("peak", self.peak.achieved)
+            .rate("under overload", self.overload.achieved)
             .percent("kept", self.kept())
             .time("longest pause", pause(&self.overload))
             .time("pause without fault", pause(&self.peak))
-            .count("shed", self.overload.shed())
-            .count("errors", self.peak.errors() + self.overload.errors())
+            .count("shed", self.overload.sum(|it| it.overflowed))
+            .count(
+                "not made in time",
+                self.overload.sum(|it| it.generator.skipped),
+            )
+            .count("errors", self.errors)
     }
 }
 
@@ -181,11 +200,16 @@ impl Run {
 fn describe(report: &mut Report, runs: &[Run]) {
     for run in runs {
         let (size, round, memory) = (run.value_size, run.typical(), si(run.memory));
-        let (percent, peak) = (100.0 * round.kept(), grouped(round.peak.achieved() as u64));
-        let measured = format!("{percent:.0}% of {peak} op/s; a node held at most {memory}");
+        let (percent, peak) = (100.0 * round.kept(), grouped(round.peak.achieved as u64));
+        let errors: u64 = run.rounds.iter().map(|it| it.errors).sum();
+        let measured =
+            format!("{percent:.0}% of {peak} op/s, {errors} errors; a node held at most {memory}");
+        // A client whose backlog never filled was not pushed back.
+        let mut clients = run.rounds.iter().flat_map(|it| it.overload.outcomes());
+        let was_overloaded = clients.all(|it| it.overflowed > 0);
         report.judge(
-            format_args!("At {size} B, the median round keeps 80% of the peak"),
-            Some((round.kept() >= KEPT, measured)),
+            format_args!("At {size} B, the median round keeps 80% of the peak, with no error"),
+            was_overloaded.then_some((round.kept() >= KEPT && errors == 0, measured)),
         );
     }
     let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {

@@ -70,7 +70,7 @@ fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], sea
         (
             "the pause does not grow with the lag (at the largest it is within twice that at the \
              smallest, or within the pause without a fault)",
-            flat_pause(&by_pause),
+            flat_pause(&by_pause).map(|it| with_worst(it, seamless, Run::pause_millis, " ms")),
         ),
         (
             "at 1 GB the pause is at least 100 times shorter than the original's",
@@ -78,7 +78,8 @@ fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], sea
         ),
         (
             "during recovery, p99 is within twice the fault-free p99",
-            latency(&typical(seamless, Run::slowdown)),
+            latency(&typical(seamless, Run::slowdown))
+                .map(|it| with_worst(it, seamless, Run::slowdown, "×")),
         ),
         (
             "transfers of over 5 s are within 10% of the budget",
@@ -87,7 +88,8 @@ fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], sea
         (
             "memory does not grow with the lag (from the smallest to 1 GB or more, by under 5% of \
              it, beyond a current replica's)",
-            flat_memory(&typical(seamless, |run| run.extra_memory() as f64)),
+            flat_memory(&typical(seamless, Run::extra_megabytes))
+                .map(|it| with_worst(it, seamless, Run::extra_megabytes, " MB")),
         ),
     ];
     for (claim, finding) in targets {
@@ -99,6 +101,23 @@ fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], sea
 fn typical<'a>(runs: &[&'a Run], figure: fn(&Run) -> f64) -> Vec<&'a Run> {
     let lags = runs.chunk_by(|one, other| one.cell.size == other.cell.size);
     lags.map(|runs| *median(runs, |run| figure(run))).collect()
+}
+
+/// Says of a finding that it rests on medians, and what they leave out.
+fn with_worst(
+    (is_met, medians): (bool, String),
+    runs: &[&Run],
+    figure: fn(&Run) -> f64,
+    unit: &str,
+) -> (bool, String) {
+    let (count, worst) = (
+        runs.len(),
+        runs.iter().map(|it| figure(it)).fold(0.0, f64::max),
+    );
+    (
+        is_met,
+        format!("medians: {medians}. The worst of {count} runs: {worst:.1}{unit}"),
+    )
 }
 
 fn flat_pause(runs: &[&Run]) -> Finding {
@@ -121,7 +140,7 @@ fn advantage(original: &[&Run], seamless: &[&Run]) -> Finding {
     let (original, seamless) = (pause(original)?, pause(seamless)?);
     let times = original.div_duration_f64(seamless);
     let (original, seamless) = (millis(original), millis(seamless));
-    let measured = format!("{times:.0} times: {seamless} against {original}");
+    let measured = format!("{times:.0} times: a median of {seamless} against {original}");
     Some((times >= 100.0, measured))
 }
 
@@ -250,6 +269,10 @@ impl Run {
 
     fn extra_memory(&self) -> u64 {
         self.peak_memory.saturating_sub(self.replica_memory)
+    }
+
+    fn extra_megabytes(&self) -> f64 {
+        self.extra_memory() as f64 / 1e6
     }
 
     fn row(&self) -> Row {
