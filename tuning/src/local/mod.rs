@@ -130,9 +130,15 @@ impl LocalCluster {
         let loopback = (1..=self.nodes).map(|port| (Ipv4Addr::LOCALHOST, port).into());
         let text = self.text(&Vec::from_iter(loopback), &[])?;
         let mut cluster = file::parse(&text, None, dir).map_err(without_line)?;
-        let cores = topology.cores();
-        if cores.len() < usize::from(self.nodes) * (usize::from(self.shards) + 1) {
-            for node in &mut cluster.nodes {
+        let (cores, shards) = (topology.cores(), usize::from(self.shards));
+        let threads = |node: &Node| shards.min(node.cores.threads.unwrap_or(shards)) + 1;
+        if cores.len() < cluster.nodes.iter().map(threads).sum() {
+            // Cores that the file names are left as they are.
+            for node in cluster
+                .nodes
+                .iter_mut()
+                .filter(|it| it.cores.shards.is_none())
+            {
                 node.cores.recovery = node.cores.recovery.or(cores.last().map(|core| core.id));
             }
         }
