@@ -157,6 +157,15 @@ impl Election {
         self.peers.insert(from, Peer { heard: now, stance });
     }
 
+    /// What still counts of a stance from an earlier epoch. A node whose disk
+    /// has stalled cannot enter this one, and must not be waited for.
+    pub fn on_fitness(&mut self, from: NodeId, fitness: Fitness) {
+        if let Some(Peer { stance, .. }) = self.peers.get_mut(&from) {
+            stance.fitness = fitness;
+            stance.eligible &= fitness == Fitness::Fit;
+        }
+    }
+
     /// Any message is a sign of life: heartbeats can queue behind batches.
     pub fn on_traffic(&mut self, from: NodeId, now: Moment) {
         if let Some(peer) = self.peers.get_mut(&from) {

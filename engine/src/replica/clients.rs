@@ -167,12 +167,15 @@ impl Replica {
         if !self.clients.awaits_takeover() {
             return;
         }
-        let response = if !self.election.has_quorum() {
+        let stance = self.election.stance();
+        let is_able =
+            stance.fitness == Fitness::Fit && self.members.voters.contains(self.config.me);
+        let response = if !self.election.has_quorum() || (is_able && !stance.eligible) {
             Response::Leave {
                 reason: LeaveReason::NoQuorum,
                 to: None,
             }
-        } else if !self.election.stance().eligible {
+        } else if !stance.eligible {
             Response::Leave {
                 reason: LeaveReason::Unfit,
                 to: None,

@@ -42,8 +42,9 @@ impl Replica {
     ) -> bool {
         let own = self.members.epoch;
         match (message, message.epoch()) {
-            (Message::Heartbeat(_), Some(epoch)) if epoch < own => {
-                self.send_barrier(host, NodeSet::of(from))
+            (Message::Heartbeat(heartbeat), Some(epoch)) if epoch < own => {
+                self.election.on_fitness(from, heartbeat.stance.fitness);
+                self.send_barrier(host, NodeSet::of(from));
             }
             (Message::Heartbeat(_), Some(epoch)) if epoch > own => {
                 self.send(host, NodeSet::of(from), Message::Behind);

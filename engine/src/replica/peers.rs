@@ -6,7 +6,7 @@ use super::leading::Leader;
 use super::message::{Heartbeat, Hop, Progress};
 use super::notice::StepDownReason;
 use super::{Host, Message, Notice, Replica};
-use crate::paxos::{Fitness, NodeSet, Route};
+use crate::paxos::{Fitness, NodeSet, Post, Route, Stance};
 
 impl Replica {
     pub(super) fn on_heartbeat(&mut self, host: &mut dyn Host, from: NodeId, heartbeat: Heartbeat) {
@@ -121,11 +121,17 @@ impl Replica {
     }
 
     /// The peers that a client could be sent to.
-    pub(super) fn serviceable_peers(&self) -> NodeSet {
+    pub fn serviceable_peers(&self) -> NodeSet {
         let is_current = |node| self.progress.get(&node).is_some_and(|log| !log.lagging);
+        // A follower needs no quorum of its own.
+        let serves = |node, stance: &Stance| {
+            let follows =
+                matches!(stance.post, Post::Follows(_)) && self.members.voters.contains(node);
+            stance.eligible || (follows && stance.fitness == Fitness::Fit)
+        };
         let peers = self.election.reachable();
         peers
-            .filter(|&(node, stance)| stance.eligible && is_current(node))
+            .filter(|&(node, stance)| serves(node, stance) && is_current(node))
             .map(|(node, _)| node)
             .collect()
     }

@@ -12,7 +12,7 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
             let reason = match reason {
                 StandReason::NoCoordinator => "no coordinator is in reach",
                 StandReason::CoordinatorUnfit => {
-                    "the coordinator is stopping, or its disk has stalled"
+                    "the coordinator is stopping, or a disk that it needs has stalled"
                 }
                 StandReason::Preferred => "the detector prefers this node",
                 StandReason::Transfer => "an operator chose this node",

@@ -137,6 +137,31 @@ fn a_coordinator_whose_quorum_needs_a_stalled_disk_is_replaced() {
 }
 
 #[test]
+fn a_successor_that_stalls_short_of_the_new_epoch_is_not_waited_for() {
+    let mut cluster = cluster(5);
+    let client = cluster.settled_client(3);
+    cluster.node(2).rig.disk.stalled_until = FOREVER;
+    // A node whose log is backed up ignores them.
+    cluster.intercept(|_, to, message| to == 2 && matches!(message, Message::Barrier(_)));
+    assert_eq!(cluster.change(remove(1)), Verdict::Done);
+    assert_eq!(cluster.commit(client, 1).steps, 2);
+}
+
+#[test]
+fn a_stalled_node_sends_its_clients_to_a_follower_that_has_no_quorum_of_its_own() {
+    let mut cluster = cluster(5);
+    for (one, other) in [(1, 3), (1, 4), (3, 4), (2, 5), (4, 5)] {
+        cluster.cut(one, other, FOREVER);
+    }
+    let client = cluster.settled_client(3);
+    cluster.node(5).rig.disk.stalled_until = FOREVER;
+    cluster.commit(client, 1);
+    cluster.run_for(ms(300));
+    let seen = cluster.node(5).replica().unwrap().serviceable_peers();
+    assert_eq!(Vec::from_iter(seen.iter().map(NodeId::get)), [1, 3]);
+}
+
+#[test]
 fn a_leaving_coordinator_stops_only_once_it_has_a_successor() {
     let mut cluster = cluster(3);
     let activations = cluster.seen(Seen::Activations);
