@@ -14,7 +14,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::lane::{Failure, Landing, Lane};
 use super::{Control, Encoder, Kind, LATE, Outcome, Pace, Plan, Schedule};
 use crate::interrupt::unparker;
-use crate::measure::Loss;
+use crate::measure::{Loss, per_second};
 
 /// Operations due within this time share the scheduled time of the first of them.
 const COHORT_TIME: Duration = Duration::from_micros(50);
@@ -43,6 +43,8 @@ pub(super) struct Driver {
     next_tick: Duration,
     /// The client refused the last batch for want of room, and none has ended since.
     is_backlog_full: bool,
+    /// The most operations a second that one turn has made.
+    best_rate: f64,
     outcome: Outcome,
 }
 
@@ -68,6 +70,7 @@ impl Driver {
             outstanding: 0,
             next_tick: Duration::ZERO,
             is_backlog_full: false,
+            best_rate: 0.0,
         }
     }
 
@@ -118,10 +121,12 @@ impl Driver {
             self.outcome.generator.skipped += self.skip_to(hopeless.min(total), now);
             let due = total.min(schedule.count_before(now + Duration::from_nanos(1)));
             // Making operations only to have them refused would take time from nodes on this host.
-            if self.is_backlog_full && self.outstanding > 0 {
+            // The backlog is not blamed, though, for those that could not have been made.
+            let could_make = self.best_rate >= schedule.rate() as f64;
+            if self.is_backlog_full && self.outstanding > 0 && could_make {
                 self.outcome.overflowed += self.skip_to(due, now);
             }
-            let stop = due.min(self.next + self.turn_size());
+            let (start, stop) = (self.next, due.min(self.next + self.turn_size()));
             while self.next < stop {
                 let scheduled = schedule.time_of(self.next);
                 let count = stop.min(schedule.count_before(scheduled + COHORT_TIME)) - self.next;
@@ -131,6 +136,11 @@ impl Driver {
                 self.make(count, scheduled);
             }
             self.flush();
+            if self.next > start {
+                self.best_rate = self
+                    .best_rate
+                    .max(per_second(self.next - start, self.now() - now));
+            }
             let behind = stop < due;
             self.next_tick = if behind { now } else { now + self.plan.tick };
         }
