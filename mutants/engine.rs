@@ -18,6 +18,6 @@ mod units;
 
 use baton_tuning::{NodeId, ShardId};
 use client::{Cause, ClientError, Outcome};
-use machine::{Context, Snapshot, StateMachine};
+use machine::{Context, Snapshot, StateMachine, Tidying};
 use protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
 use units::{Slot, Timestamp};

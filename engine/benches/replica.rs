@@ -25,7 +25,7 @@ use baton_netio::Frame;
 use baton_tuning::{NodeId, Profile, ShardId};
 use baton_wal::Position;
 
-use self::machine::{Context, Snapshot, StateMachine};
+use self::machine::{Context, Snapshot, StateMachine, Tidying};
 use self::paxos::{Batch, Moment, NodeSet};
 use self::protocol::{Disk, Lineup, Request, Response, Run, Sequence, ShardStatus};
 use self::replica::{
