@@ -100,6 +100,11 @@ pub(crate) struct Election {
     timeout: Duration,
     /// The peers heard within the timeout, on a connection that is still open.
     peers: BTreeMap<NodeId, Peer>,
+    /// The peers that have fallen silent on a connection that is still open.
+    silent: NodeSet,
+    /// Until then, one of those may only seem to be back: what it sent before
+    /// the silence arrives first, and TCP may need another timeout for the rest.
+    unsure_until: Moment,
     own: Stance,
     checked: Moment,
 }
@@ -119,6 +124,8 @@ impl Election {
             detector: settings.detector,
             timeout: settings.timeout,
             peers: BTreeMap::new(),
+            silent: NodeSet::default(),
+            unsure_until: Moment::default(),
             own: Stance {
                 hears: NodeSet::default(),
                 partners: NodeSet::default(),
@@ -155,6 +162,10 @@ impl Election {
     pub fn on_stance(&mut self, from: NodeId, stance: Stance, now: Moment) {
         self.on_round(stance.highest);
         self.peers.insert(from, Peer { heard: now, stance });
+        if self.silent.contains(from) {
+            self.silent = self.silent.without(NodeSet::of(from));
+            self.unsure_until = now + 2 * self.timeout;
+        }
     }
 
     /// What still counts of a stance from an earlier epoch. A node whose disk
@@ -175,6 +186,7 @@ impl Election {
 
     pub fn on_disconnect(&mut self, from: NodeId) {
         self.peers.remove(&from);
+        self.silent = self.silent.without(NodeSet::of(from));
     }
 
     /// Suspects the peers that have been silent for the timeout.
@@ -182,9 +194,13 @@ impl Election {
         // Time in which this node did not run is not held against them.
         let away = now - std::mem::replace(&mut self.checked, now);
         let excused = away.saturating_sub(self.timeout / 4);
-        self.peers.retain(|_, peer| {
+        self.peers.retain(|&node, peer| {
             peer.heard = now.min(peer.heard + excused);
-            now - peer.heard < self.timeout
+            let is_heard = now - peer.heard < self.timeout;
+            if !is_heard {
+                self.silent.insert(node);
+            }
+            is_heard
         });
     }
 
@@ -317,10 +333,11 @@ impl Election {
         })
     }
 
-    /// Whether `coordinator` serves a node that this one does not reach. The
+    /// Whether `coordinator` serves a node that this one may not reach. The
     /// links of a node that returns come back one by one, some a second late.
     fn would_strand(&self, coordinator: &Stance) -> bool {
-        !(coordinator.partners.without(self.circle(|_| true))).is_empty()
+        self.checked < self.unsure_until
+            || !(coordinator.partners.without(self.circle(|_| true))).is_empty()
     }
 
     /// The detector's pick among the eligible nodes in reach.

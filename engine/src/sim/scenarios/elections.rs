@@ -57,6 +57,22 @@ fn a_node_that_returns_takes_over_only_once_it_reaches_all_that_the_coordinator_
 }
 
 #[test]
+fn a_link_that_falls_silent_again_after_a_partition_costs_its_clients_nothing() {
+    let mut cluster = cluster(5);
+    cluster.isolate(1, FOREVER);
+    cluster.run_for(ms(200));
+    let activations = cluster.seen(Seen::Activations);
+    cluster.heal();
+    cluster.run_for(ms(50));
+    assert_eq!(cluster.status(1).coordinator, Some(NodeId::new(2)));
+    cluster.cut(1, 5, FOREVER);
+    cluster.run_for(ms(300));
+    assert_eq!(cluster.seen(Seen::Activations), activations);
+    cluster.heal();
+    cluster.await_coordinator(1);
+}
+
+#[test]
 fn longest_uptime_leaves_the_shard_with_the_successor() {
     let mut cluster = cluster_under(Detector::LongestUptime, 0);
     let [first, second, third] = succession(&mut cluster);
