@@ -6,7 +6,6 @@ mod arguments;
 mod backup;
 mod dev;
 mod doctor;
-mod huge_pages;
 mod inspect;
 mod logging;
 mod member;

@@ -2,10 +2,11 @@
 
 use baton_tuning::{Cluster, NodeId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::thread::disable_transparent_huge_pages;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::{huge_pages, redis};
+use super::redis;
 use crate::node::Failure;
 use crate::table::Table;
 use crate::{Node, NodeError};
@@ -40,8 +41,12 @@ pub(super) fn prepare_process() -> std::io::Result<Signals> {
             },
         );
     }
-    if let Err(error) = huge_pages::defer() {
-        tracing::debug!("cannot hold huge pages back: {error}");
+    // mimalloc gives each size of buffer a region of its own. With huge pages, a shard
+    // would clear 2 MiB for the first byte of each, several times in one turn.
+    if std::env::var_os("MIMALLOC_ALLOW_THP").is_none()
+        && let Err(error) = disable_transparent_huge_pages(true)
+    {
+        tracing::debug!("cannot turn huge pages off: {error}");
     }
     Signals::new([SIGTERM, SIGINT])
 }

@@ -56,16 +56,10 @@ fn the_kernel_reports_the_pinning_and_the_low_priority() {
 }
 
 #[test]
-fn huge_pages_are_off_until_the_node_is_large() {
-    let has_them = |process: &str| {
-        let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-        status.contains("THP_enabled:\t1")
-    };
-    let mut bed = Testbed::running(local(1).shards(1));
-    let node = bed.process(1).pid().to_string();
-    assert!(!has_them(&node));
-    bed.client().fill(0..270, 1 << 20);
-    wait_until("the host's setting", || has_them(&node) == has_them("self"));
+fn a_node_turns_huge_pages_off() {
+    let mut bed = Testbed::running(local(1));
+    let status = fs::read_to_string(format!("/proc/{}/status", bed.process(1).pid()));
+    assert_mentions(&status.unwrap(), &["THP_enabled:\t0"]);
 }
 
 #[test]
