@@ -131,14 +131,9 @@
 mod client;
 mod conformance;
 mod founding;
-mod keys;
-mod machine;
 mod node;
 mod observe;
-mod paxos;
-mod protocol;
 mod recovery;
-mod replica;
 mod runtime;
 mod security;
 #[cfg(feature = "server")]
@@ -149,7 +144,6 @@ mod shard;
 mod sim;
 mod storage;
 pub mod table;
-mod units;
 
 /// The types of a [`Cluster`]'s fields.
 pub mod config {
@@ -159,15 +153,12 @@ pub mod config {
     };
 }
 
+pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_core::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
 pub use client::{
     Admin, AdminError, Batch, BatchReply, Cause, Client, ClientBuilder, ClientError, NodeStatus,
     Outcome, Replies, Reply,
 };
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
-
-pub use machine::{Context, Snapshot, StateMachine, Tidying};
 pub use node::{Node, NodeError, NodeErrorKind, Stopper};
-pub use protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
-
-pub use units::{Slot, Timestamp};

@@ -25,9 +25,7 @@
 
 #![forbid(unsafe_code)]
 
-mod blob;
 mod blocking;
-mod codec;
 mod connection;
 mod dial;
 mod errand;
@@ -48,13 +46,12 @@ mod stream;
 mod throttle;
 mod tls;
 
-pub use blob::Blob;
+pub use baton_codec::{Blob, Wire};
 pub use blocking::BlockingConnection;
-pub use codec::{Wire, decode, encode};
 pub use connection::Connection;
 pub use dial::dial;
 pub use error::{Dropped, Error, QueueFull};
-pub use frame::{Frame, Limits};
+pub use frame::{Frame, Limits, decode, encode};
 pub use handshake::{
     ANSWER_BYTES, ClusterId, Credentials, Dialing, Disk, HELLO_BYTES, Hello, Key, Local, Lock,
     Locks, MAX_CLUSTER_NAME_BYTES, PROTOCOL_VERSION, Service, Welcome, answer_to_bytes,

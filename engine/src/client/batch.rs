@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
+use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 
 /// The size from which a longer run saves nothing more.
 pub(super) const FULL_BYTES: usize = 32 << 10;

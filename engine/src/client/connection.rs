@@ -11,7 +11,7 @@ use mio::net::TcpStream;
 use mio::{Interest, Token};
 
 use super::network::Network;
-use crate::protocol::{MAX_RESPONSE_BYTES, Request, Response};
+use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 
 /// With this much unwritten, a connection asks for no more requests.
 const FULL_BYTES: usize = 256 << 10;

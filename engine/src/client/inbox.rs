@@ -5,7 +5,7 @@ use baton_tuning::ShardId;
 use super::batch::FULL_BYTES;
 use super::reply::Promise;
 use super::{BatchReply, Cause, ClientError, Outcome, Reply};
-use crate::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
+use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 
 /// What a run counts for beyond its bytes: its ticket and its places in queues.
 const RUN_OVERHEAD: usize = 384;

@@ -88,7 +88,7 @@ impl Client {
     /// same `{tag}` share a shard.
     #[inline]
     pub fn shard_of(&self, key: &[u8]) -> ShardId {
-        crate::keys::shard_of(key, self.0.shards)
+        baton_core::shard_of(key, self.0.shards)
     }
 
     /// Submits a command, for [`StateMachine::apply`](crate::StateMachine::apply).

@@ -16,12 +16,12 @@ use crossbeam::channel::Sender;
 
 use super::{Failure, Phase, Ready, Site};
 use crate::founding::Founding;
-use crate::protocol::MAX_RESPONSE_BYTES;
 use crate::recovery::Caller;
-use crate::replica::Access;
 use crate::runtime::{Bell, PeerCall};
 use crate::security::Keyring;
 use crate::shard::{Arrival, CLIENT_LIMITS, Permit};
+use baton_core::protocol::MAX_RESPONSE_BYTES;
+use baton_core::replica::Access;
 
 /// Administrators' connections per shard, apart from the clients' so that a
 /// full node can still be looked at.

@@ -10,9 +10,9 @@ use baton_tuning::{Cluster, NodeId, ShardId};
 use crate::StateMachine;
 
 use crate::observe::Dashboard;
-use crate::replica::{SessionLimits, State};
 use crate::security::Keyring;
 use crate::storage::DataDir;
+use baton_core::replica::{SessionLimits, State};
 
 /// The two ways to come by a state, for the user's type of state machine.
 #[derive(Clone, Copy)]
@@ -87,7 +87,7 @@ impl Site {
     }
 
     pub fn disk(&self) -> Disk {
-        self.data.identity().member_disk().into()
+        Disk(self.data.identity().member_disk().to_bytes())
     }
 
     /// How this node introduces itself. The caller fills in to whom.

@@ -13,11 +13,12 @@ use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 use futures_lite::future::poll_fn;
 
 use super::Node;
-use crate::protocol::Response;
+use crate::Client;
 use crate::runtime::{Bell, Executor, Pass};
 use crate::shard::CLIENT_LIMITS;
 use crate::table::{Query, Table};
-use crate::{Client, replica::Backlog};
+use baton_core::protocol::Response;
+use baton_core::replica::Backlog;
 
 #[test]
 fn a_guest_dials_a_node_with_its_own_nodes_credentials() {

@@ -15,12 +15,12 @@ use crate::Slot;
 use crate::node::Failure;
 use crate::node::Site;
 use crate::observe::Meters;
-use crate::paxos::{Batch, Moment, NodeSet};
-use crate::protocol::{Lineup, Member};
-use crate::replica::{Depot, Image, Parcel, Record, Report, State, Unreadable};
 use crate::runtime::{Links, Sender};
 use crate::storage::{Incoming, Outgoing, SnapshotStore, StorageError};
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::paxos::{Batch, Moment, NodeSet};
+use baton_core::protocol::{Configuration, Member};
+use baton_core::replica::{Depot, FrozenState, Record, Report, State, TransferMessage, Unreadable};
 
 struct ShardFiles {
     log: Reader,
@@ -33,7 +33,7 @@ struct ShardFiles {
 }
 
 pub(super) struct FileDepot {
-    pub links: Links<Parcel>,
+    pub links: Links<TransferMessage>,
     pub visitor: Option<Visitor>,
     pub scribe: ScribeHandle,
     /// Damage to the log, which stops the node as it would at a start.
@@ -45,7 +45,7 @@ pub(super) struct FileDepot {
 impl FileDepot {
     pub fn new(
         site: &Site,
-        links: Links<Parcel>,
+        links: Links<TransferMessage>,
         reports: Vec<Sender<Report>>,
         scribe: ScribeHandle,
     ) -> Self {
@@ -97,14 +97,14 @@ impl Depot for FileDepot {
         Moment(self.started.elapsed())
     }
 
-    fn send(&mut self, to: NodeId, parcel: &Parcel) {
+    fn send(&mut self, to: NodeId, parcel: &TransferMessage) {
         match parcel {
-            Parcel::Log(shard, log) => self
+            TransferMessage::Log(shard, log) => self
                 .files(*shard)
                 .meters
                 .served_bytes
                 .inc_by(log.bytes() as u64),
-            Parcel::Chunk(shard, chunk) => self
+            TransferMessage::Chunk(shard, chunk) => self
                 .files(*shard)
                 .meters
                 .served_bytes
@@ -118,7 +118,7 @@ impl Depot for FileDepot {
         }
     }
 
-    fn regroup(&mut self, shard: ShardId, lineup: Lineup) {
+    fn regroup(&mut self, shard: ShardId, lineup: Configuration) {
         self.files(shard).members = lineup.members.clone();
         // The shards change one after another, and this one has the latest news.
         let others = self.shards.iter().flat_map(|files| &files.members);
@@ -200,7 +200,7 @@ impl Depot for FileDepot {
         self.scribe.give(Task::Restore(shard, file));
     }
 
-    fn write_snapshot(&mut self, shard: ShardId, slot: Slot, image: Box<Image>) {
+    fn write_snapshot(&mut self, shard: ShardId, slot: Slot, image: Box<FrozenState>) {
         self.scribe.give(Task::Write(shard, slot, image));
     }
 

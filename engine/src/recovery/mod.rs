@@ -23,11 +23,13 @@ pub(crate) use self::visitor::BACKUP_CHUNK_BYTES;
 use self::visitor::Visitor;
 use crate::node::Failure;
 use crate::node::{Phase, Ready, Site};
-use crate::replica::{Backlog, Courier, CourierConfig, Depot, Job, Parcel, Report};
 use crate::runtime::{
     Began, Bell, Executor, LinkPlan, Links, Pass, PeerCall, PeerEvent, Receiver, Sender,
 };
 use crate::shard::Permit;
+use baton_core::replica::{
+    Backlog, Depot, Job, Report, TransferMessage, TransferSettings, Transfers,
+};
 
 const PING_EVERY: Duration = Duration::from_millis(500);
 
@@ -80,7 +82,7 @@ impl RecoveryThread {
             let depot = FileDepot::new(site, Links::new(site.me, links), self.reports, self.scribe);
             let mut core = Core {
                 bell: self.bell.clone(),
-                courier: Courier::new(CourierConfig::new(&site.cluster.settings), depot.now()),
+                courier: Transfers::new(TransferSettings::new(&site.cluster.settings), depot.now()),
                 depot,
                 arrivals: self.arrivals,
                 jobs: self.jobs,
@@ -101,11 +103,11 @@ impl RecoveryThread {
 
 struct Core {
     bell: Arc<Bell>,
-    courier: Courier,
+    courier: Transfers,
     depot: FileDepot,
     arrivals: crossbeam::channel::Receiver<Caller>,
     jobs: Vec<Receiver<Job>>,
-    events: Vec<(NodeId, PeerEvent<Parcel>)>,
+    events: Vec<(NodeId, PeerEvent<TransferMessage>)>,
     pinged: Instant,
 }
 
@@ -152,8 +154,8 @@ impl Core {
         courier.poll(depot);
         if now - self.pinged >= PING_EVERY {
             self.pinged = now;
-            depot.links.broadcast(&Parcel::Ping);
-            depot.send(Visitor::ID, &Parcel::Ping);
+            depot.links.broadcast(&TransferMessage::Ping);
+            depot.send(Visitor::ID, &TransferMessage::Ping);
         }
         depot.links.flush(cx);
         depot.visitor.take_if(|visitor| !visitor.flush(cx));
@@ -161,18 +163,5 @@ impl Core {
         let is_idle = courier.is_idle() && depot.flush_reports() && depot.links.are_all_up();
         self.bell.set_dozing(is_idle);
         depot.failure.take().map_or(Ok(backlog), Err)
-    }
-}
-
-impl Parcel {
-    fn shard(&self) -> Option<ShardId> {
-        match self {
-            Self::Ping => None,
-            Self::AskLog(shard, _)
-            | Self::Log(shard, _)
-            | Self::AskSnapshot(shard, _)
-            | Self::Chunk(shard, _)
-            | Self::NotYet(shard) => Some(*shard),
-        }
     }
 }

@@ -9,13 +9,13 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use crate::Slot;
 use crate::node::Failure;
 use crate::node::{Phase, Ready, Site};
-use crate::replica::{Image, State};
 use crate::runtime::Bell;
 use crate::storage::Incoming;
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::replica::{FrozenState, State};
 
 pub(super) enum Task {
-    Write(ShardId, Slot, Box<Image>),
+    Write(ShardId, Slot, Box<FrozenState>),
     Restore(ShardId, Incoming),
     Discard(Box<State>),
 }

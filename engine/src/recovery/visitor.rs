@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use baton_netio::{Connection, Limits, Stream, decode, encode};
 use baton_tuning::NodeId;
 
-use crate::replica::{Pace, Parcel, SnapshotAsk};
 use crate::shard::Permit;
+use baton_core::replica::{Pace, SnapshotAsk, TransferMessage};
 
 /// The most that a backup gets at a time.
 pub(crate) const BACKUP_CHUNK_BYTES: u32 = 1 << 20;
@@ -45,7 +45,7 @@ impl Visitor {
         &mut self,
         cx: &mut Context<'_>,
         now: Instant,
-        mut pass: impl FnMut(Parcel),
+        mut pass: impl FnMut(TransferMessage),
     ) -> bool {
         for _ in 0..PARCELS_PER_PASS {
             let Poll::Ready(frame) = self.connection.poll_recv(cx) else {
@@ -53,10 +53,10 @@ impl Visitor {
             };
             self.heard = now;
             match frame.and_then(|frame| decode(&frame)) {
-                Ok(Parcel::Ping) => {}
-                Ok(Parcel::AskSnapshot(shard, ask)) => {
+                Ok(TransferMessage::Ping) => {}
+                Ok(TransferMessage::AskSnapshot(shard, ask)) => {
                     let most_bytes = ask.most_bytes.min(BACKUP_CHUNK_BYTES);
-                    pass(Parcel::AskSnapshot(
+                    pass(TransferMessage::AskSnapshot(
                         shard,
                         SnapshotAsk {
                             most_bytes,
@@ -71,7 +71,7 @@ impl Visitor {
         now - self.heard < SILENCE
     }
 
-    pub fn send(&mut self, parcel: &Parcel) {
+    pub fn send(&mut self, parcel: &TransferMessage) {
         // Only a caller that does not read can fill the queue.
         _ = self.connection.send(encode(parcel));
     }

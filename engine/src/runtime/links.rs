@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use baton_netio::{Accepted, Credentials, Disk, Hello, Limits, Link, LinkEvent, Stream, Wire};
 use baton_tuning::{Node, NodeId};
 
-use crate::paxos::NodeSet;
-use crate::protocol::Member;
-use crate::replica::Backlog;
+use baton_core::paxos::NodeSet;
+use baton_core::protocol::Member;
+use baton_core::replica::Backlog;
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
 const FRAME_BYTES: usize = 8 << 20;
@@ -160,7 +160,7 @@ impl<M: Wire> Links<M> {
         }
         let members = members
             .into_iter()
-            .map(|it| (it.id, it.address.clone(), Some(it.disk.into())));
+            .map(|it| (it.id, it.address.clone(), Some(Disk(it.disk.to_bytes()))));
         let listed = self
             .plan
             .nodes

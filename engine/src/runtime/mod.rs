@@ -18,7 +18,7 @@ use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 pub(crate) use self::bell::Bell;
 pub(crate) use self::lane::{Receiver, Sender, lane};
 pub(crate) use self::links::{LinkPlan, Links, PeerCall, PeerEvent};
-use crate::replica::Backlog;
+use baton_core::replica::Backlog;
 
 /// How often a thread is woken when nothing happens. Its timers have this
 /// resolution, and it also frees glommio should that park with work to do.
@@ -101,22 +101,4 @@ pub(crate) struct Began {
 pub(crate) enum Pass<T> {
     Continue(Backlog),
     Done(T),
-}
-
-impl Backlog {
-    pub fn remains_if(condition: bool) -> Self {
-        if condition {
-            Self::Remains
-        } else {
-            Self::Cleared
-        }
-    }
-}
-
-impl std::ops::BitOrAssign for Backlog {
-    fn bitor_assign(&mut self, other: Self) {
-        if other == Self::Remains {
-            *self = other;
-        }
-    }
 }

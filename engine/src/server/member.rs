@@ -6,8 +6,8 @@ use super::arguments::{MemberArguments, MemberCommand};
 use super::print;
 use crate::Admin;
 use crate::client::Progress;
-use crate::protocol::{Change, Disk};
 use crate::storage::DataDir;
+use baton_core::protocol::{Change, Disk};
 
 pub(super) fn run(command: MemberCommand) -> anyhow::Result<()> {
     let (MemberCommand::Add(arguments)

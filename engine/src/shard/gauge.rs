@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use crate::Slot;
 use crate::observe::{Meters, Queues};
-use crate::paxos::{Batch, Round};
-use crate::replica::{Message, Replica};
 use crate::runtime::Links;
+use baton_core::paxos::{Batch, Round};
+use baton_core::replica::{Message, Replica};
 
 const REPORT_EVERY: Duration = Duration::from_millis(50);
 

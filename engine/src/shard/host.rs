@@ -8,11 +8,11 @@ use baton_wal::{Position, Wal};
 use super::gauge::Gauge;
 use super::logging;
 use super::seats::Seats;
-use crate::paxos::{Batch, Moment, NodeSet};
-use crate::protocol::{Lineup, Response};
-use crate::replica::{ClientId, Host, Job, Message, Notice, Record};
 use crate::runtime::{Links, Sender};
 use crate::{Slot, Timestamp};
+use baton_core::paxos::{Batch, Moment, NodeSet};
+use baton_core::protocol::{Configuration, Response};
+use baton_core::replica::{ClientId, Host, Job, Message, Notice, Record};
 
 pub(super) struct ShardHost {
     pub shard: ShardId,
@@ -58,7 +58,7 @@ impl Host for ShardHost {
         self.links.send(to, message);
     }
 
-    fn regroup(&mut self, lineup: &Lineup) {
+    fn regroup(&mut self, lineup: &Configuration) {
         self.links.regroup(&lineup.members);
     }
 

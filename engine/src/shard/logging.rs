@@ -3,8 +3,8 @@
 use baton_tuning::ShardId;
 use tracing::{debug, info, warn};
 
-use crate::paxos::StandReason;
-use crate::replica::{Notice, StepDownReason, Waiver};
+use baton_core::paxos::StandReason;
+use baton_core::replica::{Notice, StepDownReason, Waiver};
 
 pub(super) fn log(shard: ShardId, notice: Notice) {
     match notice {

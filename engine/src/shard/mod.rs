@@ -21,8 +21,8 @@ pub(crate) use self::open::ShardPlan;
 pub(crate) use self::seats::{CLIENT_LIMITS, Permit};
 pub(crate) use self::thread::{Guest, GuestPlan, ShardThread};
 use crate::node::Failure;
-use crate::replica::{Access, Backlog, Message, Replica, Report};
 use crate::runtime::{PeerCall, PeerEvent, Receiver};
+use baton_core::replica::{Access, Backlog, Message, Replica, Report};
 
 /// A log left alone for this long is sealed, so that damage to its last write
 /// cannot pass for a write that a crash cut off.

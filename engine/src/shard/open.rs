@@ -14,10 +14,10 @@ use super::{Arrival, Shard};
 use crate::node::Failure;
 use crate::node::Site;
 
-use crate::replica::{Config, Job, Record, Replay, Report, State};
 use crate::runtime::{LinkPlan, Links, Receiver, Sender};
 use crate::storage::StorageError;
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::replica::{Config, Job, Record, Replay, Report, State};
 
 /// A silent peer is suspected after one timeout, and dialled again after this
 /// many: closing a connection also loses what was queued on it.

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use baton_netio::{Connection, Limits, PipeEnd, Stream};
 
-use crate::protocol::{MAX_REQUEST_BYTES, Request, Response};
-use crate::replica::{Access, Backlog, ClientId};
+use baton_core::protocol::{MAX_REQUEST_BYTES, Request, Response};
+use baton_core::replica::{Access, Backlog, ClientId};
 
 /// The most that all of a shard's responses may take while they wait to be
 /// read. Past it, the connection with the most is closed.

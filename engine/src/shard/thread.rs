@@ -9,8 +9,8 @@ use super::stopwatch::Stopwatch;
 use super::{Shard, ShardPlan};
 use crate::node::Failure;
 use crate::node::{Phase, Ready, Site};
-use crate::replica::Backlog;
 use crate::runtime::{Began, Bell, Executor, Pass};
+use baton_core::replica::Backlog;
 
 /// How long a stopping node waits for its shards to be taken over.
 const HANDOVER: Duration = Duration::from_secs(3);

@@ -10,8 +10,8 @@ use super::operator::{self, Care, Order, Status};
 use super::shape::pick;
 use super::world::Cue;
 use super::{FOREVER, ms};
-use crate::paxos::NodeSet;
-use crate::protocol::Change;
+use baton_core::paxos::NodeSet;
+use baton_core::protocol::Change;
 
 #[derive(Clone, Copy, Debug)]
 enum Move {

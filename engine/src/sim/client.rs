@@ -9,9 +9,9 @@ use super::machine::{Command, Op, Reading};
 use super::node::Input;
 use super::world::{Event, World};
 use crate::client::session::{Answers, Failure, Link, Options, Session};
-use crate::protocol::Response;
-use crate::replica::{Access, ClientId};
 use crate::{ClientError, Outcome};
+use baton_core::protocol::Response;
+use baton_core::replica::{Access, ClientId};
 
 /// No run of commands is longer, in bytes.
 pub const MOST_RUN_BYTES: usize = 1000;

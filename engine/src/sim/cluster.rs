@@ -17,8 +17,8 @@ use super::world::{Event, World};
 use super::{FOREVER, ms};
 use crate::ShardStatus;
 use crate::client::session::Options;
-use crate::protocol::{Request, Response};
-use crate::replica::{Access, ClientId};
+use baton_core::protocol::{Request, Response};
+use baton_core::replica::{Access, ClientId};
 
 /// How long anything may take that must happen.
 const PATIENCE: Duration = Duration::from_secs(20);

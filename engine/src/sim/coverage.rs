@@ -3,9 +3,9 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use crate::paxos::StandReason;
-use crate::protocol::Lineup;
-use crate::replica::{Notice, StepDownReason, Waiver};
+use baton_core::paxos::StandReason;
+use baton_core::protocol::Configuration;
+use baton_core::replica::{Notice, StepDownReason, Waiver};
 
 macro_rules! seen {
     ($($name:ident)*) => {
@@ -63,8 +63,8 @@ impl Coverage {
         all.filter(|&seen| self.of(seen) == 0).collect()
     }
 
-    pub fn on_change(&mut self, before: &Lineup, after: &Lineup) {
-        let joiners = |lineup: &Lineup| lineup.membership().joiners.len();
+    pub fn on_change(&mut self, before: &Configuration, after: &Configuration) {
+        let joiners = |lineup: &Configuration| lineup.membership().joiners.len();
         self.count(match after.members.len().cmp(&before.members.len()) {
             Ordering::Greater => Seen::MembersAdded,
             Ordering::Less => Seen::MembersRemoved,

@@ -12,9 +12,11 @@ use super::host::Io;
 use super::node::{Input, Local};
 use super::world::Cue;
 use crate::Slot;
-use crate::paxos::{Batch, Moment};
-use crate::replica::{Courier, Depot, Image, Job, Parcel, Report, State, Unreadable};
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::paxos::{Batch, Moment};
+use baton_core::replica::{
+    Depot, FrozenState, Job, Report, State, TransferMessage, Transfers, Unreadable,
+};
 
 /// A core with this much to do loses parcels, as a full socket would.
 const MOST_ERRANDS: usize = 64;
@@ -22,8 +24,8 @@ const MOST_ERRANDS: usize = 64;
 #[derive(Debug)]
 pub enum Errand {
     Job(Job),
-    Parcel(NodeId, Parcel),
-    FinishWriting(Slot, Box<Image>),
+    TransferMessage(NodeId, TransferMessage),
+    FinishWriting(Slot, Box<FrozenState>),
     FinishRestoring(SnapshotFile),
 }
 
@@ -37,7 +39,7 @@ pub struct Core {
 impl Io<'_> {
     pub fn send_to_core(&mut self, errand: Errand) {
         let errands = &mut self.rig.memory.core.errands;
-        if errands.len() >= MOST_ERRANDS && matches!(errand, Errand::Parcel(..)) {
+        if errands.len() >= MOST_ERRANDS && matches!(errand, Errand::TransferMessage(..)) {
             return;
         }
         errands.push_back(errand);
@@ -46,7 +48,7 @@ impl Io<'_> {
         }
     }
 
-    pub fn run_core(&mut self, courier: &mut Courier) {
+    pub fn run_core(&mut self, courier: &mut Transfers) {
         if self.world.now < self.rig.core_stopped_until {
             return;
         }
@@ -55,7 +57,7 @@ impl Io<'_> {
             trace!(self.world, "node {}'s core takes {errand:?}", self.rig.id);
             match errand {
                 Errand::Job(job) => courier.on_job(self, shard, job),
-                Errand::Parcel(from, parcel) => courier.on_parcel(self, from, parcel),
+                Errand::TransferMessage(from, parcel) => courier.on_parcel(self, from, parcel),
                 Errand::FinishWriting(slot, image) => {
                     let file = SnapshotFile::write(slot, *image, self.world.random.u64(..));
                     let id = self.publish(file);
@@ -99,23 +101,23 @@ impl Depot for Io<'_> {
         self.moment()
     }
 
-    fn send(&mut self, to: NodeId, parcel: &Parcel) {
+    fn send(&mut self, to: NodeId, parcel: &TransferMessage) {
         let decoded = self.over_the_wire(parcel);
         let (world, me) = (&mut *self.world, self.rig.id);
         let parcel = decoded.as_ref().unwrap_or(parcel);
         match parcel {
-            Parcel::Chunk(..) => world.cue(me, Cue::ServedChunk),
-            Parcel::Log(_, holdings) => {
+            TransferMessage::Chunk(..) => world.cue(me, Cue::ServedChunk),
+            TransferMessage::Log(_, holdings) => {
                 world.checks.epochs.on_holdings(self.rig.disk.id, holdings);
                 let slots = holdings.slots.len() as u64;
                 world.coverage.add(Seen::SlotsFetchedByCourier, slots);
             }
             _ => {}
         }
-        world.transmit(me, to, || Input::Parcel(me, parcel.clone()));
+        world.transmit(me, to, || Input::TransferMessage(me, parcel.clone()));
     }
 
-    fn regroup(&mut self, _: ShardId, _: crate::protocol::Lineup) {}
+    fn regroup(&mut self, _: ShardId, _: baton_core::protocol::Configuration) {}
 
     fn report(&mut self, _: ShardId, report: Report) {
         self.rig.memory.reports.push_back(report);
@@ -185,7 +187,7 @@ impl Depot for Io<'_> {
         self.finish_later(Errand::FinishRestoring(SnapshotFile::new(id, bytes)));
     }
 
-    fn write_snapshot(&mut self, _: ShardId, slot: Slot, image: Box<Image>) {
+    fn write_snapshot(&mut self, _: ShardId, slot: Slot, image: Box<FrozenState>) {
         self.finish_later(Errand::FinishWriting(slot, image));
     }
 

@@ -11,9 +11,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::machine::Chain;
 use crate::Slot;
-use crate::protocol::{self, Member};
-use crate::replica::{Image, Record, State};
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::protocol::{self, Member};
+use baton_core::replica::{FrozenState, Record, State};
 
 #[derive(Clone, Debug)]
 pub struct SnapshotFile {
@@ -24,7 +24,7 @@ pub struct SnapshotFile {
 }
 
 impl SnapshotFile {
-    pub fn write(slot: Slot, image: Image, tag: u64) -> Self {
+    pub fn write(slot: Slot, image: FrozenState, tag: u64) -> Self {
         let mut bytes = Vec::new();
         image.write_to(&mut bytes).expect("memory takes any write");
         bytes.extend(tag.to_le_bytes());

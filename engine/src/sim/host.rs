@@ -13,10 +13,10 @@ use super::depot::{Core, Errand};
 use super::disk::Disk;
 use super::node::{Input, Local};
 use super::world::{Cue, Event, World};
-use crate::paxos::{Batch, Epoch, Moment, NodeSet};
-use crate::protocol::{Lineup, Response};
-use crate::replica::{ClientId, Hop, Host, Job, Message, Notice, Record, Report};
 use crate::{Slot, Timestamp};
+use baton_core::paxos::{Batch, Epoch, Moment, NodeSet};
+use baton_core::protocol::{Configuration, Response};
+use baton_core::replica::{ClientId, Hop, Host, Job, Message, Notice, Record, Report};
 
 /// What a right wall clock shows when a run begins, in milliseconds.
 pub const DAWN: u64 = 1_800_000_000_000;
@@ -52,7 +52,7 @@ pub struct Memory {
     pub reports: VecDeque<Report>,
 }
 
-/// It is both the [`Host`] and the [`Depot`](crate::replica::Depot).
+/// It is both the [`Host`] and the [`Depot`](baton_core::replica::Depot).
 pub struct Io<'a> {
     pub world: &'a mut World,
     pub rig: &'a mut Rig,
@@ -98,7 +98,7 @@ impl Io<'_> {
         last
     }
 
-    fn count_own_barrier(&mut self, next: &Lineup) {
+    fn count_own_barrier(&mut self, next: &Configuration) {
         if self.rig.memory.is_lagging {
             (self.world.coverage).count(Seen::BarriersOfLaggingCoordinators);
         }
@@ -136,7 +136,7 @@ impl Host for Io<'_> {
             Record::Promise(_) => world.cue(me, Cue::Promised),
             Record::Vote(vote) => {
                 world.cue(me, Cue::Voted);
-                if let Some(next) = Lineup::of_barrier(&vote.batch) {
+                if let Some(next) = Configuration::of_barrier(&vote.batch) {
                     world.cue(me, Cue::VotedForBarrier);
                     if vote.mark.round.coordinator == me {
                         self.count_own_barrier(&next);
@@ -178,7 +178,7 @@ impl Host for Io<'_> {
         }
     }
 
-    fn regroup(&mut self, lineup: &Lineup) {
+    fn regroup(&mut self, lineup: &Configuration) {
         let (world, disk) = (&mut *self.world, self.rig.disk.id);
         world.checks.epochs.on_adopted(disk, lineup);
         if let Some(before) = self.rig.memory.epoch.replace(lineup.epoch) {

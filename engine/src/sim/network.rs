@@ -8,7 +8,7 @@ use super::coverage::Seen;
 use super::ms;
 use super::node::Input;
 use super::world::{Event, World};
-use crate::replica::Message;
+use baton_core::replica::Message;
 
 /// Says whether a message from the first node to the second gets through.
 pub type Filter = Box<dyn FnMut(u16, u16, &Message) -> bool>;

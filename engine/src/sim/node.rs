@@ -13,11 +13,11 @@ use super::host::{Io, Memory, Rig};
 use super::machine::Chain;
 use super::world::World;
 use super::{FOREVER, ms};
-use crate::paxos::{NodeSet, StandReason};
-use crate::protocol::{self, Request};
-use crate::replica::{
-    Access, Backlog, ClientId, Config, Courier, CourierConfig, Message, Parcel, Replay, Replica,
-    State,
+use baton_core::paxos::{NodeSet, StandReason};
+use baton_core::protocol::{self, Request};
+use baton_core::replica::{
+    Access, Backlog, ClientId, Config, Message, Replay, Replica, State, TransferMessage,
+    TransferSettings, Transfers,
 };
 
 /// How often a host looks at its replica when nothing happens.
@@ -27,7 +27,7 @@ pub const TICK: Duration = ms(10);
 #[derive(Debug)]
 pub enum Input {
     Message(NodeId, Message),
-    Parcel(NodeId, Parcel),
+    TransferMessage(NodeId, TransferMessage),
     Connected(NodeId),
     Disconnected(NodeId),
     Dial(ClientId, Access),
@@ -59,7 +59,7 @@ pub enum Stop {
 
 struct Process {
     replica: Replica,
-    courier: Courier,
+    courier: Transfers,
     clients: Vec<ClientId>,
     /// What is left in the sockets while the replica has no room.
     unread: VecDeque<(ClientId, Request)>,
@@ -119,9 +119,9 @@ impl Node {
         rig.memory.started = world.now + rig.clock_lead;
         let replay = replay(world, rig);
         let mut io = Io { world, rig };
-        let config = CourierConfig {
+        let config = TransferSettings {
             budget: self.budget,
-            ..CourierConfig::new(&io.world.shape.settings)
+            ..TransferSettings::new(&io.world.shape.settings)
         };
         let replica = replay.finish(&mut io);
         let (disk, epoch) = (io.rig.disk.id, io.rig.memory.epoch.unwrap_or_default());
@@ -130,7 +130,7 @@ impl Node {
         checks.epochs.on_start(disk, epoch, replica.promised());
         self.process = Some(Box::new(Process {
             replica,
-            courier: Courier::new(config, io.moment()),
+            courier: Transfers::new(config, io.moment()),
             clients: Vec::new(),
             unread: VecDeque::new(),
             held: Vec::new(),
@@ -298,7 +298,9 @@ impl Process {
         trace!(io.world, "node {} takes {input:?}", io.rig.id);
         match input {
             Input::Message(from, message) => self.replica.on_message(io, from, message),
-            Input::Parcel(from, parcel) => io.send_to_core(Errand::Parcel(from, parcel)),
+            Input::TransferMessage(from, parcel) => {
+                io.send_to_core(Errand::TransferMessage(from, parcel))
+            }
             Input::Connected(peer) => self.replica.on_connect(io, peer),
             Input::Disconnected(peer) => self.replica.on_disconnect(peer),
             Input::Dial(client, access) => {

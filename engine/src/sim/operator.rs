@@ -13,9 +13,9 @@ use super::disk::{Disk, DiskId};
 use super::node::{Input, Stop};
 use super::world::Event;
 use super::{FOREVER, ms};
-use crate::paxos::{Epoch, NodeSet};
-use crate::protocol::{Change, Request, Verdict};
-use crate::replica::{Access, ClientId};
+use baton_core::paxos::{Epoch, NodeSet};
+use baton_core::protocol::{Change, Request, Verdict};
+use baton_core::replica::{Access, ClientId};
 
 const ASK_EVERY: Duration = ms(10);
 

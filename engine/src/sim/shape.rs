@@ -7,8 +7,8 @@ use baton_tuning::{Budget, Detector, NodeId, Profile, Settings, ShardId, Validat
 use fastrand::Rng;
 
 use super::{ms, us};
-use crate::paxos::NodeSet;
-use crate::replica::SessionLimits;
+use baton_core::paxos::NodeSet;
+use baton_core::replica::SessionLimits;
 
 /// What a small slot weighs on disk.
 pub const SLOT_BYTES: u64 = 4096;

@@ -12,8 +12,8 @@ use super::network::Network;
 use super::node::{Input, Local};
 use super::shape::Shape;
 use super::us;
-use crate::protocol::Response;
-use crate::replica::{ClientId, Notice};
+use baton_core::protocol::Response;
+use baton_core::replica::{ClientId, Notice};
 
 /// The same for all, which keeps each client's connection in order.
 const CLIENT_LATENCY: Duration = us(100);

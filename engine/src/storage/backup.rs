@@ -12,7 +12,7 @@ use super::error::Doing;
 use super::fields::{Fields, seal};
 use super::files::{self, Access, DIR_MODE};
 use super::{SnapshotStore, SourceId, StorageError};
-use crate::units::{Slot, SnapshotId, Timestamp};
+use baton_core::{Slot, SnapshotId, Timestamp};
 
 const MAGIC: &[u8; 8] = b"BATONBAK";
 const VERSION: u16 = 1;

@@ -9,7 +9,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use super::StorageError;
 use super::fields::{Fields, seal};
-use crate::protocol::Disk;
+use baton_core::protocol::Disk;
 
 const MAGIC: &[u8; 8] = b"BATONDIR";
 const VERSION: u16 = 1;

@@ -12,11 +12,11 @@ use baton_tuning::{Budget, NodeId, ShardId};
 use super::members::ChangeError;
 use super::{Admin, AdminError, STATUS_TIMEOUT};
 use crate::client::session::explain;
-use crate::protocol::{Request, Response};
 use crate::recovery::BACKUP_CHUNK_BYTES;
-use crate::replica::{Chunk, Pace, Parcel, Partial, SnapshotAsk};
 use crate::storage::{BackupDraft, Incoming, Manifest, SnapshotStore, StorageError};
 use crate::{ShardStatus, Timestamp};
+use baton_core::protocol::{Request, Response};
+use baton_core::replica::{Chunk, Pace, Partial, SnapshotAsk, TransferMessage};
 
 /// How long a node may be silent.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -271,19 +271,21 @@ fn next_chunk(
         Some(own) if own.id == after.id => own == after,
         _ => after.bytes == 0 && after.id.slot >= ask.at_least,
     };
-    let (request, began) = (Parcel::AskSnapshot(shard, ask), Instant::now());
+    let (request, began) = (TransferMessage::AskSnapshot(shard, ask), Instant::now());
     line.send(&request)?;
     loop {
         match line.recv(PATIENCE)? {
-            Parcel::Chunk(of, chunk) if of == shard && fits(chunk.after) => return Ok(chunk),
-            Parcel::NotYet(of) if of == shard => {
+            TransferMessage::Chunk(of, chunk) if of == shard && fits(chunk.after) => {
+                return Ok(chunk);
+            }
+            TransferMessage::NotYet(of) if of == shard => {
                 if began.elapsed() > WRITING_PATIENCE {
                     return Err(Setback::Unable("it writes no snapshot; see its log".into()));
                 }
                 thread::sleep(ASK_EVERY);
                 line.send(&request)?;
             }
-            Parcel::Ping => line.send(&Parcel::Ping)?,
+            TransferMessage::Ping => line.send(&TransferMessage::Ping)?,
             // An answer to the backup that was here before.
             _ => {}
         }

@@ -11,7 +11,7 @@ use super::{Admin, AdminError};
 use crate::client::connection::Connection;
 use crate::client::network::{Directory, Network};
 use crate::client::session::explain;
-use crate::protocol::{Request, Response};
+use baton_core::protocol::{Request, Response};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 

@@ -8,8 +8,8 @@ use baton_tuning::{NodeId, ShardId};
 
 use super::calls::{Errand, Retry};
 use super::{Admin, AdminError, STATUS_TIMEOUT};
-use crate::protocol::{Change, Objection, Request, Response, Verdict};
 use crate::shard::CLIENT_LIMITS;
+use baton_core::protocol::{Change, Objection, Request, Response, Verdict};
 
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(20);
 const ASK_EVERY: Duration = Duration::from_millis(20);

@@ -12,8 +12,8 @@ use baton_tuning::{Budget, Cluster, NodeId, ShardId};
 
 use super::network::Directory;
 use crate::ShardStatus;
-use crate::protocol::{Request, Response};
 use crate::security::admin_credentials;
+use baton_core::protocol::{Request, Response};
 use calls::{Errand, Retry};
 pub(crate) use members::Progress;
 

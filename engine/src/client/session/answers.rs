@@ -1,7 +1,7 @@
 //! The replies to one run.
 
 use crate::client::{Cause, ClientError, Outcome};
-use crate::protocol::{MAX_REPLY_BYTES, Run};
+use baton_core::protocol::{MAX_REPLY_BYTES, Run};
 
 /// One result for each item of a run that was served.
 ///

@@ -22,8 +22,8 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use super::{Cause, ClientError};
-use crate::protocol::{MAX_RUN_BYTES, MAX_RUN_ITEMS, Request, Response, Run};
 pub(crate) use answers::Answers;
+use baton_core::protocol::{MAX_RUN_BYTES, MAX_RUN_ITEMS, Request, Response, Run};
 use reads::Reads;
 use route::Route;
 pub(crate) use route::{Failure, Link, explain};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Answers, Completion, Job, Window};
 use crate::client::ClientError;
-use crate::protocol::{ReadId, Request, Run, RunBuilder};
+use baton_core::protocol::{ReadId, Request, Run, RunBuilder};
 
 struct Read<T> {
     /// Its run holds the queries that are still to be answered.

@@ -7,7 +7,7 @@ use baton_tuning::NodeId;
 
 use super::Options;
 use crate::client::{Cause, ClientError};
-use crate::protocol::LeaveReason;
+use baton_core::protocol::LeaveReason;
 
 /// The pause after every node has failed doubles from the first to the second.
 const MIN_BACKOFF: Duration = Duration::from_millis(5);

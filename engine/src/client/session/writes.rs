@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Answers, Completion, Job, Window};
 use crate::client::{Cause, ClientError, Outcome};
-use crate::protocol::{Request, Run, Sequence, SessionId};
+use baton_core::protocol::{Request, Run, Sequence, SessionId};
 
 /// The cluster's record of this client.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -4,8 +4,8 @@ use baton_netio::Service;
 
 use super::mock::{CLUSTER_ID, Peer};
 use super::*;
-use crate::protocol::{LeaveReason, Response};
-use crate::{ShardStatus, Slot};
+use crate::ShardStatus;
+use baton_core::protocol::{LeaveReason, Response};
 
 const NO_QUORUM: Response = Response::Leave {
     reason: LeaveReason::NoQuorum,
@@ -22,32 +22,7 @@ fn respond(mut peer: Peer, expected: Request, response: Response) {
 }
 
 fn status(shard: u16) -> ShardStatus {
-    ShardStatus {
-        shard: ShardId::new(shard),
-        coordinator: None,
-        decided: Slot::default(),
-        applied: Slot::default(),
-        voter: true,
-        voters: Vec::new(),
-        joiners: Vec::new(),
-        member: true,
-        epoch: 0,
-        missing: 0,
-        snapshot_bytes_left: 0,
-        budget: baton_tuning::Budget::Unlimited,
-        recovering: false,
-        compacted: Slot::default(),
-        snapshot: Slot::default(),
-        waiting_bytes: 0,
-        recovered_bytes: 0,
-        snapshots_installed: 0,
-        activations: 0,
-        last_activation: Duration::ZERO,
-        last_activation_lag: 0,
-        batches: 0,
-        commands: 0,
-        longest_turn: Duration::ZERO,
-    }
+    ShardStatus::empty(ShardId::new(shard))
 }
 
 #[test]

@@ -14,7 +14,7 @@ use baton_netio::{
 use baton_tuning::Cluster;
 use rustix::net::{self, AddressFamily, SocketType};
 
-use crate::protocol::{MAX_REQUEST_BYTES, Request, Response, SessionId};
+use baton_core::protocol::{MAX_REQUEST_BYTES, Request, Response, SessionId};
 
 pub const CLUSTER_ID: ClusterId = ClusterId(42);
 

@@ -11,7 +11,7 @@ use baton_netio::{ClusterId, Refusal};
 use baton_tuning::NodeId;
 
 use super::*;
-use crate::protocol::Request;
+use baton_core::protocol::Request;
 use mock::{cluster, dead_node, echo_node, node, silent_node};
 
 const SHARD: ShardId = ShardId::new(1);
@@ -188,7 +188,7 @@ fn the_first_welcome_pins_the_cluster() {
             return peer.serve(|_| true);
         }
         peer.answer(Ok(ClusterId(7)));
-        peer.send(crate::protocol::Response::Greeting { coordinator: None });
+        peer.send(baton_core::protocol::Response::Greeting { coordinator: None });
         let _ = sender.send((peer.hello.cluster_id, peer.next()));
     })]);
     client.read(ShardId::new(0), b"x").wait().unwrap();

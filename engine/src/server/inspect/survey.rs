@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use crate::Slot;
 use crate::node::Failure;
-use crate::paxos::Round;
-use crate::replica::Record;
 use crate::storage::{DataDir, Identity, StorageError};
+use baton_core::paxos::Round;
+use baton_core::replica::Record;
 
 #[derive(Default, Serialize)]
 pub(super) struct Survey {

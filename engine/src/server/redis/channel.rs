@@ -11,8 +11,8 @@ use super::Shared;
 use super::link::Link;
 use crate::client::session::{self, Failure, Options, Session};
 use crate::node::Doors;
-use crate::protocol::{LeaveReason, Response};
 use crate::shard::Permit;
+use baton_core::protocol::{LeaveReason, Response};
 
 /// How often a channel that relays asks its own node whether it can serve again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);

@@ -20,9 +20,9 @@ use super::memory::Memory;
 use super::porter::{Arrival, Porter};
 use super::socket::Socket;
 use crate::node::Doors;
-use crate::replica::Backlog;
 use crate::runtime::Bell;
 use crate::shard::Guest;
+use baton_core::replica::Backlog;
 
 /// After this many connections, or bytes, the thread's shards get their turn.
 const PASS_CONNECTIONS: usize = 64;

@@ -11,9 +11,9 @@ use super::Shared;
 use super::channel::Channel;
 use super::plan::Place;
 use crate::node::Doors;
-use crate::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use crate::table::Series;
 use crate::{Cause, ClientError};
+use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 
 /// A run closes at this size, so that its shard applies it in a short time.
 const RUN_BYTES: usize = 64 << 10;

@@ -8,7 +8,7 @@ use baton_netio::{Connection, Error, Limits, decode};
 use baton_tuning::{NodeId, ShardId};
 
 use crate::node::Doors;
-use crate::protocol::{MAX_RESPONSE_BYTES, Response};
+use baton_core::protocol::{MAX_RESPONSE_BYTES, Response};
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 

@@ -12,9 +12,9 @@ use self::survivor::Survivor;
 use super::print;
 use crate::Slot;
 use crate::node::Failure;
-use crate::paxos::Round;
-use crate::replica::{Record, State};
 use crate::storage::{Backup, DataDir, Restoration, SourceId, StorageError};
+use baton_core::paxos::Round;
+use baton_core::replica::{Record, State};
 
 pub(super) fn run(cluster: &Cluster, node: NodeId, from: &Path, gaps: Gaps) -> anyhow::Result<()> {
     let (data, nodes) = (&cluster.node(node)?.data, cluster.nodes.len());

@@ -9,10 +9,10 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::Slot;
 use crate::node::Failure;
-use crate::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
 use crate::storage::{DataDir, SourceId, StorageError};
 use crate::table::Table;
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
+use baton_core::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
 
 /// What to do with a survivor that lacks slots which it knew to be decided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

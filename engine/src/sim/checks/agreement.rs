@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 
 use crate::Slot;
-use crate::paxos::Batch;
 use crate::sim::coverage::{Coverage, Seen};
 use crate::sim::machine::{Reading, Step};
+use baton_core::paxos::Batch;
 
 #[derive(Default)]
 pub struct Agreement {

@@ -3,10 +3,10 @@
 
 use baton_tuning::NodeId;
 
-use crate::paxos::Regions;
-use crate::replica::Load;
 use crate::sim::client::MOST_RUN_BYTES;
 use crate::sim::shape::Shape;
+use baton_core::paxos::Regions;
+use baton_core::replica::Load;
 
 /// The most that one request weighs in a queue, or adds to a batch in the cache.
 const REQUEST_BYTES: usize = MOST_RUN_BYTES + 256;

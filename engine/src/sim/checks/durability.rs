@@ -5,10 +5,10 @@ use baton_tuning::NodeId;
 
 use super::membership::{Epochs, has_quorum};
 use crate::Slot;
-use crate::paxos::{Accept, Batch, Epoch, NodeSet, Round};
-use crate::protocol::Lineup;
-use crate::replica::{Message, Record};
 use crate::sim::coverage::{Coverage, Seen};
+use baton_core::paxos::{Accept, Batch, Epoch, NodeSet, Round};
+use baton_core::protocol::Configuration;
+use baton_core::replica::{Message, Record};
 
 struct Ballot {
     round: Round,
@@ -102,7 +102,7 @@ impl Durability {
         ballot.has_won = has_quorum(epochs.lineup(epoch), |it| ballot.voters.contains(it.node));
         self.check_choice_stands(vote.slot, epoch);
         while let Some(winner) = self.winner(self.end, epochs.latest().epoch) {
-            if let Some(next) = Lineup::of_barrier(&winner.batch) {
+            if let Some(next) = Configuration::of_barrier(&winner.batch) {
                 epochs.on_decided(next);
             }
             self.end = self.end.next();

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::membership::has_quorum;
 use crate::Slot;
-use crate::paxos::{Mark, Round};
-use crate::protocol::Lineup;
-use crate::replica::Record;
 use crate::sim::disk::DiskId;
+use baton_core::paxos::{Mark, Round};
+use baton_core::protocol::Configuration;
+use baton_core::replica::Record;
 
 /// The decisions that one disk could tell without help.
 #[derive(Default)]
@@ -59,7 +59,7 @@ impl Handover {
         stock.extend();
     }
 
-    pub fn on_proposed(&self, slot: Slot, next: &Lineup) {
+    pub fn on_proposed(&self, slot: Slot, next: &Configuration) {
         let end = |disk| self.stocks.get(&disk).map(|stock| stock.end);
         assert!(
             has_quorum(next, |disk| end(disk).unwrap_or_default() >= slot),

@@ -4,22 +4,22 @@
 use std::collections::BTreeMap;
 
 use crate::Slot;
-use crate::paxos::{Epoch, Holdings, NodeSet, Round};
-use crate::protocol::{Change, Lineup};
-use crate::replica::{Message, Record};
 use crate::sim::disk::DiskId;
+use baton_core::paxos::{Epoch, Holdings, NodeSet, Round};
+use baton_core::protocol::{Change, Configuration};
+use baton_core::replica::{Message, Record};
 
-pub fn members(lineup: &Lineup) -> impl Iterator<Item = DiskId> {
+pub fn members(lineup: &Configuration) -> impl Iterator<Item = DiskId> {
     lineup.members.iter().map(DiskId::of)
 }
 
-pub fn voters(lineup: &Lineup) -> impl Iterator<Item = DiskId> {
+pub fn voters(lineup: &Configuration) -> impl Iterator<Item = DiskId> {
     let voters = lineup.membership().voters;
     members(lineup).filter(move |disk| voters.contains(disk.node))
 }
 
 /// The checkers count for themselves, since the engine's counting is on trial.
-pub fn has_quorum(lineup: &Lineup, counts: impl Fn(DiskId) -> bool) -> bool {
+pub fn has_quorum(lineup: &Configuration, counts: impl Fn(DiskId) -> bool) -> bool {
     let margin = voters(lineup).map(|disk| if counts(disk) { 1 } else { -1 });
     margin.sum::<i32>() > 0
 }
@@ -27,9 +27,9 @@ pub fn has_quorum(lineup: &Lineup, counts: impl Fn(DiskId) -> bool) -> bool {
 /// What the disks say of the lineups, whether or not any replica knows it.
 pub struct Epochs {
     /// By epoch.
-    decided: Vec<Lineup>,
+    decided: Vec<Configuration>,
     /// Those that have had a vote, for epochs after the one in force.
-    proposed: Vec<Lineup>,
+    proposed: Vec<Configuration>,
     /// The latest epoch that each disk has stored.
     entered: BTreeMap<DiskId, Epoch>,
     in_force: Epoch,
@@ -38,33 +38,33 @@ pub struct Epochs {
 impl Epochs {
     pub fn new(founders: NodeSet) -> Self {
         Self {
-            decided: vec![Lineup::founding(founders)],
+            decided: vec![Configuration::founding(founders)],
             proposed: Vec::new(),
             entered: BTreeMap::new(),
             in_force: Epoch::default(),
         }
     }
 
-    pub fn history(&self) -> &[Lineup] {
+    pub fn history(&self) -> &[Configuration] {
         &self.decided
     }
 
-    pub fn latest(&self) -> &Lineup {
+    pub fn latest(&self) -> &Configuration {
         self.decided.last().expect("the founders come first")
     }
 
     /// The latest lineup that a quorum of its own voters has stored. No earlier
     /// one is needed any more.
-    pub fn in_force(&self) -> &Lineup {
+    pub fn in_force(&self) -> &Configuration {
         self.lineup(self.in_force)
     }
 
     /// The lineup in force, and those that may yet follow it.
-    pub fn possible(&self) -> impl Iterator<Item = &Lineup> {
+    pub fn possible(&self) -> impl Iterator<Item = &Configuration> {
         [self.in_force()].into_iter().chain(&self.proposed)
     }
 
-    pub fn lineup(&self, epoch: Epoch) -> &Lineup {
+    pub fn lineup(&self, epoch: Epoch) -> &Configuration {
         let lineup = self.decided.get(epoch.0 as usize);
         lineup.unwrap_or_else(|| panic!("membership: {epoch:?} is used and was never decided"))
     }
@@ -76,11 +76,11 @@ impl Epochs {
 
     /// Whether `disk` was a member, and is none of the lineup in force.
     pub fn is_retired(&self, disk: DiskId) -> bool {
-        let has_it = |lineup: &Lineup| members(lineup).any(|member| member == disk);
+        let has_it = |lineup: &Configuration| members(lineup).any(|member| member == disk);
         !has_it(self.in_force()) && self.decided[..self.in_force.0 as usize].iter().any(has_it)
     }
 
-    pub fn on_proposed(&mut self, epoch: Epoch, slot: Slot, next: Lineup) {
+    pub fn on_proposed(&mut self, epoch: Epoch, slot: Slot, next: Configuration) {
         assert!(
             (next.epoch.0, next.start) == (epoch.0 + 1, slot.next()),
             "membership: {next:?} is proposed in slot {slot} of {epoch:?}"
@@ -94,11 +94,11 @@ impl Epochs {
         }
     }
 
-    pub fn on_decided(&mut self, next: Lineup) {
+    pub fn on_decided(&mut self, next: Configuration) {
         self.decided.push(next);
     }
 
-    pub fn on_adopted(&self, disk: DiskId, lineup: &Lineup) {
+    pub fn on_adopted(&self, disk: DiskId, lineup: &Configuration) {
         // A disk that joined later has never heard of the founders.
         assert!(
             lineup.members.is_empty() || lineup == self.lineup(lineup.epoch),

@@ -26,9 +26,9 @@ use super::disk::DiskId;
 use super::machine::{self, Op, Reading};
 use super::shape::Shape;
 use crate::Slot;
-use crate::paxos::{Batch, Epoch, Regions, Round};
-use crate::protocol::Lineup;
-use crate::replica::{Load, Message, Record};
+use baton_core::paxos::{Batch, Epoch, Regions, Round};
+use baton_core::protocol::Configuration;
+use baton_core::replica::{Load, Message, Record};
 
 pub struct Checks {
     pub agreement: Agreement,
@@ -62,7 +62,7 @@ impl Checks {
         self.promises.on_append(disk, record);
         self.durability.on_append(&self.epochs, record);
         if let Record::Vote(vote) = record
-            && let Some(next) = Lineup::of_barrier(&vote.batch)
+            && let Some(next) = Configuration::of_barrier(&vote.batch)
         {
             self.handover.on_proposed(vote.slot, &next);
             (self.epochs).on_proposed(vote.mark.round.epoch, vote.slot, next);
@@ -74,7 +74,7 @@ impl Checks {
         self.handover.on_durable(disk, record);
         (self.durability).on_durable(&mut self.epochs, disk.node, record);
         if let Record::Learned { batch, .. } = record
-            && let Some(lineup) = Lineup::of_barrier(batch)
+            && let Some(lineup) = Configuration::of_barrier(batch)
         {
             self.epochs.on_stored(disk, lineup.epoch);
         }

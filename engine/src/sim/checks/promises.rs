@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 
 use super::membership::has_quorum;
-use crate::paxos::{Activated, Round};
-use crate::protocol::Lineup;
-use crate::replica::{Message, Record};
 use crate::sim::disk::DiskId;
+use baton_core::paxos::{Activated, Round};
+use baton_core::protocol::Configuration;
+use baton_core::replica::{Message, Record};
 
 #[derive(Default)]
 pub struct Promises {
@@ -51,7 +51,7 @@ impl Promises {
         }
     }
 
-    pub fn on_activation(&self, lineup: &Lineup, round: Round) {
+    pub fn on_activation(&self, lineup: &Configuration, round: Round) {
         assert!(
             has_quorum(lineup, |disk| self.of(disk) >= round),
             "promises: round {round} is active, and no quorum of voters has promised it"

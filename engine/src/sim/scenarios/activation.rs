@@ -4,7 +4,7 @@ use baton_tuning::{Detector, Validation};
 
 use super::*;
 use crate::Slot;
-use crate::paxos::{Prepare, Round, Span};
+use baton_core::paxos::{Prepare, Round, Span};
 
 #[test]
 fn activation_messages_have_the_same_size_whatever_the_lag() {

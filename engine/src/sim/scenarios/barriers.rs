@@ -1,8 +1,8 @@
 //! Nodes that meet a membership change late, or by a side door.
 
 use super::*;
-use crate::paxos::Span;
 use crate::sim::world::Cue;
+use baton_core::paxos::Span;
 
 fn is_barrier(message: &Message) -> bool {
     matches!(message, Message::Barrier(_))

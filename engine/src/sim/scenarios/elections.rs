@@ -3,7 +3,7 @@
 use baton_tuning::{Detector, ShardId, Validation};
 
 use super::*;
-use crate::protocol::Response;
+use baton_core::protocol::Response;
 
 fn cluster_under(detector: Detector, shard: u16) -> Cluster {
     cluster_with(3, |shape| {

@@ -1,7 +1,7 @@
 //! Adding, removing and replacing members, as an operator sees it.
 
 use super::*;
-use crate::protocol::Objection;
+use baton_core::protocol::Objection;
 
 #[test]
 fn three_nodes_grow_to_five_and_shrink_to_three_under_load_without_an_error() {

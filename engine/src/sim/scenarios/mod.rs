@@ -24,9 +24,9 @@ use super::operator::{Order, Status, add, replace};
 use super::shape::{SLOT_BYTES, Shape};
 use super::{FOREVER, ms};
 use crate::client::session::Options;
-use crate::paxos::Regions;
-use crate::protocol::{Change, Verdict};
-use crate::replica::{Message, Notice};
+use baton_core::paxos::Regions;
+use baton_core::protocol::{Change, Verdict};
+use baton_core::replica::{Message, Notice};
 
 /// A request, and the client that made it.
 type Pending = (usize, Op);

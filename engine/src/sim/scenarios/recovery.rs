@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::*;
-use crate::paxos::{Accept, Holding, Holdings, Mark, Round, Span, Standing};
-use crate::replica::{Record, Waiver};
 use crate::sim::us;
 use crate::sim::world::Cue;
+use baton_core::paxos::{Accept, Holding, Holdings, Mark, Round, Span, Standing};
+use baton_core::replica::{Record, Waiver};
 
 fn slow_transfers(shape: &mut Shape) {
     eager_compaction(shape);

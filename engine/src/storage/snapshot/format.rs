@@ -6,7 +6,7 @@ use baton_tuning::ShardId;
 
 use crate::storage::StorageError;
 use crate::storage::fields::{CHECKSUM_BYTES, Fields, seal, unseal};
-use crate::units::Slot;
+use baton_core::Slot;
 
 const MAGIC: &[u8; 8] = b"BATONSNP";
 const TRAILER_MAGIC: &[u8; 8] = b"BATONEND";

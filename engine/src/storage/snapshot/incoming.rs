@@ -8,7 +8,7 @@ use super::format::damaged;
 use super::reader::SnapshotFile;
 use crate::storage::StorageError;
 use crate::storage::error::Doing;
-use crate::units::SnapshotId;
+use baton_core::SnapshotId;
 
 /// The first bytes of a donor's snapshot file. Dropping it removes them.
 #[derive(Debug)]

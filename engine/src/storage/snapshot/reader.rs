@@ -13,7 +13,7 @@ use super::draft::uncache;
 use super::format::{BLOCK_BYTES, HEADER_BYTES, Header, TRAILER_BYTES, block_offset, damaged};
 use crate::storage::StorageError;
 use crate::storage::error::Doing;
-use crate::units::{Slot, SnapshotId};
+use baton_core::{Slot, SnapshotId};
 
 /// How many blocks may gather in the page cache behind a reader.
 const CACHED_BLOCKS: u64 = 64;

@@ -15,7 +15,7 @@ use super::{Incoming, Outgoing};
 use crate::storage::StorageError;
 use crate::storage::error::Doing;
 use crate::storage::files::{self, Access};
-use crate::units::{Slot, SnapshotId};
+use baton_core::{Slot, SnapshotId};
 
 const SUFFIX: &str = ".snap";
 const SET_ASIDE: &str = "snapshot.damaged";

@@ -8,7 +8,7 @@ use baton_tuning::NodeId;
 
 use super::{Failure, Link, Options, Session, Window};
 use crate::client::{Cause, Outcome};
-use crate::protocol::{LeaveReason, ReadId, Request, Response, Run, Sequence, SessionId};
+use baton_core::protocol::{LeaveReason, ReadId, Request, Response, Run, Sequence, SessionId};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(10);

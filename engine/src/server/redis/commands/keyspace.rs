@@ -3,13 +3,13 @@
 use baton_tuning::ShardId;
 
 use super::{Command, SYNTAX, Word, cross_slot, integer, wrong_arity};
-use crate::keys::shard_of;
 use crate::server::redis::output::Refusal;
 use crate::server::redis::plan::{CURSOR_BITS, Merge, Plan, Step, keys_step};
 use crate::server::redis::render::refusal;
 use crate::server::redis::request::Args;
 use crate::server::redis::segment::{MAX_OPS_BYTES, too_large};
 use crate::table::{List, ListBuf, MAX_KEY_BYTES, Op, TableError};
+use baton_core::shard_of;
 
 pub(super) fn plan(
     command: Command,

@@ -17,8 +17,8 @@ use super::Shared;
 use super::output::Refusal;
 use super::plan::Plan;
 use super::request::Args;
-use crate::keys::shard_of;
 use crate::table::parse_integer;
+use baton_core::shard_of;
 
 const SYNTAX: Refusal = Cow::Borrowed("ERR syntax error");
 

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::SnapshotStore;
 use crate::storage::StorageError;
 use crate::storage::files::{self, Access};
-use crate::units::{Slot, SnapshotId};
+use baton_core::{Slot, SnapshotId};
 
 /// A store in a directory of its own.
 struct Fixture {

@@ -1,0 +1,289 @@
+//! Who belongs to a shard, and the changes that can be asked of that.
+
+use baton_tuning::NodeId;
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::Slot;
+use crate::paxos::{Epoch, Membership, NodeSet};
+
+/// The most nodes in a shard, joiners included.
+const MOST_MEMBERS: usize = 7;
+
+/// How many removed disks are remembered.
+const MOST_RETIRED: usize = 64;
+
+/// Tells apart the disks that have had one node id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Disk {
+    /// The one that the cluster's own identity vouches for.
+    Founder,
+    Joined([u8; 16]),
+}
+
+impl Disk {
+    /// As a handshake shows it: zeros for a founder.
+    pub fn to_bytes(self) -> [u8; 16] {
+        match self {
+            Self::Founder => [0; 16],
+            Self::Joined(bytes) => bytes,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Rank {
+    /// It gets the log, and counts toward no quorum.
+    Joiner,
+    Voter,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Member {
+    pub id: NodeId,
+    pub disk: Disk,
+    pub rank: Rank,
+    /// None for a founder that has not moved: the cluster file has it.
+    pub address: Option<String>,
+}
+
+/// The members of an epoch. Within one, a node id stands for one disk.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Configuration {
+    pub epoch: Epoch,
+    /// The epoch's first slot.
+    pub start: Slot,
+    /// In order of id.
+    pub members: Vec<Member>,
+    retired: Vec<Disk>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Change {
+    /// A new id, as a joiner.
+    Add {
+        id: NodeId,
+        disk: Disk,
+        address: String,
+    },
+    /// A new disk for a member's id, as a joiner.
+    Replace {
+        id: NodeId,
+        disk: Disk,
+        address: String,
+    },
+    Remove {
+        id: NodeId,
+    },
+    Move {
+        id: NodeId,
+        address: String,
+    },
+    /// A joiner becomes a voter. The coordinator does this by itself.
+    Promote {
+        id: NodeId,
+    },
+}
+
+/// Why a change is refused before it is proposed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Archive, Serialize, Deserialize)]
+pub enum Objection {
+    #[error("it is a member already, with another disk; `baton member replace` gives it a new one")]
+    AlreadyMember,
+    #[error("it is not a member; `baton member add` makes it one")]
+    NotMember,
+    #[error("this data directory has been removed from the cluster; start from an empty one")]
+    Retired,
+    #[error("a cluster has at most {MOST_MEMBERS} members; remove one first")]
+    TooMany,
+    #[error("no voter would be left")]
+    LastVoter,
+    #[error(
+        "the voters left would have no live quorum; bring a node back, or remove a dead one first"
+    )]
+    NoLiveQuorum,
+}
+
+/// What the node that was asked for a change has to say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Verdict {
+    /// It is in effect, and durable on a quorum of the members.
+    Done,
+    /// It is under way, or waits its turn: ask again.
+    Pending,
+    /// It seems to be in effect, and the coordinator is making sure that it still is one.
+    Checking,
+    NotCoordinator,
+    Refused(Objection),
+}
+
+impl Configuration {
+    /// The first epoch. A joiner, which never had a part in it, knows no founders.
+    pub fn founding(founders: NodeSet) -> Self {
+        let member = |id| Member {
+            id,
+            disk: Disk::Founder,
+            rank: Rank::Voter,
+            address: None,
+        };
+        Self {
+            epoch: Epoch::default(),
+            start: Slot::default(),
+            members: founders.iter().map(member).collect(),
+            retired: Vec::new(),
+        }
+    }
+
+    pub fn member(&self, id: NodeId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    pub fn membership(&self) -> Membership {
+        let of_rank = |rank| {
+            self.members
+                .iter()
+                .filter(|m| m.rank == rank)
+                .map(|m| m.id)
+                .collect()
+        };
+        Membership {
+            epoch: self.epoch,
+            start: self.start,
+            voters: of_rank(Rank::Voter),
+            joiners: of_rank(Rank::Joiner),
+        }
+    }
+
+    /// The membership for node `id` on `disk` to act on. One that is not a
+    /// member gets an empty one, so that it takes part in nothing.
+    pub fn membership_for(&self, id: NodeId, disk: Disk) -> Membership {
+        let membership = self.membership();
+        if self.member(id).is_some_and(|member| member.disk == disk) {
+            return membership;
+        }
+        Membership {
+            voters: NodeSet::default(),
+            joiners: NodeSet::default(),
+            ..membership
+        }
+    }
+
+    /// The next epoch's lineup, but for its start. None if `change` is in effect.
+    pub fn after(&self, change: &Change) -> Result<Option<Self>, Objection> {
+        let mut next = self.clone();
+        match change {
+            Change::Add { id, disk, address } | Change::Replace { id, disk, address } => {
+                match (self.member(*id), change) {
+                    (Some(member), _) if member.disk == *disk => {}
+                    (Some(_), Change::Add { .. }) => return Err(Objection::AlreadyMember),
+                    (None, Change::Replace { .. }) => return Err(Objection::NotMember),
+                    _ => next.enlist(*id, *disk)?,
+                }
+                next.member_mut(*id)?.address = Some(address.clone());
+            }
+            Change::Remove { id } => next.retire(*id),
+            Change::Move { id, address } => next.member_mut(*id)?.address = Some(address.clone()),
+            Change::Promote { id } => next.member_mut(*id)?.rank = Rank::Voter,
+        }
+        if next.membership().voters.is_empty() {
+            return Err(Objection::LastVoter);
+        }
+        Ok((next != *self).then(|| Self {
+            epoch: Epoch(self.epoch.0 + 1),
+            ..next
+        }))
+    }
+
+    fn member_mut(&mut self, id: NodeId) -> Result<&mut Member, Objection> {
+        self.members
+            .iter_mut()
+            .find(|member| member.id == id)
+            .ok_or(Objection::NotMember)
+    }
+
+    fn enlist(&mut self, id: NodeId, disk: Disk) -> Result<(), Objection> {
+        if disk == Disk::Founder || self.retired.contains(&disk) || id.get() == 0 {
+            return Err(Objection::Retired);
+        }
+        self.retire(id);
+        if self.members.len() >= MOST_MEMBERS {
+            return Err(Objection::TooMany);
+        }
+        self.members.push(Member {
+            id,
+            disk,
+            rank: Rank::Joiner,
+            address: None,
+        });
+        self.members.sort_by_key(|member| member.id);
+        Ok(())
+    }
+
+    fn retire(&mut self, id: NodeId) {
+        let removed = self.members.extract_if(.., |member| member.id == id);
+        self.retired.extend(removed.map(|member| member.disk));
+        self.retired
+            .drain(..self.retired.len().saturating_sub(MOST_RETIRED));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn founders(count: u16) -> Configuration {
+        Configuration::founding((1..=count).map(NodeId::new).collect())
+    }
+
+    fn add(id: u16, disk: u8) -> Change {
+        Change::Add {
+            id: NodeId::new(id),
+            disk: Disk::Joined([disk; 16]),
+            address: "h:1".into(),
+        }
+    }
+
+    fn replace(id: u16, disk: u8) -> Change {
+        Change::Replace {
+            id: NodeId::new(id),
+            disk: Disk::Joined([disk; 16]),
+            address: "h:1".into(),
+        }
+    }
+
+    #[test]
+    fn a_change_that_is_in_effect_changes_nothing() {
+        for change in [
+            add(4, 1),
+            replace(3, 1),
+            Change::Remove { id: NodeId::new(2) },
+        ] {
+            let next = founders(3).after(&change).unwrap().unwrap();
+            assert_eq!((next.epoch, next.after(&change)), (Epoch(1), Ok(None)));
+        }
+    }
+
+    #[test]
+    fn a_replaced_disk_has_no_part_and_cannot_come_back() {
+        let id = NodeId::new(3);
+        let next = founders(3).after(&replace(3, 1)).unwrap().unwrap();
+        assert!(next.membership_for(id, Disk::Founder).all().is_empty());
+        assert_eq!(
+            next.membership_for(id, Disk::Joined([1; 16])).joiners,
+            NodeSet::of(id)
+        );
+        let later = next.after(&replace(3, 2)).unwrap().unwrap();
+        assert_eq!(later.after(&replace(3, 1)), Err(Objection::Retired));
+    }
+
+    #[test]
+    fn senseless_changes_are_refused() {
+        assert_eq!(founders(3).after(&add(3, 1)), Err(Objection::AlreadyMember));
+        assert_eq!(founders(3).after(&replace(4, 1)), Err(Objection::NotMember));
+        assert_eq!(founders(7).after(&add(8, 1)), Err(Objection::TooMany));
+        assert_eq!(founders(1).after(&replace(1, 1)), Err(Objection::LastVoter));
+        assert_eq!(
+            founders(1).after(&Change::Remove { id: NodeId::new(1) }),
+            Err(Objection::LastVoter)
+        );
+    }
+}

@@ -1,0 +1,95 @@
+//! What a shard reports about itself.
+
+use std::time::Duration;
+
+use baton_tuning::{Budget, NodeId, ShardId};
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::Slot;
+
+/// One shard, as one node sees it. Counters start at 0 with the process.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ShardStatus {
+    /// Which shard.
+    pub shard: ShardId,
+    /// The active coordinator, if this node knows of one.
+    pub coordinator: Option<NodeId>,
+    /// All slots below this one are known to be decided.
+    pub decided: Slot,
+    /// All slots below this one are applied here.
+    pub applied: Slot,
+    /// Whether this node counts toward quorums.
+    pub voter: bool,
+    /// The nodes that count toward quorums.
+    pub voters: Vec<NodeId>,
+    /// The nodes that have been added, and do not count until they have caught up.
+    pub joiners: Vec<NodeId>,
+    /// Whether this node, on this disk, is among those.
+    pub member: bool,
+    /// How many membership changes this node knows of.
+    pub epoch: u32,
+    /// Whether it lags so far that its clients are sent elsewhere.
+    pub recovering: bool,
+    /// The log below this slot has been compacted away.
+    pub compacted: Slot,
+    /// The newest snapshot on disk covers the slots below this one.
+    pub snapshot: Slot,
+    /// Bytes of log that this node holds and has not applied.
+    pub waiting_bytes: u64,
+    /// Bytes of log and snapshots that the recovery core has fetched.
+    pub recovered_bytes: u64,
+    /// Decided slots whose values this node has yet to fetch.
+    pub missing: u64,
+    /// Bytes still to come of a peer's snapshot, while one is being fetched.
+    pub snapshot_bytes_left: u64,
+    /// The node's recovery budget.
+    pub budget: Budget,
+    /// Snapshots installed from peers.
+    pub snapshots_installed: u64,
+    /// How often this node has become coordinator.
+    pub activations: u64,
+    /// How long it took, the last time, from standing to serving.
+    pub last_activation: Duration,
+    /// Slots by which it lagged then.
+    pub last_activation_lag: u64,
+    /// Slots applied.
+    pub batches: u64,
+    /// Commands applied.
+    pub commands: u64,
+    /// The most CPU time that the shard has spent without looking at its sockets.
+    pub longest_turn: Duration,
+}
+
+impl ShardStatus {
+    /// That of a voter that has done nothing yet.
+    #[doc(hidden)]
+    pub fn empty(shard: ShardId) -> Self {
+        Self {
+            shard,
+            coordinator: None,
+            decided: Slot::default(),
+            applied: Slot::default(),
+            voter: true,
+            voters: Vec::new(),
+            joiners: Vec::new(),
+            member: true,
+            epoch: 0,
+            missing: 0,
+            snapshot_bytes_left: 0,
+            budget: Budget::Unlimited,
+            recovering: false,
+            compacted: Slot::default(),
+            snapshot: Slot::default(),
+            waiting_bytes: 0,
+            recovered_bytes: 0,
+            snapshots_installed: 0,
+            activations: 0,
+            last_activation: Duration::ZERO,
+            last_activation_lag: 0,
+            batches: 0,
+            commands: 0,
+            longest_turn: Duration::ZERO,
+        }
+    }
+}

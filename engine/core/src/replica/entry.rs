@@ -1,0 +1,123 @@
+//! What is in a batch: a time, then entries, packed flat so that the batch is
+//! one blob to the network and to the disk.
+
+use bytes::{Buf, BufMut};
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::Timestamp;
+use crate::paxos::Batch;
+use crate::protocol::{Items, Run, Sequence, SessionId};
+
+/// How the node that took a request knows it again. Each process counts up
+/// from a random start.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Archive, Serialize, Deserialize,
+)]
+pub struct Ticket(pub u64);
+
+impl Ticket {
+    /// Leaves room to count, and avoids 0, which is nobody's.
+    pub fn first(random: &mut fastrand::Rng) -> Self {
+        Self(random.u64(1..1 << 63))
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+/// One request in the log. `C` is its commands, owned or borrowed from a batch.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Entry<C = Run> {
+    pub ticket: Ticket,
+    pub action: Action<C>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Action<C = Run> {
+    /// Only moves the replicated time on.
+    Tick,
+    Open,
+    Close(SessionId),
+    Write(Stamp, C),
+}
+
+/// A write's place in its session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Stamp {
+    pub session: SessionId,
+    pub sequence: Sequence,
+    pub oldest: Sequence,
+}
+
+const TICK: u8 = 0;
+const OPEN: u8 = 1;
+const CLOSE: u8 = 2;
+const WRITE: u8 = 3;
+
+impl Entry {
+    /// At least what it takes in a batch, and about what it takes in a queue.
+    pub fn weight(&self) -> usize {
+        96 + match &self.action {
+            Action::Write(_, commands) => commands.as_bytes().len(),
+            Action::Tick | Action::Open | Action::Close(_) => 0,
+        }
+    }
+
+    fn pack(&self, out: &mut Vec<u8>) {
+        out.put_u64_le(self.ticket.0);
+        match &self.action {
+            Action::Tick => out.put_u8(TICK),
+            Action::Open => out.put_u8(OPEN),
+            Action::Close(session) => {
+                out.put_u8(CLOSE);
+                out.put_u64_le(session.0);
+            }
+            Action::Write(stamp, commands) => {
+                out.put_u8(WRITE);
+                out.put_u64_le(stamp.session.0);
+                out.put_u64_le(stamp.sequence.0);
+                out.put_u64_le(stamp.oldest.0);
+                out.put_u32_le(commands.as_bytes().len() as u32);
+                out.put_slice(commands.as_bytes());
+            }
+        }
+    }
+}
+
+/// Packs `entries`, whose weights come to `weight`.
+pub fn pack(time: Timestamp, weight: usize, entries: impl Iterator<Item = Entry>) -> Batch {
+    let mut out = Vec::with_capacity(weight);
+    // The last time of all would read as the start of a barrier.
+    out.put_u64_le(time.as_millis().min(u64::MAX - 1));
+    entries.for_each(|entry| entry.pack(&mut out));
+    out.shrink_to_fit();
+    Batch(out.into())
+}
+
+/// A batch's time and entries. A no-op or a barrier has none, and the time 0.
+pub fn unpack(batch: &Batch) -> (Timestamp, impl Iterator<Item = Entry<Items<'_>>>) {
+    let mut rest = batch.as_barrier().map_or(&batch.0[..], |_| &[]);
+    let time = Timestamp::from_millis(rest.try_get_u64_le().unwrap_or(0));
+    (time, std::iter::from_fn(move || next_entry(&mut rest)))
+}
+
+fn next_entry<'a>(rest: &mut &'a [u8]) -> Option<Entry<Items<'a>>> {
+    let ticket = Ticket(rest.try_get_u64_le().ok()?);
+    let action = match rest.try_get_u8().ok()? {
+        TICK => Action::Tick,
+        OPEN => Action::Open,
+        CLOSE => Action::Close(SessionId(rest.try_get_u64_le().ok()?)),
+        WRITE => {
+            let stamp = Stamp {
+                session: SessionId(rest.try_get_u64_le().ok()?),
+                sequence: Sequence(rest.try_get_u64_le().ok()?),
+                oldest: Sequence(rest.try_get_u64_le().ok()?),
+            };
+            let length = rest.try_get_u32_le().ok()?;
+            Action::Write(stamp, Items::new(rest.split_off(..length as usize)?))
+        }
+        _ => return None,
+    };
+    Some(Entry { ticket, action })
+}
