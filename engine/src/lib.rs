@@ -149,7 +149,7 @@ pub mod table;
 pub mod config {
     pub use baton_tuning::{
         Address, Batching, Budget, Cores, Detector, Election, Limits, Log, Node, Profile, Recovery,
-        Security, Settings, TlsFiles, Validation,
+        Security, Settings, TlsFiles, Upgrade, Validation,
     };
 }
 

@@ -8,8 +8,8 @@ use crate::dial::{outgoing_socket, refuse_own_echo};
 use crate::resolve::resolve;
 use crate::socket::Raw;
 use crate::{
-    Credentials, Dialing, Error, Frame, FrameReader, Hello, Limits, Stream, Welcome, Wire, decode,
-    encode,
+    Credentials, Dialing, Error, Frame, FrameReader, Hello, Levels, Limits, Stream, Welcome, Wire,
+    decode, encode,
 };
 
 /// The shortest wait: a socket takes a timeout of zero to mean none.
@@ -31,6 +31,18 @@ impl BlockingConnection {
         limits: Limits,
         timeout: Duration,
     ) -> Result<(Self, Welcome), Error> {
+        Self::dial_with_levels(address, hello, credentials, Levels::FIRST, limits, timeout)
+    }
+
+    /// Like [`dial`](Self::dial), and says `levels`.
+    pub fn dial_with_levels(
+        address: &str,
+        hello: &Hello,
+        credentials: &Credentials,
+        levels: Levels,
+        limits: Limits,
+        timeout: Duration,
+    ) -> Result<(Self, Welcome), Error> {
         let targets = resolve(address).map_err(|cause| Error::connect(address, cause))?;
         let start = Instant::now();
         let connected = connect_any(&targets, timeout);
@@ -42,7 +54,8 @@ impl BlockingConnection {
             start,
             timeout,
         });
-        let welcome = Dialing::new(address, hello, credentials)?.advance(&mut stream)?;
+        let welcome =
+            Dialing::with_levels(address, hello, credentials, levels)?.advance(&mut stream)?;
         let welcome = welcome.ok_or(Error::TimedOut(timeout))?;
         let connection = BlockingConnection {
             stream,
@@ -50,6 +63,11 @@ impl BlockingConnection {
             send_timeout: timeout,
         };
         Ok((connection, welcome))
+    }
+
+    /// The levels that the node said in the handshake.
+    pub fn peer_levels(&self) -> Levels {
+        self.stream.peer_levels()
     }
 
     /// Sends `message`. It fails if the other side takes nothing for as long as `dial` was given.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::task::{Context, Poll, ready};
 
 use crate::socket::Socket;
-use crate::{Error, Frame, FrameQueue, FrameReader, Limits, PipeEnd, QueueFull, Stream};
+use crate::{Error, Frame, FrameQueue, FrameReader, Levels, Limits, PipeEnd, QueueFull, Stream};
 
 /// A connection over TCP, or within the process.
 ///
@@ -106,6 +106,14 @@ impl Connection {
         match &self.transport {
             Transport::Tcp(socket, _) => socket.stream().peer_addr().ok(),
             Transport::Pipe(_) => None,
+        }
+    }
+
+    /// The levels that the other side said in the handshake. A pipe has had none.
+    pub fn peer_levels(&self) -> Levels {
+        match &self.transport {
+            Transport::Tcp(socket, _) => socket.peer_levels,
+            Transport::Pipe(_) => Levels::FIRST,
         }
     }
 

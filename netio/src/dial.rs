@@ -16,7 +16,7 @@ use crate::errand::Errand;
 use crate::readiness::{Direction, Readiness};
 use crate::resolve::look_up;
 use crate::socket::{Raw, Socket};
-use crate::{Connection, Credentials, Dialing, Error, Hello, Limits, Stream, Welcome};
+use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Stream, Welcome};
 
 /// Connects to `address` and shakes hands, all within `timeout`.
 ///
@@ -30,6 +30,18 @@ pub async fn dial(
     limits: Limits,
     timeout: Duration,
 ) -> Result<(Connection, Welcome), Error> {
+    dial_with_levels(address, hello, credentials, Levels::FIRST, limits, timeout).await
+}
+
+/// Like [`dial`], and says `levels`. The node's are then [`Connection::peer_levels`].
+pub async fn dial_with_levels(
+    address: &str,
+    hello: &Hello,
+    credentials: &Credentials,
+    levels: Levels,
+    limits: Limits,
+    timeout: Duration,
+) -> Result<(Connection, Welcome), Error> {
     let start = Instant::now();
     let mut lookup = look_up(address);
     let found = poll_fn(|cx| lookup.poll(cx).map_err(|e| Error::connect(address, e)));
@@ -39,7 +51,7 @@ pub async fn dial(
     for (tried, &target) in targets.iter().enumerate() {
         // An address that swallows packets must leave time for the others.
         let share = timeout.saturating_sub(start.elapsed()) / (targets.len() - tried) as u32;
-        let attempt = dial_once(address, target, hello, credentials, limits);
+        let attempt = dial_once(address, target, hello, credentials, levels, limits);
         match attempt.or(expire(share, timeout)).await {
             Err(error @ (Error::Connect { .. } | Error::TimedOut(_))) => failure = error,
             result => return result,
@@ -59,16 +71,24 @@ pub(crate) async fn dial_once(
     target: SocketAddr,
     hello: &Hello,
     credentials: &Credentials,
+    levels: Levels,
     limits: Limits,
 ) -> Result<(Connection, Welcome), Error> {
     let connected = connect(target).await;
     let stream = connected.map_err(|cause| Error::connect(address, cause))?;
-    let dialing = Dialing::new(address, hello, credentials)?;
+    let dialing = Dialing::with_levels(address, hello, credentials, levels)?;
     let (socket, welcome) = match credentials.tls {
         None => shake_hands_here(stream, dialing).await?,
         Some(_) => shake_hands_aside(stream, dialing).await?,
     };
     Ok((Connection::over(socket, limits), welcome))
+}
+
+/// Sends a [`Dialing::notice`]. Nothing depends on whether it arrives.
+pub(crate) async fn notify(target: SocketAddr, notice: Result<Dialing, Error>) {
+    if let (Ok(notice), Ok(stream)) = (notice, connect(target).await) {
+        let _ = shake_hands_here(stream, notice).await;
+    }
 }
 
 async fn shake_hands_here(
@@ -78,7 +98,9 @@ async fn shake_hands_here(
     let mut socket = Socket::new(stream.into());
     // A new socket's buffer is far larger than a handshake, so only reads can block.
     let mut advance = |socket: &mut Socket| {
-        let outcome = dialing.advance(&mut Stream::from(socket)).transpose();
+        let mut stream = Stream::from(&mut *socket);
+        let outcome = dialing.advance(&mut stream).transpose();
+        socket.peer_levels = stream.peer_levels();
         outcome.ok_or_else(|| io::ErrorKind::WouldBlock.into())
     };
     let welcome = poll_fn(|cx| socket.poll_read(cx, &mut advance)).await??;

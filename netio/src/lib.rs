@@ -4,6 +4,7 @@
 //!   [`Frame`] and back. [`FrameReader`] and [`FrameQueue`] carry frames over any byte stream.
 //! - **Handshake**: a caller sends a [`Hello`], and gets a [`Welcome`] or a [`Refusal`]. Where the
 //!   node has a [`Lock`], both sides first prove a [`Key`], start TLS on their [`Stream`], or both.
+//!   Each side also says its feature [`Levels`].
 //! - **On plain threads**: a [`Listener`] runs a node's handshakes; a [`BlockingConnection`]
 //!   serves commands and tests.
 //! - **On a glommio executor**: a [`Connection`] is polled, so that one task can drive many. A
@@ -32,6 +33,7 @@ mod errand;
 mod error;
 mod frame;
 mod handshake;
+mod levels;
 mod link;
 mod listener;
 mod pipe;
@@ -49,7 +51,7 @@ mod tls;
 pub use baton_codec::{Blob, Wire};
 pub use blocking::BlockingConnection;
 pub use connection::Connection;
-pub use dial::dial;
+pub use dial::{dial, dial_with_levels};
 pub use error::{Dropped, Error, QueueFull};
 pub use frame::{Frame, Limits, decode, encode};
 pub use handshake::{
@@ -57,6 +59,7 @@ pub use handshake::{
     Locks, MAX_CLUSTER_NAME_BYTES, PROTOCOL_VERSION, Service, Welcome, answer_to_bytes,
     parse_answer,
 };
+pub use levels::Levels;
 pub use link::{Link, LinkEvent};
 pub use listener::{Accepted, Listener};
 pub use pipe::PipeEnd;

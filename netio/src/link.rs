@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use crate::redial::Redialer;
 use crate::throttle::Throttle;
-use crate::{Connection, Credentials, Disk, Dropped, Error, Frame, Hello, Limits, Stream};
+use crate::{Connection, Credentials, Disk, Dropped, Error, Frame, Hello, Levels, Limits, Stream};
 
 /// What happened on a [`Link`]. `Up` and `Down` alternate, and frames come only between them.
 #[derive(Debug)]
@@ -28,6 +28,8 @@ pub struct Link {
     silence: Option<Duration>,
     /// `None` on the side that waits.
     redialer: Option<Redialer>,
+    /// The level that the peer must support.
+    needed: u16,
     state: State,
     /// Whether the owner has yet to hear that the connection it was told of is gone.
     owes_down: bool,
@@ -75,10 +77,41 @@ impl Link {
             limits,
             silence,
             redialer: None,
+            needed: 1,
             state: State::Down,
             owes_down: false,
             task: Waker::noop().clone(),
             warnings: Throttle::default(),
+        }
+    }
+
+    /// Sets the levels that this side says when it dials.
+    pub fn with_levels(mut self, levels: Levels) -> Link {
+        if let Some(redialer) = &mut self.redialer {
+            redialer.levels = levels;
+        }
+        self
+    }
+
+    /// From now on, keeps no connection to a peer that does not support the level `needed`.
+    ///
+    /// The side that dials tells such a peer why. On the side that waits, the listener should,
+    /// through [`Levels::require`].
+    pub fn require_level(&mut self, needed: u16) {
+        self.needed = needed;
+        if let State::Up { connection, .. } | State::Attached(connection, _) = &self.state
+            && let Err(refusal) = connection.peer_levels().require(needed)
+        {
+            self.fail(&Error::Refused(refusal));
+            self.task.wake_by_ref();
+        }
+    }
+
+    /// The levels that the peer said, while the link is up.
+    pub fn peer_levels(&self) -> Option<Levels> {
+        match &self.state {
+            State::Up { connection, .. } => Some(connection.peer_levels()),
+            _ => None,
         }
     }
 
@@ -89,6 +122,7 @@ impl Link {
             Connection::adopt(stream, self.limits),
             disk,
         ));
+        self.require_level(self.needed);
         self.task.wake_by_ref();
     }
 
@@ -118,7 +152,7 @@ impl Link {
         ) {
             (State::Attached(connection, disk), _) => (connection, disk),
             (_, Some(redialer)) => {
-                let (connection, welcome) = ready!(redialer.poll(cx, now));
+                let (connection, welcome) = ready!(redialer.poll(cx, now, self.needed));
                 (connection, welcome.disk)
             }
             (_, None) => return Poll::Pending,
@@ -170,8 +204,10 @@ impl Link {
             tracing::debug!("lost a peer's connection: {error}");
         } else if let Some(suppressed) = self.warnings.admit(Instant::now()) {
             let peer = match &self.state {
-                State::Up { connection, .. } => connection.peer_addr(),
-                _ => None,
+                State::Up { connection, .. } | State::Attached(connection, _) => {
+                    connection.peer_addr()
+                }
+                State::Down => None,
             };
             let peer = peer.map(tracing::field::display);
             tracing::warn!(peer, suppressed, "dropped a peer's connection: {error}");

@@ -6,9 +6,9 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use crate::dial::dial_once;
+use crate::dial::{dial_once, notify};
 use crate::resolve::{Lookup, look_up};
-use crate::{Connection, Credentials, Error, Hello, Limits, Refusal, Welcome};
+use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Refusal, Welcome};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(50);
@@ -26,6 +26,7 @@ pub(crate) struct Redialer {
     address: String,
     hello: Hello,
     credentials: Credentials,
+    pub(crate) levels: Levels,
     limits: Limits,
     attempt_time: Duration,
     /// What `address` last resolved to; the first is tried next. Kept while lookups fail.
@@ -58,6 +59,7 @@ impl Redialer {
             address,
             hello,
             credentials,
+            levels: Levels::FIRST,
             limits,
             attempt_time: silence.max(MIN_ATTEMPT_TIME),
             targets: Vec::new(),
@@ -69,11 +71,13 @@ impl Redialer {
         }
     }
 
-    /// The next connection. Polling again after that means that it was lost.
+    /// The next connection to a peer that supports the level `needed`. Polling again after that
+    /// means that it was lost.
     pub(crate) fn poll(
         &mut self,
         cx: &mut Context<'_>,
         now: Instant,
+        needed: u16,
     ) -> Poll<(Connection, Welcome)> {
         loop {
             match &mut self.state {
@@ -85,6 +89,15 @@ impl Redialer {
                 State::Waiting { .. } => self.state = State::Due,
                 State::Dialing { attempt, deadline } => match attempt.as_mut().poll(cx) {
                     Poll::Ready(Ok((connection, welcome))) => {
+                        if let Err(refusal) = connection.peer_levels().require(needed) {
+                            let notice = Dialing::notice(&self.hello, self.levels, needed);
+                            let target = self.targets[0];
+                            *attempt = Box::pin(async move {
+                                notify(target, notice).await;
+                                Err(Error::Refused(refusal))
+                            });
+                            continue;
+                        }
                         self.state = State::Connected { since: now };
                         self.complaint = None;
                         return Poll::Ready((connection, welcome));
@@ -108,9 +121,9 @@ impl Redialer {
 
     fn start(&mut self, target: SocketAddr, now: Instant) {
         let (address, hello, limits) = (self.address.clone(), self.hello.clone(), self.limits);
-        let credentials = self.credentials.clone();
+        let (credentials, levels) = (self.credentials.clone(), self.levels);
         let attempt =
-            async move { dial_once(&address, target, &hello, &credentials, limits).await };
+            async move { dial_once(&address, target, &hello, &credentials, levels, limits).await };
         self.state = State::Dialing {
             attempt: Box::pin(attempt),
             deadline: now + self.attempt_time,

@@ -1,5 +1,8 @@
 //! The reasons for which a node turns a connection away.
 
+/// The text that marks a version refusal as one about levels.
+const LEVEL: &str = "level";
+
 /// Why a handshake was refused. The messages are worded to be read on either side.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -90,6 +93,17 @@ pub enum Refusal {
     /// A client's proof is wrong.
     #[error("the caller's password is not the node's; check it against the node's `password_file`")]
     WrongPassword,
+    /// One side does not support a feature level that the other needs. The first release reads
+    /// this as [`Version`](Self::Version), with the levels as its numbers.
+    #[error(
+        "the cluster is at feature level {needed}, and the older side supports only level {supported}; upgrade Baton there"
+    )]
+    Level {
+        /// The level that the newer side needs.
+        needed: u16,
+        /// The highest level that the older side supports.
+        supported: u16,
+    },
     /// A reason that this release does not know.
     #[error("the node gave reason {code}, which this release does not know; see the node's log")]
     Other {
@@ -121,6 +135,7 @@ impl Refusal {
         let pair = |a: &u16, b: &u16| [u32::from(*a), u32::from(*b)];
         match self {
             Self::Version { node, caller } => (1, pair(node, caller), ""),
+            Self::Level { needed, supported } => (1, pair(needed, supported), LEVEL),
             Self::WrongCluster { cluster } => (2, [0; 2], cluster),
             Self::WrongClusterId => (3, [0; 2], ""),
             Self::WrongNode { node, wanted } => (4, pair(node, wanted), ""),
@@ -146,6 +161,10 @@ impl Refusal {
     pub(crate) fn from_parts(code: u16, numbers: [u32; 2], cluster: String) -> Self {
         let [a, b] = numbers.map(|number| number as u16);
         match code {
+            1 if cluster == LEVEL => Self::Level {
+                needed: a,
+                supported: b,
+            },
             1 => Self::Version { node: a, caller: b },
             2 => Self::WrongCluster { cluster },
             3 => Self::WrongClusterId,

@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 use glommio::io::PollableFd;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 
-use crate::Stream;
 use crate::readiness::{Direction, Readiness};
 use crate::tls::Session;
+use crate::{Levels, Stream};
 
 /// How much is read between two turns of the reactor, so that one fast sender cannot hold a task.
 const BURST_BYTES: usize = 512 << 10;
@@ -18,6 +18,7 @@ const BURST_BYTES: usize = 512 << 10;
 pub(crate) struct Socket {
     fd: PollableFd<TcpStream>,
     tls: Option<Box<Session>>,
+    pub(crate) peer_levels: Levels,
     readable: Readiness,
     writable: Readiness,
     /// How much may be read before asking the reactor again; 0 once the socket is drained.
@@ -32,6 +33,7 @@ impl Socket {
             fd: PollableFd::new(stream.socket)
                 .expect("wrapping a descriptor registers nothing yet"),
             tls: stream.tls,
+            peer_levels: stream.peer_levels,
             readable: Readiness::new(Direction::Read),
             writable: Readiness::new(Direction::Write),
             read_credit: BURST_BYTES,

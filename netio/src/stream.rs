@@ -4,6 +4,7 @@ use std::fmt;
 use std::io::{self, IoSlice, Read, Write};
 use std::net::TcpStream;
 
+use crate::Levels;
 use crate::tls::Session;
 
 /// A socket, with its TLS session if it has one. `From` wraps a plain socket, which then costs a
@@ -17,6 +18,7 @@ use crate::tls::Session;
 pub struct Stream<S = TcpStream> {
     pub(crate) socket: S,
     pub(crate) tls: Option<Box<Session>>,
+    pub(crate) peer_levels: Levels,
 }
 
 impl<S> Stream<S> {
@@ -35,7 +37,13 @@ impl<S> Stream<S> {
         Stream {
             socket: wrap(self.socket),
             tls: self.tls,
+            peer_levels: self.peer_levels,
         }
+    }
+
+    /// The levels that the other side said in the handshake.
+    pub fn peer_levels(&self) -> Levels {
+        self.peer_levels
     }
 
     /// Whether a read may bring bytes though the socket has none.
@@ -51,7 +59,11 @@ impl<S> Stream<S> {
 
 impl<S> From<S> for Stream<S> {
     fn from(socket: S) -> Self {
-        Stream { socket, tls: None }
+        Stream {
+            socket,
+            tls: None,
+            peer_levels: Levels::FIRST,
+        }
     }
 }
 

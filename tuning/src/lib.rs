@@ -51,6 +51,6 @@ pub use local::LocalCluster;
 pub use placement::{Executor, Placement};
 pub use profile::Profile;
 pub use security::{Security, TlsFiles};
-pub use settings::{Batching, Cores, Election, Limits, Log, Recovery, Settings};
+pub use settings::{Batching, Cores, Election, Limits, Log, Recovery, Settings, Upgrade};
 pub use topology::{Core, Topology};
 pub use units::Budget;

@@ -1,5 +1,6 @@
 //! Everything that a profile sets and a cluster file may override.
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use crate::{Budget, Detector, Validation};
@@ -20,6 +21,8 @@ pub struct Settings {
     pub limits: Limits,
     /// The `[cores]` table, before any node's own overrides.
     pub cores: Cores,
+    /// The `[upgrade]` table.
+    pub upgrade: Upgrade,
 }
 
 /// Who coordinates, and how soon a silent coordinator is replaced.
@@ -104,4 +107,12 @@ pub struct Cores {
     pub threads: Option<usize>,
     /// How long an idle shard thread spins before it parks, if no shard thread shares its core.
     pub spin: Duration,
+}
+
+/// How far the cluster may move on from what older builds understand.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Upgrade {
+    /// The highest feature level that this node agrees to. `None` sets no limit.
+    pub max_level: Option<NonZeroU16>,
 }

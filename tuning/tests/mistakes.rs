@@ -336,3 +336,25 @@ fn a_damaged_file_never_causes_a_panic() {
         }
     }
 }
+
+#[test]
+fn a_feature_level_is_a_whole_number_from_one() {
+    let max_level = |text: &str| {
+        let cluster = Cluster::parse(text, Path::new("/etc/baton")).unwrap();
+        cluster.settings.upgrade.max_level.map(u16::from)
+    };
+    assert_eq!(max_level(EXAMPLE), None);
+    assert_eq!(max_level(&setting("upgrade", "max_level = 1")), Some(1));
+    for value in ["0", "-1", "65536", "1.5", "'2'"] {
+        let text = setting("upgrade", &format!("max_level = {value}"));
+        refused(&text, "`upgrade.max_level`: expected a whole number from 1");
+    }
+    refused(
+        &setting("upgrade", "maxlevel = 1"),
+        "did you mean `max_level`?",
+    );
+    refused(
+        &setting("log", "max_level = 1"),
+        "it belongs under [upgrade]",
+    );
+}

@@ -3,12 +3,14 @@
 use std::io::{Read, Write};
 
 use super::exchange::{Exchange, unless_blocked};
-use super::layout::{Protection, TOKEN_AT, challenge};
+use super::layout::{Protection, TOKEN_AT, challenge, get_levels, is_notice, put_levels};
 use super::proof::{Prover, Token, Transcript, nonce};
-use crate::{Error, HELLO_BYTES, Hello, Locks, Refusal, Service, Stream, Welcome, answer_to_bytes};
+use crate::{
+    Error, HELLO_BYTES, Hello, Levels, Locks, Refusal, Service, Stream, Welcome, answer_to_bytes,
+};
 
-#[derive(Default)]
 pub(crate) struct Answering {
+    levels: Levels,
     exchange: Exchange,
     challenged: Option<Challenged>,
     /// Set once the caller has proven itself. A stranger gets no proof to try guesses against.
@@ -22,6 +24,15 @@ struct Challenged {
 }
 
 impl Answering {
+    pub fn new(levels: Levels) -> Self {
+        Answering {
+            levels,
+            exchange: Exchange::default(),
+            challenged: None,
+            transcript: None,
+        }
+    }
+
     /// Goes on until the caller has passed its lock, or `None` if the socket would block.
     /// [`Error::Refused`] is still to be answered.
     pub fn advance<S: Read + Write>(
@@ -39,6 +50,9 @@ impl Answering {
         verdict: &Result<Welcome, Refusal>,
     ) -> Result<(), Error> {
         let mut bytes = answer_to_bytes(verdict);
+        if verdict.is_ok() {
+            put_levels(&mut bytes, self.levels);
+        }
         if let Some(transcript) = &self.transcript {
             let (answer, proof) = bytes.split_at_mut(TOKEN_AT);
             proof.copy_from_slice(&transcript.prove(Prover::Node { answer }));
@@ -55,6 +69,7 @@ impl Answering {
         if self.challenged.is_none() {
             let hello = self.read_hello(stream)?;
             let mut opening = std::mem::take(&mut self.exchange.received);
+            stream.peer_levels = get_levels(&opening);
             let offered = Protection::of(&opening)?;
             locks
                 .of(hello.service)
@@ -73,7 +88,13 @@ impl Answering {
     fn read_hello(&mut self, stream: &mut impl Read) -> Result<Hello, Error> {
         loop {
             self.exchange.read(stream, HELLO_BYTES)?;
-            if let Some(hello) = Hello::parse(&self.exchange.received)? {
+            let parsed = Hello::parse(&self.exchange.received);
+            if let Err(Error::Refused(Refusal::Version { caller, .. })) = parsed
+                && is_notice(&self.exchange.received, caller)
+            {
+                self.levels.require(caller).map_err(Error::Refused)?;
+            }
+            if let Some(hello) = parsed? {
                 return Ok(hello);
             }
         }

@@ -3,9 +3,11 @@
 use std::io::{Read, Write};
 
 use super::exchange::{Exchange, unless_blocked};
-use super::layout::{TOKEN_AT, is_challenge};
+use super::layout::{TOKEN_AT, get_levels, is_challenge, put_levels, put_notice};
 use super::proof::{Prover, Transcript, nonce};
-use crate::{ANSWER_BYTES, Credentials, Error, HELLO_BYTES, Hello, Stream, Welcome, parse_answer};
+use crate::{
+    ANSWER_BYTES, Credentials, Error, HELLO_BYTES, Hello, Levels, Stream, Welcome, parse_answer,
+};
 
 /// The caller's side of one handshake, for any kind of socket.
 pub struct Dialing {
@@ -26,7 +28,18 @@ enum Step {
 impl Dialing {
     /// With TLS, the node's certificate must name the host of `address`.
     pub fn new(address: &str, hello: &Hello, credentials: &Credentials) -> Result<Self, Error> {
+        Self::with_levels(address, hello, credentials, Levels::FIRST)
+    }
+
+    /// Like [`new`](Self::new), and says `levels`. The node's are then [`Stream::peer_levels`].
+    pub fn with_levels(
+        address: &str,
+        hello: &Hello,
+        credentials: &Credentials,
+        levels: Levels,
+    ) -> Result<Self, Error> {
         let mut opening = hello.to_bytes();
+        put_levels(&mut opening, levels);
         let protection = credentials.protection();
         if protection.is_any() {
             protection.put(&mut opening, &nonce()?);
@@ -43,6 +56,14 @@ impl Dialing {
         })
     }
 
+    /// A handshake that only makes the node log that it lacks the level `needed`, and then fails.
+    #[doc(hidden)]
+    pub fn notice(hello: &Hello, levels: Levels, needed: u16) -> Result<Self, Error> {
+        let mut dialing = Self::with_levels("", hello, &Credentials::default(), levels)?;
+        put_notice(&mut dialing.exchange.unsent, needed);
+        Ok(dialing)
+    }
+
     /// Whether the socket has taken a byte, which shows that it is connected.
     pub fn has_begun(&self) -> bool {
         self.exchange.unsent.len() < HELLO_BYTES
@@ -54,16 +75,24 @@ impl Dialing {
         &mut self,
         stream: &mut Stream<S>,
     ) -> Result<Option<Welcome>, Error> {
-        unless_blocked(self.run(stream))
+        let Some(answer) = unless_blocked(self.run(stream))? else {
+            return Ok(None);
+        };
+        stream.peer_levels = get_levels(&answer);
+        parse_answer(&answer).map(Some)
     }
 
-    fn run<S: Read + Write>(&mut self, stream: &mut Stream<S>) -> Result<Welcome, Error> {
+    /// The node's answer, proven if this side has credentials.
+    fn run<S: Read + Write>(
+        &mut self,
+        stream: &mut Stream<S>,
+    ) -> Result<[u8; ANSWER_BYTES], Error> {
         loop {
             self.step = match &self.step {
                 Step::Greeting => {
                     let reply: [u8; ANSWER_BYTES] = self.exchange.next(stream)?;
                     if !self.credentials.protection().is_any() {
-                        return parse_answer(&reply);
+                        return Ok(reply);
                     }
                     if !is_challenge(&reply) {
                         return Err(unproven(&reply));
@@ -91,7 +120,7 @@ impl Dialing {
                     if !transcript.is_proven(Prover::Node { answer }, proof) {
                         return Err(unproven(&reply));
                     }
-                    return parse_answer(&reply);
+                    return Ok(reply);
                 }
             };
         }

@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 
 use super::proof::{TOKEN_BYTES, Token};
 use super::{ClusterId, Disk, Hello, Service, Welcome};
-use crate::{Error, Refusal};
+use crate::{Error, Levels, Refusal};
 
 /// The version of the handshake, of the framing, and of the messages in the frames.
 pub const PROTOCOL_VERSION: u16 = 1;
@@ -20,6 +20,8 @@ const WELCOME: u16 = 0;
 const CHALLENGE: u16 = 0xfffe;
 const DISK_AT: usize = 100;
 const PROTECTION_AT: usize = 116;
+/// Two numbers. The six bytes after them are sent as zeros, and ignored.
+const LEVELS_AT: usize = 118;
 /// Where a hello or a challenge has its nonce, and an answer its proof.
 pub(super) const TOKEN_AT: usize = HELLO_BYTES - TOKEN_BYTES;
 
@@ -45,6 +47,30 @@ impl Protection {
     pub fn is_any(self) -> bool {
         self.key || self.tls
     }
+}
+
+pub(super) fn put_levels(message: &mut [u8], levels: Levels) {
+    if levels != Levels::FIRST {
+        let out = &mut &mut message[LEVELS_AT..];
+        out.put_u16_le(levels.supported);
+        out.put_u16_le(levels.allowed);
+    }
+}
+
+pub(super) fn get_levels(message: &[u8]) -> Levels {
+    let input = &mut &message[LEVELS_AT..];
+    Levels::new(input.get_u16_le(), input.get_u16_le())
+}
+
+/// Turns a hello into a notice that the node lacks the level `needed`, by giving that level as the
+/// version. The first release knows no levels, but logs a version that it refuses.
+pub(super) fn put_notice(hello: &mut [u8], needed: u16) {
+    (&mut hello[MAGIC.len()..]).put_u16_le(needed);
+}
+
+/// Whether a hello in another `version` is such a notice: its sender supports that level.
+pub(super) fn is_notice(hello: &[u8], version: u16) -> bool {
+    hello.len() == HELLO_BYTES && get_levels(hello).supported >= version
 }
 
 pub(super) fn challenge(nonce: &Token) -> [u8; ANSWER_BYTES] {

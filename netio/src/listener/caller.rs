@@ -9,7 +9,7 @@ use mio::{Interest, Registry, Token};
 use socket2::{SockRef, TcpKeepalive};
 
 use crate::handshake::Answering;
-use crate::{Accepted, Error, Hello, Locks, Refusal, Stream, Welcome};
+use crate::{Accepted, Error, Hello, Levels, Locks, Refusal, Stream, Welcome};
 
 /// Without probes, a client whose host vanished would hold its connection for ever.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -28,6 +28,7 @@ impl Caller {
         mut stream: TcpStream,
         from: SocketAddr,
         since: Instant,
+        levels: Levels,
         registry: &Registry,
         token: Token,
     ) -> io::Result<Caller> {
@@ -37,7 +38,7 @@ impl Caller {
             from,
             since,
             stream: stream.into(),
-            handshake: Answering::default(),
+            handshake: Answering::new(levels),
         })
     }
 
@@ -50,7 +51,7 @@ impl Caller {
     pub(super) fn answer(
         mut self,
         hello: Result<Hello, Error>,
-        admit: impl FnOnce(&Hello) -> Result<Welcome, Refusal>,
+        admit: impl FnOnce(&Hello, Levels) -> Result<Welcome, Refusal>,
         registry: &Registry,
     ) -> Result<Accepted, Error> {
         let hello = match hello {
@@ -59,7 +60,8 @@ impl Caller {
         };
         registry.deregister(self.stream.get_mut())?;
         SockRef::from(self.stream.get_ref()).set_tcp_keepalive(&KEEPALIVE)?;
-        let welcome = admit(&hello).map_err(|refusal| self.refuse(refusal))?;
+        let welcome =
+            admit(&hello, self.stream.peer_levels()).map_err(|refusal| self.refuse(refusal))?;
         self.handshake.answer(&mut self.stream, &Ok(welcome))?;
         let stream = self.stream.map(Into::into);
         Ok(Accepted { hello, stream })

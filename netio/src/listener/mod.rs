@@ -15,7 +15,7 @@ use socket2::{Domain, Type};
 use self::caller::Caller;
 use crate::resolve::resolve;
 use crate::throttle::Throttle;
-use crate::{Error, Hello, Locks, Refusal, Stream, Welcome};
+use crate::{Error, Hello, Levels, Locks, Refusal, Stream, Welcome};
 
 const LISTENER: Token = Token(0);
 const BACKLOG: i32 = 4096;
@@ -50,6 +50,7 @@ pub struct Listener {
     accept_at: Option<Instant>,
     handshake_timeout: Duration,
     locks: Locks,
+    levels: Levels,
     /// One for each kind of error and of refusal, so that garbage hides no refusal.
     caller_warnings: HashMap<(Discriminant<Error>, Option<Discriminant<Refusal>>), Throttle>,
     accept_warnings: Throttle,
@@ -76,6 +77,7 @@ impl Listener {
             accept_at: None,
             handshake_timeout: HANDSHAKE_TIMEOUT,
             locks: Locks::default(),
+            levels: Levels::FIRST,
             caller_warnings: HashMap::new(),
             accept_warnings: Throttle::default(),
         })
@@ -84,6 +86,12 @@ impl Listener {
     /// Sets what callers must prove; nothing by default.
     pub fn with_locks(mut self, locks: Locks) -> Listener {
         self.locks = locks;
+        self
+    }
+
+    /// Sets the levels that this side says in its welcomes.
+    pub fn with_levels(mut self, levels: Levels) -> Listener {
+        self.levels = levels;
         self
     }
 
@@ -106,6 +114,15 @@ impl Listener {
         &mut self,
         timeout: Duration,
         mut admit: impl FnMut(&Hello) -> Result<Welcome, Refusal>,
+    ) -> Result<Vec<Accepted>, Error> {
+        self.poll_with_levels(timeout, |hello, _| admit(hello))
+    }
+
+    /// Like [`poll`](Self::poll), and `admit` is also given the caller's levels.
+    pub fn poll_with_levels(
+        &mut self,
+        timeout: Duration,
+        mut admit: impl FnMut(&Hello, Levels) -> Result<Welcome, Refusal>,
     ) -> Result<Vec<Accepted>, Error> {
         let start = Instant::now();
         let mut accepted = Vec::new();
@@ -177,7 +194,14 @@ impl Listener {
         now: Instant,
     ) -> io::Result<()> {
         self.last_token.0 += 1;
-        let caller = Caller::new(stream, from, now, self.poll.registry(), self.last_token)?;
+        let caller = Caller::new(
+            stream,
+            from,
+            now,
+            self.levels,
+            self.poll.registry(),
+            self.last_token,
+        )?;
         self.callers.insert(self.last_token, caller);
         if self.callers.len() > MAX_HANDSHAKES {
             self.drop_oldest(now);
@@ -188,7 +212,7 @@ impl Listener {
     fn advance(
         &mut self,
         token: Token,
-        admit: impl FnMut(&Hello) -> Result<Welcome, Refusal>,
+        admit: impl FnMut(&Hello, Levels) -> Result<Welcome, Refusal>,
     ) -> Option<Accepted> {
         let hello = self
             .callers

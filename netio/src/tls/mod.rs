@@ -113,7 +113,10 @@ impl TlsServer {
     /// Wraps a socket whose caller begins with TLS. Reading from it runs the TLS handshake.
     pub fn accept<S>(&self, socket: S) -> Result<Stream<S>, Error> {
         let tls = Some(self.session()?);
-        Ok(Stream { socket, tls })
+        Ok(Stream {
+            tls,
+            ..socket.into()
+        })
     }
 
     pub(crate) fn session(&self) -> Result<Box<Session>, Error> {
@@ -145,7 +148,10 @@ impl TlsClient {
     /// Wraps a socket whose other side begins with TLS, and must be certified for `address`'s host.
     pub fn connect<S>(&self, address: &str, socket: S) -> Result<Stream<S>, Error> {
         let tls = Some(self.session(address)?);
-        Ok(Stream { socket, tls })
+        Ok(Stream {
+            tls,
+            ..socket.into()
+        })
     }
 
     pub(crate) fn session(&self, address: &str) -> Result<Box<Session>, Error> {

@@ -3,6 +3,7 @@
 mod codec;
 mod connection;
 mod handshake;
+mod levels;
 mod link;
 mod listener;
 mod pipe;

@@ -16,7 +16,7 @@ pub(crate) use self::nodes::check_count as check_node_count;
 use self::tables::Layers;
 use crate::{Cluster, ConfigError, Profile, Settings};
 
-const OWN_KEYS: [&str; 5] = ["name", "profile", "shards", "node", "security"];
+const OWN_KEYS: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
 const MAX_NAME_BYTES: usize = 64;
 const MAX_SHARDS: u16 = 256;
 
@@ -89,6 +89,9 @@ fn home_of(key: &str) -> Option<String> {
     }
     if security::KEYS.contains(&key) {
         homes.push("under [security]".to_owned());
+    }
+    if key == "max_level" {
+        homes.push("under [upgrade]".to_owned());
     }
     if let Some(table) = defaults.root().fields().find(has_key) {
         homes.push(format!("under [{}]", table.name()));

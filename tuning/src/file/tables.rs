@@ -1,5 +1,6 @@
 //! The tables of settings: their ranges, and how they must relate to each other.
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use bytesize::{GIB, KIB, MIB, PIB, TIB};
@@ -7,7 +8,7 @@ use bytesize::{GIB, KIB, MIB, PIB, TIB};
 use super::MAX_SHARDS;
 use super::document::{Field, Table};
 use crate::host::MAX_CORE;
-use crate::{Batching, ConfigError, Cores, Election, Limits, Log, Recovery, Settings};
+use crate::{Batching, ConfigError, Cores, Election, Limits, Log, Recovery, Settings, Upgrade};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const MINUTE: Duration = Duration::from_mins(1);
@@ -73,6 +74,7 @@ pub(super) fn settings(root: &Layers) -> Result<Settings, ConfigError> {
         recovery: recovery(&root.table("recovery")?)?,
         limits: limits(&root.table("limits")?)?,
         cores: cores(&root.table("cores")?)?,
+        upgrade: upgrade(root)?,
     };
     check_relations(&settings, root)?;
     Ok(settings)
@@ -133,6 +135,20 @@ pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {
             .get("spin")?
             .duration(Duration::ZERO..=100 * MILLISECOND)?,
     })
+}
+
+/// No profile has this table, since the first release refuses a file that names it.
+fn upgrade(root: &Layers) -> Result<Upgrade, ConfigError> {
+    let Some(field) = root.overrides.last().and_then(|file| file.get("upgrade")) else {
+        return Ok(Upgrade::default());
+    };
+    let table = field.table()?;
+    table.allow_only(&["max_level"])?;
+    let level = table
+        .get("max_level")
+        .map(|level| level.integer(1..=u16::MAX));
+    let max_level = level.transpose()?.and_then(NonZeroU16::new);
+    Ok(Upgrade { max_level })
 }
 
 fn unless_auto<T>(
