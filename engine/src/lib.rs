@@ -130,6 +130,8 @@
 
 mod client;
 mod conformance;
+mod env;
+mod error;
 mod founding;
 mod node;
 mod observe;
@@ -161,4 +163,5 @@ pub use client::{
     Outcome, Replies, Reply,
 };
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
-pub use node::{Node, NodeError, NodeErrorKind, Stopper};
+pub use error::{NodeError, NodeErrorKind};
+pub use node::{Node, Stopper};

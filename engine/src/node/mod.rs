@@ -1,41 +1,33 @@
 //! A running node: its threads, from start to stop.
 
-mod assembly;
-mod crew;
-mod door;
-mod error;
-mod failure;
-mod site;
-#[cfg(test)]
-mod tests;
+mod listener;
+mod startup;
+mod supervisor;
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use baton_core::StateMachine;
 use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
-pub(crate) use self::assembly::Guests;
-use self::crew::Crew;
-pub(crate) use self::crew::Ready;
-pub(crate) use self::door::Doors;
-pub use self::error::{NodeError, NodeErrorKind};
-pub(crate) use self::failure::Failure;
-use self::site::{MachineKind, Switches};
-pub(crate) use self::site::{Phase, Site};
-use crate::StateMachine;
-use crate::observe::Dashboard;
+use self::startup::MakeFrontEnds;
+use self::supervisor::Supervisor;
+use crate::env::{MachineKind, NodeEnv};
+use crate::error::{Failure, NodeError};
+use crate::observe::NodeMetrics;
+use crate::runtime::Shutdown;
 use crate::security::Keyring;
 use crate::storage::DataDir;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
 pub struct Node {
-    crew: Crew,
+    supervisor: Supervisor,
     stopper: Stopper,
 }
 
 /// Stops a [`Node`] from another thread.
 #[derive(Clone, Debug)]
-pub struct Stopper(Arc<Switches>);
+pub struct Stopper(Arc<Shutdown>);
 
 impl Stopper {
     /// Has the node hand over the shards that it coordinates, and then stop.
@@ -63,39 +55,39 @@ impl Node {
     /// A new cluster serves once all of its founders have met. From then on, a
     /// majority is enough.
     pub fn start<S: StateMachine>(cluster: &Cluster, id: NodeId) -> Result<Self, NodeError> {
-        Self::start_with_guests::<S>(cluster, id, &mut |_, _| Ok(Vec::new()))
+        Self::start_with_front_ends::<S>(cluster, id, &mut |_, _, _| Ok(Vec::new()))
             .map_err(NodeError::new)
     }
 
-    pub(crate) fn start_with_guests<S: StateMachine>(
+    pub(crate) fn start_with_front_ends<S: StateMachine>(
         cluster: &Cluster,
         id: NodeId,
-        guests: Guests<'_>,
+        front_ends: MakeFrontEnds<'_>,
     ) -> Result<Self, Failure> {
         let keyring = Arc::new(Keyring::load(&cluster.security, cluster.node(id)?)?);
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
-        let site = Arc::new(Site {
+        let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
             data: Arc::new(DataDir::open(cluster, id)?),
             keyring,
             machine: MachineKind::of::<S>(),
-            dashboard: Dashboard::new(cluster),
-            switches: Arc::default(),
+            metrics: NodeMetrics::new(cluster),
+            shutdown: Arc::default(),
             founded: OnceLock::new(),
         });
         for sentence in placement.sharing() {
             tracing::info!("{sentence}");
         }
-        let mut crew = Crew::new(site.clone());
-        if let Err(error) = assembly::assemble(&mut crew, &site, &placement, guests) {
-            crew.abort();
+        let mut supervisor = Supervisor::new(env.clone());
+        if let Err(error) = startup::start_threads(&mut supervisor, &env, &placement, front_ends) {
+            supervisor.abort();
             return Err(error);
         }
         Ok(Self {
-            crew,
-            stopper: Stopper(site.switches.clone()),
+            supervisor,
+            stopper: Stopper(env.shutdown.clone()),
         })
     }
 
@@ -106,7 +98,7 @@ impl Node {
 
     /// Blocks until the node has been stopped, or has failed.
     pub fn wait(mut self) -> Result<(), NodeError> {
-        self.crew.join().map_err(NodeError::new)
+        self.supervisor.join().map_err(NodeError::new)
     }
 
     /// Hands over the shards that the node coordinates, and stops it.
@@ -119,7 +111,7 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.stopper.stop();
-        if let Err(error) = self.crew.join() {
+        if let Err(error) = self.supervisor.join() {
             tracing::error!("{error}");
         }
     }

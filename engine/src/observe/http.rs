@@ -5,11 +5,11 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
+use prometheus::TextEncoder;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::Dashboard;
-use crate::node::Failure;
-use crate::node::{Phase, Ready, Site};
+use super::metrics::{Health, NodeMetrics};
+use crate::runtime::Shutdown;
 
 /// Past this many, the oldest is closed, so stalled ones keep nobody out.
 const MOST_CONNECTIONS: usize = 64;
@@ -17,10 +17,10 @@ const MOST_REQUEST_BYTES: usize = 8 << 10;
 const DEADLINE: Duration = Duration::from_secs(10);
 
 /// How soon the thread notices that the node has halted.
-const NAP: Duration = Duration::from_millis(100);
+const HALT_CHECK: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
-pub(super) enum Status {
+enum Status {
     Ok,
     BadRequest,
     NotFound,
@@ -28,13 +28,13 @@ pub(super) enum Status {
     Unavailable,
 }
 
-pub(super) struct Page {
+struct Page {
     status: Status,
     text: String,
 }
 
 impl Page {
-    pub fn new(status: Status, text: String) -> Self {
+    fn new(status: Status, text: String) -> Self {
         Self { status, text }
     }
 
@@ -57,43 +57,48 @@ impl Page {
 pub(crate) struct AdminPort(TcpListener);
 
 impl AdminPort {
-    pub fn bind(address: &str) -> Result<Self, Failure> {
+    pub fn bind(address: &str) -> Result<Self, baton_netio::Error> {
         let bound = TcpListener::bind(address).and_then(|listener| {
             listener.set_nonblocking(true)?;
             Ok(Self(listener))
         });
-        bound.map_err(|cause| baton_netio::Error::bind(address, cause).into())
+        bound.map_err(|cause| baton_netio::Error::bind(address, cause))
     }
 
-    pub fn run(self, site: &Site, ready: Ready) -> Result<(), Failure> {
-        ready.confirm();
-        let mut calls = VecDeque::<Call>::new();
-        while site.phase() != Phase::Halted {
-            let waiting = calls
+    pub fn run(self, metrics: &NodeMetrics, shutdown: &Shutdown) {
+        let mut exchanges = VecDeque::<Exchange>::new();
+        while !shutdown.is_halted() {
+            let waiting = exchanges
                 .iter()
-                .map(|call| PollFd::new(&call.stream, call.awaits()));
+                .map(|exchange| PollFd::new(&exchange.stream, exchange.awaits()));
             let mut descriptors =
                 Vec::from_iter(waiting.chain([PollFd::new(&self.0, PollFlags::IN)]));
             // An interrupted wait is only a shorter one.
-            _ = poll(&mut descriptors, Timespec::try_from(NAP).ok().as_ref());
-            match self.0.accept().and_then(|(stream, _)| Call::new(stream)) {
-                Ok(call) => calls.push_back(call),
+            _ = poll(
+                &mut descriptors,
+                Timespec::try_from(HALT_CHECK).ok().as_ref(),
+            );
+            match self
+                .0
+                .accept()
+                .and_then(|(stream, _)| Exchange::new(stream))
+            {
+                Ok(exchange) => exchanges.push_back(exchange),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 // Out of descriptors, most likely, and the listener stays readable.
-                Err(_) => std::thread::sleep(NAP),
+                Err(_) => std::thread::sleep(HALT_CHECK),
             }
-            calls.retain_mut(|call| {
+            exchanges.retain_mut(|exchange| {
                 let is_waiting = |error: io::Error| error.kind() == ErrorKind::WouldBlock;
-                call.advance(&site.dashboard).is_err_and(is_waiting)
-                    && call.began.elapsed() < DEADLINE
+                exchange.advance(metrics).is_err_and(is_waiting)
+                    && exchange.began.elapsed() < DEADLINE
             });
-            calls.drain(..calls.len().saturating_sub(MOST_CONNECTIONS));
+            exchanges.drain(..exchanges.len().saturating_sub(MOST_CONNECTIONS));
         }
-        Ok(())
     }
 }
 
-struct Call {
+struct Exchange {
     stream: TcpStream,
     began: Instant,
     request: Vec<u8>,
@@ -101,7 +106,7 @@ struct Call {
     response: Option<VecDeque<u8>>,
 }
 
-impl Call {
+impl Exchange {
     fn new(stream: TcpStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
         Ok(Self {
@@ -120,8 +125,8 @@ impl Call {
         }
     }
 
-    /// Goes on until the call is over, or its socket would block.
-    fn advance(&mut self, dashboard: &Dashboard) -> io::Result<()> {
+    /// Goes on until the exchange is over, or its socket would block.
+    fn advance(&mut self, metrics: &NodeMetrics) -> io::Result<()> {
         loop {
             match &mut self.response {
                 Some(rest) if rest.is_empty() => return Ok(()),
@@ -136,7 +141,7 @@ impl Call {
                         read => self.request.extend(&buffer[..read]),
                     }
                     self.response =
-                        respond(&self.request, dashboard).map(|text| text.into_bytes().into());
+                        respond(&self.request, metrics).map(|text| text.into_bytes().into());
                 }
             }
         }
@@ -144,14 +149,15 @@ impl Call {
 }
 
 /// None while the request is incomplete.
-fn respond(bytes: &[u8], dashboard: &Dashboard) -> Option<String> {
+fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let page = match (request.parse(bytes), request.method, request.path) {
         (Ok(httparse::Status::Partial), ..) if bytes.len() < MOST_REQUEST_BYTES => return None,
-        (Ok(httparse::Status::Complete(_)), Some("GET" | "HEAD"), Some(target)) => {
-            dashboard.page(target.split_once('?').map_or(target, |(path, _)| path))
-        }
+        (Ok(httparse::Status::Complete(_)), Some("GET" | "HEAD"), Some(target)) => page(
+            metrics,
+            target.split_once('?').map_or(target, |(path, _)| path),
+        ),
         (Ok(httparse::Status::Complete(_)), ..) => {
             Page::new(Status::WrongMethod, "use GET\n".into())
         }
@@ -165,4 +171,36 @@ fn respond(bytes: &[u8], dashboard: &Dashboard) -> Option<String> {
     } else {
         page.head() + &page.text
     })
+}
+
+fn page(metrics: &NodeMetrics, path: &str) -> Page {
+    match path {
+        "/metrics" => match TextEncoder::new().encode_to_string(&metrics.registry.gather()) {
+            Ok(text) => Page::new(Status::Ok, text),
+            Err(error) => Page::new(Status::Unavailable, format!("{error}\n")),
+        },
+        "/healthz" => verdict(metrics, |health| health == Health::Stuck),
+        "/readyz" => verdict(metrics, |health| health != Health::Ready),
+        _ => Page::new(
+            Status::NotFound,
+            "try /metrics, /healthz or /readyz\n".into(),
+        ),
+    }
+}
+
+fn verdict(metrics: &NodeMetrics, is_fault: impl Fn(Health) -> bool) -> Page {
+    let healths = metrics
+        .shards
+        .iter()
+        .map(|metrics| metrics.health())
+        .enumerate();
+    let faults = healths.filter(|&(_, health)| is_fault(health));
+    let text: String = faults
+        .map(|(shard, health)| format!("shard {shard} {health}\n"))
+        .collect();
+    if text.is_empty() {
+        Page::new(Status::Ok, "ok\n".into())
+    } else {
+        Page::new(Status::Unavailable, text)
+    }
 }

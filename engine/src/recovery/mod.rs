@@ -1,34 +1,34 @@
-//! The recovery core: drives the courier with real files and connections of
+//! The recovery core: drives the transfers with real files and connections of
 //! its own, so that bulk bytes never queue ahead of a vote.
 //!
 //! It is two threads at low priority on one core. A state machine writes and
 //! reads its snapshot in one blocking call, which would hold up every transfer,
 //! so those calls are made on the second.
 
-mod depot;
-mod scribe;
-mod visitor;
+mod backup;
+mod snapshot_worker;
+mod transfer_io;
 
 use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
+use baton_core::replica::{
+    Backlog, Depot, Job, Report, TransferMessage, TransferSettings, Transfers,
+};
 use baton_netio::{Service, Stream};
 use baton_tuning::{NodeId, ShardId};
 
-use self::depot::FileDepot;
-use self::scribe::Finished;
-pub(crate) use self::scribe::{Scribe, ScribeHandle};
-pub(crate) use self::visitor::BACKUP_CHUNK_BYTES;
-use self::visitor::Visitor;
-use crate::node::Failure;
-use crate::node::{Phase, Ready, Site};
+pub(crate) use self::backup::BACKUP_CHUNK_BYTES;
+use self::backup::BackupConnection;
+use self::snapshot_worker::Finished;
+pub(crate) use self::snapshot_worker::{SnapshotWorker, SnapshotWorkerHandle};
+use self::transfer_io::FileTransferIo;
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::runtime::spsc::{Receiver, Sender};
 use crate::runtime::{
-    Began, Bell, Executor, LinkPlan, Links, Pass, PeerCall, PeerEvent, Receiver, Sender,
-};
-use crate::shard::Permit;
-use baton_core::replica::{
-    Backlog, Depot, Job, Report, TransferMessage, TransferSettings, Transfers,
+    Executor, LinkOptions, Links, Notifier, Pass, PeerConnection, PeerEvent, Permit, StartTimes,
 };
 
 const PING_EVERY: Duration = Duration::from_millis(500);
@@ -40,128 +40,125 @@ const SILENCE: Duration = Duration::from_secs(5);
 const QUEUE_BYTES: usize = 16 << 20;
 
 /// A connection for the recovery core, past its handshake.
-pub(crate) enum Caller {
-    Peer(PeerCall),
+pub(crate) enum RecoveryConnection {
+    Peer(PeerConnection),
     Backup(Stream, Permit),
 }
 
 pub(crate) struct RecoveryThread {
     pub core: usize,
-    pub bell: Arc<Bell>,
-    pub arrivals: crossbeam::channel::Receiver<Caller>,
+    pub notifier: Arc<Notifier>,
+    pub new_connections: crossbeam::channel::Receiver<RecoveryConnection>,
     /// By shard.
     pub jobs: Vec<Receiver<Job>>,
     pub reports: Vec<Sender<Report>>,
-    pub scribe: ScribeHandle,
-}
-
-/// Moves the calling thread to the recovery core.
-fn step_back(site: &Site, core: usize) -> Result<(), Failure> {
-    baton_tuning::pin_to_core(core)?;
-    Ok(baton_tuning::lower_priority(
-        site.cluster.settings.recovery.nice,
-    )?)
+    pub snapshot_worker: SnapshotWorkerHandle,
 }
 
 impl RecoveryThread {
-    pub fn run(self, site: &Site, ready: Ready) -> Result<(), Failure> {
-        step_back(site, self.core)?;
+    pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
+        env.move_to_recovery_core(self.core)?;
         let executor = Executor::new(None, Duration::ZERO).map_err(Failure::Executor)?;
-        ready.confirm();
-        let Some(cluster_id) = site.await_founding() else {
+        ready();
+        let Some(cluster_id) = env.await_founding() else {
             return Ok(());
         };
-        executor.run(&self.bell, || {
-            let links = LinkPlan {
-                nodes: site.cluster.nodes.clone(),
-                hello: site.hello(cluster_id, Service::Recovery, ShardId::new(0)),
-                credentials: site.keyring.as_peer.clone(),
+        executor.run(&self.notifier, || {
+            let links = LinkOptions {
+                nodes: env.cluster.nodes.clone(),
+                hello: env.hello(cluster_id, Service::Recovery, ShardId::new(0)),
+                credentials: env.keyring.as_peer.clone(),
                 queue_bytes: QUEUE_BYTES,
                 silence: SILENCE,
             };
-            let depot = FileDepot::new(site, Links::new(site.me, links), self.reports, self.scribe);
-            let mut core = Core {
-                bell: self.bell.clone(),
-                courier: Transfers::new(TransferSettings::new(&site.cluster.settings), depot.now()),
-                depot,
-                arrivals: self.arrivals,
+            let io = FileTransferIo::new(
+                env,
+                Links::new(env.me, links),
+                self.reports,
+                self.snapshot_worker,
+            );
+            let mut event_loop = RecoveryLoop {
+                notifier: self.notifier.clone(),
+                transfers: Transfers::new(TransferSettings::new(&env.cluster.settings), io.now()),
+                io,
+                new_connections: self.new_connections,
                 jobs: self.jobs,
                 events: Vec::new(),
                 pinged: Instant::now(),
             };
-            Ok(
-                move |cx: &mut Context<'_>, began: Began| match site.phase() {
-                    Phase::Halted => Ok(Pass::Done(())),
-                    Phase::Running | Phase::Stopping => {
-                        core.pass(cx, began.pass).map(Pass::Continue)
-                    }
-                },
-            )
+            Ok(move |cx: &mut Context<'_>, began: StartTimes| {
+                if env.shutdown.is_halted() {
+                    return Ok(Pass::Done(()));
+                }
+                event_loop.pass(cx, began.pass).map(Pass::Continue)
+            })
         })
     }
 }
 
-struct Core {
-    bell: Arc<Bell>,
-    courier: Transfers,
-    depot: FileDepot,
-    arrivals: crossbeam::channel::Receiver<Caller>,
+struct RecoveryLoop {
+    notifier: Arc<Notifier>,
+    transfers: Transfers,
+    io: FileTransferIo,
+    new_connections: crossbeam::channel::Receiver<RecoveryConnection>,
     jobs: Vec<Receiver<Job>>,
     events: Vec<(NodeId, PeerEvent<TransferMessage>)>,
     pinged: Instant,
 }
 
-impl Core {
+impl RecoveryLoop {
     fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Result<Backlog, Failure> {
-        let Self { courier, depot, .. } = self;
-        while let Ok(call) = self.arrivals.try_recv() {
-            match call {
-                Caller::Peer(call) => depot.links.attach(call),
-                Caller::Backup(stream, permit) => {
-                    depot.visitor = Some(Visitor::new(stream, permit, now))
+        let Self { transfers, io, .. } = self;
+        while let Ok(connection) = self.new_connections.try_recv() {
+            match connection {
+                RecoveryConnection::Peer(connection) => io.links.attach(connection),
+                RecoveryConnection::Backup(stream, permit) => {
+                    io.backup = Some(BackupConnection::new(stream, permit, now))
                 }
             }
         }
         for (shard, jobs) in (0..).map(ShardId::new).zip(&mut self.jobs) {
             while let Some(job) = jobs.recv() {
-                courier.on_job(depot, shard, job);
+                transfers.on_job(io, shard, job);
             }
         }
-        while let Some((shard, finished)) = depot.scribe.finished() {
+        while let Some((shard, finished)) = io.snapshot_worker.finished() {
             match finished {
-                Finished::Written(id) => depot.report(shard, Report::SnapshotWritten(id)),
-                Finished::Restored(restored) => courier.on_restored(depot, shard, restored),
+                Finished::Written(id) => io.report(shard, Report::SnapshotWritten(id)),
+                Finished::Restored(restored) => transfers.on_restored(io, shard, restored),
             }
         }
         let mut backlog = Backlog::Cleared;
-        if depot.flush_reports() {
-            backlog = depot.links.receive(cx, now, &mut self.events);
-            let mut pass = |parcel| self.events.push((Visitor::ID, PeerEvent::Message(parcel)));
-            depot
-                .visitor
-                .take_if(|visitor| !visitor.receive(cx, now, &mut pass));
+        if io.flush_reports() {
+            backlog = io.links.receive(cx, now, &mut self.events);
+            let mut pass = |message| {
+                self.events
+                    .push((BackupConnection::ID, PeerEvent::Message(message)))
+            };
+            io.backup
+                .take_if(|backup| !backup.receive(cx, now, &mut pass));
         }
         for (peer, event) in self.events.drain(..) {
             let is_known = |shard: ShardId| usize::from(shard.get()) < self.jobs.len();
             match event {
-                PeerEvent::Up => courier.on_connect(peer),
-                PeerEvent::Message(parcel) if parcel.shard().is_none_or(is_known) => {
-                    courier.on_parcel(depot, peer, parcel);
+                PeerEvent::Up => transfers.on_connect(peer),
+                PeerEvent::Message(message) if message.shard().is_none_or(is_known) => {
+                    transfers.on_parcel(io, peer, message);
                 }
                 PeerEvent::Message(_) | PeerEvent::Down => {}
             }
         }
-        courier.poll(depot);
+        transfers.poll(io);
         if now - self.pinged >= PING_EVERY {
             self.pinged = now;
-            depot.links.broadcast(&TransferMessage::Ping);
-            depot.send(Visitor::ID, &TransferMessage::Ping);
+            io.links.broadcast(&TransferMessage::Ping);
+            io.send(BackupConnection::ID, &TransferMessage::Ping);
         }
-        depot.links.flush(cx);
-        depot.visitor.take_if(|visitor| !visitor.flush(cx));
+        io.links.flush(cx);
+        io.backup.take_if(|backup| !backup.flush(cx));
         // Held-back reports and broken links wait for a tick too.
-        let is_idle = courier.is_idle() && depot.flush_reports() && depot.links.are_all_up();
-        self.bell.set_dozing(is_idle);
-        depot.failure.take().map_or(Ok(backlog), Err)
+        let is_idle = transfers.is_idle() && io.flush_reports() && io.links.are_all_up();
+        self.notifier.set_idle(is_idle);
+        io.failure.take().map_or(Ok(backlog), Err)
     }
 }

@@ -5,12 +5,11 @@ use std::marker::PhantomData;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_netio::{Accepted, Credentials, Disk, Hello, Limits, Link, LinkEvent, Stream, Wire};
-use baton_tuning::{Node, NodeId};
-
 use baton_core::paxos::NodeSet;
 use baton_core::protocol::Member;
 use baton_core::replica::Backlog;
+use baton_netio::{Accepted, Credentials, Disk, Hello, Limits, Link, LinkEvent, Stream, Wire};
+use baton_tuning::{Node, NodeId};
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
 const FRAME_BYTES: usize = 8 << 20;
@@ -23,9 +22,9 @@ const MOST_PEERS: usize = 32;
 
 /// Where the membership and the cluster file disagree on an address, each is
 /// tried for this long in turn: either may be the one that is out of date.
-const ADDRESS_TURN: Duration = Duration::from_secs(2);
+const ADDRESS_TRIAL: Duration = Duration::from_secs(2);
 
-pub(crate) struct LinkPlan {
+pub(crate) struct LinkOptions {
     /// The nodes of the cluster file, which a replica far behind can still ask.
     pub nodes: Vec<Node>,
     /// What to say to peers, but for whom it is addressed to.
@@ -36,7 +35,7 @@ pub(crate) struct LinkPlan {
     pub silence: Duration,
 }
 
-impl LinkPlan {
+impl LinkOptions {
     fn link(&self, to: NodeId, address: Option<&String>) -> Link {
         let limits = Limits {
             frame_bytes: FRAME_BYTES,
@@ -60,13 +59,13 @@ impl LinkPlan {
 }
 
 /// A peer's connection, past its handshake.
-pub(crate) struct PeerCall {
+pub(crate) struct PeerConnection {
     peer: NodeId,
     disk: Disk,
     stream: Stream,
 }
 
-impl PeerCall {
+impl PeerConnection {
     pub fn new(peer: NodeId, accepted: Accepted) -> Self {
         Self {
             peer,
@@ -97,9 +96,9 @@ struct Peer {
 }
 
 impl Peer {
-    fn new(plan: &LinkPlan, id: NodeId) -> Self {
+    fn new(options: &LinkOptions, id: NodeId) -> Self {
         Self {
-            link: plan.link(id, None),
+            link: options.link(id, None),
             addresses: Vec::new(),
             dialing: None,
             disk: None,
@@ -108,27 +107,27 @@ impl Peer {
         }
     }
 
-    /// Points a link that is down at the address whose turn it is.
-    fn aim(&mut self, plan: &LinkPlan, id: NodeId, now: Instant) {
+    /// Points a link that is down at the address that is to be tried now.
+    fn update_address(&mut self, options: &LinkOptions, id: NodeId, now: Instant) {
         if let Some((_, since)) = &mut self.dialing {
-            let is_turn_over = self.addresses.len() > 1 && now - *since >= ADDRESS_TURN;
+            let is_trial_over = self.addresses.len() > 1 && now - *since >= ADDRESS_TRIAL;
             if self.link.is_up() {
                 // A replaced disk that is still running must not keep its successor from being
-                // called. It gets its turn, since this node may be the one that is behind.
+                // called. It gets its trial, since this node may be the one that is behind.
                 if self.disk.is_none() || self.disk == self.linked {
                     *since = now;
-                } else if is_turn_over {
+                } else if is_trial_over {
                     self.link.hang_up();
                 }
                 return;
             }
-            if is_turn_over {
+            if is_trial_over {
                 self.addresses.rotate_left(1);
             }
         }
         let address = self.addresses.first();
         if address != self.dialing.as_ref().map(|(dialled, _)| dialled) {
-            self.link = plan.link(id, address);
+            self.link = options.link(id, address);
             self.dialing = address.map(|address| (address.clone(), now));
         }
     }
@@ -137,24 +136,24 @@ impl Peer {
 /// Links that carry messages of type `M`.
 pub(crate) struct Links<M> {
     me: NodeId,
-    plan: LinkPlan,
+    options: LinkOptions,
     peers: BTreeMap<NodeId, Peer>,
     message: PhantomData<M>,
 }
 
 impl<M: Wire> Links<M> {
-    /// It dials nobody until the first [`Self::regroup`].
-    pub fn new(me: NodeId, plan: LinkPlan) -> Self {
+    /// It dials nobody until the first [`Self::set_members`].
+    pub fn new(me: NodeId, options: LinkOptions) -> Self {
         Self {
             me,
-            plan,
+            options,
             peers: BTreeMap::new(),
             message: PhantomData,
         }
     }
 
     /// Keeps links to `members` and to the nodes of the cluster file.
-    pub fn regroup<'a>(&mut self, members: impl IntoIterator<Item = &'a Member>) {
+    pub fn set_members<'a>(&mut self, members: impl IntoIterator<Item = &'a Member>) {
         for peer in self.peers.values_mut() {
             (peer.addresses, peer.disk, peer.is_wanted) = (Vec::new(), None, false);
         }
@@ -162,7 +161,7 @@ impl<M: Wire> Links<M> {
             .into_iter()
             .map(|it| (it.id, it.address.clone(), Some(Disk(it.disk.to_bytes()))));
         let listed = self
-            .plan
+            .options
             .nodes
             .iter()
             .map(|it| (it.id, Some(it.address.to_string()), None));
@@ -170,7 +169,7 @@ impl<M: Wire> Links<M> {
             let peer = self
                 .peers
                 .entry(id)
-                .or_insert_with(|| Peer::new(&self.plan, id));
+                .or_insert_with(|| Peer::new(&self.options, id));
             (peer.disk, peer.is_wanted) = (peer.disk.or(disk), true);
             peer.addresses
                 .extend(address.filter(|new| self.me < id && !peer.addresses.contains(new)));
@@ -179,11 +178,11 @@ impl<M: Wire> Links<M> {
 
     pub fn attach(
         &mut self,
-        PeerCall {
+        PeerConnection {
             peer: id,
             disk,
             stream,
-        }: PeerCall,
+        }: PeerConnection,
     ) {
         if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&id) {
             return;
@@ -191,7 +190,7 @@ impl<M: Wire> Links<M> {
         let peer = self
             .peers
             .entry(id)
-            .or_insert_with(|| Peer::new(&self.plan, id));
+            .or_insert_with(|| Peer::new(&self.options, id));
         // A replaced disk that is still running must not push its successor out.
         if !peer.link.is_up() || peer.disk.is_none_or(|member| member == disk) {
             peer.link.attach(stream, disk);
@@ -230,7 +229,7 @@ impl<M: Wire> Links<M> {
             backlog |= left;
             // Only a link that has reported all may be replaced or dropped.
             if left == Backlog::Cleared {
-                peer.aim(&self.plan, id, now);
+                peer.update_address(&self.options, id, now);
             }
             peer.is_wanted || peer.link.is_up() || left == Backlog::Remains
         });

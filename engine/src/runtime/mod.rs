@@ -1,104 +1,15 @@
-//! What the shard threads and the recovery thread share: an executor that runs
-//! one task in turns, and the queues between them.
+//! What a node's threads are built from: an executor, the queues between
+//! threads, and the links to peers.
 
-mod bell;
-mod lane;
+mod admission;
+mod executor;
 mod links;
+mod notifier;
+mod shutdown;
+pub(crate) mod spsc;
 
-use std::future::poll_fn;
-use std::io;
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant};
-
-use baton_netio::Breather;
-use baton_tuning::Settings;
-use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
-
-pub(crate) use self::bell::Bell;
-pub(crate) use self::lane::{Receiver, Sender, lane};
-pub(crate) use self::links::{LinkPlan, Links, PeerCall, PeerEvent};
-use baton_core::replica::Backlog;
-
-/// How often a thread is woken when nothing happens. Its timers have this
-/// resolution, and it also frees glommio should that park with work to do.
-pub(crate) fn tick(settings: &Settings) -> Duration {
-    (settings.election.heartbeat / 2).min(Duration::from_millis(25))
-}
-
-/// Passes in one turn for work that the thread has handed to itself.
-const MOST_PASSES: usize = 3;
-
-pub(crate) struct Executor {
-    inner: LocalExecutor,
-}
-
-impl Executor {
-    /// An executor on the calling thread, which it pins if given a core.
-    pub fn new(core: Option<usize>, spin: Duration) -> io::Result<Self> {
-        // Locked memory is counted per user, and is 8 MiB by default.
-        let inner = LocalExecutorBuilder::new(core.map_or(Placement::Unbound, Placement::Fixed))
-            .io_memory(64 << 10)
-            .ring_depth(128)
-            .spin_before_park(spin)
-            .make()?;
-        Ok(Self { inner })
-    }
-
-    /// Runs the pass that `start` makes whenever `bell` rings or I/O is ready,
-    /// until it has a result.
-    ///
-    /// A glommio task that stays runnable keeps the reactor from its sockets.
-    /// So this one never wakes itself: it goes on after the reactor's next turn.
-    pub fn run<T, E: From<io::Error>, P>(
-        &self,
-        bell: &Arc<Bell>,
-        start: impl FnOnce() -> Result<P, E>,
-    ) -> Result<T, E>
-    where
-        P: FnMut(&mut Context<'_>, Began) -> Result<Pass<T>, E>,
-    {
-        let _attendance = bell.attend();
-        self.inner.run(async {
-            let (mut breather, mut pass) = (Breather::new()?, start()?);
-            let waker = Waker::from(bell.clone());
-            poll_fn(|task| {
-                bell.begin_turn(task.waker());
-                let (mut backlog, mut turn) = (Backlog::Cleared, None);
-                for _ in 0..MOST_PASSES {
-                    bell.silence();
-                    let now = Instant::now();
-                    let began = Began {
-                        turn: *turn.get_or_insert(now),
-                        pass: now,
-                    };
-                    match pass(&mut Context::from_waker(&waker), began)? {
-                        Pass::Done(result) => return Poll::Ready(Ok(result)),
-                        Pass::Continue(left) => backlog = left,
-                    }
-                    if backlog == Backlog::Remains || !bell.has_rung() {
-                        break;
-                    }
-                }
-                if bell.end_turn() || backlog == Backlog::Remains {
-                    breather.poll_breathe(task);
-                }
-                Poll::Pending
-            })
-            .await
-        })
-    }
-}
-
-/// When the reactor handed over to the task, and when the task's current pass started.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Began {
-    pub turn: Instant,
-    pub pass: Instant,
-}
-
-/// How a pass over a thread's work has ended.
-pub(crate) enum Pass<T> {
-    Continue(Backlog),
-    Done(T),
-}
+pub(crate) use self::admission::{ConnectionQueue, Permit};
+pub(crate) use self::executor::{Executor, Pass, StartTimes, tick};
+pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};
+pub(crate) use self::notifier::Notifier;
+pub(crate) use self::shutdown::{RunState, Shutdown};

@@ -24,7 +24,7 @@ use clap::Parser;
 use signal_hook::consts::SIGXFSZ;
 
 use self::arguments::{Arguments, Command};
-use crate::node::Failure;
+use crate::error::Failure;
 use crate::{Admin, AdminError, Node, NodeError, NodeErrorKind};
 
 /// Runs the command line `arguments`, of which the first is the program's name.

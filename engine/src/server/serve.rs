@@ -7,7 +7,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::redis;
-use crate::node::Failure;
+use crate::error::Failure;
 use crate::table::Table;
 use crate::{Node, NodeError};
 
@@ -22,9 +22,7 @@ pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
 }
 
 pub(super) fn start(cluster: &Cluster, id: NodeId) -> Result<Node, Failure> {
-    Node::start_with_guests::<Table>(cluster, id, &mut |doors, bells| {
-        redis::guests(cluster, id, doors, bells)
-    })
+    Node::start_with_front_ends::<Table>(cluster, id, &mut redis::front_ends)
 }
 
 /// Takes the limits that the process may have, and starts catching signals, so

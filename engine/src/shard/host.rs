@@ -2,30 +2,31 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use baton_tuning::ShardId;
-use baton_wal::{Position, Wal};
-
-use super::gauge::Gauge;
-use super::logging;
-use super::seats::Seats;
-use crate::runtime::{Links, Sender};
-use crate::{Slot, Timestamp};
 use baton_core::paxos::{Batch, Moment, NodeSet};
 use baton_core::protocol::{Configuration, Response};
 use baton_core::replica::{ClientId, Host, Job, Message, Notice, Record};
+use baton_core::{Slot, Timestamp};
+use baton_tuning::ShardId;
+use baton_wal::{Position, Wal};
+
+use super::clients::Clients;
+use super::logging;
+use super::metrics::MetricsRecorder;
+use crate::runtime::Links;
+use crate::runtime::spsc::Sender;
 
 pub(super) struct ShardHost {
     pub shard: ShardId,
     pub wal: Wal,
     pub links: Links<Message>,
-    pub seats: Seats,
+    pub clients: Clients,
     pub jobs: Sender<Job>,
     pub started: Instant,
     /// When the current pass began.
     pub now: Instant,
     pub last_append: Instant,
     pub longest_turn: Duration,
-    pub gauge: Gauge,
+    pub recorder: MetricsRecorder,
 }
 
 impl Host for ShardHost {
@@ -44,7 +45,7 @@ impl Host for ShardHost {
     fn append(&mut self, record: &Record) -> Position {
         self.last_append = self.now;
         if let Record::Vote(vote) = record {
-            self.gauge.on_vote(vote.slot, self.now);
+            self.recorder.on_vote(vote.slot, self.now);
         }
         let (head, batch) = record.encode();
         self.wal.append(&[&head, batch])
@@ -58,19 +59,19 @@ impl Host for ShardHost {
         self.links.send(to, message);
     }
 
-    fn regroup(&mut self, lineup: &Configuration) {
-        self.links.regroup(&lineup.members);
+    fn regroup(&mut self, configuration: &Configuration) {
+        self.links.set_members(&configuration.members);
     }
 
     fn respond(&mut self, client: ClientId, mut response: Response) {
         if let Response::Status(status) = &mut response {
             status.longest_turn = self.longest_turn;
         }
-        self.seats.respond(client, &response, self.now);
+        self.clients.respond(client, &response, self.now);
     }
 
     fn is_congested(&self, client: ClientId) -> bool {
-        self.seats.is_congested(client)
+        self.clients.is_congested(client)
     }
 
     fn submit(&mut self, job: Job) {
@@ -78,7 +79,7 @@ impl Host for ShardHost {
     }
 
     fn witness(&mut self, slot: Slot, batch: &Batch) {
-        self.gauge.on_apply(slot, batch, self.now);
+        self.recorder.on_apply(slot, batch, self.now);
     }
 
     fn notice(&mut self, notice: Notice) {

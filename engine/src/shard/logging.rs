@@ -1,10 +1,9 @@
 //! The words for a replica's notices.
 
-use baton_tuning::ShardId;
-use tracing::{debug, info, warn};
-
 use baton_core::paxos::StandReason;
 use baton_core::replica::{Notice, StepDownReason, Waiver};
+use baton_tuning::ShardId;
+use tracing::{debug, info, warn};
 
 pub(super) fn log(shard: ShardId, notice: Notice) {
     match notice {

@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use super::stopwatch::Stopwatch;
-use super::{Shard, ShardPlan};
-use crate::node::Failure;
-use crate::node::{Phase, Ready, Site};
-use crate::runtime::{Began, Bell, Executor, Pass};
 use baton_core::replica::Backlog;
+
+use super::driver::Shard;
+use super::open::ShardQueues;
+use super::stopwatch::Stopwatch;
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::runtime::{Executor, Notifier, Pass, RunState, StartTimes};
 
 /// How long a stopping node waits for its shards to be taken over.
 const HANDOVER: Duration = Duration::from_secs(3);
 
-/// Other work that shares a shard thread, such as a front end.
-pub(crate) trait Guest {
+/// A server for another protocol, which shares a shard thread.
+pub(crate) trait FrontEnd {
     /// Does a short slice of work. It is called whenever the thread is woken,
     /// which is at least every [`tick`](crate::runtime::tick).
     fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog;
@@ -25,66 +27,65 @@ pub(crate) trait Guest {
     fn wind_down(&mut self) -> bool;
 }
 
-/// Makes a [`Guest`], on its executor.
-pub(crate) type GuestPlan = Box<dyn FnOnce() -> io::Result<Box<dyn Guest>> + Send>;
+/// Makes a [`FrontEnd`], on its executor.
+pub(crate) type MakeFrontEnd = Box<dyn FnOnce() -> io::Result<Box<dyn FrontEnd>> + Send>;
 
 pub(crate) struct ShardThread {
     pub core: usize,
     pub spin: Duration,
-    pub bell: Arc<Bell>,
-    pub shards: Vec<ShardPlan>,
-    pub guest: Option<GuestPlan>,
+    pub notifier: Arc<Notifier>,
+    pub shards: Vec<ShardQueues>,
+    pub front_end: Option<MakeFrontEnd>,
 }
 
 impl ShardThread {
-    pub fn run(self, site: &Site, ready: Ready) -> Result<(), Failure> {
+    pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
         // Pinned first, so that the state is allocated near its core.
         let executor = Executor::new(Some(self.core), self.spin).map_err(Failure::Executor)?;
-        let opened = self.shards.into_iter().map(|plan| plan.open(site));
+        let opened = self.shards.into_iter().map(|queues| queues.open(env));
         let opened = opened.collect::<Result<Vec<_>, _>>()?;
-        ready.confirm();
-        let Some(cluster_id) = site.await_founding() else {
+        ready();
+        let Some(cluster_id) = env.await_founding() else {
             return Ok(());
         };
-        executor.run(&self.bell, || {
-            let shards = opened
-                .into_iter()
-                .map(|shard| shard.start(site, cluster_id));
-            let mut core = Core {
+        executor.run(&self.notifier, || {
+            let shards = opened.into_iter().map(|shard| shard.start(env, cluster_id));
+            let mut event_loop = ShardLoop {
                 shards: shards.collect::<Result<_, _>>()?,
-                guest: self.guest.map(|make| make()).transpose()?,
+                front_end: self.front_end.map(|make| make()).transpose()?,
                 stopping: None,
                 stopwatch: Stopwatch::new(),
             };
-            Ok(move |cx: &mut Context<'_>, began| core.pass(cx, began, site.phase()))
+            Ok(move |cx: &mut Context<'_>, began| event_loop.pass(cx, began, env.shutdown.state()))
         })
     }
 }
 
-struct Core {
+struct ShardLoop {
     shards: Vec<Shard>,
-    guest: Option<Box<dyn Guest>>,
+    front_end: Option<Box<dyn FrontEnd>>,
     stopping: Option<Instant>,
     stopwatch: Stopwatch,
 }
 
-impl Core {
+impl ShardLoop {
     fn pass(
         &mut self,
         cx: &mut Context<'_>,
-        began: Began,
-        phase: Phase,
+        began: StartTimes,
+        state: RunState,
     ) -> Result<Pass<()>, Failure> {
         let (now, mut backlog) = (began.pass, Backlog::Cleared);
-        if let Some(guest) = &mut self.guest {
-            backlog |= guest.pass(cx, now);
+        if let Some(front_end) = &mut self.front_end {
+            backlog |= front_end.pass(cx, now);
         }
         let passed = self
             .shards
             .iter_mut()
             .try_for_each(|shard| shard.pass(cx, now).map(|left| backlog |= left));
         self.time_turn(began);
-        let goes_on = phase == Phase::Running || (phase == Phase::Stopping && !self.hand_over(now));
+        let goes_on =
+            state == RunState::Running || (state == RunState::Stopping && !self.hand_over(now));
         if passed.is_ok() && goes_on {
             return Ok(Pass::Continue(backlog));
         }
@@ -98,7 +99,10 @@ impl Core {
 
     /// Returns whether there is no reason to wait any longer.
     fn hand_over(&mut self, now: Instant) -> bool {
-        let mut done = self.guest.as_mut().is_none_or(|guest| guest.wind_down());
+        let mut done = self
+            .front_end
+            .as_mut()
+            .is_none_or(|front_end| front_end.wind_down());
         for shard in &mut self.shards {
             shard.replica.leave();
             done &= shard.replica.has_left();
@@ -106,7 +110,7 @@ impl Core {
         done || now - *self.stopping.get_or_insert(now) >= HANDOVER
     }
 
-    fn time_turn(&mut self, began: Began) {
+    fn time_turn(&mut self, began: StartTimes) {
         if let Some(turn) = self.stopwatch.read(began.turn) {
             for shard in &mut self.shards {
                 shard.host.longest_turn = shard.host.longest_turn.max(turn);

@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 
+use baton_core::paxos::Round;
+use baton_core::replica::Record;
 use baton_tuning::{NodeId, ShardId};
 use serde::Serialize;
 
 use crate::Slot;
-use crate::node::Failure;
+use crate::error::Failure;
 use crate::storage::{DataDir, Identity, StorageError};
-use baton_core::paxos::Round;
-use baton_core::replica::Record;
 
 #[derive(Default, Serialize)]
 pub(super) struct Survey {

@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use baton_core::protocol::{LeaveReason, Response};
 use baton_netio::{Error, encode};
 use baton_tuning::ShardId;
 
 use super::Shared;
+use super::connector::ShardConnector;
 use super::link::Link;
 use crate::client::session::{self, Failure, Options, Session};
-use crate::node::Doors;
-use crate::shard::Permit;
-use baton_core::protocol::{LeaveReason, Response};
+use crate::runtime::Permit;
 
 /// How often a channel that relays asks its own node whether it can serve again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -33,7 +33,7 @@ enum Homing {
 pub(super) struct Channel<T> {
     pub session: Session<T>,
     shared: Arc<Shared>,
-    doors: Doors,
+    connector: ShardConnector,
     shard: ShardId,
     /// The permit counts a link that leads to another node.
     link: Option<(Option<Permit>, Link)>,
@@ -44,7 +44,7 @@ pub(super) struct Channel<T> {
 impl<T> Channel<T> {
     pub const TIMEOUT: Duration = Duration::from_secs(10);
 
-    pub fn new(shared: &Arc<Shared>, doors: &Doors, shard: ShardId) -> Self {
+    pub fn new(shared: &Arc<Shared>, connector: &ShardConnector, shard: ShardId) -> Self {
         let mut nodes: Vec<_> = shared.cluster.nodes.iter().map(|node| node.id).collect();
         nodes.sort_by_key(|&node| node != shared.me);
         let mut options = Options::new(nodes);
@@ -55,7 +55,7 @@ impl<T> Channel<T> {
         Self {
             session: Session::new(&options),
             shared: shared.clone(),
-            doors: doors.clone(),
+            connector: connector.clone(),
             shard,
             link: None,
             homing: None,
@@ -115,9 +115,9 @@ impl<T> Channel<T> {
             };
             let is_home = node == self.shared.me;
             let link = if is_home {
-                Link::over(self.doors.enter(self.shard))
+                Link::over(self.connector.connect_local(self.shard))
             } else {
-                Link::dial(&self.doors, node, self.shard)
+                Link::dial(&self.connector, node, self.shard)
             };
             let count = || Permit::take(&self.shared.relays, usize::MAX);
             self.link = Some(((!is_home).then(count).flatten(), link));
@@ -147,7 +147,9 @@ impl<T> Channel<T> {
     fn go_home(&mut self, cx: &mut Context<'_>, now: Duration) {
         match &mut self.homing {
             Some(Homing::Waiting { until }) if *until <= now => {
-                self.homing = Some(Homing::Asking(Link::over(self.doors.enter(self.shard))));
+                self.homing = Some(Homing::Asking(Link::over(
+                    self.connector.connect_local(self.shard),
+                )));
             }
             Some(Homing::Asking(probe)) => match probe.poll_response(cx) {
                 Poll::Ready(Ok(Response::Greeting { .. })) => self.homing = Some(Homing::Draining),

@@ -17,7 +17,7 @@ use super::request::{Parsed, Parser};
 use super::segment::Segment;
 use super::socket::Socket;
 use crate::ClientError;
-use crate::shard::Permit;
+use crate::runtime::Permit;
 
 /// A batch closes at this many commands, or bytes.
 const BATCH_COMMANDS: usize = 1024;

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
+use baton_core::replica::Backlog;
 use baton_netio::Watch;
 use crossbeam::channel::Receiver;
 use mio::{Events, Poll, Token};
@@ -15,14 +16,13 @@ use mio::{Events, Poll, Token};
 use super::Shared;
 use super::commands::Client;
 use super::connection::{Connection, Next, Turn};
+use super::connector::ShardConnector;
 use super::lane::Lanes;
 use super::memory::Memory;
 use super::porter::{Arrival, Porter};
 use super::socket::Socket;
-use crate::node::Doors;
-use crate::runtime::Bell;
-use crate::shard::Guest;
-use baton_core::replica::Backlog;
+use crate::runtime::Notifier;
+use crate::shard::FrontEnd;
 
 /// After this many connections, or bytes, the thread's shards get their turn.
 const PASS_CONNECTIONS: usize = 64;
@@ -33,13 +33,13 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 /// Notes that the poller has events, so that other passes need not ask it.
 struct Alarm {
     has_rung: AtomicBool,
-    bell: Arc<Bell>,
+    notifier: Arc<Notifier>,
 }
 
 impl Wake for Alarm {
     fn wake(self: Arc<Self>) {
         self.has_rung.store(true, Ordering::Relaxed);
-        self.bell.ring();
+        self.notifier.notify();
     }
 }
 
@@ -87,17 +87,17 @@ pub(super) struct Front {
 impl Front {
     pub fn new(
         shared: Arc<Shared>,
-        doors: Doors,
-        bell: Arc<Bell>,
+        connector: ShardConnector,
+        notifier: Arc<Notifier>,
         mut porter: Option<Porter>,
         arrivals: Receiver<Arrival>,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         (porter.iter_mut()).try_for_each(|porter| porter.register(poll.registry()))?;
         let has_rung = AtomicBool::new(true);
-        let alarm = Arc::new(Alarm { has_rung, bell });
+        let alarm = Arc::new(Alarm { has_rung, notifier });
         Ok(Self {
-            lanes: Lanes::new(shared.clone(), doors),
+            lanes: Lanes::new(shared.clone(), connector),
             shared,
             watch: Watch::new(poll.as_raw_fd())?,
             poll,
@@ -208,7 +208,7 @@ impl Front {
     }
 }
 
-impl Guest for Front {
+impl FrontEnd for Front {
     fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog {
         self.take_events(now);
         let has_callers = (self.porter.as_mut()).is_some_and(|porter| porter.accept(now));

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::Duration;
 
+use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use baton_tuning::ShardId;
 
 use super::Shared;
 use super::channel::Channel;
+use super::connector::ShardConnector;
 use super::plan::Place;
-use crate::node::Doors;
 use crate::table::Series;
 use crate::{Cause, ClientError};
-use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 
 /// A run closes at this size, so that its shard applies it in a short time.
 const RUN_BYTES: usize = 64 << 10;
@@ -67,17 +67,17 @@ struct Lane {
 /// A thread's ways to the shards. Each is made when it is first needed.
 pub(super) struct Lanes {
     shared: Arc<Shared>,
-    doors: Doors,
+    connector: ShardConnector,
     lanes: Vec<(ShardId, Lane)>,
     scratch: Vec<u8>,
     now: Duration,
 }
 
 impl Lanes {
-    pub fn new(shared: Arc<Shared>, doors: Doors) -> Self {
+    pub fn new(shared: Arc<Shared>, connector: ShardConnector) -> Self {
         Self {
             shared,
-            doors,
+            connector,
             lanes: Vec::new(),
             scratch: Vec::new(),
             now: Duration::ZERO,
@@ -101,7 +101,7 @@ impl Lanes {
     pub fn submit(&mut self, shard: ShardId, path: Path, series: &Series<'_>, claim: Claim) {
         let known = self.lanes.iter().position(|(of, _)| *of == shard);
         let index = known.unwrap_or_else(|| {
-            let channel = Channel::new(&self.shared, &self.doors, shard);
+            let channel = Channel::new(&self.shared, &self.connector, shard);
             self.lanes.push((shard, Lane::new(channel)));
             self.lanes.len() - 1
         });

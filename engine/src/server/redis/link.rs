@@ -4,11 +4,11 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use baton_core::protocol::{MAX_RESPONSE_BYTES, Response};
 use baton_netio::{Connection, Error, Limits, decode};
 use baton_tuning::{NodeId, ShardId};
 
-use crate::node::Doors;
-use baton_core::protocol::{MAX_RESPONSE_BYTES, Response};
+use super::connector::ShardConnector;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -28,8 +28,8 @@ impl Link {
         Self::Up(Box::new(connection.into()))
     }
 
-    pub fn dial(doors: &Doors, node: NodeId, shard: ShardId) -> Self {
-        let dialling = doors.clone().dial(node, shard, LIMITS, DIAL_TIMEOUT);
+    pub fn dial(connector: &ShardConnector, node: NodeId, shard: ShardId) -> Self {
+        let dialling = connector.clone().dial(node, shard, LIMITS, DIAL_TIMEOUT);
         Self::Dialling(Box::pin(dialling))
     }
 

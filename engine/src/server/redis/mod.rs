@@ -13,6 +13,7 @@
 mod channel;
 mod commands;
 mod connection;
+mod connector;
 mod front;
 mod inline;
 mod input;
@@ -36,13 +37,14 @@ use std::time::Instant;
 use baton_netio::{Key, TlsServer};
 use baton_tuning::{Cluster, NodeId};
 
+use self::connector::ShardConnector;
 use self::front::Front;
 use self::porter::Porter;
-use crate::node::Doors;
-use crate::node::Failure;
-use crate::runtime::Bell;
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::runtime::{ConnectionQueue, Notifier};
 use crate::security::Keyring;
-use crate::shard::{Guest, GuestPlan};
+use crate::shard::{FrontEnd, MakeFrontEnd, ShardConnection};
 
 /// What all the connections of a node know.
 struct Shared {
@@ -72,26 +74,34 @@ impl Shared {
 
 /// Listens on the node's Redis address, if it has one, and plans a front end
 /// for each shard thread.
-pub(super) fn guests(
-    cluster: &Cluster,
-    me: NodeId,
-    doors: &Doors,
-    bells: &[Arc<Bell>],
-) -> Result<Vec<GuestPlan>, Failure> {
+pub(super) fn front_ends(
+    env: &Arc<NodeEnv>,
+    shards: &Arc<[ConnectionQueue<ShardConnection>]>,
+    notifiers: &[Arc<Notifier>],
+) -> Result<Vec<MakeFrontEnd>, Failure> {
+    let (cluster, me) = (&env.cluster, env.me);
     let Some(address) = &cluster.node(me)?.redis else {
         return Ok(Vec::new());
     };
-    let shared = Arc::new(Shared::new(cluster, me, doors.keyring()));
-    let (porter, arrivals) = Porter::bind(address.as_str(), &shared, bells)?;
+    let shared = Arc::new(Shared::new(cluster, me, &env.keyring));
+    let connector = ShardConnector::new(env, shards.clone());
+    let (porter, arrivals) = Porter::bind(address.as_str(), &shared, notifiers)?;
     let mut porter = Some(porter);
-    let plans = arrivals.into_iter().zip(bells).map(|(arrivals, bell)| {
-        let (shared, doors, bell, porter) =
-            (shared.clone(), doors.clone(), bell.clone(), porter.take());
-        let make = move || {
-            let front = Front::new(shared, doors, bell, porter, arrivals)?;
-            Ok(Box::new(front) as Box<dyn Guest>)
-        };
-        Box::new(make) as GuestPlan
-    });
+    let plans = arrivals
+        .into_iter()
+        .zip(notifiers)
+        .map(|(arrivals, notifier)| {
+            let (shared, connector, notifier, porter) = (
+                shared.clone(),
+                connector.clone(),
+                notifier.clone(),
+                porter.take(),
+            );
+            let make = move || {
+                let front = Front::new(shared, connector, notifier, porter, arrivals)?;
+                Ok(Box::new(front) as Box<dyn FrontEnd>)
+            };
+            Box::new(make) as MakeFrontEnd
+        });
     Ok(plans.collect())
 }

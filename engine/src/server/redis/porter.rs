@@ -10,8 +10,7 @@ use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
 
 use super::Shared;
-use crate::runtime::Bell;
-use crate::shard::Permit;
+use crate::runtime::{Notifier, Permit};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
@@ -29,7 +28,7 @@ pub(super) struct Arrival {
 pub(super) struct Porter {
     listener: TcpListener,
     shared: Arc<Shared>,
-    threads: Vec<(Sender<Arrival>, Arc<Bell>)>,
+    threads: Vec<(Sender<Arrival>, Arc<Notifier>)>,
     last_id: u64,
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     due: Option<Instant>,
@@ -42,7 +41,7 @@ impl Porter {
     pub fn bind(
         address: &str,
         shared: &Arc<Shared>,
-        bells: &[Arc<Bell>],
+        notifiers: &[Arc<Notifier>],
     ) -> Result<(Self, Vec<Receiver<Arrival>>), Error> {
         let listener = listen(address).map_err(|cause| match cause.kind() {
             ErrorKind::AddrInUse => Error::AddressInUse(address.to_owned()),
@@ -51,9 +50,9 @@ impl Porter {
                 cause,
             },
         })?;
-        let queues = bells.iter().map(|bell| {
+        let queues = notifiers.iter().map(|notifier| {
             let (sender, receiver) = bounded(BACKLOG as usize);
-            ((sender, bell.clone()), receiver)
+            ((sender, notifier.clone()), receiver)
         });
         let (threads, arrivals) = queues.unzip();
         let porter = Self {
@@ -102,9 +101,9 @@ impl Porter {
         };
         self.last_id += 1;
         let id = self.last_id;
-        let (queue, bell) = &self.threads[id as usize % self.threads.len()];
+        let (queue, notifier) = &self.threads[id as usize % self.threads.len()];
         if queue.try_send(Arrival { id, stream, permit }).is_ok() {
-            bell.ring();
+            notifier.notify();
         }
     }
 }

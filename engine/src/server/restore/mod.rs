@@ -5,16 +5,16 @@ mod survivor;
 use std::path::Path;
 
 use anyhow::ensure;
+use baton_core::paxos::Round;
+use baton_core::replica::{Record, State};
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 pub(super) use self::survivor::Gaps;
 use self::survivor::Survivor;
 use super::print;
 use crate::Slot;
-use crate::node::Failure;
+use crate::error::Failure;
 use crate::storage::{Backup, DataDir, Restoration, SourceId, StorageError};
-use baton_core::paxos::Round;
-use baton_core::replica::{Record, State};
 
 pub(super) fn run(cluster: &Cluster, node: NodeId, from: &Path, gaps: Gaps) -> anyhow::Result<()> {
     let (data, nodes) = (&cluster.node(node)?.data, cluster.nodes.len());

@@ -3,16 +3,16 @@
 use std::io::{self, Read};
 
 use anyhow::{anyhow, bail, ensure};
+use baton_core::SnapshotId;
+use baton_core::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
 use baton_tuning::{Settings, ShardId};
 use baton_wal::Reader;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::Slot;
-use crate::node::Failure;
+use crate::error::Failure;
 use crate::storage::{DataDir, SourceId, StorageError};
 use crate::table::Table;
-use baton_core::SnapshotId;
-use baton_core::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
 
 /// What to do with a survivor that lacks slots which it knew to be decided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! The commands on several keys, or on all.
 
+use baton_core::shard_of;
 use baton_tuning::ShardId;
 
 use super::{Command, SYNTAX, Word, cross_slot, integer, wrong_arity};
@@ -9,7 +10,6 @@ use crate::server::redis::render::refusal;
 use crate::server::redis::request::Args;
 use crate::server::redis::segment::{MAX_OPS_BYTES, too_large};
 use crate::table::{List, ListBuf, MAX_KEY_BYTES, Op, TableError};
-use baton_core::shard_of;
 
 pub(super) fn plan(
     command: Command,

@@ -9,6 +9,8 @@ mod transaction;
 
 use std::borrow::Cow;
 
+use baton_core::shard_of;
+
 pub(super) use self::catalog::Command;
 use self::catalog::{Access, Word};
 use self::transaction::Queue;
@@ -18,7 +20,6 @@ use super::output::Refusal;
 use super::plan::Plan;
 use super::request::Args;
 use crate::table::parse_integer;
-use baton_core::shard_of;
 
 const SYNTAX: Refusal = Cow::Borrowed("ERR syntax error");
 

@@ -1,32 +1,33 @@
-//! Feeds a shard's meters.
+//! Records a shard's metrics.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::Slot;
-use crate::observe::{Meters, Queues};
-use crate::runtime::Links;
+use baton_core::Slot;
 use baton_core::paxos::{Batch, Round};
 use baton_core::replica::{Message, Replica};
+
+use crate::observe::{Queues, ShardMetrics};
+use crate::runtime::Links;
 
 const REPORT_EVERY: Duration = Duration::from_millis(50);
 
 /// A replica far behind times only its latest votes.
 const MOST_TIMED: usize = 1024;
 
-pub(super) struct Gauge {
-    meters: Arc<Meters>,
+pub(super) struct MetricsRecorder {
+    metrics: Arc<ShardMetrics>,
     /// Slots voted in and not applied, rising.
     votes: VecDeque<(Slot, Instant)>,
     round: Option<Round>,
     reported: Instant,
 }
 
-impl Gauge {
-    pub fn new(meters: Arc<Meters>, now: Instant) -> Self {
+impl MetricsRecorder {
+    pub fn new(metrics: Arc<ShardMetrics>, now: Instant) -> Self {
         Self {
-            meters,
+            metrics,
             votes: VecDeque::new(),
             round: None,
             reported: now,
@@ -42,14 +43,14 @@ impl Gauge {
     }
 
     pub fn on_sync(&self, took: Duration) {
-        self.meters.sync.observe(took.as_secs_f64());
+        self.metrics.sync.observe(took.as_secs_f64());
     }
 
     pub fn on_apply(&mut self, slot: Slot, batch: &Batch, now: Instant) {
-        self.meters.batch_bytes.observe(batch.len() as f64);
+        self.metrics.batch_bytes.observe(batch.len() as f64);
         while let Some((voted, at)) = self.votes.pop_front_if(|(voted, _)| *voted <= slot) {
             if voted == slot {
-                self.meters.commit.observe((now - at).as_secs_f64());
+                self.metrics.commit.observe((now - at).as_secs_f64());
             }
         }
     }
@@ -57,7 +58,7 @@ impl Gauge {
     pub fn review(&mut self, replica: &Replica, links: &Links<Message>, now: Instant) {
         if replica.round() > self.round {
             self.round = replica.round();
-            self.meters.coordinator_changes.inc();
+            self.metrics.coordinator_changes.inc();
         }
         if now - self.reported >= REPORT_EVERY {
             self.reported = now;
@@ -68,7 +69,7 @@ impl Gauge {
                 unsynced: load.unsynced_bytes,
                 peers: links.queued_bytes(),
             };
-            self.meters.report(&replica.status(), &queues);
+            self.metrics.report(&replica.status(), &queues);
         }
     }
 }

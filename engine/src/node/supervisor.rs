@@ -6,43 +6,35 @@ use std::thread::JoinHandle;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
-use super::{Failure, Site};
-
-/// A thread's way to say that it has set itself up.
-pub(crate) struct Ready(Sender<Event>);
-
-impl Ready {
-    pub fn confirm(self) {
-        _ = self.0.send(Event::Ready);
-    }
-}
+use crate::env::NodeEnv;
+use crate::error::Failure;
 
 /// Each thread sends at most one of each.
 enum Event {
     Ready,
-    Ended(Duty, Result<(), Failure>),
+    Ended(ThreadKind, Result<(), Failure>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Duty {
+pub(super) enum ThreadKind {
     /// The node halts when the last of these has handed its shards over.
     Shards,
     Support,
 }
 
-pub(super) struct Crew {
-    site: Arc<Site>,
+pub(super) struct Supervisor {
+    env: Arc<NodeEnv>,
     threads: Vec<JoinHandle<()>>,
     events: (Sender<Event>, Receiver<Event>),
     unready: usize,
-    running: Vec<Duty>,
+    running: Vec<ThreadKind>,
     failure: Option<Failure>,
 }
 
-impl Crew {
-    pub fn new(site: Arc<Site>) -> Self {
+impl Supervisor {
+    pub fn new(env: Arc<NodeEnv>) -> Self {
         Self {
-            site,
+            env,
             threads: Vec::new(),
             events: unbounded(),
             unready: 0,
@@ -51,26 +43,28 @@ impl Crew {
         }
     }
 
+    /// `work` calls its second argument once, when it has set itself up.
     pub fn spawn(
         &mut self,
-        name: String,
-        duty: Duty,
-        work: impl FnOnce(&Site, Ready) -> Result<(), Failure> + Send + 'static,
+        name: &str,
+        kind: ThreadKind,
+        work: impl FnOnce(&NodeEnv, &dyn Fn()) -> Result<(), Failure> + Send + 'static,
     ) -> Result<(), Failure> {
-        let (site, events) = (self.site.clone(), self.events.0.clone());
+        let (name, env, events) = (name.to_owned(), self.env.clone(), self.events.0.clone());
         let thread = std::thread::Builder::new()
             .name(name.clone())
             .spawn(move || {
-                let result = catch_unwind(AssertUnwindSafe(|| work(&site, Ready(events.clone()))));
+                let ready = || _ = events.send(Event::Ready);
+                let result = catch_unwind(AssertUnwindSafe(|| work(&env, &ready)));
                 let result =
                     result.unwrap_or_else(|payload| Err(Failure::panicked(name, &*payload)));
                 if result.is_err() {
-                    halt(&site);
+                    halt(&env);
                 }
-                _ = events.send(Event::Ended(duty, result));
+                _ = events.send(Event::Ended(kind, result));
             })?;
         self.threads.push(thread);
-        self.running.push(duty);
+        self.running.push(kind);
         self.unready += 1;
         Ok(())
     }
@@ -85,10 +79,10 @@ impl Crew {
 
     /// Waits for all threads to end, and returns the first failure.
     pub fn join(&mut self) -> Result<(), Failure> {
-        while self.running.contains(&Duty::Shards) {
+        while self.running.contains(&ThreadKind::Shards) {
             self.await_event();
         }
-        halt(&self.site);
+        halt(&self.env);
         while !self.running.is_empty() {
             self.await_event();
         }
@@ -97,10 +91,10 @@ impl Crew {
     }
 
     fn await_event(&mut self) {
-        match self.events.1.recv().expect("the crew holds a sender") {
+        match self.events.1.recv().expect("the supervisor holds a sender") {
             Event::Ready => self.unready -= 1,
-            Event::Ended(duty, result) => {
-                if let Some(index) = self.running.iter().position(|&other| other == duty) {
+            Event::Ended(kind, result) => {
+                if let Some(index) = self.running.iter().position(|&other| other == kind) {
                     self.running.swap_remove(index);
                 }
                 self.failure = self.failure.take().or(result.err());
@@ -110,12 +104,12 @@ impl Crew {
 
     /// Ends the threads of a node that has not finished starting.
     pub fn abort(mut self) {
-        halt(&self.site);
+        halt(&self.env);
         _ = self.join();
     }
 }
 
-fn halt(site: &Site) {
-    site.switches.halt();
-    _ = site.founded.set(None);
+fn halt(env: &NodeEnv) {
+    env.shutdown.halt();
+    _ = env.founded.set(None);
 }

@@ -1,26 +1,25 @@
-//! The real world, as the courier sees it.
+//! The real world, as the transfers see it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use baton_core::paxos::{Batch, Moment, NodeSet};
+use baton_core::protocol::{Configuration, Member};
+use baton_core::replica::{Depot, FrozenState, Record, Report, State, TransferMessage, Unreadable};
+use baton_core::{Slot, SnapshotId};
 use baton_netio::Blob;
 use baton_tuning::{NodeId, ShardId};
 use baton_wal::{Position, Reader};
 
-use super::ScribeHandle;
-use super::scribe::Task;
-use super::visitor::Visitor;
-use crate::Slot;
-use crate::node::Failure;
-use crate::node::Site;
-use crate::observe::Meters;
-use crate::runtime::{Links, Sender};
+use super::backup::BackupConnection;
+use super::snapshot_worker::{SnapshotWorkerHandle, Task};
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::observe::ShardMetrics;
+use crate::runtime::Links;
+use crate::runtime::spsc::Sender;
 use crate::storage::{Incoming, Outgoing, SnapshotStore, StorageError};
-use baton_core::SnapshotId;
-use baton_core::paxos::{Batch, Moment, NodeSet};
-use baton_core::protocol::{Configuration, Member};
-use baton_core::replica::{Depot, FrozenState, Record, Report, State, TransferMessage, Unreadable};
 
 struct ShardFiles {
     log: Reader,
@@ -29,43 +28,43 @@ struct ShardFiles {
     incoming: Option<Incoming>,
     reports: Sender<Report>,
     members: Vec<Member>,
-    meters: Arc<Meters>,
+    metrics: Arc<ShardMetrics>,
 }
 
-pub(super) struct FileDepot {
+pub(super) struct FileTransferIo {
     pub links: Links<TransferMessage>,
-    pub visitor: Option<Visitor>,
-    pub scribe: ScribeHandle,
+    pub backup: Option<BackupConnection>,
+    pub snapshot_worker: SnapshotWorkerHandle,
     /// Damage to the log, which stops the node as it would at a start.
     pub failure: Option<Failure>,
     shards: Vec<ShardFiles>,
     started: Instant,
 }
 
-impl FileDepot {
+impl FileTransferIo {
     pub fn new(
-        site: &Site,
+        env: &NodeEnv,
         links: Links<TransferMessage>,
         reports: Vec<Sender<Report>>,
-        scribe: ScribeHandle,
+        snapshot_worker: SnapshotWorkerHandle,
     ) -> Self {
-        let shards = site
+        let shards = env
             .cluster
             .shard_ids()
             .zip(reports)
             .map(|(shard, reports)| ShardFiles {
-                log: Reader::new(&site.data.wal_dir(shard), site.data.log_id(shard)),
-                snapshots: site.data.snapshots(shard),
+                log: Reader::new(&env.data.wal_dir(shard), env.data.log_id(shard)),
+                snapshots: env.data.snapshots(shard),
                 outgoing: BTreeMap::new(),
                 incoming: None,
                 members: Vec::new(),
-                meters: site.dashboard.shards[usize::from(shard.get())].clone(),
+                metrics: env.metrics.shards[usize::from(shard.get())].clone(),
                 reports,
             });
         Self {
             links,
-            scribe,
-            visitor: None,
+            snapshot_worker,
+            backup: None,
             failure: None,
             shards: shards.collect(),
             started: Instant::now(),
@@ -92,37 +91,38 @@ fn unreadable(shard: ShardId) -> impl FnOnce(StorageError) -> Unreadable {
     }
 }
 
-impl Depot for FileDepot {
+impl Depot for FileTransferIo {
     fn now(&self) -> Moment {
         Moment(self.started.elapsed())
     }
 
-    fn send(&mut self, to: NodeId, parcel: &TransferMessage) {
-        match parcel {
+    fn send(&mut self, to: NodeId, message: &TransferMessage) {
+        match message {
             TransferMessage::Log(shard, log) => self
                 .files(*shard)
-                .meters
+                .metrics
                 .served_bytes
                 .inc_by(log.bytes() as u64),
             TransferMessage::Chunk(shard, chunk) => self
                 .files(*shard)
-                .meters
+                .metrics
                 .served_bytes
                 .inc_by(chunk.data.len() as u64),
             _ => {}
         }
-        if to != Visitor::ID {
-            self.links.send(NodeSet::of(to), parcel);
-        } else if let Some(visitor) = &mut self.visitor {
-            visitor.send(parcel);
+        if to != BackupConnection::ID {
+            self.links.send(NodeSet::of(to), message);
+        } else if let Some(backup) = &mut self.backup {
+            backup.send(message);
         }
     }
 
-    fn regroup(&mut self, shard: ShardId, lineup: Configuration) {
-        self.files(shard).members = lineup.members.clone();
+    fn regroup(&mut self, shard: ShardId, configuration: Configuration) {
+        self.files(shard).members = configuration.members.clone();
         // The shards change one after another, and this one has the latest news.
         let others = self.shards.iter().flat_map(|files| &files.members);
-        self.links.regroup(lineup.members.iter().chain(others));
+        self.links
+            .set_members(configuration.members.iter().chain(others));
     }
 
     fn report(&mut self, shard: ShardId, report: Report) {
@@ -197,14 +197,14 @@ impl Depot for FileDepot {
             .incoming
             .take()
             .expect("a snapshot has been received");
-        self.scribe.give(Task::Restore(shard, file));
+        self.snapshot_worker.submit(Task::Restore(shard, file));
     }
 
-    fn write_snapshot(&mut self, shard: ShardId, slot: Slot, image: Box<FrozenState>) {
-        self.scribe.give(Task::Write(shard, slot, image));
+    fn write_snapshot(&mut self, shard: ShardId, slot: Slot, state: Box<FrozenState>) {
+        self.snapshot_worker.submit(Task::Write(shard, slot, state));
     }
 
     fn discard(&mut self, state: Box<State>) {
-        self.scribe.give(Task::Discard(state));
+        self.snapshot_worker.submit(Task::Discard(state));
     }
 }

@@ -1,15 +1,14 @@
 //! The connections of a shard's clients and administrators.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_netio::{Connection, Limits, PipeEnd, Stream};
-
 use baton_core::protocol::{MAX_REQUEST_BYTES, Request, Response};
 use baton_core::replica::{Access, Backlog, ClientId};
+use baton_netio::{Connection, Limits};
+
+use crate::runtime::Permit;
 
 /// The most that all of a shard's responses may take while they wait to be
 /// read. Past it, the connection with the most is closed.
@@ -29,40 +28,20 @@ const PASS_BYTES: usize = 256 << 10;
 
 /// How long a client that was told to leave may take to hang up. Closing at
 /// once could reset the connection before it has read why.
-const FAREWELL: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_secs(2);
 
-/// One of a limited number of connections, given back when dropped.
-#[derive(Debug)]
-pub(crate) struct Permit(Arc<AtomicUsize>);
-
-impl Permit {
-    pub fn take(in_use: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
-        let one_more = |count| (count < limit).then_some(count + 1);
-        in_use
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more)
-            .ok()?;
-        Some(Self(in_use.clone()))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
-    }
-}
-
-struct Seat {
+struct ClientConnection {
     connection: Connection,
     access: Access,
-    dismissed: Option<Instant>,
+    told_to_leave: Option<Instant>,
     _permit: Option<Permit>,
 }
 
 #[derive(Default)]
-pub(super) struct Seats {
-    seats: BTreeMap<ClientId, Seat>,
+pub(super) struct Clients {
+    connections: BTreeMap<ClientId, ClientConnection>,
     last_id: u64,
-    /// The last client heard, so that each gets its turn when there is little room.
+    /// The last client heard, so that each is heard when there is little room.
     last_heard: u64,
     /// Closed, and not yet reported.
     gone: Vec<ClientId>,
@@ -70,8 +49,8 @@ pub(super) struct Seats {
     unread_bytes: usize,
 }
 
-/// One visit to each client.
-pub(super) struct Round {
+/// One look at each client.
+pub(super) struct Sweep {
     at: u64,
     unvisited: usize,
     client_bytes: usize,
@@ -79,7 +58,7 @@ pub(super) struct Round {
     backlog: Backlog,
 }
 
-impl Round {
+impl Sweep {
     pub fn backlog(&self) -> Backlog {
         self.backlog
     }
@@ -89,74 +68,68 @@ impl Round {
     }
 }
 
-impl Seats {
-    pub fn seat_remote(&mut self, access: Access, stream: Stream, permit: Permit) -> ClientId {
-        self.seat(
-            Connection::adopt(stream, CLIENT_LIMITS),
-            access,
-            Some(permit),
-        )
-    }
-
-    pub fn seat_local(&mut self, end: PipeEnd) -> ClientId {
-        self.seat(end.into(), Access::Client, None)
-    }
-
-    fn seat(&mut self, connection: Connection, access: Access, permit: Option<Permit>) -> ClientId {
+impl Clients {
+    pub fn add(
+        &mut self,
+        connection: Connection,
+        access: Access,
+        permit: Option<Permit>,
+    ) -> ClientId {
         self.last_id += 1;
-        let seat = Seat {
+        let entry = ClientConnection {
             connection,
             access,
-            dismissed: None,
+            told_to_leave: None,
             _permit: permit,
         };
-        self.seats.insert(ClientId(self.last_id), seat);
+        self.connections.insert(ClientId(self.last_id), entry);
         ClientId(self.last_id)
     }
 
-    pub fn begin_round(&self) -> Round {
-        Round {
+    pub fn begin_sweep(&self) -> Sweep {
+        Sweep {
             at: self.last_heard + 1,
-            unvisited: self.seats.len(),
+            unvisited: self.connections.len(),
             client_bytes: 0,
             bytes: 0,
             backlog: Backlog::Cleared,
         }
     }
 
-    /// The round's next request. Without `room`, those of clients stay in their sockets.
+    /// The sweep's next request. Without `room`, those of clients stay in their sockets.
     pub fn next_request(
         &mut self,
         cx: &mut Context<'_>,
-        round: &mut Round,
+        sweep: &mut Sweep,
         room: bool,
     ) -> Option<(ClientId, Request)> {
-        while round.unvisited > 0 && !self.seats.is_empty() {
-            let Some((&client, seat)) = self.seats.range_mut(ClientId(round.at)..).next() else {
-                round.at = 0;
+        while sweep.unvisited > 0 && !self.connections.is_empty() {
+            let Some((&client, entry)) = self.connections.range_mut(ClientId(sweep.at)..).next()
+            else {
+                sweep.at = 0;
                 continue;
             };
             let has_had_its_share =
-                round.client_bytes >= CLIENT_PASS_BYTES || round.bytes >= PASS_BYTES;
-            round.backlog |= Backlog::remains_if(has_had_its_share);
-            let is_welcome = room || seat.access == Access::Admin || seat.dismissed.is_some();
-            if has_had_its_share || !is_welcome || seat.is_congested() {
-                round.move_past(client);
+                sweep.client_bytes >= CLIENT_PASS_BYTES || sweep.bytes >= PASS_BYTES;
+            sweep.backlog |= Backlog::remains_if(has_had_its_share);
+            let may_read = room || entry.access == Access::Admin || entry.told_to_leave.is_some();
+            if has_had_its_share || !may_read || entry.is_congested() {
+                sweep.move_past(client);
                 continue;
             }
-            let Poll::Ready(frame) = seat.connection.poll_recv(cx) else {
-                round.move_past(client);
+            let Poll::Ready(frame) = entry.connection.poll_recv(cx) else {
+                sweep.move_past(client);
                 continue;
             };
             match frame.and_then(|frame| Ok((frame.len(), baton_netio::decode(&frame)?))) {
                 Ok((bytes, request)) => {
-                    round.client_bytes += bytes;
-                    round.bytes += bytes;
+                    sweep.client_bytes += bytes;
+                    sweep.bytes += bytes;
                     self.last_heard = client.0;
                     return Some((client, request));
                 }
                 Err(error) => {
-                    round.move_past(client);
+                    sweep.move_past(client);
                     self.close(client, &error);
                 }
             }
@@ -169,32 +142,38 @@ impl Seats {
     }
 
     pub fn is_congested(&self, client: ClientId) -> bool {
-        self.seats.get(&client).is_none_or(Seat::is_congested)
+        self.connections
+            .get(&client)
+            .is_none_or(ClientConnection::is_congested)
     }
 
     pub fn respond(&mut self, client: ClientId, response: &Response, now: Instant) {
-        let Some(seat) = self.seats.get_mut(&client) else {
+        let Some(entry) = self.connections.get_mut(&client) else {
             return;
         };
         if matches!(response, Response::Leave { .. }) {
-            seat.dismissed = Some(now);
+            entry.told_to_leave = Some(now);
         }
-        let before = seat.connection.queued_bytes();
-        if seat.connection.send(baton_netio::encode(response)).is_err() {
+        let before = entry.connection.queued_bytes();
+        if entry
+            .connection
+            .send(baton_netio::encode(response))
+            .is_err()
+        {
             return self.close(client, &"it does not read its responses");
         }
-        self.unread_bytes += seat.connection.queued_bytes() - before;
-        let most = |seats: &Self| {
-            let queued = seats
-                .seats
+        self.unread_bytes += entry.connection.queued_bytes() - before;
+        let most = |clients: &Self| {
+            let queued = clients
+                .connections
                 .iter()
-                .map(|(&id, seat)| (seat.connection.queued_bytes(), id));
+                .map(|(&id, entry)| (entry.connection.queued_bytes(), id));
             queued.max()
         };
         while self.unread_bytes > UNREAD_BYTES
-            && let Some((_, greediest)) = most(self)
+            && let Some((_, fullest)) = most(self)
         {
-            self.close(greediest, &"it does not read its responses");
+            self.close(fullest, &"it does not read its responses");
         }
     }
 
@@ -202,32 +181,32 @@ impl Seats {
     pub fn flush(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog {
         let mut backlog = Backlog::Cleared;
         self.unread_bytes = 0;
-        self.seats.retain(|&client, seat| {
-            let was_congested = seat.is_congested();
-            let failed = matches!(seat.connection.poll_flush(cx), Poll::Ready(Err(_)));
-            backlog |= Backlog::remains_if(was_congested && !seat.is_congested());
-            if failed || seat.dismissed.is_some_and(|at| now - at >= FAREWELL) {
+        self.connections.retain(|&client, entry| {
+            let was_congested = entry.is_congested();
+            let failed = matches!(entry.connection.poll_flush(cx), Poll::Ready(Err(_)));
+            backlog |= Backlog::remains_if(was_congested && !entry.is_congested());
+            if failed || entry.told_to_leave.is_some_and(|at| now - at >= LINGER) {
                 self.gone.push(client);
                 return false;
             }
-            self.unread_bytes += seat.connection.queued_bytes();
+            self.unread_bytes += entry.connection.queued_bytes();
             true
         });
         backlog
     }
 
     fn close(&mut self, client: ClientId, why: &dyn std::fmt::Display) {
-        if let Some(seat) = self.seats.remove(&client) {
+        if let Some(entry) = self.connections.remove(&client) {
             self.unread_bytes = self
                 .unread_bytes
-                .saturating_sub(seat.connection.queued_bytes());
+                .saturating_sub(entry.connection.queued_bytes());
             tracing::debug!("closed a client's connection: {why}");
             self.gone.push(client);
         }
     }
 }
 
-impl Seat {
+impl ClientConnection {
     fn is_congested(&self) -> bool {
         self.connection.queued_bytes() >= CONGESTED_BYTES
     }

@@ -1,18 +1,17 @@
 //! What all the threads of a node know.
 
 use std::io::{self, Read};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use baton_core::StateMachine;
+use baton_core::replica::{SessionLimits, State};
 use baton_netio::{ClusterId, Disk, Hello, Service};
-use baton_tuning::{Cluster, NodeId, ShardId};
+use baton_tuning::{Cluster, HostError, NodeId, ShardId};
 
-use crate::StateMachine;
-
-use crate::observe::Dashboard;
+use crate::observe::NodeMetrics;
+use crate::runtime::Shutdown;
 use crate::security::Keyring;
 use crate::storage::DataDir;
-use baton_core::replica::{SessionLimits, State};
 
 /// The two ways to come by a state, for the user's type of state machine.
 #[derive(Clone, Copy)]
@@ -30,55 +29,23 @@ impl MachineKind {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
-    Running,
-    /// The shards are being handed over.
-    Stopping,
-    /// Every thread is to end now.
-    Halted,
-}
-
-/// The switches that end a node, apart from the rest so that holding them
-/// does not keep its directory locked.
-#[derive(Debug, Default)]
-pub(super) struct Switches {
-    pub stopping: AtomicBool,
-    halted: AtomicBool,
-}
-
-impl Switches {
-    pub fn stop(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
-    }
-
-    pub fn halt(&self) {
-        self.halted.store(true, Ordering::Relaxed);
-        self.stop();
-    }
-}
-
-pub(crate) struct Site {
+pub(crate) struct NodeEnv {
     pub cluster: Cluster,
     pub me: NodeId,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
     pub machine: MachineKind,
-    pub dashboard: Dashboard,
-    pub(super) switches: Arc<Switches>,
+    pub metrics: NodeMetrics,
+    pub shutdown: Arc<Shutdown>,
     /// `None` inside if the node stopped before the cluster was founded.
-    pub(super) founded: OnceLock<Option<ClusterId>>,
+    pub founded: OnceLock<Option<ClusterId>>,
 }
 
-impl Site {
-    pub fn phase(&self) -> Phase {
-        if !self.switches.stopping.load(Ordering::Relaxed) {
-            Phase::Running
-        } else if self.switches.halted.load(Ordering::Relaxed) {
-            Phase::Halted
-        } else {
-            Phase::Stopping
-        }
+impl NodeEnv {
+    /// Pins the calling thread to the recovery core, at low priority.
+    pub fn move_to_recovery_core(&self, core: usize) -> Result<(), HostError> {
+        baton_tuning::pin_to_core(core)?;
+        baton_tuning::lower_priority(self.cluster.settings.recovery.nice)
     }
 
     /// Blocks until the node may vote, or never will.

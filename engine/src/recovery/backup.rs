@@ -1,13 +1,13 @@
-//! The connection of `baton backup`, which the courier serves as it would a peer.
+//! The connection of `baton backup`, which is served as a peer would be.
 
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use baton_core::replica::{Pace, SnapshotAsk, TransferMessage};
 use baton_netio::{Connection, Limits, Stream, decode, encode};
 use baton_tuning::NodeId;
 
-use crate::shard::Permit;
-use baton_core::replica::{Pace, SnapshotAsk, TransferMessage};
+use crate::runtime::Permit;
 
 /// The most that a backup gets at a time.
 pub(crate) const BACKUP_CHUNK_BYTES: u32 = 1 << 20;
@@ -15,21 +15,21 @@ pub(crate) const BACKUP_CHUNK_BYTES: u32 = 1 << 20;
 /// A backup answers each ping. One that is silent for this long makes way for the next.
 const SILENCE: Duration = Duration::from_secs(30);
 
-const PARCELS_PER_PASS: usize = 64;
+const MESSAGES_PER_PASS: usize = 64;
 
 const LIMITS: Limits = Limits {
     frame_bytes: 4096,
     queue_bytes: 4 * BACKUP_CHUNK_BYTES as usize,
 };
 
-pub(super) struct Visitor {
+pub(super) struct BackupConnection {
     connection: Connection,
     heard: Instant,
     _permit: Permit,
 }
 
-impl Visitor {
-    /// What the courier knows it as. No node has this id.
+impl BackupConnection {
+    /// What the transfers know it as. No node has this id.
     pub const ID: NodeId = NodeId::new(0);
 
     pub fn new(stream: Stream, permit: Permit, now: Instant) -> Self {
@@ -47,7 +47,7 @@ impl Visitor {
         now: Instant,
         mut pass: impl FnMut(TransferMessage),
     ) -> bool {
-        for _ in 0..PARCELS_PER_PASS {
+        for _ in 0..MESSAGES_PER_PASS {
             let Poll::Ready(frame) = self.connection.poll_recv(cx) else {
                 break;
             };
@@ -71,9 +71,9 @@ impl Visitor {
         now - self.heard < SILENCE
     }
 
-    pub fn send(&mut self, parcel: &TransferMessage) {
+    pub fn send(&mut self, message: &TransferMessage) {
         // Only a caller that does not read can fill the queue.
-        _ = self.connection.send(encode(parcel));
+        _ = self.connection.send(encode(message));
     }
 
     /// Returns whether the connection still stands.

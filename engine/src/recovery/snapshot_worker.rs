@@ -3,16 +3,15 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
+use baton_core::replica::{FrozenState, State};
+use baton_core::{Slot, SnapshotId};
 use baton_tuning::ShardId;
 use crossbeam::channel::{Receiver, Sender, bounded};
 
-use crate::Slot;
-use crate::node::Failure;
-use crate::node::{Phase, Ready, Site};
-use crate::runtime::Bell;
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::runtime::Notifier;
 use crate::storage::Incoming;
-use baton_core::SnapshotId;
-use baton_core::replica::{FrozenState, State};
 
 pub(super) enum Task {
     Write(ShardId, Slot, Box<FrozenState>),
@@ -26,22 +25,22 @@ pub(super) enum Finished {
     Restored(Option<(SnapshotId, Box<State>)>),
 }
 
-pub(crate) struct Scribe {
+pub(crate) struct SnapshotWorker {
     core: usize,
     tasks: Receiver<Task>,
     finished: Sender<(ShardId, Finished)>,
-    recovery: Arc<Bell>,
+    recovery: Arc<Notifier>,
 }
 
-/// The recovery thread's end. Dropping it ends the scribe.
-pub(crate) struct ScribeHandle {
+/// The recovery thread's end. Dropping it ends the worker.
+pub(crate) struct SnapshotWorkerHandle {
     tasks: Sender<Task>,
     finished: Receiver<(ShardId, Finished)>,
 }
 
-impl ScribeHandle {
-    pub(super) fn give(&self, task: Task) {
-        // It fails only if the scribe has died, which stops the node.
+impl SnapshotWorkerHandle {
+    pub(super) fn submit(&self, task: Task) {
+        // It fails only if the worker has died, which stops the node.
         _ = self.tasks.send(task);
     }
 
@@ -50,45 +49,45 @@ impl ScribeHandle {
     }
 }
 
-impl Scribe {
-    pub fn new(core: usize, shards: u16, recovery: &Arc<Bell>) -> (Self, ScribeHandle) {
+impl SnapshotWorker {
+    pub fn new(core: usize, shards: u16, recovery: &Arc<Notifier>) -> (Self, SnapshotWorkerHandle) {
         // A shard has at most one task of each kind under way.
-        let (give, tasks) = bounded(3 * usize::from(shards));
+        let (submit, tasks) = bounded(3 * usize::from(shards));
         let (finished, take) = bounded(3 * usize::from(shards));
-        let scribe = Self {
+        let snapshot_worker = Self {
             core,
             tasks,
             finished,
             recovery: recovery.clone(),
         };
         (
-            scribe,
-            ScribeHandle {
-                tasks: give,
+            snapshot_worker,
+            SnapshotWorkerHandle {
+                tasks: submit,
                 finished: take,
             },
         )
     }
 
-    pub fn run(self, site: &Site, ready: Ready) -> Result<(), Failure> {
-        super::step_back(site, self.core)?;
-        ready.confirm();
+    pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
+        env.move_to_recovery_core(self.core)?;
+        ready();
         for task in &self.tasks {
             let finished = match task {
-                Task::Write(shard, slot, image) => {
-                    let store = site.data.snapshots(shard);
+                Task::Write(shard, slot, state) => {
+                    let store = env.data.snapshots(shard);
                     let written =
-                        store.write(slot, |file| image.write_to(&mut UntilHalted(file, site)));
+                        store.write(slot, |file| state.write_to(&mut UntilHalted(file, env)));
                     (
                         shard,
-                        Finished::Written(logged(site, shard, "write a snapshot", written)),
+                        Finished::Written(logged(env, shard, "write a snapshot", written)),
                     )
                 }
                 Task::Restore(shard, file) => {
                     let id = file.id();
                     let state =
-                        file.finish(|file| (site.machine.restore)(&mut UntilHalted(file, site)));
-                    let state = logged(site, shard, "install a peer's snapshot", state);
+                        file.finish(|file| (env.machine.restore)(&mut UntilHalted(file, env)));
+                    let state = logged(env, shard, "install a peer's snapshot", state);
                     (
                         shard,
                         Finished::Restored(state.map(|state| (id, Box::new(state)))),
@@ -100,20 +99,20 @@ impl Scribe {
                 }
             };
             _ = self.finished.send(finished);
-            self.recovery.ring();
+            self.recovery.notify();
         }
         Ok(())
     }
 }
 
 fn logged<T>(
-    site: &Site,
+    env: &NodeEnv,
     shard: ShardId,
     action: &str,
     result: Result<T, impl std::error::Error>,
 ) -> Option<T> {
     if let Err(error) = &result
-        && site.phase() != Phase::Halted
+        && !env.shutdown.is_halted()
     {
         tracing::error!(%shard, "cannot {action}, and will try again: {error}");
     }
@@ -121,14 +120,14 @@ fn logged<T>(
 }
 
 /// A file that fails once the node halts, so that a long snapshot does not delay that.
-struct UntilHalted<'a, F>(F, &'a Site);
+struct UntilHalted<'a, F>(F, &'a NodeEnv);
 
 impl<F> UntilHalted<'_, F> {
     fn file(&mut self) -> io::Result<&mut F> {
-        match self.1.phase() {
-            Phase::Halted => Err(io::Error::other("the node is stopping")),
-            Phase::Running | Phase::Stopping => Ok(&mut self.0),
+        if self.1.shutdown.is_halted() {
+            return Err(io::Error::other("the node is stopping"));
         }
+        Ok(&mut self.0)
     }
 }
 

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use crossbeam::queue::ArrayQueue;
 
-use super::Bell;
+use super::notifier::Notifier;
 
 const CAPACITY: usize = 64;
 
@@ -23,7 +23,7 @@ struct Shared<T> {
 
 pub(crate) struct Sender<T> {
     shared: Arc<Shared<T>>,
-    receiver: Arc<Bell>,
+    receiver: Arc<Notifier>,
     /// What did not fit. The sender bounds it, by taking on no new work meanwhile.
     held_back: VecDeque<T>,
 }
@@ -32,8 +32,8 @@ pub(crate) struct Receiver<T> {
     shared: Arc<Shared<T>>,
 }
 
-/// A queue that rings `receiver` for each item.
-pub(crate) fn lane<T>(receiver: &Arc<Bell>) -> (Sender<T>, Receiver<T>) {
+/// A queue that notifies `receiver` for each item.
+pub(crate) fn channel<T>(receiver: &Arc<Notifier>) -> (Sender<T>, Receiver<T>) {
     let shared = Arc::new(Shared {
         queue: ArrayQueue::new(CAPACITY),
         count: AtomicUsize::new(0),
@@ -63,7 +63,7 @@ impl<T> Sender<T> {
                 "the count promised room"
             );
             self.shared.count.fetch_add(1, SeqCst);
-            self.receiver.ring();
+            self.receiver.notify();
         }
     }
 
@@ -89,7 +89,7 @@ mod tests {
 
     #[test]
     fn items_cross_threads_in_order_however_many_were_held_back() {
-        let (mut sender, mut receiver) = lane(&Arc::default());
+        let (mut sender, mut receiver) = channel(&Arc::default());
         (0..10 * CAPACITY).for_each(|item| sender.send(item));
         assert!(sender.is_full());
         let flusher = std::thread::spawn(move || {

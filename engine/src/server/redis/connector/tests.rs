@@ -1,6 +1,4 @@
-//! What a node offers to its guests.
-
-#[path = "../../tests/security/certificates.rs"]
+#[path = "../../../../tests/security/certificates.rs"]
 mod certificates;
 
 use std::fs;
@@ -8,20 +6,21 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use baton_core::protocol::Response;
+use baton_core::replica::Backlog;
 use baton_netio::decode;
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 use futures_lite::future::poll_fn;
 
-use super::Node;
+use super::ShardConnector;
 use crate::Client;
-use crate::runtime::{Bell, Executor, Pass};
+use crate::node::Node;
+use crate::runtime::{Executor, Notifier, Pass};
 use crate::shard::CLIENT_LIMITS;
 use crate::table::{Query, Table};
-use baton_core::protocol::Response;
-use baton_core::replica::Backlog;
 
 #[test]
-fn a_guest_dials_a_node_with_its_own_nodes_credentials() {
+fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
     let (dir, patience) = (tempfile::tempdir().unwrap(), Duration::from_secs(60));
     certificates::write(dir.path(), "127.0.0.1");
     fs::write(dir.path().join("secret"), "a secret of some length").unwrap();
@@ -34,25 +33,25 @@ fn a_guest_dials_a_node_with_its_own_nodes_credentials() {
         .set("security", "certificate_file", "node.pem")
         .set("security", "key_file", "node.key");
     let cluster = Cluster::load(plan.write(dir.path()).unwrap()).unwrap();
-    let (id, shard, mut doors) = (NodeId::new(1), ShardId::new(0), None);
+    let (id, shard, mut connector) = (NodeId::new(1), ShardId::new(0), None);
     Node::format(&cluster, id).unwrap();
-    let _node = Node::start_with_guests::<Table>(&cluster, id, &mut |given, _| {
-        doors = Some(given.clone());
+    let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, queues, _| {
+        connector = Some(ShardConnector::new(env, queues.clone()));
         Ok(Vec::new())
     })
     .unwrap();
     let client = Client::builder(&cluster).timeout(patience).build().unwrap();
     client.read(shard, &Query::Len.to_vec()).wait().unwrap();
 
-    let doors = doors.unwrap();
-    let password = doors.keyring().password.as_ref().unwrap();
+    let connector = connector.unwrap();
+    let password = connector.keyring.password.as_ref().unwrap();
     assert!(password.matches(b"a password") && !password.matches(b"a password\0"));
     let mut greeting = Box::pin(async {
-        let mut connection = doors.dial(id, shard, CLIENT_LIMITS, patience).await?;
+        let mut connection = connector.dial(id, shard, CLIENT_LIMITS, patience).await?;
         decode::<Response>(&poll_fn(|cx| connection.poll_recv(cx)).await?)
     });
     let executor = Executor::new(None, Duration::ZERO).unwrap();
-    let response = executor.run(&Arc::<Bell>::default(), || {
+    let response = executor.run(&Arc::<Notifier>::default(), || {
         // A backlog keeps the executor turning, as the node's ticker would.
         Ok(
             move |cx: &mut Context<'_>, _| match greeting.as_mut().poll(cx) {

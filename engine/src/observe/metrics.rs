@@ -1,17 +1,17 @@
-//! One shard's metrics. Only its own thread writes them, and only per batch or
+//! A node's metrics. Only a shard's own thread writes its metrics, and only per batch or
 //! per sync, so they cost the commands nothing and the shards share nothing.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use baton_tuning::{Budget, ShardId};
+use baton_core::protocol::ShardStatus;
+use baton_tuning::{Budget, Cluster, ShardId};
 use crossbeam::atomic::AtomicCell;
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, Opts, Registry, exponential_buckets,
 };
-
-use crate::ShardStatus;
 
 /// A shard that has not reported for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
@@ -79,12 +79,12 @@ const COUNTERS: [Reading<u64>; 4] = [
     ("snapshots_installed_total", "Snapshots installed from peers.", |s, _| s.snapshots_installed),
 ];
 
-pub(crate) struct Meters {
+pub(crate) struct ShardMetrics {
     pub commit: Histogram,
     pub sync: Histogram,
     pub batch_bytes: Histogram,
     pub coordinator_changes: IntCounter,
-    /// The one meter that the recovery thread writes.
+    /// The one metric that the recovery thread writes.
     pub served_bytes: IntCounter,
     gauges: [Gauge; GAUGES.len()],
     counters: [IntCounter; COUNTERS.len()],
@@ -94,8 +94,8 @@ pub(crate) struct Meters {
     reported: AtomicCell<u64>,
 }
 
-impl Meters {
-    pub(super) fn new(registry: &Registry, shard: ShardId) -> Self {
+impl ShardMetrics {
+    fn new(registry: &Registry, shard: ShardId) -> Self {
         let options = |name: &str, help: &str| {
             Opts::new(name, help)
                 .namespace("baton")
@@ -169,6 +169,26 @@ impl Meters {
             Health::Stuck
         } else {
             health
+        }
+    }
+}
+
+/// The metrics of all of a node's shards.
+pub(crate) struct NodeMetrics {
+    pub(super) registry: Registry,
+    /// By shard.
+    pub shards: Vec<Arc<ShardMetrics>>,
+}
+
+impl NodeMetrics {
+    pub fn new(cluster: &Cluster) -> Self {
+        let registry = Registry::new();
+        let shards = cluster
+            .shard_ids()
+            .map(|shard| Arc::new(ShardMetrics::new(&registry, shard)));
+        Self {
+            shards: shards.collect(),
+            registry,
         }
     }
 }

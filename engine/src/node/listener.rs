@@ -1,0 +1,136 @@
+//! The thread that answers the node's address. It runs handshakes, so that
+//! garbage and stalled callers never reach a shard, and hands each connection
+//! to the thread that it is for.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use baton_core::replica::Access;
+use baton_netio::{Accepted, Hello, Listener, Local, Refusal, Service};
+use baton_tuning::NodeId;
+
+use crate::env::NodeEnv;
+use crate::error::Failure;
+use crate::founding::Founding;
+use crate::recovery::RecoveryConnection;
+use crate::runtime::{ConnectionQueue, PeerConnection, Permit};
+use crate::shard::ShardConnection;
+
+/// Administrators' connections per shard, apart from the clients' so that a
+/// full node can still be looked at.
+const ADMINS_PER_SHARD: usize = 32;
+
+/// How long the thread may take to notice that the node has halted.
+const HALT_CHECK: Duration = Duration::from_millis(50);
+
+pub(super) struct ListenerThread {
+    pub listener: Listener,
+    pub founding: Arc<Founding>,
+    pub shards: Arc<[ConnectionQueue<ShardConnection>]>,
+    pub recovery: ConnectionQueue<RecoveryConnection>,
+}
+
+impl ListenerThread {
+    pub fn run(mut self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
+        let cluster = &env.cluster;
+        let mut local = Local {
+            cluster: cluster.name.clone(),
+            cluster_id: None,
+            shards: cluster.shards,
+            node: env.me.get(),
+            disk: env.disk(),
+            peers: cluster
+                .nodes
+                .iter()
+                .filter(|node| node.id != env.me)
+                .map(|node| node.id.get())
+                .collect(),
+        };
+        let mut limits = ConnectionLimits {
+            clients: (Arc::default(), cluster.settings.limits.connections),
+            admins: (
+                Arc::default(),
+                ADMINS_PER_SHARD * usize::from(cluster.shards),
+            ),
+            // The transfers know a backup by one id, so they can serve one at a time.
+            backups: (Arc::default(), 1),
+        };
+        ready();
+        while !env.shutdown.is_halted() {
+            let mut permits = VecDeque::new();
+            let callers = self.listener.poll(HALT_CHECK, |hello| {
+                local.cluster_id = self.founding.cluster_id();
+                let welcome = local.check(hello)?;
+                permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
+                Ok(welcome)
+            })?;
+            callers
+                .into_iter()
+                .for_each(|caller| self.route(caller, &mut permits));
+        }
+        Ok(())
+    }
+
+    fn route(&self, caller: Accepted, permits: &mut VecDeque<(Service, Permit)>) {
+        let Hello {
+            service,
+            shard,
+            from,
+            ..
+        } = caller.hello;
+        let shard = || &self.shards[usize::from(shard)];
+        let permit = permits
+            .iter()
+            .position(|(of, _)| *of == service)
+            .and_then(|at| permits.remove(at));
+        match (service, from.map(NodeId::new), permit) {
+            (Service::Founding, ..) => self.founding.answer(caller),
+            (Service::Peer, Some(peer), _) => {
+                shard().push(ShardConnection::Peer(PeerConnection::new(peer, caller)))
+            }
+            (Service::Recovery, Some(peer), _) => self
+                .recovery
+                .push(RecoveryConnection::Peer(PeerConnection::new(peer, caller))),
+            (Service::Backup, _, Some((_, permit))) => self
+                .recovery
+                .push(RecoveryConnection::Backup(caller.stream, permit)),
+            (Service::Client, _, Some((_, permit))) => {
+                shard().push(ShardConnection::Remote(
+                    Access::Client,
+                    caller.stream,
+                    permit,
+                ));
+            }
+            (Service::Admin, _, Some((_, permit))) => {
+                shard().push(ShardConnection::Remote(
+                    Access::Admin,
+                    caller.stream,
+                    permit,
+                ));
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The connections in use, and their limits.
+struct ConnectionLimits {
+    clients: (Arc<AtomicUsize>, usize),
+    admins: (Arc<AtomicUsize>, usize),
+    backups: (Arc<AtomicUsize>, usize),
+}
+
+impl ConnectionLimits {
+    fn admit(&mut self, hello: &Hello) -> Result<Option<Permit>, Refusal> {
+        let (in_use, limit) = match hello.service {
+            Service::Client => &self.clients,
+            Service::Admin => &self.admins,
+            Service::Backup => &self.backups,
+            _ => return Ok(None),
+        };
+        let refusal = Refusal::TooManyConnections { limit: *limit };
+        Permit::take(in_use, *limit).map(Some).ok_or(refusal)
+    }
+}

@@ -1,0 +1,48 @@
+//! Counting new connections, and handing them to the threads that serve them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crossbeam::channel::{Receiver, Sender, bounded};
+
+use super::notifier::Notifier;
+
+/// Connections that may wait for their thread to take them.
+const MOST_WAITING: usize = 1024;
+
+/// A queue to another thread, and the way to wake it.
+pub(crate) struct ConnectionQueue<T>(Sender<T>, Arc<Notifier>);
+
+impl<T> ConnectionQueue<T> {
+    pub fn new(notifier: &Arc<Notifier>) -> (Self, Receiver<T>) {
+        let (sender, receiver) = bounded(MOST_WAITING);
+        (Self(sender, notifier.clone()), receiver)
+    }
+
+    /// If the queue is full, the connection closes, and its caller tries again.
+    pub fn push(&self, connection: T) {
+        if self.0.try_send(connection).is_ok() {
+            self.1.notify();
+        }
+    }
+}
+
+/// One of a limited number of connections, given back when dropped.
+#[derive(Debug)]
+pub(crate) struct Permit(Arc<AtomicUsize>);
+
+impl Permit {
+    pub fn take(in_use: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
+        let one_more = |count| (count < limit).then_some(count + 1);
+        in_use
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more)
+            .ok()?;
+        Some(Self(in_use.clone()))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}

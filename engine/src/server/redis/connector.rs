@@ -1,0 +1,70 @@
+//! Connecting the front end to a shard, of this node or of another.
+
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use baton_core::protocol::MAX_RESPONSE_BYTES;
+use baton_netio::{Connection, Error, Hello, Limits, PipeEnd, Refusal, Service};
+use baton_tuning::{NodeId, ShardId};
+
+use crate::env::NodeEnv;
+use crate::runtime::ConnectionQueue;
+use crate::security::Keyring;
+use crate::shard::{CLIENT_LIMITS, ShardConnection};
+
+#[derive(Clone)]
+pub(super) struct ShardConnector {
+    queues: Arc<[ConnectionQueue<ShardConnection>]>,
+    keyring: Arc<Keyring>,
+    /// Weak, so that a connector does not keep the data directory locked.
+    env: Weak<NodeEnv>,
+}
+
+impl ShardConnector {
+    pub fn new(env: &Arc<NodeEnv>, queues: Arc<[ConnectionQueue<ShardConnection>]>) -> Self {
+        Self {
+            queues,
+            keyring: env.keyring.clone(),
+            env: Arc::downgrade(env),
+        }
+    }
+
+    /// Connects to a shard of another node as a client, with this node's
+    /// credentials. It must be polled on an executor.
+    pub async fn dial(
+        self,
+        node: NodeId,
+        shard: ShardId,
+        limits: Limits,
+        timeout: Duration,
+    ) -> Result<Connection, Error> {
+        let (address, hello) = {
+            let env = self.env.upgrade().ok_or(Error::Closed)?;
+            let cluster_id = env.data.identity().cluster_id();
+            let cluster_id = cluster_id.ok_or(Error::Refused(Refusal::NotFounded))?;
+            let peer = env.cluster.node(node).map_err(io::Error::other)?;
+            let hello = Hello {
+                to: node.get(),
+                ..env.hello(cluster_id, Service::Client, shard)
+            };
+            (peer.address.to_string(), hello)
+        };
+        let credentials = &self.keyring.as_client;
+        let dialled = baton_netio::dial(&address, &hello, credentials, limits, timeout).await;
+        dialled.map(|(connection, _)| connection)
+    }
+
+    /// Connects a client within this process.
+    pub fn connect_local(&self, shard: ShardId) -> PipeEnd {
+        let (ours, theirs) = Connection::pair(Limits {
+            frame_bytes: MAX_RESPONSE_BYTES,
+            ..CLIENT_LIMITS
+        });
+        self.queues[usize::from(shard.get())].push(ShardConnection::Local(theirs));
+        ours
+    }
+}
