@@ -1,0 +1,190 @@
+"""What must hold between the release, OLD, and this tree's build, NEW. `run` runs this."""
+
+import json
+import shutil
+import unittest
+
+from cluster import NEW, OLD, Cluster, Scenario, run, wait_until
+
+
+def inspect(build, path):
+    return json.loads(run(build / "baton", "inspect", "--json", path))
+
+
+def is_within(old, new):
+    """Whether a program that reads the JSON `old` finds the same in `new`."""
+    if isinstance(old, dict):
+        return all(key in new and is_within(value, new[key]) for key, value in old.items())
+    if isinstance(old, list):
+        return len(old) == len(new) and all(map(is_within, old, new))
+    return old == new
+
+
+class Files(Scenario):
+    """The new build opens what the release wrote."""
+
+    def reopen(self, cluster, snapshots, crash):
+        cluster.await_current()
+        cluster.stop(*cluster.nodes, crash=crash)
+        for node in cluster.ids:
+            survey = inspect(OLD, cluster.data(node))
+            self.assertTrue(is_within(survey, inspect(NEW, cluster.data(node))), survey)
+            for shard in survey["shards"]:
+                self.assertEqual(bool(shard["snapshot"]), snapshots)
+                self.assertGreater(shard["log"]["last_slot"], (shard["snapshot"] or {"slot": 0})["slot"])
+        cluster.start_all(NEW).check()
+        cluster.write(NEW, cluster.ids[0])
+        cluster.check()
+
+    def write_snapshots_and_log(self, cluster):
+        cluster.write(OLD, 2, count=300)
+        cluster.await_shards("compaction", lambda it: it["compacted"] > 0)
+        cluster.compacting = False
+        for node in cluster.ids:
+            cluster.restart(OLD, node)
+        cluster.write(OLD, 2)
+
+    def test_a_log_alone(self):
+        cluster = Cluster(self, [1], compacting=False).found(OLD)
+        cluster.write(OLD, 1)
+        cluster.write(OLD, 1)
+        self.reopen(cluster, snapshots=False, crash=True)
+
+    def test_a_snapshot_and_a_log(self):
+        cluster = Cluster(self, [2]).found(OLD)
+        self.write_snapshots_and_log(cluster)
+        self.reopen(cluster, snapshots=True, crash=False)
+
+    def test_membership_changes_in_a_snapshot_and_in_the_log(self):
+        cluster = Cluster(self, [1, 2, 3]).found(OLD)
+        add(cluster, OLD, OLD, 4)
+        self.write_snapshots_and_log(cluster)
+        remove(cluster, OLD, 1)
+        cluster.write(OLD, 2)
+        self.reopen(cluster, snapshots=True, crash=True)
+        cluster.await_shards("the same voters", lambda it: it["voters"] == [2, 3, 4])
+        cluster.stop(2)
+        cluster.write(NEW, 4)
+
+    def test_a_backup_and_a_survivor(self):
+        cluster = Cluster(self, [2]).found(OLD)
+        self.write_snapshots_and_log(cluster)
+        backup = back_up(cluster, OLD)
+        self.assertTrue(is_within(inspect(OLD, backup), inspect(NEW, backup)))
+        cluster.stop(2)
+        restore(cluster, NEW, backup, [1, 2, 3])
+        restore(cluster, NEW, cluster.data(2))
+
+
+def add(cluster, command, build, node, verb="add"):
+    cluster.ids = sorted({*cluster.ids, node})
+    cluster.baton(command, f"member {verb} --node {node}")
+    cluster.start(build, node)
+    cluster.await_shards(f"node {node} vote", lambda it: it["voters"] == cluster.ids)
+
+
+def remove(cluster, command, node):
+    cluster.baton(command, f"member remove --node {node}")
+    cluster.stop(node)
+    cluster.ids.remove(node)
+    cluster.await_shards(f"node {node} gone", lambda it: it["voters"] == cluster.ids)
+
+
+def back_up(cluster, command):
+    backup = cluster.dir / f"backup-{command.parent.name}"
+    run(command / "baton", "backup", "--to", backup, "--config", cluster.file())
+    return backup
+
+
+def restore(cluster, build, source, ids=(1,)):
+    restored = Cluster(cluster.test, ids).found(build, source)
+    restored.expected = cluster.expected
+    restored.check()
+    restored.stop(*ids)
+
+
+def operate(cluster, command):
+    """Uses the `baton` command and the `Admin` of one build, on each node."""
+    for node in cluster.ids:
+        cluster.baton(command, f"transfer --to {node}")
+        cluster.await_shards("the transfer", lambda it: it["coordinator"] == node, build=command)
+        cluster.progress()
+    for node in cluster.ids:
+        cluster.client(command, "transfer", node)
+        cluster.write(command, node, count=5)
+    for budget in "unlimited", "24MiB/s":
+        cluster.baton(command, f"budget {budget}")
+        cluster.await_shards("the budget", lambda it: it["budget"] == budget, build=command)
+    assert len(cluster.baton(command, "status").splitlines()) > len(cluster.ids)
+
+
+class Upgrades(Scenario):
+    def test_node_by_node_under_load(self):
+        cluster = Cluster(self, [1, 2, 3], secret=True).found(OLD)
+        cluster.write(OLD, 1)
+        with cluster.load():
+            # Node 2 first, so that each build calls the other.
+            for node in 2, 1, 3:
+                cluster.restart(NEW, node)
+                cluster.await_snapshots(node)
+                operate(cluster, OLD)
+        cluster.stop(1, 2, 3, crash=True)
+        cluster.start_all(NEW).check()
+
+    def test_each_build_catches_up_from_a_snapshot_of_the_other(self):
+        cluster = Cluster(self, [1, 2, 3]).found(OLD)
+        cluster.restart(NEW, 1)
+
+        def miss_a_snapshot(build, node):
+            cluster.stop(node)
+            for donor in cluster.nodes:
+                cluster.await_snapshots(donor)
+            cluster.start(build, node)
+            cluster.await_shards("an installed snapshot", lambda it: it["snapshots_installed"], [node])
+            cluster.await_current()
+
+        with cluster.load():
+            miss_a_snapshot(NEW, 1)
+            cluster.restart(NEW, 3)
+            miss_a_snapshot(OLD, 2)
+
+
+class Commands(Scenario):
+    """Each build's command and client work with the other's nodes."""
+
+    def administer(self, command, cluster, joining):
+        cluster.write(command, 1)
+        with cluster.load():
+            operate(cluster, command)
+            add(cluster, command, joining, 4)
+            remove(cluster, command, 1)
+            cluster.stop(4, crash=True)
+            shutil.rmtree(cluster.data(4))
+            add(cluster, command, joining, 4, verb="replace")
+            cluster.await_current()
+            cluster.stop(4)
+            del cluster.ports[4]
+            add(cluster, command, joining, 4, verb="move")
+            cluster.await_current()
+        restore(cluster, command, back_up(cluster, command))
+
+    def test_the_released_command_with_new_nodes(self):
+        self.administer(OLD, Cluster(self, [1, 2, 3], secret=True).found(NEW), joining=NEW)
+
+    def test_the_new_command_with_released_nodes(self):
+        self.administer(NEW, Cluster(self, [1, 2, 3], secret=True).found(OLD), joining=OLD)
+
+    def test_the_new_command_with_a_mixed_cluster(self):
+        cluster = Cluster(self, [1, 2, 3]).found(OLD)
+        cluster.restart(NEW, 2)
+        self.administer(NEW, cluster, joining=NEW)
+
+    def test_the_status_keeps_its_fields(self):
+        cluster = Cluster(self, [1]).found(NEW)
+        cluster.write(NEW, 1)
+        # The counters may move between two looks.
+        wait_until("the same status", lambda: is_within(cluster.status(OLD)[1], cluster.status(NEW)[1]))
+
+
+if __name__ == "__main__":
+    unittest.main()
