@@ -9,7 +9,7 @@ use baton_netio::{ClusterId, Disk, Hello, Service};
 use baton_tuning::{Cluster, HostError, NodeId, ShardId};
 
 use crate::observe::NodeMetrics;
-use crate::runtime::Shutdown;
+use crate::runtime::{NodeLevels, Shutdown};
 use crate::security::Keyring;
 use crate::storage::DataDir;
 
@@ -34,6 +34,7 @@ pub(crate) struct NodeEnv {
     pub me: NodeId,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
+    pub levels: Arc<NodeLevels>,
     pub machine: MachineKind,
     pub metrics: NodeMetrics,
     pub shutdown: Arc<Shutdown>,

@@ -5,7 +5,9 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use baton_netio::{BlockingConnection, Credentials, Disk, Error, Hello, Limits, Refusal, Service};
+use baton_netio::{
+    BlockingConnection, Credentials, Disk, Error, Hello, Levels, Limits, Refusal, Service,
+};
 use baton_tuning::{Node, NodeId};
 
 use super::FoundingError;
@@ -46,10 +48,11 @@ impl Inquiry {
         own: &Identity,
         peers: &[Node],
         credentials: &Credentials,
+        levels: Levels,
     ) -> Result<Self, FoundingError> {
         let (sender, answers) = sync_channel(peers.len());
         let spawn = |peer: &Node| {
-            let prompt = spawn_asker(own, peer, credentials.clone(), sender.clone())?;
+            let prompt = spawn_asker(own, peer, credentials.clone(), levels, sender.clone())?;
             Ok((peer.id, prompt))
         };
         Ok(Self {
@@ -151,6 +154,7 @@ fn spawn_asker(
     own: &Identity,
     peer: &Node,
     credentials: Credentials,
+    levels: Levels,
     answers: SyncSender<Answer>,
 ) -> Result<SyncSender<()>, FoundingError> {
     let (id, address) = (peer.id, peer.address.clone());
@@ -165,8 +169,15 @@ fn spawn_asker(
         shard: 0,
     };
     let ask = move || {
-        let (mut connection, _) =
-            BlockingConnection::dial(address.as_str(), &hello, &credentials, LIMITS, TIMEOUT)?;
+        let dial = BlockingConnection::dial_with_levels;
+        let (mut connection, _) = dial(
+            address.as_str(),
+            &hello,
+            &credentials,
+            levels,
+            LIMITS,
+            TIMEOUT,
+        )?;
         connection.recv(TIMEOUT)
     };
     let (prompt, prompts) = sync_channel(1);

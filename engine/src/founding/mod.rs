@@ -15,12 +15,13 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use baton_netio::{Accepted, ClusterId, Credentials, encode};
+use baton_netio::{Accepted, ClusterId, Credentials, Levels, encode};
 use baton_tuning::{Cluster, Node, NodeId};
 
 use self::decision::{Report, decide};
 pub(crate) use self::error::FoundingError;
 use self::inquiry::Inquiry;
+use crate::runtime::own_levels;
 use crate::storage::DataDir;
 
 /// One node's part in founding its cluster.
@@ -28,6 +29,7 @@ pub(crate) struct Founding {
     data: Arc<DataDir>,
     peers: Vec<Node>,
     credentials: Credentials,
+    levels: Levels,
     /// The peers that have asked since `run` last looked: a sign that they are up.
     callers: Mutex<BTreeSet<NodeId>>,
 }
@@ -40,6 +42,7 @@ impl Founding {
             data,
             peers: peers.cloned().collect(),
             credentials,
+            levels: own_levels(&cluster.settings),
             callers: Mutex::default(),
         }
     }
@@ -54,7 +57,8 @@ impl Founding {
         if let Some(id) = self.cluster_id() {
             return Ok(Some(id));
         }
-        let mut inquiry = Inquiry::start(&self.data.identity(), &self.peers, &self.credentials)?;
+        let identity = self.data.identity();
+        let mut inquiry = Inquiry::start(&identity, &self.peers, &self.credentials, self.levels)?;
         while !stop.load(Ordering::Acquire) {
             let own = self.report();
             match decide(&own, &inquiry.reports) {

@@ -60,12 +60,15 @@ impl ListenerThread {
         ready();
         while !env.shutdown.is_halted() {
             let mut permits = VecDeque::new();
-            let callers = self.listener.poll(HALT_CHECK, |hello| {
-                local.cluster_id = self.founding.cluster_id();
-                let welcome = local.check(hello)?;
-                permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
-                Ok(welcome)
-            })?;
+            let callers = self
+                .listener
+                .poll_with_levels(HALT_CHECK, |hello, levels| {
+                    local.cluster_id = self.founding.cluster_id();
+                    let welcome = local.check(hello)?;
+                    levels.require(env.levels.needed(hello))?;
+                    permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
+                    Ok(welcome)
+                })?;
             callers
                 .into_iter()
                 .for_each(|caller| self.route(caller, &mut permits));
@@ -74,41 +77,28 @@ impl ListenerThread {
     }
 
     fn route(&self, caller: Accepted, permits: &mut VecDeque<(Service, Permit)>) {
-        let Hello {
-            service,
-            shard,
-            from,
-            ..
-        } = caller.hello;
-        let shard = || &self.shards[usize::from(shard)];
-        let permit = permits
-            .iter()
-            .position(|(of, _)| *of == service)
-            .and_then(|at| permits.remove(at));
-        match (service, from.map(NodeId::new), permit) {
+        let (service, peer) = (caller.hello.service, caller.hello.from.map(NodeId::new));
+        let shard = usize::from(caller.hello.shard);
+        let place = permits.iter().position(|(of, _)| *of == service);
+        match (service, peer, place.and_then(|at| permits.remove(at))) {
             (Service::Founding, ..) => self.founding.answer(caller),
             (Service::Peer, Some(peer), _) => {
-                shard().push(ShardConnection::Peer(PeerConnection::new(peer, caller)))
+                self.shards[shard].push(ShardConnection::Peer(PeerConnection::new(peer, caller)));
             }
-            (Service::Recovery, Some(peer), _) => self
-                .recovery
-                .push(RecoveryConnection::Peer(PeerConnection::new(peer, caller))),
-            (Service::Backup, _, Some((_, permit))) => self
-                .recovery
-                .push(RecoveryConnection::Backup(caller.stream, permit)),
-            (Service::Client, _, Some((_, permit))) => {
-                shard().push(ShardConnection::Remote(
-                    Access::Client,
-                    caller.stream,
-                    permit,
-                ));
+            (Service::Recovery, Some(peer), _) => {
+                let peer = PeerConnection::new(peer, caller);
+                self.recovery.push(RecoveryConnection::Peer(peer));
             }
-            (Service::Admin, _, Some((_, permit))) => {
-                shard().push(ShardConnection::Remote(
-                    Access::Admin,
-                    caller.stream,
-                    permit,
-                ));
+            (Service::Backup, _, Some((_, permit))) => {
+                let backup = RecoveryConnection::Backup(caller.stream, permit);
+                self.recovery.push(backup);
+            }
+            (Service::Client | Service::Admin, _, Some((_, permit))) => {
+                let access = match service {
+                    Service::Admin => Access::Admin,
+                    _ => Access::Client,
+                };
+                self.shards[shard].push(ShardConnection::Remote(access, caller.stream, permit));
             }
             _ => {}
         }

@@ -3,6 +3,8 @@
 mod listener;
 mod startup;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
@@ -15,7 +17,7 @@ use self::supervisor::Supervisor;
 use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
 use crate::observe::NodeMetrics;
-use crate::runtime::Shutdown;
+use crate::runtime::{NodeLevels, Shutdown};
 use crate::security::Keyring;
 use crate::storage::DataDir;
 
@@ -72,6 +74,7 @@ impl Node {
             me: id,
             data: Arc::new(DataDir::open(cluster, id)?),
             keyring,
+            levels: Arc::new(NodeLevels::new(cluster)),
             machine: MachineKind::of::<S>(),
             metrics: NodeMetrics::new(cluster),
             shutdown: Arc::default(),

@@ -68,6 +68,7 @@ impl RecoveryThread {
                 nodes: env.cluster.nodes.clone(),
                 hello: env.hello(cluster_id, Service::Recovery, ShardId::new(0)),
                 credentials: env.keyring.as_peer.clone(),
+                levels: env.levels.clone(),
                 queue_bytes: QUEUE_BYTES,
                 silence: SILENCE,
             };
@@ -141,7 +142,7 @@ impl RecoveryLoop {
         for (peer, event) in self.events.drain(..) {
             let is_known = |shard: ShardId| usize::from(shard.get()) < self.jobs.len();
             match event {
-                PeerEvent::Up => transfers.on_connect(peer),
+                PeerEvent::Up(_) => transfers.on_connect(peer),
                 PeerEvent::Message(message) if message.shard().is_none_or(is_known) => {
                     transfers.on_parcel(io, peer, message);
                 }

@@ -2,14 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use baton_core::paxos::NodeSet;
 use baton_core::protocol::Member;
 use baton_core::replica::Backlog;
-use baton_netio::{Accepted, Credentials, Disk, Hello, Limits, Link, LinkEvent, Stream, Wire};
+use baton_netio::{
+    Accepted, Credentials, Disk, Hello, Levels, Limits, Link, LinkEvent, Stream, Wire,
+};
 use baton_tuning::{Node, NodeId};
+
+use super::levels::NodeLevels;
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
 const FRAME_BYTES: usize = 8 << 20;
@@ -30,6 +35,7 @@ pub(crate) struct LinkOptions {
     /// What to say to peers, but for whom it is addressed to.
     pub hello: Hello,
     pub credentials: Credentials,
+    pub levels: Arc<NodeLevels>,
     pub queue_bytes: usize,
     /// A connection that is silent for this long is dialled again.
     pub silence: Duration,
@@ -55,20 +61,21 @@ impl LinkOptions {
             limits,
             Some(self.silence),
         )
+        .with_levels(self.levels.own)
     }
 }
 
 /// A peer's connection, past its handshake.
 pub(crate) struct PeerConnection {
-    peer: NodeId,
+    id: NodeId,
     disk: Disk,
     stream: Stream,
 }
 
 impl PeerConnection {
-    pub fn new(peer: NodeId, accepted: Accepted) -> Self {
+    pub fn new(id: NodeId, accepted: Accepted) -> Self {
         Self {
-            peer,
+            id,
             disk: accepted.hello.disk,
             stream: accepted.stream,
         }
@@ -76,7 +83,9 @@ impl PeerConnection {
 }
 
 pub(crate) enum PeerEvent<M> {
-    Up,
+    /// With the levels that the peer said.
+    #[cfg_attr(not(test), expect(dead_code))]
+    Up(Levels),
     Message(M),
     Down,
 }
@@ -176,14 +185,22 @@ impl<M: Wire> Links<M> {
         }
     }
 
-    pub fn attach(
-        &mut self,
-        PeerConnection {
-            peer: id,
-            disk,
-            stream,
-        }: PeerConnection,
-    ) {
+    /// From now on, turns away each peer that does not support `level`, and tells it why.
+    /// The level only rises, and that of a shard also holds for the recovery links.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub fn require_level(&mut self, level: u16) {
+        self.options.levels.raise(&self.options.hello, level);
+        self.enforce_level();
+    }
+
+    fn enforce_level(&mut self) {
+        let needed = self.options.levels.needed(&self.options.hello);
+        for peer in self.peers.values_mut() {
+            peer.link.require_level(needed);
+        }
+    }
+
+    pub fn attach(&mut self, PeerConnection { id, disk, stream }: PeerConnection) {
         if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&id) {
             return;
         }
@@ -223,6 +240,8 @@ impl<M: Wire> Links<M> {
         now: Instant,
         events: &mut Vec<(NodeId, PeerEvent<M>)>,
     ) -> Backlog {
+        // Links may be new, and another thread may have raised the level.
+        self.enforce_level();
         let mut backlog = Backlog::Cleared;
         self.peers.retain(|&id, peer| {
             let left = receive(peer, cx, now, |event| events.push((id, event)));
@@ -265,7 +284,7 @@ fn receive<M: Wire>(
         match event {
             LinkEvent::Up(disk) => {
                 *linked = Some(disk);
-                report(PeerEvent::Up);
+                report(PeerEvent::Up(link.peer_levels().expect("the link is up")));
             }
             LinkEvent::Down => report(PeerEvent::Down),
             LinkEvent::Frame(frame) => {

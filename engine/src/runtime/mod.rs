@@ -3,6 +3,7 @@
 
 mod admission;
 mod executor;
+mod levels;
 mod links;
 mod notifier;
 mod shutdown;
@@ -10,6 +11,7 @@ pub(crate) mod spsc;
 
 pub(crate) use self::admission::{ConnectionQueue, Permit};
 pub(crate) use self::executor::{Executor, Pass, StartTimes, tick};
+pub(crate) use self::levels::{NodeLevels, own_levels};
 pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};
 pub(crate) use self::notifier::Notifier;
 pub(crate) use self::shutdown::{RunState, Shutdown};

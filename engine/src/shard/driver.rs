@@ -102,7 +102,7 @@ impl Shard {
         let backlog = self.host.links.receive(cx, now, &mut self.events);
         for (peer, event) in self.events.drain(..) {
             match event {
-                PeerEvent::Up => self.replica.on_connect(&mut self.host, peer),
+                PeerEvent::Up(_) => self.replica.on_connect(&mut self.host, peer),
                 PeerEvent::Message(message) => {
                     self.replica.on_message(&mut self.host, peer, message)
                 }

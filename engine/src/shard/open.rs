@@ -121,6 +121,7 @@ impl OpenedShard {
             nodes: env.cluster.nodes.clone(),
             hello: env.hello(cluster_id, Service::Peer, queues.shard),
             credentials: env.keyring.as_peer.clone(),
+            levels: env.levels.clone(),
             queue_bytes: settings.limits.peer_queue_bytes,
             silence: SILENT_TIMEOUTS * settings.election.timeout,
         };

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use baton_core::protocol::MAX_RESPONSE_BYTES;
-use baton_netio::{Connection, Error, Hello, Limits, PipeEnd, Refusal, Service};
+use baton_netio::{Connection, Error, Hello, Limits, PipeEnd, Refusal, Service, dial_with_levels};
 use baton_tuning::{NodeId, ShardId};
 
 use crate::env::NodeEnv;
@@ -42,7 +42,7 @@ impl ShardConnector {
         limits: Limits,
         timeout: Duration,
     ) -> Result<Connection, Error> {
-        let (address, hello) = {
+        let (address, hello, levels) = {
             let env = self.env.upgrade().ok_or(Error::Closed)?;
             let cluster_id = env.data.identity().cluster_id();
             let cluster_id = cluster_id.ok_or(Error::Refused(Refusal::NotFounded))?;
@@ -51,11 +51,11 @@ impl ShardConnector {
                 to: node.get(),
                 ..env.hello(cluster_id, Service::Client, shard)
             };
-            (peer.address.to_string(), hello)
+            (peer.address.to_string(), hello, env.levels.own)
         };
         let credentials = &self.keyring.as_client;
-        let dialled = baton_netio::dial(&address, &hello, credentials, limits, timeout).await;
-        dialled.map(|(connection, _)| connection)
+        let dialled = dial_with_levels(&address, &hello, credentials, levels, limits, timeout);
+        dialled.await.map(|(connection, _)| connection)
     }
 
     /// Connects a client within this process.
