@@ -128,7 +128,6 @@
 //!
 //! Baton logs through `tracing`: install a subscriber to see what a node does.
 
-mod client;
 mod conformance;
 mod env;
 mod error;
@@ -155,13 +154,13 @@ pub mod config {
     };
 }
 
-pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
-pub use baton_core::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
-pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
-pub use client::{
+pub use baton_client::{
     Admin, AdminError, Batch, BatchReply, Cause, Client, ClientBuilder, ClientError, NodeStatus,
     Outcome, Replies, Reply,
 };
+pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_core::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
+pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
 pub use error::{NodeError, NodeErrorKind};
 pub use node::{Node, Stopper};

@@ -85,12 +85,12 @@ impl Connection {
         let queue = &mut self.queue;
         match &mut self.transport {
             Transport::Pipe(_) if queue.is_empty() => Poll::Ready(Ok(())),
-            Transport::Tcp(socket, _) if queue.is_empty() && !socket.has_unsent() => {
+            Transport::Tcp(socket, _) if queue.is_empty() && !socket.stream.has_unsent() => {
                 Poll::Ready(Ok(()))
             }
             Transport::Pipe(end) => end.poll_flush(queue, cx),
             Transport::Tcp(socket, _) => {
-                ready!(socket.poll_write(cx, |socket| queue.write_to(socket)))?;
+                ready!(socket.poll_write(cx, |stream| queue.write_to(stream)))?;
                 Poll::Ready(Ok(()))
             }
         }
@@ -104,7 +104,7 @@ impl Connection {
     /// The other side's address, for messages; `None` within the process or once it is gone.
     pub fn peer_addr(&self) -> Option<SocketAddr> {
         match &self.transport {
-            Transport::Tcp(socket, _) => socket.stream().peer_addr().ok(),
+            Transport::Tcp(socket, _) => socket.tcp().peer_addr().ok(),
             Transport::Pipe(_) => None,
         }
     }
@@ -112,7 +112,7 @@ impl Connection {
     /// The levels that the other side said in the handshake. A pipe has had none.
     pub fn peer_levels(&self) -> Levels {
         match &self.transport {
-            Transport::Tcp(socket, _) => socket.peer_levels,
+            Transport::Tcp(socket, _) => socket.stream.peer_levels(),
             Transport::Pipe(_) => Levels::FIRST,
         }
     }

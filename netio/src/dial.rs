@@ -10,12 +10,10 @@ use futures_lite::FutureExt;
 use glommio::io::PollableFd;
 use glommio::timer::Timer;
 use rustix::io::Errno;
-use socket2::{Domain, Type};
 
-use crate::errand::Errand;
+use crate::internal::{BlockingJob, Raw, look_up, outgoing_socket, refuse_self_connection};
 use crate::readiness::{Direction, Readiness};
-use crate::resolve::look_up;
-use crate::socket::{Raw, Socket};
+use crate::socket::Socket;
 use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Stream, Welcome};
 
 /// Connects to `address` and shakes hands, all within `timeout`.
@@ -78,8 +76,8 @@ pub(crate) async fn dial_once(
     let stream = connected.map_err(|cause| Error::connect(address, cause))?;
     let dialing = Dialing::with_levels(address, hello, credentials, levels)?;
     let (socket, welcome) = match credentials.tls {
-        None => shake_hands_here(stream, dialing).await?,
-        Some(_) => shake_hands_aside(stream, dialing).await?,
+        None => handshake_inline(stream, dialing).await?,
+        Some(_) => handshake_on_thread(stream, dialing).await?,
     };
     Ok((Connection::over(socket, limits), welcome))
 }
@@ -87,20 +85,18 @@ pub(crate) async fn dial_once(
 /// Sends a [`Dialing::notice`]. Nothing depends on whether it arrives.
 pub(crate) async fn notify(target: SocketAddr, notice: Result<Dialing, Error>) {
     if let (Ok(notice), Ok(stream)) = (notice, connect(target).await) {
-        let _ = shake_hands_here(stream, notice).await;
+        let _ = handshake_inline(stream, notice).await;
     }
 }
 
-async fn shake_hands_here(
+async fn handshake_inline(
     stream: TcpStream,
     mut dialing: Dialing,
 ) -> Result<(Socket, Welcome), Error> {
     let mut socket = Socket::new(stream.into());
     // A new socket's buffer is far larger than a handshake, so only reads can block.
     let mut advance = |socket: &mut Socket| {
-        let mut stream = Stream::from(&mut *socket);
-        let outcome = dialing.advance(&mut stream).transpose();
-        socket.peer_levels = stream.peer_levels();
+        let outcome = dialing.advance(&mut socket.stream).transpose();
         outcome.ok_or_else(|| io::ErrorKind::WouldBlock.into())
     };
     let welcome = poll_fn(|cx| socket.poll_read(cx, &mut advance)).await??;
@@ -108,19 +104,19 @@ async fn shake_hands_here(
 }
 
 /// The signatures of a TLS handshake take too long for an executor, so it gets a thread.
-async fn shake_hands_aside(
+async fn handshake_on_thread(
     stream: TcpStream,
     mut dialing: Dialing,
 ) -> Result<(Socket, Welcome), Error> {
     stream.set_nonblocking(false)?;
     let mut abandon = HangUp(Some(stream.try_clone()?));
-    let mut errand = Errand::start("baton-tls", move || {
+    let mut job = BlockingJob::start("baton-tls", move || {
         let mut stream = Stream::from(Raw(stream));
         let welcome = dialing.advance(&mut stream)?;
         let welcome = welcome.expect("a blocking socket with no timeout waits");
         Ok::<_, Error>((stream.map(|raw| raw.0), welcome))
     });
-    let (stream, welcome) = poll_fn(|cx| errand.poll(cx)).await?;
+    let (stream, welcome) = poll_fn(|cx| job.poll(cx)).await?;
     stream.get_ref().set_nonblocking(true)?;
     abandon.0 = None;
     Ok((Socket::new(stream), welcome))
@@ -151,23 +147,6 @@ async fn connect(target: SocketAddr) -> io::Result<TcpStream> {
     if let Some(error) = socket.take_error()? {
         return Err(error);
     }
-    refuse_own_echo(&socket)?;
+    refuse_self_connection(&socket)?;
     Ok(socket.into())
-}
-
-pub(crate) fn outgoing_socket(target: SocketAddr) -> io::Result<socket2::Socket> {
-    let socket = socket2::Socket::new(Domain::for_address(target), Type::STREAM, None)?;
-    socket.set_tcp_nodelay(true)?;
-    // The kernel may lend this socket the port of a node that is restarting on this host.
-    socket.set_reuse_address(true)?;
-    Ok(socket)
-}
-
-/// TCP connects a socket to itself if it is lent the very port that it dials, and nothing
-/// listens there. Redialling a local node that is down comes to that sooner or later.
-pub(crate) fn refuse_own_echo(socket: &socket2::Socket) -> io::Result<()> {
-    if socket.local_addr()? == socket.peer_addr()? {
-        return Err(Errno::CONNREFUSED.into());
-    }
-    Ok(())
 }

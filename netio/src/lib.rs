@@ -10,6 +10,8 @@
 //! - **On a glommio executor**: a [`Connection`] is polled, so that one task can drive many. A
 //!   [`Link`] is a connection that comes back by itself.
 //!
+//! All but the last part is `baton-transport`, which needs no glommio.
+//!
 //! ```
 //! use baton_netio::{Blob, decode, encode};
 //!
@@ -26,46 +28,20 @@
 
 #![forbid(unsafe_code)]
 
-mod blocking;
 mod connection;
 mod dial;
-mod errand;
-mod error;
-mod frame;
-mod handshake;
-mod levels;
 mod link;
-mod listener;
 mod pipe;
-mod queue;
-mod reader;
 mod readiness;
 mod redial;
-mod refusal;
-mod resolve;
 mod socket;
-mod stream;
-mod throttle;
-mod tls;
 
-pub use baton_codec::{Blob, Wire};
-pub use blocking::BlockingConnection;
+pub use baton_transport::*;
 pub use connection::Connection;
 pub use dial::{dial, dial_with_levels};
-pub use error::{Dropped, Error, QueueFull};
-pub use frame::{Frame, Limits, decode, encode};
-pub use handshake::{
-    ANSWER_BYTES, ClusterId, Credentials, Dialing, Disk, HELLO_BYTES, Hello, Key, Local, Lock,
-    Locks, MAX_CLUSTER_NAME_BYTES, PROTOCOL_VERSION, Service, Welcome, answer_to_bytes,
-    parse_answer,
-};
-pub use levels::Levels;
 pub use link::{Link, LinkEvent};
-pub use listener::{Accepted, Listener};
 pub use pipe::PipeEnd;
-pub use queue::FrameQueue;
-pub use reader::FrameReader;
-pub use readiness::{Breather, Watch};
-pub use refusal::Refusal;
-pub use stream::Stream;
-pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
+pub use readiness::{Watch, Yielder};
+
+/// The first release's name for [`Yielder`].
+pub type Breather = Yielder;

@@ -4,8 +4,8 @@ use std::mem;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::{Duration, Instant};
 
+use crate::internal::Throttle;
 use crate::redial::Redialer;
-use crate::throttle::Throttle;
 use crate::{Connection, Credentials, Disk, Dropped, Error, Frame, Hello, Levels, Limits, Stream};
 
 /// What happened on a [`Link`]. `Up` and `Down` alternate, and frames come only between them.

@@ -11,17 +11,17 @@ use crossbeam::queue::ArrayQueue;
 use crate::{Error, Frame, FrameQueue, Limits};
 
 /// The most frames in transit in one direction.
-const LANE_FRAMES: usize = 1024;
+const CHANNEL_FRAMES: usize = 1024;
 
 /// One end of [`Connection::pair`](crate::Connection::pair). Dropping it closes the other end.
 pub struct PipeEnd {
-    incoming: Arc<Lane>,
-    outgoing: Arc<Lane>,
+    incoming: Arc<Channel>,
+    outgoing: Arc<Channel>,
     limits: Limits,
 }
 
 /// One direction, with one sender and one receiver.
-struct Lane {
+struct Channel {
     frames: ArrayQueue<Frame>,
     /// Raised after a push and lowered after a pop. `ArrayQueue` spins while the other side is
     /// preempted in mid-operation, so each side touches only the places that this count gives it.
@@ -34,7 +34,7 @@ struct Lane {
 
 impl PipeEnd {
     pub(crate) fn pair(limits: Limits) -> (PipeEnd, PipeEnd) {
-        let (there, back) = (Arc::new(Lane::new()), Arc::new(Lane::new()));
+        let (there, back) = (Arc::new(Channel::new()), Arc::new(Channel::new()));
         let end = |incoming, outgoing| PipeEnd {
             incoming,
             outgoing,
@@ -48,14 +48,14 @@ impl PipeEnd {
     }
 
     pub(crate) fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Result<Frame, Error>> {
-        let lane = &*self.incoming;
-        if lane.count.load(Acquire) == 0 {
-            lane.receiver.register(cx.waker());
+        let channel = &*self.incoming;
+        if channel.count.load(Acquire) == 0 {
+            channel.receiver.register(cx.waker());
         }
         // Read before the count, so that frames flushed before the close are still delivered.
-        let closed = lane.closed.load(Acquire);
+        let closed = channel.closed.load(Acquire);
         let limit = self.limits.frame_bytes;
-        match lane.pop() {
+        match channel.pop() {
             Some(frame) if frame.len() > limit => {
                 let bytes = frame.len();
                 Poll::Ready(Err(Error::FrameTooLarge { bytes, limit }))
@@ -71,14 +71,14 @@ impl PipeEnd {
         queue: &mut FrameQueue,
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Error>> {
-        let lane = &*self.outgoing;
-        lane.take_from(queue, self.limits.queue_bytes);
+        let channel = &*self.outgoing;
+        channel.take_from(queue, self.limits.queue_bytes);
         if !queue.is_empty() {
             // Register, then look again: the receiver may have made room in between.
-            lane.sender.register(cx.waker());
-            lane.take_from(queue, self.limits.queue_bytes);
+            channel.sender.register(cx.waker());
+            channel.take_from(queue, self.limits.queue_bytes);
         }
-        if lane.closed.load(Acquire) {
+        if channel.closed.load(Acquire) {
             Poll::Ready(Err(Error::Closed))
         } else if queue.is_empty() {
             Poll::Ready(Ok(()))
@@ -100,10 +100,10 @@ impl Drop for PipeEnd {
     }
 }
 
-impl Lane {
+impl Channel {
     fn new() -> Self {
-        Lane {
-            frames: ArrayQueue::new(LANE_FRAMES),
+        Channel {
+            frames: ArrayQueue::new(CHANNEL_FRAMES),
             count: AtomicUsize::new(0),
             bytes: AtomicUsize::new(0),
             closed: AtomicBool::new(false),
@@ -127,7 +127,7 @@ impl Lane {
     fn has_room(&self, frame: &Frame, limit_bytes: usize) -> bool {
         match self.count.load(Acquire) {
             0 => true,
-            LANE_FRAMES => false,
+            CHANNEL_FRAMES => false,
             _ => self.bytes.load(Acquire) + frame.cost() <= limit_bytes,
         }
     }

@@ -113,24 +113,29 @@ impl<F: AsRawFd> Watch<F> {
 /// Lets a busy task give way to timers and I/O, without sleeping.
 ///
 /// A glommio task that only yields is run again at once, and the reactor gets no turn for 100 ms.
-pub struct Breather {
+pub struct Yielder {
     always_readable: Watch<OwnedFd>,
 }
 
-impl Breather {
+impl Yielder {
     /// # Panics
     ///
     /// Outside a glommio executor.
     pub fn new() -> io::Result<Self> {
         let fd = eventfd(1, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Breather {
+        Ok(Yielder {
             always_readable: Watch::new(fd)?,
         })
     }
 
     /// Has the task woken after the reactor's next turn. The task should then return `Pending`,
     /// and must not wake itself, or the reactor gets no turn.
-    pub fn poll_breathe(&mut self, cx: &mut Context<'_>) {
+    pub fn poll_yield(&mut self, cx: &mut Context<'_>) {
         self.always_readable.arm(cx);
+    }
+
+    /// The first release's name for [`poll_yield`](Self::poll_yield).
+    pub fn poll_breathe(&mut self, cx: &mut Context<'_>) {
+        self.poll_yield(cx);
     }
 }

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 use crate::dial::{dial_once, notify};
-use crate::resolve::{Lookup, look_up};
+use crate::internal::{Lookup, look_up};
 use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Refusal, Welcome};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
@@ -37,7 +37,7 @@ pub(crate) struct Redialer {
     /// The pause before the next attempt but one.
     backoff: Duration,
     /// The failure that was logged last, which is not logged again.
-    complaint: Option<String>,
+    warning: Option<String>,
 }
 
 enum State {
@@ -67,7 +67,7 @@ impl Redialer {
             looked_up: None,
             state: State::Due,
             backoff: Duration::ZERO,
-            complaint: None,
+            warning: None,
         }
     }
 
@@ -99,7 +99,7 @@ impl Redialer {
                             continue;
                         }
                         self.state = State::Connected { since: now };
-                        self.complaint = None;
+                        self.warning = None;
                         return Poll::Ready((connection, welcome));
                     }
 
@@ -136,7 +136,7 @@ impl Redialer {
             other => other.is_rejection(),
         };
         let pause = if needs_operator {
-            self.complain(error);
+            self.warn_once(error);
             REFUSED_BACKOFF
         } else {
             tracing::trace!(address = ?self.address, %error, "dialling failed");
@@ -161,7 +161,7 @@ impl Redialer {
             self.looked_up = Some(now);
             match result {
                 Ok(found) => self.update_targets(found),
-                Err(cause) => self.complain(&Error::connect(&self.address, cause)),
+                Err(cause) => self.warn_once(&Error::connect(&self.address, cause)),
             }
         }
         let target = self.targets.first();
@@ -175,12 +175,12 @@ impl Redialer {
         self.targets.append(&mut found);
     }
 
-    fn complain(&mut self, error: &Error) {
-        let complaint = Some(error.to_string());
-        if self.complaint != complaint {
+    fn warn_once(&mut self, error: &Error) {
+        let warning = Some(error.to_string());
+        if self.warning != warning {
             let (node, shard) = (self.hello.to, self.hello.shard);
             tracing::warn!(node, shard, address = ?self.address, "cannot reach a peer: {error}");
-            self.complaint = complaint;
+            self.warning = warning;
         }
     }
 }

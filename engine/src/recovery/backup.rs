@@ -10,7 +10,7 @@ use baton_tuning::NodeId;
 use crate::runtime::Permit;
 
 /// The most that a backup gets at a time.
-pub(crate) const BACKUP_CHUNK_BYTES: u32 = 1 << 20;
+const BACKUP_CHUNK_BYTES: u32 = 1 << 20;
 
 /// A backup answers each ping. One that is silent for this long makes way for the next.
 const SILENCE: Duration = Duration::from_secs(30);

@@ -19,7 +19,6 @@ use baton_core::replica::{
 use baton_netio::{Service, Stream};
 use baton_tuning::{NodeId, ShardId};
 
-pub(crate) use self::backup::BACKUP_CHUNK_BYTES;
 use self::backup::BackupConnection;
 use self::snapshot_worker::Finished;
 pub(crate) use self::snapshot_worker::{SnapshotWorker, SnapshotWorkerHandle};

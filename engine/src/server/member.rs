@@ -1,11 +1,11 @@
 //! `baton member`.
 
+use baton_client::Admin;
+use baton_client::internal::{Progress, change_members, cluster_id};
 use baton_tuning::{Cluster, NodeId};
 
 use super::arguments::{MemberArguments, MemberCommand};
 use super::print;
-use crate::Admin;
-use crate::client::Progress;
 use crate::storage::DataDir;
 use baton_core::protocol::{Change, Disk};
 
@@ -52,7 +52,7 @@ pub(super) fn run(command: MemberCommand) -> anyhow::Result<()> {
             "is called at that address already",
         ),
     };
-    let outcome = match admin.change(&change)? {
+    let outcome = match change_members(&admin, &change)? {
         Progress::Changed => done,
         Progress::AlreadySo => needless,
     };
@@ -60,7 +60,7 @@ pub(super) fn run(command: MemberCommand) -> anyhow::Result<()> {
 }
 
 fn format(cluster: &Cluster, admin: &Admin, id: NodeId) -> anyhow::Result<Disk> {
-    let formatted = DataDir::format_joiner(cluster, id, admin.cluster_id()?);
+    let formatted = DataDir::format_joiner(cluster, id, cluster_id(admin)?);
     let needed = "a node joins with an empty data directory";
     Ok(formatted
         .map_err(|error| anyhow::anyhow!("{needed}: {error}"))?

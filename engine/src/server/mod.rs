@@ -114,7 +114,7 @@ fn transfer(cluster: &Cluster, to: NodeId, shard: Option<ShardId>) -> anyhow::Re
 
 fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow::Result<()> {
     let mut failures = Vec::new();
-    for node in Admin::new(cluster).set_budget(node, budget)? {
+    for node in baton_client::internal::set_budget(&Admin::new(cluster), node, budget)? {
         match node.shards {
             Ok(_) => print(format_args!("node {} recovers at {budget}\n", node.id))?,
             Err(error) => failures.push(error.to_string()),

@@ -8,8 +8,8 @@ use super::coverage::Seen;
 use super::machine::{Command, Op, Reading};
 use super::node::Input;
 use super::world::{Event, World};
-use crate::client::session::{Answers, Failure, Link, Options, Session};
 use crate::{ClientError, Outcome};
+use baton_client::internal::{Answers, Failure, Link, Options, Session};
 use baton_core::protocol::Response;
 use baton_core::replica::{Access, ClientId};
 

@@ -16,7 +16,7 @@ use super::shape::Shape;
 use super::world::{Event, World};
 use super::{FOREVER, ms};
 use crate::ShardStatus;
-use crate::client::session::Options;
+use baton_client::internal::Options;
 use baton_core::protocol::{Request, Response};
 use baton_core::replica::{Access, ClientId};
 

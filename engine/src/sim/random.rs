@@ -17,7 +17,7 @@ use super::node::Stop;
 use super::operator::Care;
 use super::shape::{Shape, pick};
 use super::{FOREVER, ms};
-use crate::client::session::{Options, Window};
+use baton_client::internal::{Options, Window};
 
 /// The seeds that run with the other tests.
 const QUICK_SEEDS: Range<u64> = 0..1000;

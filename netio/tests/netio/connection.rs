@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use baton_netio::{Breather, Connection, Error, Frame, Hello, Refusal, dial};
+use baton_netio::{Connection, Error, Frame, Hello, Refusal, Yielder, dial};
 use futures_lite::future::zip;
 use glommio::timer::Timer;
 
@@ -184,32 +184,32 @@ fn each_breath_is_a_turn_of_the_reactor() {
     far.set_nodelay(true).unwrap();
     let probe = near.try_clone().unwrap();
     on_executor(async {
-        let (mut near, mut breather) = (Connection::adopt(near, LIMITS), Breather::new().unwrap());
+        let (mut near, mut yielder) = (Connection::adopt(near, LIMITS), Yielder::new().unwrap());
         for number in 0..100 {
             // From here on, only the reactor can tell the connection that there is more.
             assert!(once(|cx| near.poll_recv(cx)).await.is_pending());
             far.write_all(numbered(number, 0).as_bytes()).unwrap();
             while probe.peek(&mut [0]).is_err() {}
-            breathe(&mut breather).await;
+            breathe(&mut yielder).await;
             let Poll::Ready(frame) = once(|cx| near.poll_recv(cx)).await else {
                 panic!("the task ran again before the reactor did");
             };
             assert_eq!(number_of(&frame.unwrap()), number);
         }
-        // With no other event, only the breather can wake the task.
+        // With no other event, only the yielder can wake the task.
         for _ in 0..100 {
-            breathe(&mut breather).await;
+            breathe(&mut yielder).await;
         }
     });
 }
 
-async fn breathe(breather: &mut Breather) {
+async fn breathe(yielder: &mut Yielder) {
     let mut breathed = false;
     poll_fn(|cx| {
         if std::mem::replace(&mut breathed, true) {
             return Poll::Ready(());
         }
-        breather.poll_breathe(cx);
+        yielder.poll_yield(cx);
         Poll::Pending
     })
     .await;

@@ -11,8 +11,8 @@ use baton_tuning::ShardId;
 use super::Shared;
 use super::connector::ShardConnector;
 use super::link::Link;
-use crate::client::session::{self, Failure, Options, Session};
 use crate::runtime::Permit;
+use baton_client::internal::{self as session, Failure, Options, Session};
 
 /// How often a channel that relays asks its own node whether it can serve again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);

@@ -23,7 +23,7 @@ use super::node::{Input, Stop};
 use super::operator::{Order, Status, add, replace};
 use super::shape::{SLOT_BYTES, Shape};
 use super::{FOREVER, ms};
-use crate::client::session::Options;
+use baton_client::internal::Options;
 use baton_core::paxos::Regions;
 use baton_core::protocol::{Change, Verdict};
 use baton_core::replica::{Message, Notice};

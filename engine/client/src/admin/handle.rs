@@ -1,0 +1,147 @@
+//! An operator's view of a cluster, and moving its coordinators.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use baton_core::protocol::{Request, Response, ShardStatus};
+use baton_transport::Credentials;
+use baton_tuning::{Budget, Cluster, NodeId, ShardId};
+
+use super::error::AdminError;
+use super::fanout::{Fanout, Retry};
+use crate::endpoints::Endpoints;
+use crate::security::admin_credentials;
+
+pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Administers a cluster. Its calls block, and it holds no connection between them.
+#[derive(Clone, Debug)]
+pub struct Admin {
+    pub(super) endpoints: Endpoints,
+    pub(super) timeout: Option<Duration>,
+    /// Read at the first call that finds the files.
+    credentials: OnceLock<Credentials>,
+}
+
+/// What one node said, or why it said nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Which node.
+    pub id: NodeId,
+    /// Its shards, in order.
+    pub shards: Result<Vec<ShardStatus>, AdminError>,
+}
+
+impl Admin {
+    /// An administrator with the default timeouts.
+    pub fn new(cluster: &Cluster) -> Self {
+        Self {
+            endpoints: Endpoints::of(cluster),
+            timeout: None,
+            credentials: OnceLock::new(),
+        }
+    }
+
+    /// How long a call may take. The default is 1 s for a status, and 5 s for a transfer.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Every node's status, in the order of the cluster file. All are asked at
+    /// once, so that any number of dead ones cost one timeout.
+    pub fn status(&self) -> Vec<NodeStatus> {
+        self.statuses(&Vec::from_iter(self.endpoints.ids()), Request::Status)
+    }
+
+    /// One node's shards, in order.
+    pub fn node_status(&self, node: NodeId) -> Result<Vec<ShardStatus>, AdminError> {
+        self.check_node(node)?;
+        self.statuses(&[node], Request::Status).remove(0).shards
+    }
+
+    /// Makes node `to` the coordinator of `shard`, or of all shards, and returns when it is.
+    ///
+    /// It keeps trying until the timeout. After an error, some shards may have moved, or may yet.
+    pub fn transfer(&self, to: NodeId, shard: Option<ShardId>) -> Result<(), AdminError> {
+        self.check_node(to)?;
+        let shards = self.endpoints.shards;
+        let targets = match shard {
+            None => self.shards_of(to).collect(),
+            Some(shard) if shard.get() < shards => vec![(to, shard)],
+            Some(shard) => return Err(AdminError::NoSuchShard { shard, shards }),
+        };
+        let fanout = Fanout {
+            request: &|_| Request::TakeOver,
+            accept: |response| (response == Response::Coordinating).then_some(()),
+            timeout: self.timeout.unwrap_or(TRANSFER_TIMEOUT),
+            retry: Retry::UntilTimeout,
+        };
+        self.run(&fanout, &targets).into_iter().collect()
+    }
+
+    fn statuses(&self, nodes: &[NodeId], request: Request) -> Vec<NodeStatus> {
+        let targets = Vec::from_iter(nodes.iter().flat_map(|&node| self.shards_of(node)));
+        let fanout = Fanout {
+            request: &|_| request.clone(),
+            accept: |response| match response {
+                Response::Status(status) => Some(*status),
+                _ => None,
+            },
+            timeout: self.timeout.unwrap_or(STATUS_TIMEOUT),
+            retry: Retry::Never,
+        };
+        let results = self.run(&fanout, &targets);
+        let by_node = results.chunks(self.endpoints.shards.into());
+        let status = |(&id, shards): (_, &[_])| NodeStatus {
+            id,
+            shards: shards.iter().cloned().collect(),
+        };
+        nodes.iter().zip(by_node).map(status).collect()
+    }
+
+    /// Gives one result for each of `targets`.
+    pub(super) fn run<T>(
+        &self,
+        fanout: &Fanout<'_, T>,
+        targets: &[(NodeId, ShardId)],
+    ) -> Vec<Result<T, AdminError>> {
+        let results = self.credentials().and_then(|credentials| {
+            let results = fanout.run(&self.endpoints, credentials, targets);
+            results.map_err(|error| AdminError::Local(error.to_string()))
+        });
+        results.unwrap_or_else(|error| targets.iter().map(|_| Err(error.clone())).collect())
+    }
+
+    pub(super) fn credentials(&self) -> Result<Credentials, AdminError> {
+        if let Some(known) = self.credentials.get() {
+            return Ok(known.clone());
+        }
+        let read = admin_credentials(&self.endpoints.security);
+        let read = read.map_err(|error| AdminError::Credentials(error.to_string()))?;
+        Ok(self.credentials.get_or_init(|| read).clone())
+    }
+
+    fn shards_of(&self, node: NodeId) -> impl Iterator<Item = (NodeId, ShardId)> {
+        (0..self.endpoints.shards).map(move |shard| (node, ShardId::new(shard)))
+    }
+
+    fn check_node(&self, node: NodeId) -> Result<(), AdminError> {
+        let known = self.endpoints.has(node);
+        known.then_some(()).ok_or(AdminError::NoSuchNode(node))
+    }
+}
+
+/// Sets the recovery budget of one node, or of all, until each restarts.
+pub fn set_budget(
+    admin: &Admin,
+    node: Option<NodeId>,
+    budget: Budget,
+) -> Result<Vec<NodeStatus>, AdminError> {
+    node.map_or(Ok(()), |node| admin.check_node(node))?;
+    let nodes = node.map_or_else(|| admin.endpoints.ids().collect(), |node| vec![node]);
+    Ok(admin.statuses(&nodes, Request::SetBudget(budget)))
+}

@@ -1,0 +1,55 @@
+//! Clients and administration for a Baton cluster.
+//!
+//! A [`Client`] sends commands and queries, from blocking code or from any async runtime. An
+//! [`Admin`] shows the shards and moves their coordinators. Both start from the cluster file that
+//! the nodes use. To run a node, depend on `baton-engine`, which re-exports them.
+//!
+//! ```no_run
+//! use baton_client::{Admin, Client, Cluster};
+//!
+//! let cluster = Cluster::load("cluster.toml")?;
+//! let client = Client::new(&cluster)?;
+//! let reply = client.write(client.shard_of(b"visits"), b"add").wait()?;
+//! println!("{reply:?}");
+//!
+//! for node in Admin::new(&cluster).status() {
+//!     println!("node {}: {:?}", node.id, node.shards?);
+//! }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod admin;
+mod batch;
+mod client;
+mod connection;
+mod driver;
+mod endpoints;
+mod error;
+mod inbox;
+mod network;
+mod reply;
+mod security;
+mod session;
+mod shard;
+mod sync;
+#[cfg(test)]
+mod tests;
+
+pub use admin::{Admin, AdminError, NodeStatus};
+pub use batch::{Batch, Replies};
+pub use baton_core::Slot;
+pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_tuning::{Budget, Cluster, ConfigError, NodeId, ShardId};
+pub use client::{Client, ClientBuilder};
+pub use error::{Cause, ClientError, Outcome};
+pub use reply::{BatchReply, Reply};
+
+/// For `baton-engine` and the simulator, and no stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::admin::{BackupSource, Progress, change_members, cluster_id, set_budget};
+    pub use crate::security::{SecurityError, password, secret, with_authority, with_identity};
+    pub use crate::session::{Answers, Failure, Link, Options, Session, Window};
+}

@@ -1,0 +1,67 @@
+//! A run on its way through a session, and the bounds that it is under.
+
+use std::time::Duration;
+
+use baton_core::protocol::Run;
+use baton_tuning::NodeId;
+
+use super::answers::Answers;
+use crate::ClientError;
+
+/// How a session behaves.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The nodes that it may use, at least one. It starts with the first.
+    pub nodes: Vec<NodeId>,
+    /// Whether to go to the coordinator when a greeting names it.
+    pub follow_coordinator: bool,
+    /// How long a request may take in all.
+    pub timeout: Duration,
+    /// How long a node may be silent while it owes an answer.
+    pub patience: Duration,
+    /// What may be in flight, for writes and for reads alike.
+    pub window: Window,
+}
+
+impl Options {
+    /// The defaults, for these nodes.
+    pub fn new(nodes: Vec<NodeId>) -> Self {
+        Self {
+            nodes,
+            follow_coordinator: true,
+            timeout: Duration::from_secs(10),
+            patience: Duration::from_secs(1),
+            window: Window {
+                bytes: 1 << 20,
+                runs: 1024,
+            },
+        }
+    }
+}
+
+/// A bound on what is in flight.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    /// The most bytes.
+    pub bytes: usize,
+    /// The most runs.
+    pub runs: usize,
+}
+
+impl Window {
+    /// Whether `run` may join `runs` others of `bytes` in all. A lone one always may.
+    pub(super) fn admits(self, run: &Run, runs: usize, bytes: usize) -> bool {
+        runs == 0 || (runs < self.runs && bytes + run.as_bytes().len() <= self.bytes)
+    }
+}
+
+/// The end of a run: the caller's token, and what came of it.
+pub type Completion<T> = (T, Result<Answers, ClientError>);
+
+/// A run that has not completed.
+pub(super) struct Job<T> {
+    pub token: T,
+    pub run: Run,
+    pub count: usize,
+    pub deadline: Duration,
+}

@@ -1,0 +1,43 @@
+//! Baton's handshake, TLS and frames, on plain sockets. `baton-netio` re-exports all of it, and
+//! adds connections on glommio.
+
+#![forbid(unsafe_code)]
+
+mod blocking;
+mod error;
+mod frame;
+mod handshake;
+mod job;
+mod levels;
+mod listener;
+mod queue;
+mod reader;
+mod refusal;
+mod resolve;
+mod stream;
+mod tcp;
+mod throttle;
+mod tls;
+mod tls_session;
+
+pub use baton_codec::{Blob, Wire};
+pub use blocking::BlockingConnection;
+pub use error::{Dropped, Error, QueueFull};
+pub use frame::{Frame, Limits, decode, encode};
+pub use handshake::*;
+pub use levels::Levels;
+pub use listener::{Accepted, Listener};
+pub use queue::FrameQueue;
+pub use reader::FrameReader;
+pub use refusal::Refusal;
+pub use stream::Stream;
+pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
+
+/// For Baton's own crates, and no stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::job::BlockingJob;
+    pub use crate::resolve::{Lookup, look_up};
+    pub use crate::tcp::{Raw, outgoing_socket, refuse_self_connection};
+    pub use crate::throttle::Throttle;
+}

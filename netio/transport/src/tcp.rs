@@ -1,0 +1,60 @@
+//! Plain TCP sockets.
+
+use std::borrow::Borrow;
+use std::io::{self, IoSlice, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use rustix::io::Errno;
+use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
+use socket2::{Domain, Type};
+
+/// A socket whose writes raise no SIGPIPE, as std's `writev` does unless the process ignores it.
+pub struct Raw<S>(pub S);
+
+impl<S: Borrow<TcpStream>> Read for Raw<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.borrow().read(buffer)
+    }
+}
+
+impl<S: Borrow<TcpStream>> Write for Raw<S> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::net::send(
+            self.0.borrow(),
+            bytes,
+            SendFlags::NOSIGNAL,
+        )?)
+    }
+
+    fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        let control = &mut SendAncillaryBuffer::default();
+        Ok(sendmsg(
+            self.0.borrow(),
+            slices,
+            control,
+            SendFlags::NOSIGNAL,
+        )?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A socket that is ready to connect to `target`.
+pub fn outgoing_socket(target: SocketAddr) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(target), Type::STREAM, None)?;
+    socket.set_tcp_nodelay(true)?;
+    // The kernel may lend this socket the port of a node that is restarting on this host.
+    socket.set_reuse_address(true)?;
+    Ok(socket)
+}
+
+/// TCP connects a socket to itself if it is lent the very port that it dials, and nothing
+/// listens there. Redialling a local node that is down comes to that sooner or later.
+pub fn refuse_self_connection(socket: &socket2::Socket) -> io::Result<()> {
+    if socket.local_addr()? == socket.peer_addr()? {
+        return Err(Errno::CONNREFUSED.into());
+    }
+    Ok(())
+}
