@@ -198,29 +198,26 @@ fn the_first_failed_write_is_final_and_is_not_acknowledged() {
     bed.client().assert_filled(0..5, 16);
 }
 
-/// A 2 MiB filesystem, which lasts as long as the process. `None` without user namespaces.
-fn small_filesystem(dir: &Path) -> Option<(Process, PathBuf)> {
+/// A 2 MiB filesystem, which lasts as long as the process.
+fn small_filesystem(dir: &Path) -> (Process, PathBuf) {
     let mount_it = r#"mount -t tmpfs -o size=2m none "$0" && echo ready && exec sleep 600"#;
-    let (mut command, mount) = (Command::new("sh"), dir.join("mount"));
+    let (mut command, mount) = (Command::new("unshare"), dir.join("mount"));
     fs::create_dir(&mount).unwrap();
-    // Through a shell, so that a missing `unshare` is one more way to fail.
-    command
-        .args(["-c", r#"exec unshare -Urm sh -c "$0" "$1""#, mount_it])
-        .arg(&mount);
+    command.args(["-Urm", "sh", "-c", mount_it]).arg(&mount);
     let mut holder = Process::spawn(command, &dir.join("holder"));
     wait_until("the mount", || {
-        holder.has_ended() || holder.stdout().contains("ready")
+        assert!(!holder.has_ended(), "cannot mount: {}", holder.log());
+        holder.stdout().contains("ready")
     });
     let path = format!("/proc/{}/root{}", holder.pid(), mount.display());
-    (!holder.has_ended()).then(|| (holder, path.into()))
+    (holder, path.into())
 }
 
 #[test]
+#[ignore = "needs `unshare` and user namespaces"]
 fn a_full_disk_gets_a_clear_error_and_loses_nothing() {
     let mut bed = Testbed::formatted(local(1));
-    let Some((_holder, small)) = small_filesystem(bed.dir()) else {
-        return eprintln!("skipped: this host has no unprivileged user namespaces");
-    };
+    let (_holder, small) = small_filesystem(bed.dir());
     put_contents(&small.join("data"), contents(&bed.data(1)));
     fs::create_dir(small.join("data/shard-000/snapshots")).unwrap();
     fs::remove_dir_all(bed.data(1)).unwrap();
