@@ -1,62 +1,88 @@
-//! A data directory that every later build must open.
+//! Files that the first release wrote, which every later build must open. They never change.
 //!
-//! One session made all its writes. So those in the log apply only if the snapshot's sessions load.
+//! `.ci/compat/run` tries larger ones, but needs the git history.
 
 use std::fs;
 use std::path::Path;
 
-use baton_engine::table::{Command, Query, Reply};
-use baton_engine::{Client, LocalCluster, ShardId};
+use baton_engine::table::{Query, Reply};
+use baton_engine::{NodeId, ShardId};
 
 use crate::harness::{
     TableClient, Testbed, baton, compacting, contents, put_contents, run, wait_until,
 };
 
-const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/one-node");
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 const SHARD: ShardId = ShardId::new(0);
-const ADD_21: Command<'_> = Command::Add {
-    key: b"counter",
-    amount: 21,
-};
 
 /// The start of the year 2200.
 const FAR_DEADLINE: i64 = 7_258_118_400_000;
 
-/// The table's own encodings, which `Command` and `Query` do not offer.
-const SET_WITH: u8 = 129;
+/// The table's own encoding, which `Query` does not offer.
 const DEADLINE: u8 = 6;
 
-#[derive(Clone, Copy)]
-enum Expires {
-    In = 0,
-    At = 1,
-}
-
-fn set_expiring(client: &Client, key: &str, expires: Expires, millis: i64) {
-    let mut command = [
-        &[SET_WITH, key.len() as u8],
-        key.as_bytes(),
-        &[0, expires as u8],
-    ]
-    .concat();
-    let mut number = millis << 1;
-    while number >= 0x80 {
-        command.push(number as u8 | 0x80);
-        number >>= 7;
+/// Puts back what is not kept: empty directories, and the zeros at the ends of log segments.
+fn unpack(name: &str, to: &Path) {
+    let mut files = contents(&Path::new(FIXTURES).join(name));
+    for (name, bytes) in &mut files {
+        if name.extension().is_some_and(|it| it == "seg") {
+            bytes.resize(64 << 10, 0);
+            fs::create_dir_all(to.join("shard-000/snapshots")).unwrap();
+        }
     }
-    command.extend([number as u8, 0, b'x']);
-    client.write(SHARD, &command).wait().unwrap();
-    assert_eq!(client.get(key), Some(b"x".into()));
+    put_contents(to, files);
 }
 
-fn plan() -> LocalCluster {
-    compacting(1).name("fixture")
+/// The node has these numbered keys and no others, and takes writes.
+fn assert_whole(bed: &Testbed, id: u16, keys: u32) {
+    let client = bed.client_of(id);
+    client.assert_filled(0..keys, 100);
+    let length = |shard| {
+        let reply = client.read(shard, &Query::Len.to_vec()).wait().unwrap();
+        match Reply::decode(&reply) {
+            Ok(Reply::Integer(length)) => length,
+            other => panic!("shard {shard} gave {other:?}"),
+        }
+    };
+    let total: i64 = bed.cluster.shard_ids().map(length).sum();
+    assert_eq!(total, i64::from(keys));
+    client.set("new", "value");
 }
 
 #[test]
-fn the_fixture_opens_with_every_value() {
-    let mut bed = Testbed::unformatted(plan());
-    put_contents(&bed.data(1), contents(Path::new(FIXTURE)));
+fn the_log_of_a_killed_node_opens() {
+    let mut bed = Testbed::unformatted(compacting(1).name("compat"));
+    unpack("log-alone", &bed.data(1));
+    bed.start_all();
+    assert_whole(&bed, 1, 4);
+}
+
+/// Node 1 founded the cluster alone, added node 2, and was removed.
+#[test]
+fn a_log_with_membership_changes_opens() {
+    let mut bed = Testbed::unformatted(compacting(2).name("compat"));
+    unpack("changed-members", &bed.data(2));
+    bed.start(2);
+    assert_whole(&bed, 2, 4);
+    assert_eq!(bed.status(2).voters, [NodeId::new(2)]);
+}
+
+#[test]
+fn a_backup_restores() {
+    let mut bed = Testbed::unformatted(compacting(1).shards(2));
+    let (mut restore, backup) = (bed.node_command("restore", 1), bed.dir().join("backup"));
+    unpack("backup", &backup);
+    restore.arg("--from").arg(backup);
+    run(restore).success();
+    bed.start_all();
+    assert_whole(&bed, 1, 20);
+}
+
+/// One session made all the writes. So those in the log apply only if the snapshot's sessions load.
+#[test]
+fn a_snapshot_and_a_log_open() {
+    let mut bed = Testbed::unformatted(compacting(1).name("fixture"));
+    unpack("one-node", &bed.data(1));
     let mut inspect = baton(["inspect", "--json"]);
     inspect.arg(bed.data(1));
     let survey: serde_json::Value = serde_json::from_str(&run(inspect).success()).unwrap();
@@ -83,33 +109,4 @@ fn the_fixture_opens_with_every_value() {
         assert_eq!(Reply::decode(&reply), Ok(Reply::Integer(answer)));
     }
     client.set("new", "value");
-}
-
-#[test]
-#[ignore = "replaces the fixture, which is right only for a format that was never released"]
-fn regenerate_the_fixture() {
-    let mut bed = Testbed::running(plan());
-    let client = bed.client();
-    set_expiring(&client, "lasting", Expires::At, FAR_DEADLINE);
-    set_expiring(&client, "fleeting", Expires::In, 5000);
-    client.submit(ADD_21).wait().unwrap();
-    client.fill(0..20, 100);
-    bed.await_status(1, "compaction", |shard| shard.compacted.get() > 10);
-    bed.stop(1);
-
-    // From here on, no snapshot falls due.
-    bed.edit_file("snapshot_bytes = \"32KiB\"", "snapshot_bytes = \"1GiB\"");
-    bed.start_all();
-    client.fill(20..24, 100);
-    client.submit(ADD_21).wait().unwrap();
-    client
-        .submit(Command::Delete { key: b"key-0" })
-        .wait()
-        .unwrap();
-    bed.stop(1);
-
-    let mut files = contents(&bed.data(1));
-    files.retain(|name, _| name.extension().is_none_or(|it| it != "spare"));
-    _ = fs::remove_dir_all(FIXTURE);
-    put_contents(Path::new(FIXTURE), files);
 }
