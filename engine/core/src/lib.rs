@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 #![allow(missing_docs)]
 
+pub mod founding;
 mod keys;
 mod machine;
 pub mod paxos;

@@ -3,10 +3,10 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use baton_core::founding::{Conflict, FounderState, SourceId};
 use baton_tuning::NodeId;
 
-use super::decision::{Conflict, Report};
-use crate::storage::{SourceId, StorageError, list};
+use crate::storage::{StorageError, list};
 
 const STAY_OUT: &str = "Put its own, current directory back, or empty this one and run \
     `baton member replace`; the other nodes carry on while they are a quorum";
@@ -88,19 +88,19 @@ pub(crate) enum FoundingError {
     Thread(io::Error),
 }
 
-impl Conflict {
-    pub(super) fn explain(self, own: &Report, path: &Path) -> FoundingError {
+impl FoundingError {
+    pub(super) fn from_conflict(conflict: Conflict, own: &FounderState, path: &Path) -> Self {
         let (node, path, founders) = (own.node, path.to_owned(), own.founders.clone());
-        match self {
-            Self::Wiped(peer) => FoundingError::Wiped { node, path, peer },
-            Self::OldCopy(peer) => FoundingError::OldCopy { node, path, peer },
-            Self::Sources(peer, source) => FoundingError::DifferentSources {
+        match conflict {
+            Conflict::Wiped(peer) => Self::Wiped { node, path, peer },
+            Conflict::OldCopy(peer) => Self::OldCopy { node, path, peer },
+            Conflict::Sources(peer, source) => Self::DifferentSources {
                 own: describe(own.source),
                 peer,
                 theirs: describe(source),
             },
-            Self::Rosters(peer) => FoundingError::DifferentRosters { peer },
-            Self::Founders(peer) => FoundingError::DifferentFounders { founders, peer },
+            Conflict::Rosters(peer) => Self::DifferentRosters { peer },
+            Conflict::Founders(peer) => Self::DifferentFounders { founders, peer },
         }
     }
 }

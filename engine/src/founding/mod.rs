@@ -1,12 +1,7 @@
-//! How freshly formatted nodes become one cluster, and why a wiped node stays out of it.
-//!
-//! Each founder learns the others' disk ids and records that roster, once and for ever. It is
-//! founded, and may vote, when it knows that every disk of the roster has recorded the same. A
-//! second cluster would need every founder's consent, which no surviving disk can give.
+//! Founding a cluster, on a real disk and network. [`baton_core::founding`] decides each step.
 
-mod decision;
 mod error;
-mod inquiry;
+mod poller;
 #[cfg(test)]
 mod tests;
 
@@ -15,12 +10,12 @@ use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use baton_core::founding::{FounderState, decide};
 use baton_netio::{Accepted, ClusterId, Credentials, Levels, encode};
 use baton_tuning::{Cluster, Node, NodeId};
 
-use self::decision::{Report, decide};
 pub(crate) use self::error::FoundingError;
-use self::inquiry::Inquiry;
+use self::poller::Poller;
 use crate::runtime::own_levels;
 use crate::storage::DataDir;
 
@@ -58,16 +53,22 @@ impl Founding {
             return Ok(Some(id));
         }
         let identity = self.data.identity();
-        let mut inquiry = Inquiry::start(&identity, &self.peers, &self.credentials, self.levels)?;
+        let mut poller = Poller::start(&identity, &self.peers, &self.credentials, self.levels)?;
         while !stop.load(Ordering::Acquire) {
             let own = self.report();
-            match decide(&own, &inquiry.reports) {
+            match decide(&own, &poller.reports) {
                 Ok(Some(stage)) => self.data.advance(stage)?,
                 Ok(None) => {
                     let callers = std::mem::take(&mut *self.callers());
-                    inquiry.wait(&own, &callers)?;
+                    poller.wait(&own, &callers)?;
                 }
-                Err(conflict) => return Err(conflict.explain(&own, self.data.path())),
+                Err(conflict) => {
+                    return Err(FoundingError::from_conflict(
+                        conflict,
+                        &own,
+                        self.data.path(),
+                    ));
+                }
             }
             if let Some(id) = self.cluster_id() {
                 tracing::info!(cluster_id = %id, "the cluster is founded");
@@ -86,9 +87,9 @@ impl Founding {
         self.callers().extend(caller.map(|peer| peer.id));
     }
 
-    fn report(&self) -> Report {
+    fn report(&self) -> FounderState {
         let identity = self.data.identity();
-        Report {
+        FounderState {
             source: identity.source(),
             node: identity.node,
             disk: identity.disk,

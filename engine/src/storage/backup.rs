@@ -5,14 +5,15 @@ use std::io::{self, Read};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use baton_core::founding::SourceId;
+use baton_core::{Slot, SnapshotId, Timestamp};
 use baton_netio::ClusterId;
 use baton_tuning::ShardId;
 
 use super::error::Doing;
 use super::fields::{Fields, seal};
 use super::files::{self, Access, DIR_MODE};
-use super::{SnapshotStore, SourceId, StorageError};
-use baton_core::{Slot, SnapshotId, Timestamp};
+use super::{SnapshotStore, StorageError};
 
 const MAGIC: &[u8; 8] = b"BATONBAK";
 const VERSION: u16 = 1;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::{fs, io};
 
+use baton_core::founding::{DiskId, Stage};
 use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
@@ -11,7 +12,7 @@ use baton_wal::{LogId, Wal};
 use super::error::Doing;
 use super::files::{self, Access, DIR_MODE, FILE_MODE, Lock};
 use super::layout::{self, IDENTITY, IDENTITY_DRAFT};
-use super::{DiskId, Identity, Origin, SnapshotStore, Stage, StorageError};
+use super::{Identity, Origin, SnapshotStore, StorageError};
 
 /// A formatted data directory, locked until this is dropped.
 #[derive(Debug)]

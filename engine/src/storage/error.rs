@@ -6,8 +6,6 @@ use std::path::{Path, PathBuf};
 use baton_tuning::{ConfigError, NodeId};
 use rustix::io::Errno;
 
-use super::list;
-
 /// A failure of a data directory, or of a file in it.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StorageError {
@@ -244,4 +242,10 @@ fn remedy(cause: &io::Error) -> &'static str {
         NotFound | NotADirectory | AlreadyExists => "check the node's `data` directory",
         _ => "check the disk and the kernel's log",
     }
+}
+
+/// Node ids as a message gives them: `1, 2, 3`.
+pub(crate) fn list(nodes: &[NodeId]) -> String {
+    let ids: Vec<_> = nodes.iter().map(NodeId::to_string).collect();
+    ids.join(", ")
 }

@@ -1,81 +1,17 @@
 //! Whose a data directory is, and how far it has come in founding its cluster.
 
-use std::fmt;
 use std::path::Path;
 
+use baton_core::founding::{DiskId, Roster, SourceId, Stage};
+use baton_core::protocol::Disk;
 use baton_netio::ClusterId;
 use baton_tuning::NodeId;
-use rkyv::{Archive, Deserialize, Serialize};
 
-use super::StorageError;
+use super::error::StorageError;
 use super::fields::{Fields, seal};
-use baton_core::protocol::Disk;
 
 const MAGIC: &[u8; 8] = b"BATONDIR";
 const VERSION: u16 = 1;
-
-/// Names one life of a data directory. A directory that is formatted again gets another, so that
-/// an acceptor which forgot its votes cannot pass for the one that cast them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub(crate) struct DiskId(pub [u8; 16]);
-
-impl fmt::Display for DiskId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", u128::from_be_bytes(self.0))
-    }
-}
-
-/// A digest of the backup, or the surviving directory, that a founder was restored from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub(crate) struct SourceId(pub u128);
-
-impl fmt::Display for SourceId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
-
-/// Each founder with its disk, by rising node id.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub(crate) struct Roster(pub Vec<(NodeId, DiskId)>);
-
-impl Roster {
-    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.0.iter().map(|&(node, _)| node)
-    }
-
-    pub fn disk_of(&self, node: NodeId) -> Option<DiskId> {
-        let entry = self.0.iter().find(|entry| entry.0 == node);
-        entry.map(|&(_, disk)| disk)
-    }
-}
-
-/// How far founding has come. It only moves forward, and a roster never changes.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub(crate) enum Stage {
-    Formatted,
-    /// This disk will found no cluster but the one of this roster.
-    Recorded(Roster),
-    /// Every disk of the roster has recorded it, and this one may vote.
-    Founded(Roster),
-}
-
-impl Stage {
-    pub fn roster(&self) -> Option<&Roster> {
-        match self {
-            Self::Formatted => None,
-            Self::Recorded(roster) | Self::Founded(roster) => Some(roster),
-        }
-    }
-
-    pub(super) fn may_become(&self, next: &Self) -> bool {
-        match (self, next) {
-            (Self::Formatted, Self::Recorded(_)) => true,
-            (Self::Recorded(old), Self::Founded(new)) => old == new,
-            _ => false,
-        }
-    }
-}
 
 /// How a directory came to belong to its cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -220,10 +156,4 @@ impl Identity {
             stage,
         })
     }
-}
-
-/// Node ids as a message gives them: `1, 2, 3`.
-pub(crate) fn list(nodes: &[NodeId]) -> String {
-    let ids: Vec<_> = nodes.iter().map(NodeId::to_string).collect();
-    ids.join(", ")
 }

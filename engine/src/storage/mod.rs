@@ -16,7 +16,7 @@ pub(crate) mod tests;
 
 pub(crate) use backup::{Backup, BackupDraft, Manifest};
 pub(crate) use data_dir::DataDir;
-pub(crate) use error::StorageError;
-pub(crate) use identity::{DiskId, Identity, Origin, Roster, SourceId, Stage, list};
+pub(crate) use error::{StorageError, list};
+pub(crate) use identity::{Identity, Origin};
 pub(crate) use restoration::Restoration;
 pub(crate) use snapshot::{Incoming, Outgoing, SnapshotStore};

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
+use baton_core::founding::SourceId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{Options, Wal};
 
@@ -10,7 +11,7 @@ use super::data_dir::{lay_out, log_id};
 use super::error::Doing;
 use super::files::{self, Access, Lock};
 use super::layout::{self, IDENTITY, IDENTITY_RESTORING};
-use super::{Identity, Origin, SnapshotStore, SourceId, StorageError};
+use super::{Identity, Origin, SnapshotStore, StorageError};
 
 /// Until it is finished, no node starts on the directory, and another restore may clear it.
 #[derive(Debug)]

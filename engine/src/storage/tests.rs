@@ -2,12 +2,13 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use baton_core::founding::{DiskId, Roster, Stage};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{Options, Wal};
 use tempfile::TempDir;
 
 use super::fields::seal;
-use super::{DataDir, DiskId, Roster, Stage, StorageError, files};
+use super::{DataDir, StorageError, files};
 
 const ONE: NodeId = NodeId::new(1);
 const SHARD: ShardId = ShardId::new(1);

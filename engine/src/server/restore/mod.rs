@@ -5,6 +5,7 @@ mod survivor;
 use std::path::Path;
 
 use anyhow::ensure;
+use baton_core::founding::SourceId;
 use baton_core::paxos::Round;
 use baton_core::replica::{Record, State};
 use baton_tuning::{Cluster, NodeId, ShardId};
@@ -14,7 +15,7 @@ use self::survivor::Survivor;
 use super::print;
 use crate::Slot;
 use crate::error::Failure;
-use crate::storage::{Backup, DataDir, Restoration, SourceId, StorageError};
+use crate::storage::{Backup, DataDir, Restoration, StorageError};
 
 pub(super) fn run(cluster: &Cluster, node: NodeId, from: &Path, gaps: Gaps) -> anyhow::Result<()> {
     let (data, nodes) = (&cluster.node(node)?.data, cluster.nodes.len());

@@ -4,6 +4,7 @@ use std::io::{self, Read};
 
 use anyhow::{anyhow, bail, ensure};
 use baton_core::SnapshotId;
+use baton_core::founding::SourceId;
 use baton_core::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
 use baton_tuning::{Settings, ShardId};
 use baton_wal::Reader;
@@ -11,7 +12,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::Slot;
 use crate::error::Failure;
-use crate::storage::{DataDir, SourceId, StorageError};
+use crate::storage::{DataDir, StorageError};
 use crate::table::Table;
 
 /// What to do with a survivor that lacks slots which it knew to be decided.

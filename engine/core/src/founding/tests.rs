@@ -5,17 +5,14 @@
 
 use std::collections::HashSet;
 
-use baton_tuning::NodeId;
-
-use crate::founding::decision::{Conflict, Report, Reports, decide};
-use crate::storage::{DiskId, Roster, Stage};
+use super::*;
 
 const NODES: usize = 3;
 /// Enough to replace every disk.
 const WIPES: usize = 3;
 
-fn formatted(index: usize, life: u8) -> Report {
-    Report {
+fn formatted(index: usize, life: u8) -> FounderState {
+    FounderState {
         source: None,
         node: NodeId::new(index as u16 + 1),
         disk: DiskId([index as u8 * 16 + life; 16]),
@@ -26,10 +23,10 @@ fn formatted(index: usize, life: u8) -> Report {
 
 /// Each node's reports, oldest first.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct World([Vec<Report>; NODES]);
+struct World([Vec<FounderState>; NODES]);
 
 impl World {
-    fn now(&self, index: usize) -> &Report {
+    fn now(&self, index: usize) -> &FounderState {
         self.0[index].last().unwrap()
     }
 
@@ -40,14 +37,14 @@ impl World {
             .count()
     }
 
-    fn with(&self, index: usize, report: Report) -> Self {
+    fn with(&self, index: usize, report: FounderState) -> Self {
         let mut next = self.clone();
         next.0[index].push(report);
         next
     }
 
-    fn views(&self, index: usize) -> Vec<Reports> {
-        let mut views = vec![Reports::new()];
+    fn views(&self, index: usize) -> Vec<FounderStates> {
+        let mut views = vec![FounderStates::new()];
         for peer in (0..NODES).filter(|&peer| peer != index) {
             for view in views.clone() {
                 for report in &self.0[peer] {
@@ -78,7 +75,7 @@ impl World {
             next.extend(stages.into_iter().map(|stage| {
                 self.with(
                     index,
-                    Report {
+                    FounderState {
                         stage,
                         ..own.clone()
                     },
@@ -98,7 +95,7 @@ impl World {
     }
 }
 
-fn founded(report: &Report) -> Option<&Roster> {
+fn founded(report: &FounderState) -> Option<&Roster> {
     report
         .stage
         .roster()
@@ -146,13 +143,13 @@ fn a_founded_peer_outranks_one_with_another_roster() {
                 .into(),
         )
     };
-    let at = |index, life, stage| Report {
+    let at = |index, life, stage| FounderState {
         stage,
         ..formatted(index, life)
     };
     let own = at(0, 0, Stage::Recorded(roster(0)));
     let stray = at(2, 1, Stage::Recorded(roster(1)));
-    let mut peers = Reports::from([(stray.node, stray)]);
+    let mut peers = FounderStates::from([(stray.node, stray)]);
     assert_eq!(decide(&own, &peers), Err(Conflict::Rosters(NodeId::new(3))));
     peers.insert(NodeId::new(2), at(1, 0, Stage::Founded(roster(0))));
     assert_eq!(decide(&own, &peers), Ok(Some(Stage::Founded(roster(0)))));

@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use baton_core::founding::{Roster, Stage};
 use baton_netio::{ClusterId, Credentials, Disk, Listener, Local, Refusal};
 use baton_tuning::{Cluster, NodeId};
 use tempfile::TempDir;
 
 use crate::founding::{Founding, FoundingError};
-use crate::storage::{DataDir, Identity, Roster, Stage, tests::cluster};
+use crate::storage::{DataDir, Identity, tests::cluster};
 
 type Outcome = Result<Option<ClusterId>, FoundingError>;
 

@@ -5,15 +5,14 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use baton_core::founding::{FounderState, FounderStates, Stage};
 use baton_netio::{
     BlockingConnection, Credentials, Disk, Error, Hello, Levels, Limits, Refusal, Service,
 };
 use baton_tuning::{Node, NodeId};
 
-use super::FoundingError;
-use super::decision::{Report, Reports};
-use super::error::START_OVER;
-use crate::storage::{Identity, Stage};
+use super::error::{FoundingError, START_OVER};
+use crate::storage::Identity;
 
 const LIMITS: Limits = Limits {
     frame_bytes: 4096,
@@ -28,12 +27,12 @@ const IDLE_PACE: Duration = Duration::from_millis(250);
 const FIRST_LOG: Duration = Duration::from_secs(1);
 const LOG_PACE: Duration = Duration::from_secs(30);
 
-type Answer = (NodeId, Result<Report, Error>);
+type Answer = (NodeId, Result<FounderState, Error>);
 
 /// Each peer is asked on its own thread, so that a silent one delays neither the rest nor a stop.
 /// The threads end by themselves once this is dropped.
-pub(super) struct Inquiry {
-    pub reports: Reports,
+pub(super) struct Poller {
+    pub reports: FounderStates,
     /// Why each peer's last question went unanswered, if it did.
     failures: BTreeMap<NodeId, Error>,
     prompts: BTreeMap<NodeId, SyncSender<()>>,
@@ -43,7 +42,7 @@ pub(super) struct Inquiry {
     log_at: Instant,
 }
 
-impl Inquiry {
+impl Poller {
     pub fn start(
         own: &Identity,
         peers: &[Node],
@@ -56,7 +55,7 @@ impl Inquiry {
             Ok((peer.id, prompt))
         };
         Ok(Self {
-            reports: Reports::new(),
+            reports: FounderStates::new(),
             failures: BTreeMap::new(),
             prompts: peers
                 .iter()
@@ -70,7 +69,11 @@ impl Inquiry {
     }
 
     /// Asks if that is due, and waits a moment for one answer. `callers` have just asked us.
-    pub fn wait(&mut self, own: &Report, callers: &BTreeSet<NodeId>) -> Result<(), FoundingError> {
+    pub fn wait(
+        &mut self,
+        own: &FounderState,
+        callers: &BTreeSet<NodeId>,
+    ) -> Result<(), FoundingError> {
         if callers.iter().any(|peer| self.failures.contains_key(peer)) {
             self.news_at = Instant::now();
         }
@@ -103,7 +106,7 @@ impl Inquiry {
         }
     }
 
-    fn note_report(&mut self, peer: NodeId, report: Report) {
+    fn note_report(&mut self, peer: NodeId, report: FounderState) {
         self.failures.remove(&peer);
         if self.reports.get(&peer) != Some(&report) {
             self.reports.insert(peer, report);
@@ -119,7 +122,7 @@ impl Inquiry {
             .retain(|&id, report| id != peer || report.stage != Stage::Formatted);
     }
 
-    fn log_if_due(&mut self, own: &Report) {
+    fn log_if_due(&mut self, own: &FounderState) {
         if Instant::now() < self.log_at {
             return;
         }
@@ -131,7 +134,7 @@ impl Inquiry {
         }
     }
 
-    fn obstacle(&self, own: &Report, peer: NodeId) -> Option<String> {
+    fn obstacle(&self, own: &FounderState, peer: NodeId) -> Option<String> {
         if let Some(failure) = self.failures.get(&peer) {
             return Some(failure.to_string());
         }
