@@ -64,7 +64,8 @@ impl Notifier {
     }
 
     pub(super) fn clear(&self) {
-        self.notified.store(false, SeqCst);
+        // A swap, so that the pass sees whatever was queued before the notification.
+        self.notified.swap(false, SeqCst);
     }
 
     pub(super) fn is_notified(&self) -> bool {

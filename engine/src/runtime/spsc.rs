@@ -1,49 +1,33 @@
-//! A bounded queue from one thread to another, on which neither ever waits.
-//!
-//! `ArrayQueue` spins while the other side is preempted in mid-operation, and
-//! the other side may have a low priority. So each side touches only the cells
-//! that a count, published after the other's operation, says are its own.
+//! A bounded queue from one thread to another, on which neither ever waits,
+//! locks or spins: the other side may have a low priority.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
 
-use crossbeam::queue::ArrayQueue;
+use rtrb::{Consumer, Producer, RingBuffer};
 
 use super::notifier::Notifier;
 
 const CAPACITY: usize = 64;
 
-struct Shared<T> {
-    queue: ArrayQueue<T>,
-    /// Raised after a push, and lowered after a pop.
-    count: AtomicUsize,
-}
-
 pub(crate) struct Sender<T> {
-    shared: Arc<Shared<T>>,
+    queue: Producer<T>,
     receiver: Arc<Notifier>,
     /// What did not fit. The sender bounds it, by taking on no new work meanwhile.
     held_back: VecDeque<T>,
 }
 
-pub(crate) struct Receiver<T> {
-    shared: Arc<Shared<T>>,
-}
+pub(crate) struct Receiver<T>(Consumer<T>);
 
 /// A queue that notifies `receiver` for each item.
 pub(crate) fn channel<T>(receiver: &Arc<Notifier>) -> (Sender<T>, Receiver<T>) {
-    let shared = Arc::new(Shared {
-        queue: ArrayQueue::new(CAPACITY),
-        count: AtomicUsize::new(0),
-    });
+    let (queue, consumer) = RingBuffer::new(CAPACITY);
     let sender = Sender {
-        shared: shared.clone(),
+        queue,
         receiver: receiver.clone(),
         held_back: VecDeque::new(),
     };
-    (sender, Receiver { shared })
+    (sender, Receiver(consumer))
 }
 
 impl<T> Sender<T> {
@@ -54,15 +38,10 @@ impl<T> Sender<T> {
 
     /// Passes on what was held back, as far as there is room.
     pub fn flush(&mut self) {
-        while !self.held_back.is_empty()
-            && self.shared.count.load(SeqCst) < CAPACITY
+        while !self.queue.is_full()
             && let Some(item) = self.held_back.pop_front()
         {
-            assert!(
-                self.shared.queue.push(item).is_ok(),
-                "the count promised room"
-            );
-            self.shared.count.fetch_add(1, SeqCst);
+            self.queue.push(item).expect("only this side takes room");
             self.receiver.notify();
         }
     }
@@ -74,12 +53,7 @@ impl<T> Sender<T> {
 
 impl<T> Receiver<T> {
     pub fn recv(&mut self) -> Option<T> {
-        if self.shared.count.load(SeqCst) == 0 {
-            return None;
-        }
-        let item = self.shared.queue.pop();
-        self.shared.count.fetch_sub(1, SeqCst);
-        item
+        self.0.pop().ok()
     }
 }
 

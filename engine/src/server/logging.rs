@@ -1,5 +1,8 @@
 //! The log. Lines go through a bounded queue to a thread of their own, so that
 //! a full pipe or a stalled disk under standard error never stops a shard.
+//!
+//! `tracing-appender` will not do: with a full queue its exit prints to standard
+//! output, which may be the same full pipe, and it never logs that lines were lost.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::Arc;
@@ -13,7 +16,7 @@ use super::arguments::LogFormat;
 const MOST_LINES: usize = 4096;
 
 /// How long an ending process waits for its last lines to be written.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 enum Item {
     Line(Vec<u8>),
@@ -83,8 +86,12 @@ pub(super) fn start(level: tracing::Level, format: LogFormat) -> Log {
 impl Drop for Log {
     fn drop(&mut self) {
         let (done, written) = bounded(1);
-        if self.0.send_timeout(Item::Flush(done), LAST_WORDS).is_ok() {
-            _ = written.recv_timeout(LAST_WORDS);
+        if self
+            .0
+            .send_timeout(Item::Flush(done), FLUSH_TIMEOUT)
+            .is_ok()
+        {
+            _ = written.recv_timeout(FLUSH_TIMEOUT);
         }
     }
 }
