@@ -6,13 +6,13 @@ use std::task::Context;
 use std::time::Duration;
 
 use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
+use baton_table::redis::Series;
 use baton_tuning::ShardId;
 
 use super::Shared;
 use super::channel::Channel;
 use super::connector::ShardConnector;
 use super::plan::Place;
-use crate::table::Series;
 use crate::{Cause, ClientError};
 
 /// A run closes at this size, so that its shard applies it in a short time.

@@ -3,7 +3,7 @@
 //! A connection works in batches. It parses what has arrived into a
 //! [`Plan`](plan::Plan): the operations for each shard, and the steps that turn
 //! their answers into replies. Each shard gets its part as one ordered
-//! [`Series`](crate::table::Series), through the log if any of it writes.
+//! [`Series`](baton_table::redis::Series), through the log if any of it writes.
 //! The next batch starts when the last has been answered, and that is all it
 //! takes to keep a connection's reads and writes in order.
 //!

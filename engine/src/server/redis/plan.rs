@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
+use baton_table::redis::{ListBuf, Op};
 use baton_tuning::ShardId;
 
 use super::commands::Command;
 use super::output::{Output, Protocol, Refusal};
 use super::render::Gathered;
 use super::segment::Segment;
-use crate::table::{ListBuf, Op};
 
 /// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
 pub(super) const CURSOR_BITS: u32 = 48;

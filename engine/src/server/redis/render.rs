@@ -1,12 +1,13 @@
 //! Turning the table's answers into Redis's replies.
 
+use baton_table::redis::{Answer, List, ListBuf, MAX_ANSWER_BYTES};
+use baton_table::{Reply, TableError};
 use baton_tuning::ShardId;
 
 use super::commands::{Command, Watches, invalid_expiry};
 use super::output::{Output, Refusal};
 use super::plan::{CURSOR_BITS, Merge, Plan, Step, keys_step, send};
 use super::segment::Segment;
-use crate::table::{Answer, List, ListBuf, MAX_ANSWER_BYTES, Reply, TableError};
 use crate::{ClientError, Outcome};
 
 const UNEXPECTED: &str = "ERR outcome unknown: the table's answer does not fit the command; \

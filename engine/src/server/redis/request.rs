@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use baton_table::redis::parse_integer;
+
 use super::inline;
 use super::output::Refusal;
-use crate::table::parse_integer;
 
 /// The longest request, as sent.
 pub(super) const MAX_REQUEST_BYTES: usize = 4 << 20;

@@ -1,10 +1,11 @@
 //! One batch's operations for one shard, and their answers.
 
+use baton_table::Reply;
+use baton_table::redis::{List, ListBuf, MAX_ANSWER_BYTES, Op, Progress, Series};
 use baton_tuning::ShardId;
 
 use super::lane::Path;
 use super::output::Refusal;
-use crate::table::{List, ListBuf, MAX_ANSWER_BYTES, Op, Progress, Reply, Series};
 use crate::{Cause, ClientError, MAX_COMMAND_BYTES, Outcome};
 
 /// The most bytes of operations in one series.

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering;
 
+use baton_table::redis::glob_matches;
+
 use super::{Access, Command, Word, unknown_subcommand, wrong_arity};
 use crate::server::redis::Shared;
 use crate::server::redis::output::{Output, Refusal};
 use crate::server::redis::request::Args;
-use crate::table::glob_matches;
 
 /// The version whose replies these are. Clients choose their features by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";

@@ -1,5 +1,7 @@
 //! The commands about the connection, which clients send when they connect.
 
+use baton_table::redis::parse_integer;
+
 use super::about::{self, REDIS_VERSION};
 use super::{
     Client, Command, QUOTED_BYTES, SYNTAX, Watches, Word, integer, quote, unknown_subcommand,
@@ -9,7 +11,6 @@ use crate::server::redis::Shared;
 use crate::server::redis::output::{Output, Protocol, Refusal};
 use crate::server::redis::plan::{Plan, Step};
 use crate::server::redis::request::Args;
-use crate::table::parse_integer;
 
 const MAX_NAME_BYTES: usize = 1 << 10;
 

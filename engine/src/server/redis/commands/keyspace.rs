@@ -1,6 +1,8 @@
 //! The commands on several keys, or on all.
 
 use baton_core::shard_of;
+use baton_table::redis::{List, ListBuf, Op};
+use baton_table::{MAX_KEY_BYTES, TableError};
 use baton_tuning::ShardId;
 
 use super::{Command, SYNTAX, Word, cross_slot, integer, wrong_arity};
@@ -9,7 +11,6 @@ use crate::server::redis::plan::{CURSOR_BITS, Merge, Plan, Step, keys_step};
 use crate::server::redis::render::refusal;
 use crate::server::redis::request::Args;
 use crate::server::redis::segment::{MAX_OPS_BYTES, too_large};
-use crate::table::{List, ListBuf, MAX_KEY_BYTES, Op, TableError};
 
 pub(super) fn plan(
     command: Command,

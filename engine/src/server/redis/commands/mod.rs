@@ -10,6 +10,7 @@ mod transaction;
 use std::borrow::Cow;
 
 use baton_core::shard_of;
+use baton_table::redis::parse_integer;
 
 pub(super) use self::catalog::Command;
 use self::catalog::{Access, Word};
@@ -19,7 +20,6 @@ use super::Shared;
 use super::output::Refusal;
 use super::plan::Plan;
 use super::request::Args;
-use crate::table::parse_integer;
 
 const SYNTAX: Refusal = Cow::Borrowed("ERR syntax error");
 

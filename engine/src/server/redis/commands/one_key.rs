@@ -1,9 +1,10 @@
 //! The commands on one key, each of which is one operation of the table.
 
+use baton_table::redis::{ExpireIf, Expiry, Op, SetIf, When};
+
 use super::{Command, QUOTED_BYTES, SYNTAX, Word, integer, invalid_expiry, quote, wrong_arity};
 use crate::server::redis::output::Refusal;
 use crate::server::redis::request::Args;
-use crate::table::{ExpireIf, Expiry, Op, SetIf, When};
 
 /// How a time is given.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,6 +1,7 @@
 //! `MULTI`, `EXEC`, `DISCARD` and `WATCH`.
 
 use baton_core::shard_of;
+use baton_table::redis::{ListBuf, Op};
 
 use super::keyspace::check_keys;
 use super::{Client, Command, cross_slot};
@@ -9,7 +10,6 @@ use crate::server::redis::output::{Output, Refusal};
 use crate::server::redis::plan::{Merge, Plan, Step};
 use crate::server::redis::request::{Args, Span};
 use crate::server::redis::segment::{MAX_OPS_BYTES, Segment, too_large};
-use crate::table::{ListBuf, Op};
 
 /// What a watch takes beyond its key: two lengths and a token.
 const WATCH_BYTES: usize = 16;

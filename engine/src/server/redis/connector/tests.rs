@@ -9,6 +9,7 @@ use std::time::Duration;
 use baton_core::protocol::Response;
 use baton_core::replica::Backlog;
 use baton_netio::decode;
+use baton_table::{Query, Table};
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 use futures_lite::future::poll_fn;
 
@@ -17,7 +18,6 @@ use crate::Client;
 use crate::node::Node;
 use crate::runtime::{Executor, Notifier, Pass};
 use crate::shard::CLIENT_LIMITS;
-use crate::table::{Query, Table};
 
 #[test]
 fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {

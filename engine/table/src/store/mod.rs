@@ -1,0 +1,231 @@
+//! Keys, values and deadlines in memory. It knows nothing of commands.
+
+mod entry;
+mod garbage;
+mod history;
+mod node;
+mod page;
+mod patch;
+pub mod pipeline;
+pub mod snapshot;
+mod summary;
+mod tags;
+mod trie;
+
+use std::mem;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use baton_core::{Tidying, Timestamp};
+
+use entry::Draft;
+pub(super) use entry::{Entry, KeyHash};
+use garbage::Garbage;
+use history::History;
+use summary::{Due, Summary, Totals};
+use trie::Trie;
+
+/// How many expired keys one [`Store::advance`] frees.
+pub(super) const EXPIRY_SLICE: usize = 512;
+
+/// How many flushed keys one [`Store::advance`] frees.
+pub(super) const FLUSH_SLICE: usize = 8192;
+
+/// How many leaves one [`Store::tidy`] passes.
+pub(super) const FOLD_SLICE: usize = 256;
+
+/// A watch's token: the latest write then, and whether the key was there.
+pub(super) type Token = [u8; 8];
+
+/// Which expired keys are still stored shows in scans, watches and the next
+/// deadline, so only the log frees them, in a fixed order.
+#[derive(Default)]
+pub(super) struct Store {
+    trie: Trie,
+    summary: Summary,
+    history: History,
+    garbage: Garbage,
+    /// How many more slices of garbage to free. It is replicated, though the
+    /// garbage is not, so that all replicas agree on the next deadline.
+    garbage_slices: u64,
+    /// The leaves from this hash's on may have patches.
+    unfolded: Option<KeyHash>,
+}
+
+impl Store {
+    #[inline]
+    pub fn get(&self, key: &[u8], now: Timestamp) -> Option<&Entry> {
+        let entry = self.trie.get(KeyHash::of(key), key)?;
+        entry.is_live(now).then_some(entry)
+    }
+
+    pub fn totals(&self, now: Timestamp) -> Totals {
+        self.summary.live(now)
+    }
+
+    pub fn put(&mut self, key: &[u8], value: &[u8], deadline: Option<Timestamp>, now: Timestamp) {
+        let version = self.history.next_version();
+        self.insert(Draft::new(key, value, deadline, version));
+        // One slot can write more than one slice frees, so writes pay their way.
+        if deadline.is_some() {
+            self.expire(2, now);
+        }
+    }
+
+    #[inline]
+    fn insert(&mut self, draft: Draft) {
+        let Draft {
+            hash,
+            fingerprint,
+            entry,
+        } = draft;
+        self.summary.add(fingerprint, due(&entry, hash));
+        if let Some(old) = self.trie.insert(hash, entry) {
+            self.summary.remove(old.fingerprint(hash), due(&old, hash));
+        }
+        if !self.garbage.is_empty() {
+            self.garbage.free(1);
+        }
+    }
+
+    /// Returns whether the key was there.
+    pub fn remove(&mut self, key: &[u8], now: Timestamp) -> bool {
+        let Some(version) = self.get(key, now).map(Entry::version) else {
+            return false;
+        };
+        self.remove_if(KeyHash::of(key), |entry| {
+            entry.version() == version && entry.key() == key
+        });
+        true
+    }
+
+    fn remove_if(&mut self, hash: KeyHash, is_wanted: impl Fn(&Entry) -> bool) {
+        let entry = self.trie.remove(hash, is_wanted);
+        let entry = entry.expect("the table lost an entry that it had just found or queued");
+        self.summary
+            .remove(entry.fingerprint(hash), due(&entry, hash));
+        self.history.record_removal(hash, entry.version());
+    }
+
+    pub fn flush(&mut self) {
+        // Since each write frees some garbage, there is never more of it than
+        // the largest single flush left.
+        self.garbage_slices = self
+            .garbage_slices
+            .max(self.summary.stored() / FLUSH_SLICE as u64);
+        self.history.flush();
+        self.garbage
+            .add(mem::take(&mut self.trie), mem::take(&mut self.summary));
+        self.garbage.free(FLUSH_SLICE);
+    }
+
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        if self.garbage_slices > 0 {
+            return Some(Timestamp::default());
+        }
+        let first = self.summary.first_due()?;
+        Some(first.deadline + Duration::from_millis(1))
+    }
+
+    pub fn advance(&mut self, now: Timestamp) {
+        self.expire(EXPIRY_SLICE, now);
+        if self.garbage_slices > 0 {
+            self.garbage_slices -= 1;
+            self.garbage.free(FLUSH_SLICE);
+        }
+    }
+
+    /// Folds some of the patches that the snapshots have no more need of.
+    pub fn tidy(&mut self) -> Tidying {
+        let from = self.unfolded;
+        let stop = from.and_then(|from| self.trie.fold_patches(from, FOLD_SLICE).break_value());
+        self.unfolded = stop.map(|(reached, _)| reached);
+        stop.map_or(Tidying::Done, |(_, tidying)| tidying)
+    }
+
+    fn expire(&mut self, at_most: usize, now: Timestamp) {
+        for _ in 0..at_most {
+            let Some(first) = self.summary.first_due().filter(|due| due.deadline < now) else {
+                return;
+            };
+            self.remove_if(first.hash, |entry| {
+                entry.version() == first.version && due(entry, entry.hash()) == Some(first)
+            });
+        }
+    }
+
+    pub fn watch(&self, key: &[u8], now: Timestamp) -> Token {
+        let is_there = self.get(key, now).is_some();
+        (self.history.latest.0 << 1 | u64::from(is_there)).to_le_bytes()
+    }
+
+    /// Whether nothing has happened to `key` since its `token` was taken.
+    pub fn is_untouched(&self, key: &[u8], token: Token, now: Timestamp) -> bool {
+        let token = u64::from_le_bytes(token);
+        let (since, was_there) = (token >> 1, token & 1 == 1);
+        let hash = KeyHash::of(key);
+        let (written, is_there) = match self.trie.get(hash, key) {
+            Some(entry) => (entry.version(), entry.is_live(now)),
+            None => (self.history.last_removed(hash), false),
+        };
+        written.0 <= since && is_there == was_there
+    }
+
+    /// Visits the stored entries, expired ones too, from `position` on, in the
+    /// order of their hashes and then of their keys.
+    pub fn scan<'a, B>(
+        &'a self,
+        position: u64,
+        mut visit: impl FnMut(KeyHash, &'a Entry) -> ControlFlow<B>,
+    ) -> Option<B> {
+        let from = KeyHash::first_at(position)?;
+        let mut sorted = Vec::new();
+        let flow = self.trie.visit(from, &mut |leaf| {
+            let hashed = leaf.entries().map(|entry| (entry.hash(), entry));
+            sorted.extend(hashed.filter(|(hash, _)| *hash >= from));
+            sorted.sort_unstable_by_key(|(hash, entry)| (*hash, entry.key()));
+            sorted
+                .drain(..)
+                .try_for_each(|(hash, entry)| visit(hash, entry))
+        });
+        flow.break_value()
+    }
+}
+
+#[inline]
+fn due(entry: &Entry, hash: KeyHash) -> Option<Due> {
+    entry.deadline().map(|deadline| Due {
+        deadline,
+        version: entry.version(),
+        hash,
+    })
+}
+
+#[cfg(test)]
+impl Store {
+    pub fn footprint(&self) -> usize {
+        self.trie.footprint()
+    }
+
+    /// Where each page lies in memory.
+    pub fn pages(&self) -> Vec<usize> {
+        let mut pages = Vec::new();
+        _ = self.trie.visit(KeyHash::default(), &mut |leaf| {
+            pages.extend(match leaf {
+                Trie::Page(page) => Some(page.as_ptr().addr()),
+                Trie::Patched(patch) => Some(patch.page().as_ptr().addr()),
+                Trie::Empty | Trie::Node(_) | Trie::Collisions(_) => None,
+            });
+            ControlFlow::<()>::Continue(())
+        });
+        pages
+    }
+
+    pub fn stored(&self) -> u64 {
+        self.summary.stored()
+    }
+
+    pub fn has_garbage(&self) -> bool {
+        !self.garbage.is_empty()
+    }
+}

@@ -1,0 +1,114 @@
+//! What follows from the entries: their count, their digest, and who expires
+//! next. A restore builds it anew, so a freeze need not copy any of it.
+
+use std::collections::{BTreeMap, BTreeSet, btree_map};
+
+use baton_core::Timestamp;
+
+use super::entry::{KeyHash, Version};
+
+/// The count and the summed fingerprints of some entries.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    pub len: u64,
+    pub digest: u64,
+}
+
+impl Totals {
+    #[inline]
+    fn add(&mut self, fingerprint: u64) {
+        self.len += 1;
+        self.digest = self.digest.wrapping_add(fingerprint);
+    }
+
+    #[inline]
+    fn subtract(&mut self, len: u64, digest: u64) {
+        self.len -= len;
+        self.digest = self.digest.wrapping_sub(digest);
+    }
+}
+
+/// Names an entry that has a deadline, without a copy of its key. The order
+/// is that in which every replica frees them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Due {
+    pub deadline: Timestamp,
+    pub version: Version,
+    pub hash: KeyHash,
+}
+
+#[derive(Default)]
+pub(super) struct Summary {
+    stored: Totals,
+    queue: BTreeSet<Due>,
+    /// Lets a read leave out the expired keys without visiting each.
+    by_deadline: BTreeMap<Timestamp, Totals>,
+}
+
+impl Summary {
+    #[inline]
+    pub fn add(&mut self, fingerprint: u64, due: Option<Due>) {
+        self.stored.add(fingerprint);
+        if let Some(due) = due {
+            self.enqueue(fingerprint, due);
+        }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, fingerprint: u64, due: Option<Due>) {
+        self.stored.subtract(1, fingerprint);
+        if let Some(due) = due {
+            self.dequeue(fingerprint, due);
+        }
+    }
+
+    fn enqueue(&mut self, fingerprint: u64, due: Due) {
+        self.queue.insert(due);
+        self.by_deadline
+            .entry(due.deadline)
+            .or_default()
+            .add(fingerprint);
+    }
+
+    fn dequeue(&mut self, fingerprint: u64, due: Due) {
+        self.queue.remove(&due);
+        if let btree_map::Entry::Occupied(mut totals) = self.by_deadline.entry(due.deadline) {
+            totals.get_mut().subtract(1, fingerprint);
+            if totals.get().len == 0 {
+                totals.remove();
+            }
+        }
+    }
+
+    pub fn is_queued(&self, due: Due) -> bool {
+        self.queue.contains(&due)
+    }
+
+    pub fn first_due(&self) -> Option<Due> {
+        self.queue.first().copied()
+    }
+
+    /// How many entries take up memory, expired or not.
+    pub fn stored(&self) -> u64 {
+        self.stored.len
+    }
+
+    pub fn live(&self, now: Timestamp) -> Totals {
+        let mut live = self.stored;
+        for (_, expired) in self.by_deadline.range(..now) {
+            live.subtract(expired.len, expired.digest);
+        }
+        live
+    }
+
+    /// Frees what a flushed summary holds for up to `entries` entries. Returns
+    /// for how many it did.
+    pub fn dismantle(&mut self, entries: usize) -> usize {
+        let count = entries.min(self.queue.len());
+        for _ in 0..count {
+            self.queue.pop_last();
+            self.by_deadline.pop_last();
+        }
+        count
+    }
+}
