@@ -2,13 +2,13 @@
 
 pub(crate) use baton_client::internal::SecurityError;
 use baton_client::internal::{password, secret, with_authority, with_identity};
-use baton_netio::{Credentials, Key, Locks, TlsClient, TlsServer};
+use baton_netio::{AuthPolicies, Credentials, Key, TlsClient, TlsServer};
 use baton_tuning::{Node, Security};
 
 /// All that a node demands of its callers, and proves when it calls.
 #[derive(Debug, Default)]
 pub(crate) struct Keyring {
-    pub locks: Locks,
+    pub auth: AuthPolicies,
     pub as_peer: Credentials,
     pub as_client: Credentials,
     /// What Redis `AUTH` must match. It is never the secret, because `AUTH` sends it as it is.
@@ -26,9 +26,9 @@ impl Keyring {
         let [secret, password] = [secret, password].map(|it| it.as_deref().map(Key::new));
         let client_key = password.clone().or(secret.clone());
         let mut keyring = Self::default();
-        keyring.locks.peers.key.clone_from(&secret);
-        keyring.locks.admins.key.clone_from(&secret);
-        keyring.locks.clients.key.clone_from(&client_key);
+        keyring.auth.peers.key.clone_from(&secret);
+        keyring.auth.admins.key.clone_from(&secret);
+        keyring.auth.clients.key.clone_from(&client_key);
         keyring.as_peer.key = secret;
         keyring.as_client.key = client_key;
         keyring.password = password;
@@ -43,14 +43,14 @@ impl Keyring {
         with_identity(&node.tls, |identity| {
             let server = TlsServer::new(&identity, None)?;
             if security.tls_peers {
-                self.locks.peers.tls = Some(TlsServer::new(&identity, Some(&authority))?);
+                self.auth.peers.tls = Some(TlsServer::new(&identity, Some(&authority))?);
                 self.as_peer.tls = Some(TlsClient::new(&authority, Some(&identity))?);
             }
             if security.tls_clients {
-                self.locks.clients.tls = Some(server.clone());
+                self.auth.clients.tls = Some(server.clone());
                 self.as_client.tls = Some(TlsClient::new(&authority, None)?);
             }
-            self.locks.admins.tls = Some(server);
+            self.auth.admins.tls = Some(server);
             Ok(())
         })
     }

@@ -21,7 +21,10 @@ pub fn check_writes(client: &Client, outcome: &Outcome) -> Result<u64> {
     let batch_size = (BATCH_BYTES / workload.write_bytes()).clamp(1, BATCH_READS);
     let (mut checked, mut wrong, mut example) = (0, 0, None);
     for shard in (0..client.shards()).map(ShardId::new) {
-        let mut writes = outcome.ledger.writes(workload, client, shard).peekable();
+        let mut writes = outcome
+            .acknowledged
+            .writes(workload, client, shard)
+            .peekable();
         while writes.peek().is_some() {
             let indexes = Vec::from_iter(writes.by_ref().take(batch_size));
             let faults = read_back(client, workload, shard, &indexes)?;
@@ -36,7 +39,7 @@ pub fn check_writes(client: &Client, outcome: &Outcome) -> Result<u64> {
     let acknowledged = outcome.measurements.counts().acknowledged;
     ensure!(
         workload.read_percent > 0 || checked == acknowledged,
-        "{acknowledged} writes were acknowledged, but the ledger lists {checked}"
+        "{acknowledged} writes were acknowledged, but their record lists {checked}"
     );
     Ok(checked)
 }
@@ -77,7 +80,7 @@ fn read_back(
 pub fn check_replicas(testbed: &mut Testbed) -> Result<()> {
     let _entered = testbed.enter()?;
     for shard in testbed.cluster().shard_ids() {
-        // Writes whose clients have given up may still be landing. If the first node's table is
+        // Writes whose clients have given up may still be applied. If the first node's table is
         // the same at the end, none did.
         let digests = wait_for("the table to stand still", PATIENCE, || {
             let digests = testbed.nodes().into_iter();

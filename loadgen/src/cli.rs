@@ -1,20 +1,15 @@
-//! The command line, and the parsers that its commands share.
+//! The command line.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::ConfigError;
-use baton_engine::table::MAX_VALUE_BYTES;
-use bytesize::ByteSize;
 use clap::{Parser, Subcommand};
 
+use crate::arguments::Misuse;
 use crate::{compare, demo, experiment, interrupt, run, verify};
-
-const MAX_RATE: u64 = 1_000_000_000;
-const MAX_TIME: Duration = Duration::from_secs(30 * 86_400);
 
 /// Load, faults and checks for Baton.
 #[derive(Debug, Parser)]
@@ -44,11 +39,6 @@ enum Command {
     },
 }
 
-/// A mistake on the command line that its parser cannot see. The exit status is 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Misuse(pub String);
-
 /// Runs this process's command line.
 pub fn main() -> ExitCode {
     match Arguments::parse().command {
@@ -71,33 +61,4 @@ fn execute(command: impl FnOnce() -> Result<()>) -> ExitCode {
     let misuse = error.is::<Misuse>() || error.is::<ConfigError>();
     let _ = writeln!(io::stderr(), "baton-loadgen: {error:#}");
     ExitCode::from(if misuse { 2 } else { 1 })
-}
-
-/// Reads a time above zero, such as `10s` or `500us`.
-pub fn parse_time(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
-    match !time.is_zero() && time <= MAX_TIME {
-        true => Ok(time),
-        false => Err("it must be above zero, and at most 30 days".into()),
-    }
-}
-
-/// Reads a size such as `128` or `1KiB`.
-pub fn parse_size(text: &str) -> Result<usize, String> {
-    let size = text.parse::<ByteSize>().ok();
-    let size = size.and_then(|size| size.as_u64().try_into().ok());
-    size.ok_or_else(|| "expected a size such as 128 or 1KiB".into())
-}
-
-/// Reads a size that a value of the table may have.
-pub fn parse_value_size(text: &str) -> Result<usize, String> {
-    let size = Some(parse_size(text)?).filter(|&size| size <= MAX_VALUE_BYTES);
-    size.ok_or_else(|| format!("a value is at most {MAX_VALUE_BYTES} bytes"))
-}
-
-/// Reads operations per second, such as `100000` or `100_000`.
-pub fn parse_rate(text: &str) -> Result<u64, String> {
-    let rate = text.replace('_', "").parse().ok();
-    let rate = rate.filter(|rate| (1..=MAX_RATE).contains(rate));
-    rate.ok_or_else(|| format!("expected operations per second, from 1 to {MAX_RATE}"))
 }

@@ -1,11 +1,12 @@
 //! Load, faults and history checking for Baton.
 //!
 //! This is the inside of the `baton-loadgen` program, and no stable interface. Its commands are
-//! built from three parts: a [`testbed`] runs a cluster and does it harm, a [`load`] drives it,
+//! built from three parts: a [`testbed`] runs a cluster and injects faults, a [`load`] drives it,
 //! and [`measure`] keeps what the clients saw.
 
 #![doc(hidden)]
 
+mod arguments;
 pub mod audit;
 pub mod cli;
 mod compare;

@@ -36,7 +36,7 @@ pub fn millis(time: Duration) -> String {
 
 /// How a piece of text is set off. The numbers are those of ANSI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ink {
+pub enum Style {
     /// Headings.
     Bold = 1,
     /// Axes and asides.
@@ -53,11 +53,11 @@ pub enum Ink {
 
 /// Colours text, or leaves it plain. The default leaves it plain.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Painter {
+pub struct Styler {
     enabled: bool,
 }
 
-impl Painter {
+impl Styler {
     /// Uses colour if standard output is a terminal, and `NO_COLOR` is not set.
     pub fn for_stdout() -> Self {
         let refused = std::env::var_os("NO_COLOR").is_some_and(|it| !it.is_empty());
@@ -65,10 +65,10 @@ impl Painter {
         Self { enabled }
     }
 
-    /// `text` in `ink`.
-    pub fn paint(self, ink: Ink, text: impl Display) -> String {
+    /// `text` in `style`.
+    pub fn apply(self, style: Style, text: impl Display) -> String {
         match self.enabled {
-            true => format!("\x1b[{}m{text}\x1b[0m", ink as u8),
+            true => format!("\x1b[{}m{text}\x1b[0m", style as u8),
             false => text.to_string(),
         }
     }

@@ -3,7 +3,7 @@
 //! - **Codec**, without I/O: [`encode`] and [`decode`] turn any [`Wire`] type into a checksummed
 //!   [`Frame`] and back. [`FrameReader`] and [`FrameQueue`] carry frames over any byte stream.
 //! - **Handshake**: a caller sends a [`Hello`], and gets a [`Welcome`] or a [`Refusal`]. Where the
-//!   node has a [`Lock`], both sides first prove a [`Key`], start TLS on their [`Stream`], or both.
+//!   node has an [`AuthPolicy`], both sides first prove a [`Key`], start TLS on their [`Stream`], or both.
 //!   Each side also says its feature [`Levels`].
 //! - **On plain threads**: a [`Listener`] runs a node's handshakes; a [`BlockingConnection`]
 //!   serves commands and tests.
@@ -43,5 +43,6 @@ pub use link::{Link, LinkEvent};
 pub use pipe::PipeEnd;
 pub use readiness::{Watch, Yielder};
 
-/// The first release's name for [`Yielder`].
-pub type Breather = Yielder;
+// The first release's names.
+#[doc(hidden)]
+pub use self::{AuthPolicies as Locks, AuthPolicy as Lock, Yielder as Breather};

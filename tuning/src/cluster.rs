@@ -1,10 +1,8 @@
 //! A cluster, as its file describes it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use crate::{
-    Address, ConfigError, Cores, NodeId, Profile, Security, Settings, ShardId, TlsFiles, file,
-};
+use crate::{Address, ConfigError, Cores, NodeId, Profile, Security, Settings, ShardId, TlsFiles};
 
 /// The contents of a cluster file, checked, and completed from its profile.
 #[derive(Clone, Debug)]
@@ -20,7 +18,7 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     /// The settings in effect.
     pub settings: Settings,
-    /// How the cluster is locked.
+    /// What callers must prove, and what is encrypted.
     pub security: Security,
     /// The file that this was loaded from, if any.
     pub file: Option<PathBuf>,
@@ -47,16 +45,6 @@ pub struct Node {
 }
 
 impl Cluster {
-    /// Reads a cluster file, in UTF-8 or in UTF-16 with a byte-order mark.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        file::load(path.as_ref())
-    }
-
-    /// Reads the text of a cluster file, whose relative paths start at `folder`.
-    pub fn parse(text: &str, folder: &Path) -> Result<Self, ConfigError> {
-        file::parse(text, None, folder)
-    }
-
     /// The node with this id.
     pub fn node(&self, id: NodeId) -> Result<&Node, ConfigError> {
         let found = self.nodes.iter().find(|node| node.id == id);

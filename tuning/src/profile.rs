@@ -1,7 +1,6 @@
 //! The sets of settings that are built in.
 
 use crate::choice::by_name;
-use crate::{Settings, file};
 
 /// A complete set of settings for one kind of deployment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -40,11 +39,6 @@ impl Profile {
             Self::Xeon1Gbe => include_str!("../profiles/xeon-1gbe.toml"),
             Self::LowLatency => include_str!("../profiles/low-latency.toml"),
         }
-    }
-
-    /// The profile's settings, with nothing overridden.
-    pub fn settings(self) -> Settings {
-        file::parse_profile(self).expect("built-in profiles are valid")
     }
 }
 

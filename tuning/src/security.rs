@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-/// How a cluster is locked. The default is not at all.
+/// How a cluster is secured. The default is not at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Security {

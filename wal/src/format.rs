@@ -1,15 +1,11 @@
 //! The bytes on disk, as laid out in `docs/formats.md`. No I/O.
 
-use std::fmt;
 use std::path::Path;
 
 use crc32fast::Hasher;
 
 use crate::position::Sequence;
-use crate::{Error, Position};
-
-/// The version of the format that this build reads and writes.
-pub const FORMAT_VERSION: u32 = 1;
+use crate::{Error, FORMAT_VERSION, LogId, Position};
 
 /// The largest record.
 pub const MAX_RECORD_BYTES: usize = 8 << 20;
@@ -20,17 +16,6 @@ pub(crate) const GROUP_HEADER: usize = 32;
 pub(crate) const RECORD_HEADER: usize = 8;
 const ENVELOPE_HEADER: usize = 16;
 const SEGMENT_MAGIC: &[u8; 8] = b"BATONSEG";
-
-/// A log's identity. It is stamped in every file and seeds every checksum, so that another log's
-/// files are refused.
-#[derive(Copy, Clone, Debug, PartialEq, Eq, Hash)]
-pub struct LogId(pub u128);
-
-impl fmt::Display for LogId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
-    }
-}
 
 /// Takes little-endian fields from the front of a slice.
 pub(crate) struct Fields<'a>(&'a [u8]);
@@ -107,7 +92,7 @@ pub(crate) struct SegmentHeader {
     pub sequence: Sequence,
     /// The file is never shorter than this. One large record may make it longer.
     pub bytes: usize,
-    pub stamp: Stamp,
+    pub checksummer: Checksummer,
 }
 
 impl SegmentHeader {
@@ -115,7 +100,7 @@ impl SegmentHeader {
         let fields = [
             &self.sequence.0.to_le_bytes()[..],
             &(self.bytes as u32).to_le_bytes(),
-            &self.stamp.salt.to_le_bytes(),
+            &self.checksummer.salt.to_le_bytes(),
         ];
         wrap(SEGMENT_MAGIC, id, &fields.concat())
     }
@@ -125,7 +110,7 @@ impl SegmentHeader {
             Some(Self {
                 sequence: Sequence(fields.u32()?),
                 bytes: fields.u32()? as usize,
-                stamp: Stamp::new(id, fields.u64()?),
+                checksummer: Checksummer::new(id, fields.u64()?),
             })
         })
     }
@@ -144,13 +129,13 @@ pub(crate) struct GroupHeader {
 /// Makes and checks groups and records. Each checksum covers the position, and with it the
 /// segment's sequence number, so what a recycled file held before never passes.
 #[derive(Copy, Clone)]
-pub(crate) struct Stamp {
+pub(crate) struct Checksummer {
     /// Random for each opening, so that no record's payload can imitate a group header.
     salt: u64,
     seed: u32,
 }
 
-impl Stamp {
+impl Checksummer {
     pub fn new(id: LogId, salt: u64) -> Self {
         let seed = crc32fast::hash(&[&id.0.to_le_bytes()[..], &salt.to_le_bytes()].concat());
         Self { salt, seed }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::buffer::Buffer;
-use crate::format::{BLOCK, GROUP_HEADER, GroupHeader, RECORD_HEADER, Stamp};
+use crate::format::{BLOCK, Checksummer, GROUP_HEADER, GroupHeader, RECORD_HEADER};
 use crate::position::Sequence;
 use crate::{MAX_RECORD_BYTES, Position};
 
@@ -25,7 +25,7 @@ pub(crate) struct Group {
 }
 
 pub(crate) struct Queue {
-    stamp: Stamp,
+    checksummer: Checksummer,
     segment_bytes: usize,
     /// Not yet handed to the disk. Only the last takes more records.
     groups: VecDeque<Group>,
@@ -39,9 +39,14 @@ pub(crate) struct Queue {
 
 impl Queue {
     /// A queue holding the seal that begins `segment` and records the log's `end` before it.
-    pub fn new(stamp: Stamp, segment_bytes: usize, end: Position, segment: Sequence) -> Self {
+    pub fn new(
+        checksummer: Checksummer,
+        segment_bytes: usize,
+        end: Position,
+        segment: Sequence,
+    ) -> Self {
         let mut queue = Self {
-            stamp,
+            checksummer,
             segment_bytes,
             groups: VecDeque::new(),
             end,
@@ -70,7 +75,7 @@ impl Queue {
         group.bytes.extend(&[0; RECORD_HEADER]);
         parts.iter().for_each(|part| group.bytes.extend(part));
         let (header, payload) = group.bytes[offset..].split_at_mut(RECORD_HEADER);
-        header.copy_from_slice(&self.stamp.record_header(at, payload));
+        header.copy_from_slice(&self.checksummer.record_header(at, payload));
         group.last_record = Some(at);
         self.end = group.start.plus(group.bytes.len().next_multiple_of(BLOCK));
         self.sealed = false;
@@ -135,7 +140,8 @@ impl Queue {
             previous_end: group.previous_end,
             len: group.bytes.len(),
         };
-        group.bytes[..GROUP_HEADER].copy_from_slice(&self.stamp.group_header(group.start, header));
+        group.bytes[..GROUP_HEADER]
+            .copy_from_slice(&self.checksummer.group_header(group.start, header));
         group.bytes.resize(header.len.next_multiple_of(BLOCK));
         Some(group)
     }
@@ -176,7 +182,7 @@ mod tests {
     #[test]
     fn a_buffer_is_reused_until_its_burst_is_over() {
         let mut queue = Queue::new(
-            Stamp::new(LogId(1), 1),
+            Checksummer::new(LogId(1), 1),
             1 << 30,
             Position::ORIGIN,
             Sequence::FIRST,

@@ -1,4 +1,4 @@
-//! The io_uring: one synced write at a time, and a bell that another thread can ring.
+//! The io_uring: one synced write at a time, and a way for another thread to wake its owner.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -15,7 +15,7 @@ use crate::queue::Group;
 
 const ENTRIES: u32 = 4;
 const WRITE: u64 = 0;
-const BELL: u64 = 1;
+const NOTIFY: u64 = 1;
 /// How often in a row a write may be too short to advance.
 const MAX_STALLS: u32 = 8;
 
@@ -26,21 +26,21 @@ pub fn probe() -> Result<(), Error> {
 }
 
 /// Makes the ring's descriptor readable, from any thread.
-pub(crate) struct Bell(OwnedFd);
+pub(crate) struct Notifier(OwnedFd);
 
-impl Bell {
-    pub fn ring(&self) {
-        // This fails only if the counter is full, and then the bell is ringing already.
+impl Notifier {
+    pub fn notify(&self) {
+        // This fails only if the counter is full, and then it is readable already.
         let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 
-    fn silence(&self) {
-        // This fails only if the bell is silent already.
+    fn clear(&self) {
+        // This fails only if the counter is zero already.
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 
-struct Flight {
+struct PendingWrite {
     group: Group,
     /// Durable so far.
     written: usize,
@@ -49,10 +49,10 @@ struct Flight {
 
 pub(crate) struct Ring {
     uring: IoUring,
-    pub bell: Arc<Bell>,
+    pub notifier: Arc<Notifier>,
     listening: bool,
     /// The kernel may read this group's bytes until the write's completion is taken.
-    flight: Option<Flight>,
+    pending: Option<PendingWrite>,
 }
 
 impl Ring {
@@ -62,34 +62,34 @@ impl Ring {
             Err(cause) if cause.raw_os_error() == Some(libc::EINVAL) => IoUring::new(ENTRIES),
             built => built,
         };
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
+        let notifier = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK);
         Ok(Self {
             uring: uring.map_err(Error::ring)?,
-            bell: Arc::new(Bell(bell.map_err(Error::ring)?)),
+            notifier: Arc::new(Notifier(notifier.map_err(Error::ring)?)),
             listening: false,
-            flight: None,
+            pending: None,
         })
     }
 
     pub fn is_writing(&self) -> bool {
-        self.flight.is_some()
+        self.pending.is_some()
     }
 
-    /// Has the bell's next ring, or one not yet heard, post a completion.
+    /// Has the next notification, or one not yet taken, post a completion.
     pub fn listen(&mut self) -> Result<(), Error> {
         if self.listening {
             return Ok(());
         }
         self.listening = true;
-        let poll = opcode::PollAdd::new(Fd(self.bell.0.as_raw_fd()), libc::POLLIN as u32);
+        let poll = opcode::PollAdd::new(Fd(self.notifier.0.as_raw_fd()), libc::POLLIN as u32);
         // SAFETY: a poll refers to no memory.
-        unsafe { self.submit(&poll.build().user_data(BELL)) }
+        unsafe { self.submit(&poll.build().user_data(NOTIFY)) }
     }
 
     pub fn write(&mut self, file: &DiskFile, group: Group) -> Result<(), Error> {
-        self.launch(
+        self.start_write(
             file,
-            Flight {
+            PendingWrite {
                 group,
                 written: 0,
                 stalls: 0,
@@ -97,15 +97,15 @@ impl Ring {
         )
     }
 
-    fn launch(&mut self, file: &DiskFile, flight: Flight) -> Result<(), Error> {
+    fn start_write(&mut self, file: &DiskFile, pending: PendingWrite) -> Result<(), Error> {
         assert!(!self.is_writing(), "one write at a time");
-        let flight = self.flight.insert(flight);
-        let rest = &flight.group.bytes[flight.written..];
+        let pending = self.pending.insert(pending);
+        let rest = &pending.group.bytes[pending.written..];
         let rest = &rest[..file.faults.shorten(rest.len())];
         let write = opcode::Write::new(Fd(file.file.as_raw_fd()), rest.as_ptr(), rest.len() as u32)
-            .offset((flight.group.start.offset() + flight.written) as u64)
+            .offset((pending.group.start.offset() + pending.written) as u64)
             .rw_flags(libc::RWF_DSYNC);
-        // SAFETY: the bytes are on the heap, and `self.flight` keeps them unchanged until the
+        // SAFETY: the bytes are on the heap, and `self.pending` keeps them unchanged until the
         // completion is taken. `drop` waits for that, or leaks them.
         unsafe { self.submit(&write.build().user_data(WRITE)) }
     }
@@ -136,7 +136,7 @@ impl Ring {
 
     /// The group being written to `file`, once all of it is durable.
     pub fn reap(&mut self, file: &DiskFile) -> Result<Option<Group>, Error> {
-        let Some((mut flight, result)) = self.take_completions()? else {
+        let Some((mut pending, result)) = self.take_completions()? else {
             return Ok(None);
         };
         let failed = |cause| Error::io("write and sync", &file.path, cause);
@@ -149,19 +149,19 @@ impl Ring {
         } else {
             written
         };
-        flight.written += progress;
-        if flight.written == flight.group.bytes.len() {
-            return Ok(Some(flight.group));
+        pending.written += progress;
+        if pending.written == pending.group.bytes.len() {
+            return Ok(Some(pending.group));
         }
-        flight.stalls = if progress == 0 { flight.stalls + 1 } else { 0 };
-        if flight.stalls == MAX_STALLS {
+        pending.stalls = if progress == 0 { pending.stalls + 1 } else { 0 };
+        if pending.stalls == MAX_STALLS {
             return Err(failed(io::ErrorKind::WriteZero.into()));
         }
-        self.launch(file, flight).map(|()| None)
+        self.start_write(file, pending).map(|()| None)
     }
 
     /// Takes completions up to the write's, which it returns.
-    fn take_completions(&mut self) -> Result<Option<(Flight, i32)>, Error> {
+    fn take_completions(&mut self) -> Result<Option<(PendingWrite, i32)>, Error> {
         loop {
             let Some(completion) = self.uring.completion().next() else {
                 return Ok(None);
@@ -169,12 +169,12 @@ impl Ring {
             let result = completion.result();
             if completion.user_data() == WRITE {
                 return Ok(Some((
-                    self.flight.take().expect("a write was in flight"),
+                    self.pending.take().expect("a write was in flight"),
                     result,
                 )));
             }
             self.listening = false;
-            self.bell.silence();
+            self.notifier.clear();
             // A poll is cancelled when the thread that began it ends; the next one replaces it.
             if result < 0 && result != -libc::ECANCELED {
                 return Err(Error::ring(io::Error::from_raw_os_error(-result)));
@@ -193,7 +193,7 @@ impl Drop for Ring {
     fn drop(&mut self) {
         while self.is_writing() {
             if self.wait().and_then(|()| self.take_completions()).is_err() {
-                std::mem::forget(self.flight.take());
+                std::mem::forget(self.pending.take());
             }
         }
     }

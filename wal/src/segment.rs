@@ -4,7 +4,9 @@ use std::fs::File;
 
 use crate::buffer::Buffer;
 use crate::disk::{Disk, DiskFile, Kind};
-use crate::format::{self, BLOCK, GROUP_HEADER, GroupHeader, RECORD_HEADER, SegmentHeader, Stamp};
+use crate::format::{
+    self, BLOCK, Checksummer, GROUP_HEADER, GroupHeader, RECORD_HEADER, SegmentHeader,
+};
 use crate::position::Sequence;
 use crate::{Error, LogId, Position};
 
@@ -13,7 +15,7 @@ const MAX_READ_AHEAD: usize = 1 << 20;
 
 pub(crate) struct Segment {
     pub sequence: Sequence,
-    stamp: Stamp,
+    checksummer: Checksummer,
     window: Window,
 }
 
@@ -56,7 +58,7 @@ impl Segment {
         }
         Ok(Self {
             sequence,
-            stamp: header.stamp,
+            checksummer: header.checksummer,
             window,
         })
     }
@@ -75,14 +77,14 @@ impl Segment {
             return Ok(None);
         };
         Ok(self
-            .stamp
+            .checksummer
             .parse_record(at, self.window.get(at.offset(), len)?))
     }
 
     pub fn group_header(&mut self, offset: usize) -> Result<Option<GroupHeader>, Error> {
         let at = Position::new(self.sequence, offset);
         Ok(self
-            .stamp
+            .checksummer
             .parse_group(at, self.window.get(offset, GROUP_HEADER)?))
     }
 
@@ -101,7 +103,7 @@ impl Segment {
         let mut next = GROUP_HEADER;
         while next < header.len {
             let at = start.plus(next);
-            let Some(payload) = self.stamp.parse_record(at, &bytes[next..]) else {
+            let Some(payload) = self.checksummer.parse_record(at, &bytes[next..]) else {
                 return Ok(Found::Broken(at.offset()));
             };
             records.push((at, payload));

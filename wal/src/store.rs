@@ -5,7 +5,7 @@ use std::fs::File;
 
 use crate::buffer::Buffer;
 use crate::disk::{Disk, DiskFile, Kind, Lock};
-use crate::format::{BLOCK, SegmentHeader, Stamp};
+use crate::format::{BLOCK, Checksummer, SegmentHeader};
 use crate::manifest::Manifest;
 use crate::position::Sequence;
 use crate::scan::scan;
@@ -22,7 +22,7 @@ pub(crate) struct Store {
     spares: BTreeSet<Sequence>,
     max_spares: usize,
     pub segment_bytes: usize,
-    pub stamp: Stamp,
+    pub checksummer: Checksummer,
     _lock: Lock,
 }
 
@@ -52,7 +52,7 @@ impl Store {
             manifest: Manifest::load(&disk, id)?,
             spares: disk.list(Kind::Spare)?.into_iter().collect(),
             max_spares: options.spare_segments,
-            stamp: Stamp::new(id, salt),
+            checksummer: Checksummer::new(id, salt),
             _lock: lock,
             segment_bytes,
             disk,
@@ -159,7 +159,7 @@ impl Store {
             &SegmentHeader {
                 sequence,
                 bytes,
-                stamp: self.stamp,
+                checksummer: self.checksummer,
             }
             .encode(self.id),
         );

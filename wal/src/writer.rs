@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Once;
 
 use crate::disk::{Disk, DiskFile};
-use crate::keeper::Keeper;
 use crate::position::Sequence;
+use crate::preallocator::Preallocator;
 use crate::queue::Queue;
 use crate::ring::Ring;
 use crate::store::Store;
@@ -21,13 +21,13 @@ use crate::{Error, LogId, Options, Position};
 /// durable. Dropping the log without [`close`](Self::close) waits for the write in flight and
 /// abandons the rest, as a crash would.
 pub struct Wal {
-    // Dropped first: the write in flight must end before the keeper unlocks the directory.
+    // Dropped first: the write in flight must end before the preallocator unlocks the directory.
     ring: Ring,
     /// The segment of the newest group handed to the ring, and its file.
     segment: Sequence,
     file: DiskFile,
     queue: Queue,
-    keeper: Keeper,
+    preallocator: Preallocator,
     /// The newest segment with a durable group. It and its successors are never released.
     durable_segment: Sequence,
     durable_record: Position,
@@ -68,7 +68,7 @@ impl Wal {
         // A new segment that records where the log ended keeps a dropped tail from coming back.
         let segment = store.next();
         let file = store.prepare(|| false)?;
-        let mut queue = Queue::new(store.stamp, store.segment_bytes, end, segment);
+        let mut queue = Queue::new(store.checksummer, store.segment_bytes, end, segment);
         let seal = queue.pop().expect("a new queue holds a seal");
         file.write(&seal.bytes, seal.start.offset())?;
         file.sync()?;
@@ -81,14 +81,14 @@ impl Wal {
             });
         }
         ring.listen()?;
-        let keeper = Keeper::spawn(store, ring.bell.clone())
+        let preallocator = Preallocator::spawn(store, ring.notifier.clone())
             .map_err(|cause| Error::io("start a thread for", &dir, cause))?;
         Ok(Self {
             ring,
             segment,
             file,
             queue,
-            keeper,
+            preallocator,
             durable_segment: segment,
             durable_record: Position::ORIGIN,
             failure: None,
@@ -112,12 +112,12 @@ impl Wal {
             let Some(segment) = wal.queue.next_segment() else {
                 return Ok(());
             };
-            wal.keeper.hurry(wal.queue.horizon());
+            wal.preallocator.hurry(wal.queue.horizon());
             if wal.ring.is_writing() {
                 return Ok(());
             }
             if segment != wal.segment {
-                let Some(file) = wal.keeper.take() else {
+                let Some(file) = wal.preallocator.take() else {
                     return Ok(());
                 };
                 (wal.segment, wal.file) = (segment, file);
@@ -146,7 +146,7 @@ impl Wal {
     /// background, except the one last written and those after it.
     pub fn release(&mut self, before: Position) {
         if self.failure.is_none() {
-            self.keeper
+            self.preallocator
                 .release(before.segment().min(self.durable_segment));
         }
     }
@@ -161,10 +161,10 @@ impl Wal {
     pub fn close(mut self) -> Result<(), Error> {
         self.seal();
         self.flush()?;
-        let store = self.keeper.stop();
-        self.keeper.check()?;
+        let store = self.preallocator.stop();
+        self.preallocator.check()?;
         store
-            .expect("the keeper does not panic")
+            .expect("the preallocator does not panic")
             .note_last_record(self.durable_record)
     }
 
@@ -191,9 +191,9 @@ impl Wal {
         if let Some(failure) = &self.failure {
             return Err(failure.clone());
         }
-        // The keeper comes last: its bell may be among the completions that `step` takes.
+        // The preallocator comes last: `step` may take the completion of its notification.
         step(self)
-            .and_then(|value| self.keeper.check().map(|()| value))
+            .and_then(|value| self.preallocator.check().map(|()| value))
             .inspect_err(|error| self.failure = Some(error.clone()))
     }
 }

@@ -100,7 +100,7 @@ pub(super) fn start_threads(
 
     // Only now, so that callers are refused, and not kept waiting, during a long replay.
     let listener = Listener::bind(env.cluster.node(env.me)?.address.as_str())?
-        .with_locks(env.keyring.locks.clone())
+        .with_auth(env.keyring.auth.clone())
         .with_levels(env.levels.own);
     if let Some(address) = &env.cluster.node(env.me)?.admin {
         let port = AdminPort::bind(address.as_str())?;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use baton_core::replica::Backlog;
-use baton_netio::Breather;
+use baton_netio::Yielder;
 use baton_tuning::Settings;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 
@@ -53,7 +53,7 @@ impl Executor {
     {
         let _registration = notifier.register();
         self.inner.run(async {
-            let (mut breather, mut pass) = (Breather::new()?, start()?);
+            let (mut yielder, mut pass) = (Yielder::new()?, start()?);
             let waker = Waker::from(notifier.clone());
             poll_fn(|task| {
                 notifier.begin_turn(task.waker());
@@ -74,7 +74,7 @@ impl Executor {
                     }
                 }
                 if notifier.end_turn() || backlog == Backlog::Remains {
-                    breather.poll_breathe(task);
+                    yielder.poll_yield(task);
                 }
                 Poll::Pending
             })

@@ -25,47 +25,47 @@ pub(super) fn measure(round: &mut Round<'_>) -> Result<()> {
     let options = round.options;
     let cluster = options.cluster(NODES, options.shards);
     let redis = options.has(Part::RedisBenchmark);
-    let mut rig = Rig::start(round, NODES, cluster.redis(redis))?;
-    rig.warm_up(round)?;
+    let mut target = Target::start(round, NODES, cluster.redis(redis))?;
+    target.warm_up(round)?;
 
-    round.part(BATON, Part::Peak, |round| rig.peak(round));
+    round.part(BATON, Part::Peak, |round| target.peak(round));
     round.part(BATON, Part::Reads, |round| {
-        let outcome = rig.timed(round, Part::Reads, options.peak_pace())?;
+        let outcome = target.timed(round, Part::Reads, options.peak_pace())?;
         round.record(NAME, Metric::ReadsPerS, outcome.achieved_per_second());
         Ok(())
     });
     round.part(BATON, Part::Single, |round| {
         let pace = Pace::Closed(NonZeroU64::MIN);
-        rig.timed(round, Part::Single, pace).map(drop)
+        target.timed(round, Part::Single, pace).map(drop)
     });
     round.part(BATON, Part::Paced, |round| {
         let pace = Pace::per_second(options.rate);
-        rig.timed(round, Part::Paced, pace).map(drop)
+        target.timed(round, Part::Paced, pace).map(drop)
     });
-    round.part(BATON, Part::Calls, |round| rig.calls(round));
+    round.part(BATON, Part::Calls, |round| target.calls(round));
     // Last, since its keys are others, and double the table.
     round.part(BATON, Part::RedisBenchmark, |round| {
-        let address = rig.testbed.cluster().nodes[0].redis.as_ref();
+        let address = target.testbed.cluster().nodes[0].redis.as_ref();
         let port = address.context("node 1 has no Redis address")?.port();
         benchmark::measure(round, BATON, port)
     });
-    rig.testbed.ensure_alive()
+    target.testbed.ensure_alive()
 }
 
 /// The worst of three `laptop` nodes that have had no load. `--profile` and `--set` do not apply.
 pub(super) fn measure_idle(round: &mut Round<'_>) -> Result<()> {
     round.announce("an idle cluster");
     let cluster = LocalCluster::new(NODES.into()).profile(Profile::Laptop);
-    let rig = Rig::start(round, NODES, cluster.shards(round.options.shards))?;
+    let target = Target::start(round, NODES, cluster.shards(round.options.shards))?;
     // The kernel reports CPU time in steps of 10 ms, which an idle node takes long to fill.
     let time = round.options.duration * 2;
     interrupt::sleep(round.options.duration / 2)?;
-    let ((), used) = CpuTimes::during(&rig.pids, || Ok(interrupt::sleep(time)?))?;
+    let ((), used) = CpuTimes::during(&target.pids, || Ok(interrupt::sleep(time)?))?;
     let busiest = used.nodes.into_iter().max().unwrap_or_default();
     let share = busiest.div_duration_f64(time);
     round.record(NAME, Metric::IdleCpuPercent, share * 100.0);
     let mut resident = 0;
-    for &pid in &rig.pids {
+    for &pid in &target.pids {
         resident = resident.max(Usage::of(pid)?.resident_bytes);
     }
     round.record(NAME, Metric::IdleMib, resident as f64 / f64::from(1 << 20));
@@ -79,9 +79,9 @@ pub(super) fn measure_scaling(round: &mut Round<'_>) -> Result<()> {
         let subject = scaled(nodes, shards);
         round.attempt(&subject, |round| {
             round.announce(&subject);
-            let rig = Rig::start(round, nodes, options.cluster(nodes, shards))?;
-            rig.warm_up(round)?;
-            let (outcome, used) = CpuTimes::during(&rig.pids, || rig.flood(round))?;
+            let target = Target::start(round, nodes, options.cluster(nodes, shards))?;
+            target.warm_up(round)?;
+            let (outcome, used) = CpuTimes::during(&target.pids, || target.flood(round))?;
             let cost = nanos_each(used.per_node(), acknowledged(&outcome));
             round.record(&subject, Metric::PeakPerS, outcome.achieved_per_second());
             round.record(&subject, Metric::CpuNsPerWrite, cost);
@@ -97,13 +97,13 @@ pub(super) fn scaled(nodes: u8, shards: u16) -> String {
 }
 
 /// A cluster, and a client of it.
-struct Rig {
+struct Target {
     client: Client,
     testbed: Testbed,
     pids: Vec<u32>,
 }
 
-impl Rig {
+impl Target {
     fn start(round: &Round<'_>, nodes: u8, cluster: LocalCluster) -> Result<Self> {
         let builder = Testbed::builder(nodes).parent_dir(Some(round.dir.to_owned()));
         let testbed = builder.configure(|_| cluster).start()?;

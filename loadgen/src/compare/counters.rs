@@ -51,7 +51,7 @@ pub(super) struct Perf {
 
 /// What `perf` has counted since it was attached.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Tally {
+pub(super) struct PerfCounts {
     pub calls: u64,
     pub syncs: u64,
     intervals: u64,
@@ -74,29 +74,29 @@ impl Perf {
     }
 
     /// Waits for the end of the present interval, so that all that has happened is counted.
-    pub fn read(&mut self) -> Result<Tally> {
-        let tally = || Tally::parse(&fs::read_to_string(self.log.path())?);
-        let seen = tally()?.intervals;
+    pub fn read(&mut self) -> Result<PerfCounts> {
+        let counted = || PerfCounts::parse(&fs::read_to_string(self.log.path())?);
+        let seen = counted()?.intervals;
         wait_for("perf to count", PATIENCE, || {
             (self.process.ensure_running()).context("perf cannot count tracepoints")?;
-            Ok(match tally()? {
-                tally if tally.intervals > seen => Probe::Ready(tally),
+            Ok(match counted()? {
+                counted if counted.intervals > seen => Probe::Ready(counted),
                 _ => Probe::Pending("it prints nothing".into()),
             })
         })
     }
 }
 
-impl Tally {
+impl PerfCounts {
     fn parse(log: &str) -> Result<Self> {
-        let mut tally = Self::default();
+        let mut counted = Self::default();
         for line in log.lines() {
             let [_time, count, _unit, event, _, ..] = Vec::from_iter(line.split(','))[..] else {
                 continue;
             };
             let total = match event {
-                CALL => &mut tally.calls,
-                _ if event == DIRECT_IO || SYNC_CALLS.contains(&event) => &mut tally.syncs,
+                CALL => &mut counted.calls,
+                _ if event == DIRECT_IO || SYNC_CALLS.contains(&event) => &mut counted.syncs,
                 _ => continue,
             };
             *total += match count.parse() {
@@ -105,9 +105,9 @@ impl Tally {
                 Err(_) if count == "<not counted>" => 0,
                 Err(_) => bail!("perf gives {count:?} for {event}"),
             };
-            tally.intervals += u64::from(event == CALL);
+            counted.intervals += u64::from(event == CALL);
         }
-        Ok(tally)
+        Ok(counted)
     }
 }
 
@@ -122,8 +122,11 @@ mod tests {
                    0.05,40,,raw_syscalls:sys_enter,1,100.00,,\n\
                    0.10,<not counted>,,raw_syscalls:sys_enter,0,100.00,,\n\
                    0.15,2,,raw_sys";
-        let tally = Tally::parse(log).unwrap();
-        assert_eq!((tally.calls, tally.syncs, tally.intervals), (40, 4, 2));
-        assert!(Tally::parse("0.05,<not supported>,,raw_syscalls:sys_enter,0,").is_err());
+        let counted = PerfCounts::parse(log).unwrap();
+        assert_eq!(
+            (counted.calls, counted.syncs, counted.intervals),
+            (40, 4, 2)
+        );
+        assert!(PerfCounts::parse("0.05,<not supported>,,raw_syscalls:sys_enter,0,").is_err());
     }
 }

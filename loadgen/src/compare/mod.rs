@@ -24,9 +24,9 @@ use options::{Part, System};
 use report::Report;
 use round::Round;
 
-/// One visit in a round. Whatever it starts has ended before the next begins.
+/// One step of a round. Whatever it starts has ended before the next begins.
 #[derive(Clone, Copy, Debug)]
-enum Visit {
+enum Step {
     Floor,
     System(System),
     Idle,
@@ -44,8 +44,8 @@ pub(crate) fn main(options: &Options) -> Result<()> {
     }
     for number in 1..=options.rounds {
         let mut round = Round::new(options, number, scratch.path(), &mut figures);
-        for visit in visits(options, number) {
-            round.attempt(visit.name(), |round| visit.pay(round));
+        for step in steps(options, number) {
+            round.attempt(step.name(), |round| step.run(round));
         }
     }
 
@@ -62,19 +62,19 @@ pub(crate) fn main(options: &Options) -> Result<()> {
 }
 
 /// The systems take turns at going first, so that none always inherits the same one's disk.
-fn visits(options: &Options, round: u32) -> Vec<Visit> {
+fn steps(options: &Options, round: u32) -> Vec<Step> {
     let mut systems = Vec::from_iter(System::ALL.into_iter().filter(|&it| options.runs(it)));
     let turn = (round as usize - 1) % systems.len().max(1);
     systems.rotate_left(turn);
     let baton = options.includes(System::Baton);
-    let mut visits = Vec::from_iter(options.has(Part::Floor).then_some(Visit::Floor));
-    visits.extend(systems.into_iter().map(Visit::System));
-    visits.extend((baton && options.has(Part::Idle)).then_some(Visit::Idle));
-    visits.extend((baton && options.has(Part::Scaling)).then_some(Visit::Scaling));
-    visits
+    let mut steps = Vec::from_iter(options.has(Part::Floor).then_some(Step::Floor));
+    steps.extend(systems.into_iter().map(Step::System));
+    steps.extend((baton && options.has(Part::Idle)).then_some(Step::Idle));
+    steps.extend((baton && options.has(Part::Scaling)).then_some(Step::Scaling));
+    steps
 }
 
-impl Visit {
+impl Step {
     fn name(self) -> &'static str {
         match self {
             Self::Floor => "floor",
@@ -84,7 +84,7 @@ impl Visit {
         }
     }
 
-    fn pay(self, round: &mut Round<'_>) -> Result<()> {
+    fn run(self, round: &mut Round<'_>) -> Result<()> {
         match self {
             Self::Floor => floor::measure(round),
             Self::Idle => baton::measure_idle(round),

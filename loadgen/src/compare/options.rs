@@ -8,7 +8,7 @@ use baton_tuning::{LocalCluster, Profile};
 use clap::value_parser;
 
 use super::targets::PACED_RATE;
-use crate::cli::{parse_rate, parse_time};
+use crate::arguments::{parse_rate, parse_time};
 use crate::load::{Pace, Workload};
 
 #[derive(Debug, clap::Args)]

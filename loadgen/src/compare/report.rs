@@ -10,7 +10,7 @@ use super::figures::{Figures, Metric, PeerSetup, Spread};
 use super::options::{Options, Setting, System};
 use super::targets::{self, Check, Verdict};
 use crate::load::Pace;
-use crate::terminal::{Ink, Painter, grouped};
+use crate::terminal::{Style, Styler, grouped};
 
 const NOT_COUNTED: &str = "Heap allocations and payload copies cannot be seen from outside a \
                            node, and are not counted here.";
@@ -113,9 +113,9 @@ impl<'a> Report<'a> {
         writeln!(f, "\n")
     }
 
-    fn write_figures(&self, f: &mut Formatter<'_>, painter: Painter) -> fmt::Result {
+    fn write_figures(&self, f: &mut Formatter<'_>, styler: Styler) -> fmt::Result {
         for rows in self.figures.chunk_by(|a, b| a.metric == b.metric) {
-            writeln!(f, "{}", painter.paint(Ink::Bold, rows[0].metric.heading()))?;
+            writeln!(f, "{}", styler.apply(Style::Bold, rows[0].metric.heading()))?;
             for row in rows {
                 let ratio = row.ratio.as_ref();
                 let ratio = ratio.map(|it| format!("{}: {}", it.of, it.spread));
@@ -127,14 +127,14 @@ impl<'a> Report<'a> {
         Ok(())
     }
 
-    fn write_targets(&self, f: &mut Formatter<'_>, painter: Painter) -> fmt::Result {
-        writeln!(f, "\n{}", painter.paint(Ink::Bold, "Targets"))?;
+    fn write_targets(&self, f: &mut Formatter<'_>, styler: Styler) -> fmt::Result {
+        writeln!(f, "\n{}", styler.apply(Style::Bold, "Targets"))?;
         for check in &self.targets {
             let margin = number(check.margin_percent.unwrap_or_default().abs());
             let verdict = match check.verdict {
-                Verdict::Met => painter.paint(Ink::Green, format!("met by {margin}%")),
-                Verdict::Missed => painter.paint(Ink::Red, format!("MISSED by {margin}%")),
-                Verdict::NotMeasured => painter.paint(Ink::Dim, "not measured"),
+                Verdict::Met => styler.apply(Style::Green, format!("met by {margin}%")),
+                Verdict::Missed => styler.apply(Style::Red, format!("MISSED by {margin}%")),
+                Verdict::NotMeasured => styler.apply(Style::Dim, "not measured"),
             };
             let measured = check.measured.as_ref().map(Spread::to_string);
             write!(
@@ -169,10 +169,10 @@ impl Ratio {
 
 impl Display for Report<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let painter = Painter::for_stdout();
+        let styler = Styler::for_stdout();
         self.write_setup(f)?;
-        self.write_figures(f, painter)?;
-        self.write_targets(f, painter)?;
+        self.write_figures(f, styler)?;
+        self.write_targets(f, styler)?;
         (self.notes.iter()).try_for_each(|note| write!(f, "\nnote: {note}"))?;
         (self.failures.iter()).try_for_each(|failure| write!(f, "\nfailed: {failure}"))
     }

@@ -3,10 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::trial::Trial;
-use crate::terminal::{Ink, Painter, grouped};
+use super::trial::{COLUMNS, Trial};
+use crate::terminal::{Style, Styler, grouped};
 
-pub(super) const COLUMNS: u32 = 70;
 const MARGIN: usize = 8;
 const ROWS: usize = 6;
 /// The offered rate reaches this high, which leaves room for the burst after a pause.
@@ -22,11 +21,11 @@ pub(super) struct Chart {
     step: Duration,
     offered: u64,
     marks: [(Duration, &'static str); 2],
-    painter: Painter,
+    styler: Styler,
 }
 
 impl Chart {
-    pub fn of(trial: &Trial, offered: u64, painter: Painter) -> Self {
+    pub fn of(trial: &Trial, offered: u64, styler: Styler) -> Self {
         let measured = &trial.trace.outcome.measurements;
         // A last interval that the run did not fill would look like a drop.
         let intervals =
@@ -39,7 +38,7 @@ impl Chart {
             step,
             offered,
             marks: [(trial.killed, "killed"), (trial.returned, "returns")],
-            painter,
+            styler,
         }
     }
 
@@ -48,24 +47,24 @@ impl Chart {
     }
 
     /// What a column shows in `row`, counting from the bottom.
-    fn cell(&self, column: usize, row: usize) -> (Ink, char) {
+    fn cell(&self, column: usize, row: usize) -> (Style, char) {
         let share = self.rates[column] / self.offered as f64;
         let height = (share * (OFFERED_ROWS * 8) as f64).round() as usize;
-        let ink = if share < 0.5 { Ink::Red } else { Ink::Cyan };
+        let style = if share < 0.5 { Style::Red } else { Style::Cyan };
         let marked = self.marks.iter().any(|it| self.column_of(it.0) == column);
         match height.saturating_sub(row * 8) {
-            9.. if row == ROWS - 1 => (ink, CLIPPED),
-            0 if marked => (Ink::Yellow, '┊'),
-            eighths => (ink, EIGHTHS[eighths.min(8)]),
+            9.. if row == ROWS - 1 => (style, CLIPPED),
+            0 if marked => (Style::Yellow, '┊'),
+            eighths => (style, EIGHTHS[eighths.min(8)]),
         }
     }
 
     fn bars(&self, row: usize) -> String {
         let cells = Vec::from_iter((0..self.rates.len()).map(|column| self.cell(column, row)));
-        let paint = |run: &[(Ink, char)]| {
-            (self.painter).paint(run[0].0, String::from_iter(run.iter().map(|it| it.1)))
+        let apply = |run: &[(Style, char)]| {
+            (self.styler).apply(run[0].0, String::from_iter(run.iter().map(|it| it.1)))
         };
-        cells.chunk_by(|a, b| a.0 == b.0).map(paint).collect()
+        cells.chunk_by(|a, b| a.0 == b.0).map(apply).collect()
     }
 
     /// Puts each label at its column, or as near after as there is room.
@@ -78,11 +77,11 @@ impl Chart {
 
 impl fmt::Display for Chart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let dim = |text| self.painter.paint(Ink::Dim, text);
+        let dim = |text| self.styler.apply(Style::Dim, text);
         let left = MARGIN + 1;
         let mark =
             |&(time, name): &(Duration, &str)| (self.column_of(time) + 1, format!("▼ {name}"));
-        let marks = (self.painter).paint(Ink::Yellow, Self::labels(self.marks.iter().map(mark)));
+        let marks = (self.styler).apply(Style::Yellow, Self::labels(self.marks.iter().map(mark)));
         writeln!(f, "{}{marks}", dim(format!("{:>MARGIN$}", "writes/s")))?;
         for row in (0..ROWS).rev() {
             let axis = match row + 1 {
@@ -127,7 +126,7 @@ mod tests {
             offered: 1000,
             marks: [(400, "killed"), (2600, "returns")]
                 .map(|it| (Duration::from_millis(it.0), it.1)),
-            painter: Painter::default(),
+            styler: Styler::default(),
         };
         let expected = [
             "writes/s   ▼ killed   ▼ returns",

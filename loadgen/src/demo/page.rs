@@ -2,7 +2,7 @@
 
 use bytesize::ByteSize;
 
-use super::Options;
+use super::options::Options;
 use super::trial::Trial;
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Machine, Report, Row, Settings, Table};

@@ -1,14 +1,14 @@
 //! The two trials, side by side.
 
 use super::trial::Trial;
-use crate::terminal::{Ink, Painter, grouped, millis};
+use crate::terminal::{Style, Styler, grouped, millis};
 
-pub(super) fn table(trials: &[Trial; 2], painter: Painter) -> String {
+pub(super) fn table(trials: &[Trial; 2], styler: Styler) -> String {
     let row = |label: &str, cell: fn(&Trial) -> String| {
         let [left, right] = trials.each_ref().map(cell);
         format!("\n{label:<40}{left:>15}{right:>15}")
     };
-    let bold = |text| painter.paint(Ink::Bold, text);
+    let bold = |text| styler.apply(Style::Bold, text);
     [
         bold(row("", |it| it.validation.to_string())),
         row("longest pause with no fault", |it| {

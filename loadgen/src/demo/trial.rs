@@ -7,12 +7,13 @@ use anyhow::{Result, ensure};
 use baton_engine::{Client, NodeId, ShardStatus};
 use baton_tuning::{Detector, Validation};
 
-use super::{MAX_BYTES, Options, chart};
+use super::options::{MAX_BYTES, Options};
 use crate::audit;
-use crate::experiment::{Trace, Watch};
+use crate::experiment::{Recorder, Trace};
 use crate::load::{Keys, Pace, Plan, Workload};
 use crate::testbed::{PATIENCE, Testbed};
 
+pub(super) const COLUMNS: u32 = 70;
 const NODES: u8 = 5;
 /// The node that `lowest-id` prefers.
 const VICTIM: NodeId = NodeId::new(1);
@@ -34,25 +35,25 @@ impl Trial {
     /// Runs the trial, and leaves its cluster idle.
     pub fn run(options: &Options, validation: Validation) -> Result<(Self, Testbed)> {
         let mut testbed = start_cluster(options, validation)?;
-        let mut watch = start_load(options, &mut testbed)?;
+        let mut recorder = start_load(options, &mut testbed)?;
         let part = options.duration / PARTS;
 
-        watch.say("node 1 coordinates");
-        watch.play_until(part)?;
-        let killed = watch.inject("killed", |it| it.kill(VICTIM))?;
+        recorder.say("node 1 coordinates");
+        recorder.play_until(part)?;
+        let killed = recorder.inject("killed", |it| it.kill(VICTIM))?;
 
-        watch.say("node 1 is down, and falls behind");
-        watch.play_until(killed + options.duration / 2)?;
-        let returned = watch.inject("returns", |it| it.start(VICTIM))?;
+        recorder.say("node 1 is down, and falls behind");
+        recorder.play_until(killed + options.duration / 2)?;
+        let returned = recorder.inject("returns", |it| it.start(VICTIM))?;
 
-        watch.say("node 1 is back");
-        let reelection = watch.await_reelection(VICTIM, returned, 0, PATIENCE)?;
+        recorder.say("node 1 is back");
+        let reelection = recorder.await_reelection(VICTIM, returned, 0, PATIENCE)?;
 
-        watch.say("node 1 coordinates again");
-        watch.play_until(options.duration.max(watch.now() + part))?;
+        recorder.say("node 1 coordinates again");
+        recorder.play_until(options.duration.max(recorder.now() + part))?;
         let trial = Self {
             validation,
-            trace: watch.finish()?,
+            trace: recorder.finish()?,
             killed,
             returned,
             reelected: reelection.status,
@@ -106,7 +107,7 @@ fn start_cluster(options: &Options, validation: Validation) -> Result<Testbed> {
     Ok(testbed)
 }
 
-fn start_load<'a>(options: &Options, testbed: &'a mut Testbed) -> Result<Watch<'a>> {
+fn start_load<'a>(options: &Options, testbed: &'a mut Testbed) -> Result<Recorder<'a>> {
     let always_correct = testbed.nodes().into_iter().filter(|&node| node != VICTIM);
     let client = Client::builder(testbed.cluster()).nodes(always_correct);
     let workload = Workload {
@@ -117,8 +118,8 @@ fn start_load<'a>(options: &Options, testbed: &'a mut Testbed) -> Result<Watch<'
     // The load is stopped by hand, so that it outlasts even a slow re-election.
     let longest = 2 * options.duration + PATIENCE;
     let plan = Plan {
-        interval: options.duration / chart::COLUMNS,
+        interval: options.duration / COLUMNS,
         ..Plan::new(workload, Pace::per_second(options.rate), longest)
     };
-    Ok(Watch::start(testbed, client.build()?, plan, WITNESS)?.with_progress(options.duration))
+    Ok(Recorder::start(testbed, client.build()?, plan, WITNESS)?.with_progress(options.duration))
 }

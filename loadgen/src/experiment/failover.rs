@@ -8,10 +8,12 @@ use anyhow::Result;
 use baton_engine::NodeId;
 use baton_tuning::Validation;
 
-use super::lab::{self, Lab, Links};
-use super::{FIRST, Trace, Watch, as_millis, traffic};
+use super::numbers::as_millis;
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST};
+use crate::arguments::parse_rate;
 use crate::audit;
-use crate::cli::parse_rate;
 use crate::load::{Keys, Pace};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
@@ -50,15 +52,15 @@ struct Run {
     rounds: Vec<[Range<Duration>; 2]>,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let expected = 2 * (3 * STRETCH * options.faults + Duration::from_secs(2));
-    let lab = Lab::open(lab, "failover", Links::Cut, expected)?;
+    let runner = Runner::open(runner, "failover", Links::Cut, expected)?;
     let mut runs = Vec::new();
     for fault in [Fault::Kill, Fault::Partition] {
         let shape = (NODES, Validation::Seamless);
-        runs.extend(lab.run(fault.name(), shape, identity, |testbed| {
-            let run = Run::play(&lab, testbed, options, fault)?;
-            lab.note_warnings(fault.name(), &run.trace.outcome);
+        runs.extend(runner.run(fault.name(), shape, identity, |testbed| {
+            let run = Run::play(&runner, testbed, options, fault)?;
+            runner.note_warnings(fault.name(), &run.trace.outcome);
             eprintln!("{}", run.row());
             Ok(run)
         })?);
@@ -71,9 +73,9 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         grouped(options.rate),
         faults = options.faults
     );
-    let mut report = lab.report("Failover", method);
+    let mut report = runner.report("Failover", method);
     describe(&mut report, &runs);
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Fault {
@@ -86,37 +88,42 @@ impl Fault {
 }
 
 impl Run {
-    fn play(lab: &Lab<'_>, testbed: &mut Testbed, options: &Options, fault: Fault) -> Result<Self> {
+    fn play(
+        runner: &Runner<'_>,
+        testbed: &mut Testbed,
+        options: &Options,
+        fault: Fault,
+    ) -> Result<Self> {
         let election = testbed.cluster().settings.election.clone();
         traffic::settle(testbed, FIRST)?;
         let client = traffic::client(testbed, &[]).nodes([CLIENTS_NODE]);
         let plan = traffic::writes(Keys::Unique, Pace::per_second(options.rate));
-        let mut watch = Watch::start(testbed, client.clone().build()?, plan, CLIENTS_NODE)?;
+        let mut recorder = Recorder::start(testbed, client.clone().build()?, plan, CLIENTS_NODE)?;
         let mut rounds = Vec::new();
         for _ in 0..options.faults {
             // The backlog of the last return must not count as a pause without a fault.
-            watch.play_for(STRETCH / 5)?;
-            let calm = watch.now();
+            recorder.play_for(STRETCH / 5)?;
+            let calm = recorder.now();
             // Faults must fall anywhere between two heartbeats.
-            watch.play_for(STRETCH + election.heartbeat.mul_f64(fastrand::f64()))?;
-            let down = watch.inject(fault.name(), |testbed| match fault {
+            recorder.play_for(STRETCH + election.heartbeat.mul_f64(fastrand::f64()))?;
+            let down = recorder.inject(fault.name(), |testbed| match fault {
                 Fault::Kill => testbed.kill(FIRST),
-                Fault::Partition => lab.silence(testbed, FIRST),
+                Fault::Partition => runner.silence(testbed, FIRST),
             })?;
-            watch.play_for(STRETCH)?;
-            watch.await_successor(FIRST)?;
-            let before = watch.load.counts().acknowledged;
-            watch.wait("service to resume", PATIENCE, |watch| {
-                Ok(watch.load.counts().acknowledged > before)
+            recorder.play_for(STRETCH)?;
+            recorder.await_successor(FIRST)?;
+            let before = recorder.load.counts().acknowledged;
+            recorder.wait("service to resume", PATIENCE, |recorder| {
+                Ok(recorder.load.counts().acknowledged > before)
             })?;
-            let up = watch.inject("returns", |testbed| match fault {
+            let up = recorder.inject("returns", |testbed| match fault {
                 Fault::Kill => testbed.start(FIRST),
-                Fault::Partition => lab.restore(testbed, FIRST),
+                Fault::Partition => runner.restore(testbed, FIRST),
             })?;
-            traffic::settle(watch.testbed, FIRST)?;
+            traffic::settle(recorder.testbed, FIRST)?;
             rounds.push([calm..down, down..up]);
         }
-        let trace = watch.finish()?;
+        let trace = recorder.finish()?;
         audit::check_replicas(testbed)?;
         audit::check_writes(&client.build()?, &trace.outcome)?;
         let target = match fault {

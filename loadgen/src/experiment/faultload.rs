@@ -10,10 +10,11 @@ use anyhow::Result;
 use baton_engine::NodeId;
 use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 
-use super::lab::{self, Lab, Links};
-use super::{FIRST, Reelection, Trace, Watch, traffic};
+use super::recorder::{Recorder, Reelection, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST};
+use crate::arguments::parse_time;
 use crate::audit;
-use crate::cli::parse_time;
 use crate::load::{Keys, Pace, Plan};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Report, Row, Table};
@@ -67,7 +68,7 @@ struct Run {
 }
 
 pub(super) fn main(
-    lab: &lab::Options,
+    runner: &runner::Options,
     options: &Options,
     name: &'static str,
     faultloads: &[Faultload],
@@ -88,29 +89,29 @@ pub(super) fn main(
         false => Links::Shaped,
     };
     let expected = options.time(390) * count.div_ceil(at_once) + Duration::from_secs(2) * count;
-    let lab = Lab::open(lab, name, links, expected)?;
+    let runner = Runner::open(runner, name, links, expected)?;
 
     let jobs = (1..=options.runs).flat_map(|number| cells.iter().map(move |&it| (it, number)));
     let mut runs = side_by_side(jobs, at_once, |(cell, number)| {
         let label = format!("{}, {}, run {number}", cell.faultload, cell.validation);
         let shape = (NODES, cell.validation);
         let configure = |cluster| cell.faultload.configure(cluster);
-        lab.run(&label, shape, configure, |testbed| {
-            let run = Run::play(&lab, testbed, options, cell, tick)?;
-            lab.note_warnings(&label, &run.trace.outcome);
+        runner.run(&label, shape, configure, |testbed| {
+            let run = Run::play(&runner, testbed, options, cell, tick)?;
+            runner.note_warnings(&label, &run.trace.outcome);
             eprintln!("{}", run.row());
             Ok(run)
         })
     })?;
     runs.sort_by_key(|run| cells.iter().position(|&cell| cell == run.cell));
 
-    let mut report = lab.report("The paper's faultloads", options.method(at_once, tick));
+    let mut report = runner.report("The paper's faultloads", options.method(at_once, tick));
     if options.shorten > 1 {
         let note = format!("The schedule is 1/{} of the paper's.", options.shorten);
         report.notes.push(note);
     }
     describe(&mut report, &cells, &runs);
-    lab.publish(report)
+    runner.publish(report)
 }
 
 fn side_by_side<Job, T: Send>(
@@ -200,7 +201,7 @@ impl Cell {
 
 impl Run {
     fn play(
-        lab: &Lab<'_>,
+        runner: &Runner<'_>,
         testbed: &mut Testbed,
         options: &Options,
         cell: Cell,
@@ -212,28 +213,28 @@ impl Run {
             tick,
             ..traffic::writes(Keys::Unique, Pace::per_second(RATE))
         };
-        let mut watch = Watch::start(testbed, client, plan, NodeId::new(NODES.into()))?;
+        let mut recorder = Recorder::start(testbed, client, plan, NodeId::new(NODES.into()))?;
         let measured = options.time(90)..options.time(330);
 
-        watch.play_until(measured.start + options.time(60))?;
+        recorder.play_until(measured.start + options.time(60))?;
         let (down, activations) = match cell.faultload {
-            Faultload::Nfd => (watch.inject("killed", |it| it.kill(FIRST))?, 0),
+            Faultload::Nfd => (recorder.inject("killed", |it| it.kill(FIRST))?, 0),
             Faultload::Sfd => {
-                let before = watch.testbed.wait_until(FIRST, "answer", |_| true)?;
-                let down = watch.inject("cut off", |it| lab.silence(it, FIRST))?;
+                let before = recorder.testbed.wait_until(FIRST, "answer", |_| true)?;
+                let down = recorder.inject("cut off", |it| runner.silence(it, FIRST))?;
                 (down, before[0].activations)
             }
         };
-        watch.await_successor(FIRST)?;
-        watch.play_until(measured.start + options.time(90))?;
-        let up = watch.inject("returns", |testbed| match cell.faultload {
+        recorder.await_successor(FIRST)?;
+        recorder.play_until(measured.start + options.time(90))?;
+        let up = recorder.inject("returns", |testbed| match cell.faultload {
             Faultload::Nfd => testbed.start(FIRST),
-            Faultload::Sfd => lab.restore(testbed, FIRST),
+            Faultload::Sfd => runner.restore(testbed, FIRST),
         })?;
-        let reelection = watch.await_reelection(FIRST, up, activations, PATIENCE)?;
-        watch.await_recovery(&reelection, options.time(240) + PATIENCE)?;
-        watch.play_until(options.time(390).max(reelection.window().end))?;
-        let trace = watch.finish()?;
+        let reelection = recorder.await_reelection(FIRST, up, activations, PATIENCE)?;
+        recorder.await_recovery(&reelection, options.time(240) + PATIENCE)?;
+        recorder.play_until(options.time(390).max(reelection.window().end))?;
+        let trace = recorder.finish()?;
 
         audit::check_replicas(testbed)?;
         audit::check_writes(&traffic::client(testbed, &[]).build()?, &trace.outcome)?;

@@ -8,10 +8,11 @@ use anyhow::{Context, Result};
 use baton_engine::{Client, NodeId};
 use baton_tuning::Validation;
 
-use super::lab::{self, Lab, Links};
-use super::{FIRST, Trace, Watch, traffic};
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST};
+use crate::arguments::{parse_rate, parse_time};
 use crate::audit;
-use crate::cli::{parse_rate, parse_time};
 use crate::load::{Keys, Pace};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Hue, Report, Row, Table};
@@ -67,13 +68,13 @@ struct Run {
     steps: Vec<Step>,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let step = (options.quiet.saturating_mul(2)).saturating_add(Duration::from_secs(1));
     let expected = step.saturating_mul(STEPS.len() as u32);
-    let lab = Lab::open(lab, "members", Links::Any, expected)?.with_spares(2);
-    let run = lab.run("members", (5, Validation::Seamless), identity, |testbed| {
+    let runner = Runner::open(runner, "members", Links::Any, expected)?.with_spares(2);
+    let run = runner.run("members", (5, Validation::Seamless), identity, |testbed| {
         let run = Run::play(testbed, options)?;
-        lab.note_warnings("members", &run.trace.outcome);
+        runner.note_warnings("members", &run.trace.outcome);
         Ok(run)
     })?;
     let method = format!(
@@ -84,11 +85,11 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
          were compared.",
         grouped(options.rate),
     );
-    let mut report = lab.report("Membership changes", method);
+    let mut report = runner.report("Membership changes", method);
     if let Some(run) = run {
         run.describe(&mut report);
     }
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Action {
@@ -129,12 +130,12 @@ impl Action {
 }
 
 /// Waits until the listed nodes are the voters, are current, and follow the lowest of them.
-fn settle(watch: &mut Watch<'_>) -> Result<()> {
-    let nodes = watch.testbed.nodes();
+fn settle(recorder: &mut Recorder<'_>) -> Result<()> {
+    let nodes = recorder.testbed.nodes();
     let what = "every member to vote, be current and follow the lowest id";
-    watch.wait(what, PATIENCE, |watch| {
+    recorder.wait(what, PATIENCE, |recorder| {
         Ok(nodes.iter().all(|&node| {
-            watch.testbed.status(node).is_ok_and(|shards| {
+            recorder.testbed.status(node).is_ok_and(|shards| {
                 (shards.iter()).all(|it| {
                     it.voters == nodes && it.coordinator == Some(nodes[0]) && !it.recovering
                 })
@@ -148,26 +149,26 @@ impl Run {
         traffic::settle(testbed, FIRST)?;
         let client = traffic::patient(Client::builder(testbed.whole_cluster())).build()?;
         let plan = traffic::writes(Keys::Unique, Pace::per_second(options.rate));
-        let mut watch = Watch::start(testbed, client, plan, WITNESS)?;
+        let mut recorder = Recorder::start(testbed, client, plan, WITNESS)?;
         let (mut steps, mut calm) = (Vec::new(), Duration::ZERO);
         for (action, node) in STEPS {
-            watch.play_for(options.quiet)?;
+            recorder.play_for(options.quiet)?;
             let name = format!("{} {node}", action.name());
-            let began = watch.inject(&name, |it| action.perform(it, NodeId::new(node)))?;
-            settle(&mut watch).with_context(|| format!("after the step `{name}`"))?;
-            let took = watch.now() - began;
-            watch.play_for(options.quiet)?;
-            let ended = watch.now();
+            let began = recorder.inject(&name, |it| action.perform(it, NodeId::new(node)))?;
+            settle(&mut recorder).with_context(|| format!("after the step `{name}`"))?;
+            let took = recorder.now() - began;
+            recorder.play_for(options.quiet)?;
+            let ended = recorder.now();
             steps.push(Step {
                 name,
-                voters: watch.testbed.status(WITNESS)?[0].voters.len(),
+                voters: recorder.testbed.status(WITNESS)?[0].voters.len(),
                 took,
                 before: calm..began,
                 during: began..ended,
             });
             calm = ended;
         }
-        let trace = watch.finish()?;
+        let trace = recorder.finish()?;
         audit::check_replicas(testbed)?;
         audit::check_writes(&traffic::client(testbed, &[]).build()?, &trace.outcome)?;
         Ok(Self { trace, steps })

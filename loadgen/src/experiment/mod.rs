@@ -2,35 +2,28 @@
 
 mod failover;
 mod faultload;
-mod lab;
 mod lag;
 mod members;
+mod numbers;
 mod overload;
+mod recorder;
+mod runner;
 mod snapshots;
 mod storm;
 mod sweep;
 mod traffic;
-mod watch;
-
-use std::time::Duration;
 
 use anyhow::Result;
-use baton_engine::NodeId;
-use bytesize::ByteSize;
 
 use faultload::Faultload;
-use watch::Reelection;
-pub(crate) use watch::{Trace, Watch};
-
-/// The node that the `lowest-id` detector prefers.
-const FIRST: NodeId = NodeId::new(1);
+pub(crate) use recorder::{Recorder, Trace};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
     #[command(subcommand)]
     experiment: Experiment,
     #[command(flatten)]
-    lab: lab::Options,
+    runner: runner::Options,
 }
 
 #[derive(Debug, clap::Subcommand)]
@@ -57,50 +50,18 @@ enum Experiment {
     Overload(overload::Options),
 }
 
-pub(crate) fn main(Options { experiment, lab }: &Options) -> Result<()> {
+pub(crate) fn main(Options { experiment, runner }: &Options) -> Result<()> {
     use Faultload::{Nfd, Sfd};
     match experiment {
-        Experiment::Nfd(options) => faultload::main(lab, options, "nfd", &[Nfd]),
-        Experiment::Sfd(options) => faultload::main(lab, options, "sfd", &[Sfd]),
-        Experiment::Paper(options) => faultload::main(lab, options, "paper", &[Nfd, Sfd]),
-        Experiment::Lag(options) => lag::main(lab, options),
-        Experiment::Storm(options) => storm::main(lab, options),
-        Experiment::Sweep(options) => sweep::main(lab, options),
-        Experiment::Failover(options) => failover::main(lab, options),
-        Experiment::Members(options) => members::main(lab, options),
-        Experiment::Snapshots(options) => snapshots::main(lab, options),
-        Experiment::Overload(options) => overload::main(lab, options),
+        Experiment::Nfd(options) => faultload::main(runner, options, "nfd", &[Nfd]),
+        Experiment::Sfd(options) => faultload::main(runner, options, "sfd", &[Sfd]),
+        Experiment::Paper(options) => faultload::main(runner, options, "paper", &[Nfd, Sfd]),
+        Experiment::Lag(options) => lag::main(runner, options),
+        Experiment::Storm(options) => storm::main(runner, options),
+        Experiment::Sweep(options) => sweep::main(runner, options),
+        Experiment::Failover(options) => failover::main(runner, options),
+        Experiment::Members(options) => members::main(runner, options),
+        Experiment::Snapshots(options) => snapshots::main(runner, options),
+        Experiment::Overload(options) => overload::main(runner, options),
     }
-}
-
-/// Reads the size of a cluster that outlives the loss of a node.
-fn parse_nodes(text: &str) -> Result<u8, String> {
-    let nodes = text.parse().ok().filter(|it| [3, 5, 7].contains(it));
-    nodes.ok_or_else(|| "expected 3, 5 or 7".into())
-}
-
-/// Reads how far a node is to fall behind.
-fn parse_lag(text: &str) -> Result<u64, String> {
-    let bytes = crate::cli::parse_size(text)? as u64;
-    let bytes = Some(bytes).filter(|it| (100_000..=100_000_000_000).contains(it));
-    bytes.ok_or_else(|| "expected a size from 100kB to 100GB".into())
-}
-
-fn si(bytes: u64) -> String {
-    ByteSize(bytes)
-        .display()
-        .si()
-        .to_string()
-        .replace(".0 ", " ")
-}
-
-fn as_millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
-}
-
-/// The run whose figure is in the middle, or the higher of two that are. There must be one.
-fn median<T>(runs: &[T], figure: impl Fn(&T) -> f64) -> &T {
-    let mut runs = Vec::from_iter(runs);
-    runs.sort_by(|one, other| figure(one).total_cmp(&figure(other)));
-    runs[runs.len() / 2]
 }

@@ -7,10 +7,12 @@ use anyhow::Result;
 use baton_engine::NodeId;
 use baton_tuning::Validation;
 
-use super::lab::{self, Lab, Links};
-use super::{FIRST, Trace, Watch, median, si, traffic};
+use super::numbers::{median, si};
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST};
+use crate::arguments::{parse_time, parse_value_size};
 use crate::audit;
-use crate::cli::{parse_time, parse_value_size};
 use crate::load::{Keys, Load, Outcome, Pace, Plan};
 use crate::measure::per_second;
 use crate::report::timeline::{self, Timeline};
@@ -67,15 +69,15 @@ struct Run {
     memory: u64,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let run = 3 * options.rounds * (options.duration * 4 / 3 + Duration::from_millis(300));
     let expected = run * options.value_sizes.len() as u32;
-    let lab = Lab::open(lab, "overload", Links::Any, expected)?;
+    let runner = Runner::open(runner, "overload", Links::Any, expected)?;
     let mut runs = Vec::new();
     for &value_size in &options.value_sizes {
         let (label, shape) = (format!("{value_size} B"), (NODES, Validation::Seamless));
         let play = |testbed: &mut Testbed| Run::play(testbed, options, value_size);
-        runs.extend(lab.run(&label, shape, identity, play)?);
+        runs.extend(runner.run(&label, shape, identity, play)?);
     }
     let method = format!(
         "Three nodes take writes to {} keys as fast as they can, from one client and then from {}. \
@@ -86,9 +88,9 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         options.duration,
         options.rounds
     );
-    let mut report = lab.report("Overload", method);
+    let mut report = runner.report("Overload", method);
     describe(&mut report, &runs);
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Stretch {
@@ -97,17 +99,17 @@ impl Stretch {
         let client = traffic::client(testbed, &[]).queue_bytes(BACKLOG_BYTES);
         let others = (1..clients).map(|_| Load::start(client.clone().build()?, plan));
         let others = others.collect::<Result<Vec<_>>>()?;
-        let mut watch = Watch::start(testbed, client.build()?, plan, NodeId::new(2))?;
+        let mut recorder = Recorder::start(testbed, client.build()?, plan, NodeId::new(2))?;
         let mut count_after = |time| {
-            watch.play_for(time)?;
-            let loads = others.iter().chain([&watch.load]);
+            recorder.play_for(time)?;
+            let loads = others.iter().chain([&recorder.load]);
             let count: u64 = loads.map(|it| it.counts().acknowledged).sum();
-            anyhow::Ok((count, watch.now()))
+            anyhow::Ok((count, recorder.now()))
         };
         let (from, to) = (count_after(duration / 3)?, count_after(duration)?);
         others.iter().for_each(Load::stop);
         Ok(Self {
-            first: watch.finish()?,
+            first: recorder.finish()?,
             others: others.into_iter().map(Load::finish).collect(),
             achieved: per_second(to.0 - from.0, to.1 - from.1),
         })

@@ -11,11 +11,12 @@ use anyhow::Result;
 use baton_engine::{NodeId, ShardStatus};
 use baton_tuning::Validation;
 
-use super::lab::{self, Lab, Links};
-use super::traffic::{self, Growth};
-use super::{FIRST, Trace, Watch, parse_nodes, si};
+use super::numbers::si;
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST, Growth};
+use crate::arguments::{parse_nodes, parse_rate, parse_time};
 use crate::audit;
-use crate::cli::{parse_rate, parse_time};
 use crate::load::{Keys, Pace, Plan, Workload};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
@@ -81,14 +82,14 @@ struct Run {
     after: Footprint,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let Options { keys, rate, .. } = *options;
     let seconds = keys / rate + keys * options.times / LIKELY_PEAK_RATE + keys / 200_000 + 10;
     let expected = options.quiet + Duration::from_secs(seconds);
-    let lab = Lab::open(lab, "snapshots", Links::Any, expected)?;
+    let runner = Runner::open(runner, "snapshots", Links::Any, expected)?;
     let shape = (options.nodes, Validation::Seamless);
     let limit = 10 * expected + PATIENCE;
-    let run = lab.run("table", shape, identity, |it| Run::play(it, options, limit))?;
+    let run = runner.run("table", shape, identity, |it| Run::play(it, options, limit))?;
     let method = format!(
         "{} nodes take {} writes a second to new keys until the table has {}. The load goes on, \
          with up to 10 MiB/s of large values beside it, until the coordinator has written a \
@@ -100,40 +101,47 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         grouped(keys),
         options.times
     );
-    let mut report = lab.report("Snapshots and compaction", method);
+    let mut report = runner.report("Snapshots and compaction", method);
     if let Some(run) = run {
         for phase in run.phases() {
-            lab.note_warnings(phase.name, &phase.trace.outcome);
+            runner.note_warnings(phase.name, &phase.trace.outcome);
         }
         run.judge(&mut report, options);
         run.describe(&mut report);
     }
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Phase {
     fn play(
         testbed: &mut Testbed,
         (name, plan, limit): (&'static str, Plan, Duration),
-        mut is_over: impl FnMut(&Watch<'_>, &ShardStatus) -> Result<bool>,
+        mut is_over: impl FnMut(&Recorder<'_>, &ShardStatus) -> Result<bool>,
     ) -> Result<Self> {
         traffic::settle(testbed, FIRST)?;
         let mut newest = status(testbed, FIRST)?.snapshot;
         let client = traffic::client(testbed, &[]).build()?;
-        let mut watch = Watch::start(testbed, client, plan, WITNESS)?;
+        let mut recorder = Recorder::start(testbed, client, plan, WITNESS)?;
         let (mut snapshots, mut logs) = (0, Vec::new());
-        watch.wait(&format!("the end of the phase {name:?}"), limit, |watch| {
-            let status = status(watch.testbed, FIRST)?;
-            if std::mem::replace(&mut newest, status.snapshot) != status.snapshot {
-                snapshots += 1;
-                watch.mark(watch.now(), "snapshot");
-            }
-            let nodes = watch.testbed.nodes().into_iter();
-            let wal = |node| disk_use(&data_dir(watch.testbed, node).join("shard-000/wal"));
-            logs.push((watch.now().as_secs_f64(), nodes.map(wal).max().unwrap_or(0)));
-            Ok(watch.load.counts().acknowledged > 0 && is_over(watch, &status)?)
-        })?;
-        let trace = watch.finish()?;
+        recorder.wait(
+            &format!("the end of the phase {name:?}"),
+            limit,
+            |recorder| {
+                let status = status(recorder.testbed, FIRST)?;
+                if std::mem::replace(&mut newest, status.snapshot) != status.snapshot {
+                    snapshots += 1;
+                    recorder.mark(recorder.now(), "snapshot");
+                }
+                let nodes = recorder.testbed.nodes().into_iter();
+                let wal = |node| disk_use(&data_dir(recorder.testbed, node).join("shard-000/wal"));
+                logs.push((
+                    recorder.now().as_secs_f64(),
+                    nodes.map(wal).max().unwrap_or(0),
+                ));
+                Ok(recorder.load.counts().acknowledged > 0 && is_over(recorder, &status)?)
+            },
+        )?;
+        let trace = recorder.finish()?;
         let mut longest_turn = Duration::ZERO;
         for node in testbed.nodes() {
             longest_turn = longest_turn.max(status(testbed, node)?.longest_turn);
@@ -205,12 +213,16 @@ impl Run {
     fn play(testbed: &mut Testbed, options: &Options, limit: Duration) -> Result<Self> {
         let steady = |keys| traffic::writes(keys, Pace::per_second(options.rate));
         let has_written = |count| {
-            move |watch: &Watch<'_>, _: &ShardStatus| Ok(watch.load.counts().acknowledged >= count)
+            move |recorder: &Recorder<'_>, _: &ShardStatus| {
+                Ok(recorder.load.counts().acknowledged >= count)
+            }
         };
         let (keys, limit) = (Keys::Random(options.keys), limit + options.quiet);
 
         let phase = ("without fault", steady(Keys::Random(1000)), limit);
-        let quiet = Phase::play(testbed, phase, |watch, _| Ok(watch.now() >= options.quiet))?;
+        let quiet = Phase::play(testbed, phase, |recorder, _| {
+            Ok(recorder.now() >= options.quiet)
+        })?;
         let phase = ("growth", steady(Keys::Unique), limit);
         let growth = Phase::play(testbed, phase, has_written(options.keys))?;
         let snapshot = Phase::until_snapshot(testbed, steady(keys), limit)?;

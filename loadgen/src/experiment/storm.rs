@@ -7,10 +7,11 @@ use anyhow::Result;
 use baton_engine::{Admin, NodeId, ShardStatus};
 use baton_tuning::{Detector, LocalCluster, Validation};
 
-use super::lab::{self, Lab, Links};
-use super::traffic::{self, Growth};
-use super::{FIRST, Trace, Watch, parse_lag, si};
-use crate::cli::{parse_rate, parse_time};
+use super::numbers::si;
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST, Growth};
+use crate::arguments::{parse_lag, parse_rate, parse_time};
 use crate::load::{Keys, Pace};
 use crate::measure::Sample;
 use crate::report::timeline::{self, Timeline};
@@ -59,11 +60,11 @@ struct Move {
     status: ShardStatus,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let setup = Duration::from_secs(5 + options.lag / 30_000_000);
     let each = options.quiet + options.duration + setup;
     let expected = each * options.validations.len() as u32;
-    let lab = Lab::open(lab, "storm", Links::Shaped, expected)?;
+    let runner = Runner::open(runner, "storm", Links::Shaped, expected)?;
     let mut runs = Vec::new();
     for &validation in &options.validations {
         let label = validation.to_string();
@@ -75,12 +76,14 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
                 Detector::Balanced,
             )
         };
-        runs.extend(lab.run(&label, (NODES, validation), configure, |testbed| {
-            let run = Run::play(testbed, options, validation)?;
-            lab.note_warnings(&label, &run.trace.outcome);
-            eprintln!("{}", run.row(options));
-            Ok(run)
-        })?);
+        runs.extend(
+            runner.run(&label, (NODES, validation), configure, |testbed| {
+                let run = Run::play(testbed, options, validation)?;
+                runner.note_warnings(&label, &run.trace.outcome);
+                eprintln!("{}", run.row(options));
+                Ok(run)
+            })?,
+        );
     }
     let method = format!(
         "Five nodes take {} writes a second, and for {:?} the coordinator is moved to the next \
@@ -92,10 +95,10 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         options.every,
         si(options.lag)
     );
-    let mut report = lab.report("A storm of coordinator changes", method);
+    let mut report = runner.report("A storm of coordinator changes", method);
     judge(&mut report, options, &runs);
     describe(&mut report, options, &runs);
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Run {
@@ -110,24 +113,24 @@ impl Run {
         let admin = Admin::new(testbed.cluster()).timeout(PATIENCE);
         let mut turns = testbed.nodes().into_iter().cycle().skip(1);
         let plan = traffic::writes(Keys::Unique, Pace::per_second(options.rate));
-        let mut watch = Watch::start(testbed, client.clone().build()?, plan, FIRST)?;
-        watch.play_until(options.quiet)?;
-        let (start, mut moves) = (watch.now(), Vec::new());
+        let mut recorder = Recorder::start(testbed, client.clone().build()?, plan, FIRST)?;
+        recorder.play_until(options.quiet)?;
+        let (start, mut moves) = (recorder.now(), Vec::new());
         let mut due = start;
         // However slow the moves are, each node gets a turn.
         while due < start + options.duration || moves.len() < NODES.into() {
             let to = turns.next().expect("a cycle has no end");
-            let at = watch.inject(format_args!("to node {to}"), Testbed::ensure_alive)?;
+            let at = recorder.inject(format_args!("to node {to}"), Testbed::ensure_alive)?;
             admin.transfer(to, None)?;
             let status = admin.node_status(to)?.remove(0);
             moves.push(Move { at, to, status });
-            due = watch.now().max(due + options.every);
-            interrupt::sleep(due.saturating_sub(watch.now()))?;
+            due = recorder.now().max(due + options.every);
+            interrupt::sleep(due.saturating_sub(recorder.now()))?;
         }
-        let storm = start..watch.now();
+        let storm = start..recorder.now();
         // The last interval of the measurements must be whole.
         interrupt::sleep(plan.interval)?;
-        let trace = watch.finish()?;
+        let trace = recorder.finish()?;
         audit::check_writes(&client.build()?, &trace.outcome)?;
         Ok(Self {
             validation,

@@ -8,10 +8,12 @@ use anyhow::Result;
 use baton_engine::NodeId;
 use baton_tuning::Validation;
 
-use super::lab::{self, Lab, Links};
-use super::{FIRST, Trace, Watch, as_millis, parse_nodes, traffic};
+use super::numbers::as_millis;
+use super::recorder::{Recorder, Trace};
+use super::runner::{self, Links, Runner};
+use super::traffic::{self, FIRST};
+use crate::arguments::{parse_nodes, parse_rate, parse_time, parse_value_size};
 use crate::audit;
-use crate::cli::{parse_rate, parse_time, parse_value_size};
 use crate::load::{Keys, Pace};
 use crate::measure::{Sample, per_second};
 use crate::report::timeline::{self, Timeline};
@@ -56,16 +58,16 @@ struct Cell {
     link_use: Option<f64>,
 }
 
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let clusters = (options.nodes.len() * options.value_sizes.len()) as u32;
     let cell = options.duration * 4 / 3 + Duration::from_millis(300);
     let expected = (cell * options.rates.len() as u32 + Duration::from_secs(2)) * clusters;
-    let lab = Lab::open(lab, "sweep", Links::Shaped, expected)?;
+    let runner = Runner::open(runner, "sweep", Links::Shaped, expected)?;
     let mut cells = Vec::new();
     for &nodes in &options.nodes {
         for &value_size in &options.value_sizes {
             let label = format!("{nodes} nodes, {value_size} B");
-            let row = lab.run(&label, (nodes, Validation::Seamless), identity, |testbed| {
+            let row = runner.run(&label, (nodes, Validation::Seamless), identity, |testbed| {
                 let play = |&rate| Cell::play(testbed, options.duration, value_size, rate);
                 let row = options.rates.iter().map(play).collect::<Result<Vec<_>>>()?;
                 audit::check_replicas(testbed).map(|()| row)
@@ -75,7 +77,7 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
     }
     for cell in &cells {
         if let Some(how) = cell.trace.outcome.generator_limit() {
-            lab.note(format!(
+            runner.note(format!(
                 "{}: the generator was the limit: {how}.",
                 cell.name()
             ));
@@ -88,10 +90,10 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         grouped(KEYS),
         options.duration
     );
-    let mut report = lab.report("Rate, value size and cluster size", method);
-    judge(&mut report, &cells, lab.has_links());
+    let mut report = runner.report("Rate, value size and cluster size", method);
+    judge(&mut report, &cells, runner.has_links());
     describe(&mut report, options, &cells);
-    lab.publish(report)
+    runner.publish(report)
 }
 
 impl Cell {
@@ -101,17 +103,17 @@ impl Cell {
         let mut plan = traffic::writes(Keys::Random(KEYS), Pace::per_second(rate));
         plan.workload.value_size = value_size;
         let measured = time / 3..time / 3 + time;
-        let mut watch = Watch::start(testbed, client.build()?, plan, NodeId::new(2))?;
-        let sent_by = |watch: &mut Watch<'_>, time| {
-            watch.play_until(time)?;
-            let traffic = watch.testbed.bridge().ok().map(|it| it.traffic(FIRST));
-            anyhow::Ok(traffic.transpose()?.map(|it| (it.sent, watch.now())))
+        let mut recorder = Recorder::start(testbed, client.build()?, plan, NodeId::new(2))?;
+        let sent_by = |recorder: &mut Recorder<'_>, time| {
+            recorder.play_until(time)?;
+            let traffic = recorder.testbed.bridge().ok().map(|it| it.traffic(FIRST));
+            anyhow::Ok(traffic.transpose()?.map(|it| (it.sent, recorder.now())))
         };
-        let before = sent_by(&mut watch, measured.start)?;
-        let after = sent_by(&mut watch, measured.end + plan.interval)?;
+        let before = sent_by(&mut recorder, measured.start)?;
+        let after = sent_by(&mut recorder, measured.end + plan.interval)?;
         let sent = (before.zip(after)).map(|(from, to)| per_second(to.0 - from.0, to.1 - from.1));
         let cell = Self {
-            trace: watch.finish()?,
+            trace: recorder.finish()?,
             nodes: testbed.nodes().len() as u8,
             value_size,
             rate,

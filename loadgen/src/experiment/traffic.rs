@@ -11,6 +11,9 @@ use crate::interrupt::block_on;
 use crate::load::{Keys, Pace, Plan, Workload};
 use crate::testbed::{PATIENCE, Testbed};
 
+/// The node that the `lowest-id` detector prefers.
+pub(super) const FIRST: NodeId = NodeId::new(1);
+
 /// The size of the values that [`fill`] writes.
 const FILL_VALUE: u64 = 32 << 10;
 const FILL_WINDOW: usize = 64;

@@ -3,18 +3,25 @@
 //! It sleeps until an answer or the next tick. An operation costs it an encoding and a copy: the
 //! clock, the client and the histograms are used once per batch or cohort.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use baton_engine::{Client, ShardId};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::lane::{Failure, Landing, Lane};
-use super::{Control, Encoder, Kind, LATE, Outcome, Pace, Plan, Schedule};
+use super::pipeline::{EndedBatch, Failure, Pipeline};
+use super::{Encoder, Kind, LATE, Outcome, Pace, Plan, Schedule};
 use crate::interrupt::unparker;
-use crate::measure::{Loss, per_second};
+use crate::measure::{Counts, Loss, per_second};
+
+#[derive(Debug, Default)]
+pub(super) struct Control {
+    pub stop: AtomicBool,
+    pub abandon: AtomicBool,
+    pub counts: Mutex<Counts>,
+}
 
 /// Operations due within this time share the scheduled time of the first of them.
 const COHORT_TIME: Duration = Duration::from_micros(50);
@@ -35,7 +42,7 @@ pub(super) struct Driver {
     control: Arc<Control>,
     encoder: Encoder,
     /// Two for each shard: its writes, then its reads.
-    lanes: Vec<Lane>,
+    pipelines: Vec<Pipeline>,
     /// The index of the next operation.
     next: u64,
     outstanding: u64,
@@ -57,9 +64,10 @@ enum Next {
 impl Driver {
     pub fn new(client: Client, plan: Plan, origin: Instant, control: Arc<Control>) -> Self {
         let shards = (0..client.shards()).map(ShardId::new);
-        let lanes = shards.flat_map(|it| [Kind::Write, Kind::Read].map(|kind| Lane::new(it, kind)));
+        let pipelines =
+            shards.flat_map(|it| [Kind::Write, Kind::Read].map(|kind| Pipeline::new(it, kind)));
         Self {
-            lanes: lanes.collect(),
+            pipelines: pipelines.collect(),
             outcome: Outcome::new(plan, client.shards()),
             encoder: Encoder::new(plan.workload),
             client,
@@ -78,16 +86,16 @@ impl Driver {
         let waker = unparker();
         while !self.control.abandon.load(Ordering::Relaxed) {
             let next = self.send();
-            let landed = self.collect(|lane| lane.poll(&waker));
+            let has_ended = self.collect(|pipeline| pipeline.poll(&waker));
             match next {
                 Next::Nothing if self.outstanding == 0 => break,
                 Next::Nothing => thread::park(),
                 // Answers have made room in a closed window.
-                Next::At(_) if landed => {}
+                Next::At(_) if has_ended => {}
                 Next::At(time) => thread::park_timeout(time.saturating_sub(self.now())),
             }
         }
-        self.collect(|lane| lane.poll(&waker).or_else(|| lane.abandon()));
+        self.collect(|pipeline| pipeline.poll(&waker).or_else(|| pipeline.abandon()));
         self.outcome.sending_time = self.outcome.sending_time.min(self.now());
         let cpu = clock_gettime(ClockId::ThreadCPUTime);
         self.outcome.generator.cpu = cpu.try_into().unwrap_or_default();
@@ -169,10 +177,10 @@ impl Driver {
         self.outstanding += count;
         for index in self.next..self.next + count {
             let (kind, key) = self.plan.workload.operation(index);
-            let lane = usize::from(self.client.shard_of(&key).get()) * 2 + kind as usize;
+            let pipeline = usize::from(self.client.shard_of(&key).get()) * 2 + kind as usize;
             let item = self.encoder.encode(index, kind, &key);
-            if self.lanes[lane].push(index, scheduled, item) {
-                self.send_lane(lane);
+            if self.pipelines[pipeline].push(index, scheduled, item) {
+                self.send_batch(pipeline);
             }
         }
         self.next += count;
@@ -183,28 +191,30 @@ impl Driver {
         let count = index.saturating_sub(self.next);
         if count > 0 {
             (self.outcome.measurements).lost(None, now, Loss::Failed, count);
-            self.lanes.iter_mut().for_each(|lane| lane.skip_to(index));
+            self.pipelines
+                .iter_mut()
+                .for_each(|pipeline| pipeline.skip_to(index));
             self.next = index;
         }
         count
     }
 
     fn flush(&mut self) {
-        (0..self.lanes.len()).for_each(|lane| self.send_lane(lane));
+        (0..self.pipelines.len()).for_each(|pipeline| self.send_batch(pipeline));
     }
 
-    fn send_lane(&mut self, lane: usize) {
-        if let Some(landing) = self.lanes[lane].send(&self.client) {
-            self.record(landing);
+    fn send_batch(&mut self, pipeline: usize) {
+        if let Some(ended) = self.pipelines[pipeline].send(&self.client) {
+            self.record(ended);
         }
     }
 
     /// Records every batch that `take` gives up, and says whether there was one.
-    fn collect(&mut self, take: impl Fn(&mut Lane) -> Option<Landing>) -> bool {
+    fn collect(&mut self, take: impl Fn(&mut Pipeline) -> Option<EndedBatch>) -> bool {
         let before = self.outstanding;
-        for lane in 0..self.lanes.len() {
-            while let Some(landing) = take(&mut self.lanes[lane]) {
-                self.record(landing);
+        for pipeline in 0..self.pipelines.len() {
+            while let Some(ended) = take(&mut self.pipelines[pipeline]) {
+                self.record(ended);
             }
         }
         // A reader that was preempted with the lock must not hold up the load.
@@ -214,17 +224,17 @@ impl Driver {
         self.outstanding < before
     }
 
-    fn record(&mut self, landing: Landing) {
-        let (now, shard) = (self.now(), landing.shard.get());
-        let count = landing.cohorts.iter().map(|cohort| cohort.count).sum();
+    fn record(&mut self, ended: EndedBatch) {
+        let (now, shard) = (self.now(), ended.shard.get());
+        let count = ended.cohorts.iter().map(|cohort| cohort.count).sum();
         let outcome = &mut self.outcome;
         self.outstanding -= count;
-        self.is_backlog_full = matches!(landing.result, Err(Failure::Shed));
-        match landing.result {
+        self.is_backlog_full = matches!(ended.result, Err(Failure::Shed));
+        match ended.result {
             Ok(()) => {
-                (outcome.measurements).acknowledged(shard, now, &landing.cohorts);
-                if landing.kind == Kind::Write {
-                    outcome.ledger.add(landing.shard, landing.span);
+                (outcome.measurements).acknowledged(shard, now, &ended.cohorts);
+                if ended.kind == Kind::Write {
+                    outcome.acknowledged.add(ended.shard, ended.span);
                 }
             }
             Err(Failure::Shed) => {

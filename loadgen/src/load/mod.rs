@@ -4,13 +4,13 @@
 //! their times by [`Load::now`]. Its backlog is bounded by the client's `queue_bytes`.
 
 mod driver;
-mod lane;
 mod outcome;
+mod pipeline;
 mod plan;
 mod workload;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -20,13 +20,10 @@ use baton_engine::{Client, ShardId};
 
 use crate::interrupt;
 use crate::measure::Counts;
-use driver::Driver;
-pub use outcome::{Generator, Ledger, Outcome};
+use driver::{Control, Driver};
+pub use outcome::{Acknowledged, Generator, LATE, Outcome};
 pub use plan::{Pace, Plan, Schedule};
 pub use workload::{Encoder, Key, Keys, Kind, MAX_KEYS, Workload};
-
-/// An operation sent this long after its time and a tick was held up by the generator.
-pub const LATE: Duration = Duration::from_millis(10);
 
 /// A load under way. Dropping it abandons it.
 #[derive(Debug)]
@@ -34,13 +31,6 @@ pub struct Load {
     origin: Instant,
     control: Arc<Control>,
     thread: Option<JoinHandle<Outcome>>,
-}
-
-#[derive(Debug, Default)]
-struct Control {
-    stop: AtomicBool,
-    abandon: AtomicBool,
-    counts: Mutex<Counts>,
 }
 
 impl Load {

@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use baton_engine::{Client, ShardId};
 
-use super::{Kind, LATE, Pace, Plan, Workload};
+use super::{Kind, Pace, Plan, Workload};
 use crate::measure::{Measurements, per_second};
+
+/// An operation sent this long after its time and a tick was held up by the generator.
+pub const LATE: Duration = Duration::from_millis(10);
 
 /// With a larger share of late operations, the generator shows in the 99th percentile.
 const LATE_SHARE: f64 = 0.01;
@@ -24,7 +27,7 @@ pub struct Outcome {
     /// What clients saw.
     pub measurements: Measurements,
     /// Which writes were acknowledged.
-    pub ledger: Ledger,
+    pub acknowledged: Acknowledged,
     /// Operations shed because the backlog was full. They count as failed.
     pub overflowed: u64,
     /// The first error from the cluster.
@@ -50,7 +53,7 @@ impl Outcome {
             plan,
             sending_time: plan.duration,
             measurements: Measurements::new(shards, plan.interval),
-            ledger: Ledger::default(),
+            acknowledged: Acknowledged::default(),
             overflowed: 0,
             first_error: None,
             generator: Generator::default(),
@@ -100,12 +103,12 @@ impl Outcome {
 
 /// The acknowledged writes of a load. It grows with the failures, not with the writes.
 #[derive(Clone, Debug, Default)]
-pub struct Ledger {
+pub struct Acknowledged {
     /// Spans of the workload in which every write to that shard was acknowledged.
     spans: BTreeMap<ShardId, Vec<Range<u64>>>,
 }
 
-impl Ledger {
+impl Acknowledged {
     pub(super) fn add(&mut self, shard: ShardId, span: Range<u64>) {
         let spans = self.spans.entry(shard).or_default();
         match spans.last_mut() {

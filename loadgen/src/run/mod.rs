@@ -10,7 +10,7 @@ use anyhow::{Result, bail, ensure};
 use baton_engine::{Client, Cluster, NodeId};
 use clap::value_parser;
 
-use crate::cli::{Misuse, parse_rate, parse_size, parse_time, parse_value_size};
+use crate::arguments::{Misuse, parse_rate, parse_size, parse_time, parse_value_size};
 use crate::interrupt;
 use crate::load::{Keys, Load, MAX_KEYS, Pace, Plan, Workload};
 use crate::terminal::{Progress, print};

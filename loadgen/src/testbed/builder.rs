@@ -31,9 +31,10 @@ pub struct TestbedBuilder {
     program: Option<PathBuf>,
 }
 
-impl TestbedBuilder {
-    pub(super) fn new(nodes: u8) -> Self {
-        Self {
+impl Testbed {
+    /// Starts on a testbed of 1, 3, 5 or 7 nodes.
+    pub fn builder(nodes: u8) -> TestbedBuilder {
+        TestbedBuilder {
             nodes,
             spares: 0,
             cluster: LocalCluster::new(nodes.into()).name("testbed"),
@@ -42,7 +43,9 @@ impl TestbedBuilder {
             program: None,
         }
     }
+}
 
+impl TestbedBuilder {
     /// Changes the cluster file: its shards, profile and settings.
     pub fn configure(mut self, change: impl FnOnce(LocalCluster) -> LocalCluster) -> Self {
         self.cluster = change(self.cluster);

@@ -27,7 +27,7 @@ pub struct Process {
     log: PathBuf,
     /// The kernel ties a child to the thread that spawned it, so each has a thread of its own,
     /// which ends when this is dropped.
-    _keeper: mpsc::Sender<()>,
+    _parent: mpsc::Sender<()>,
 }
 
 /// What a process has used.
@@ -54,9 +54,9 @@ impl Process {
 
         let program = PathBuf::from(command.get_program());
         let (report, spawned) = mpsc::sync_channel(1);
-        let (keeper, dropped) = mpsc::channel();
+        let (parent, dropped) = mpsc::channel();
         thread::Builder::new()
-            .name("keeper".into())
+            .name("parent".into())
             .spawn(move || {
                 let _ = report.send(command.spawn());
                 let _ = dropped.recv();
@@ -65,7 +65,7 @@ impl Process {
         Ok(Self {
             child: child.with_context(|| format!("cannot start {}", program.display()))?,
             log: log.to_owned(),
-            _keeper: keeper,
+            _parent: parent,
         })
     }
 

@@ -12,6 +12,7 @@ use fastrand::Rng;
 
 use super::history::{Ending, History, Record, Request};
 use super::keys::Keys;
+use super::setup::MAX_ROUND;
 use crate::interrupt::{Probe, block_on, wait_for};
 use crate::load::{self, Load, Pace, Plan, Workload};
 use crate::testbed::{PATIENCE, Testbed};
@@ -26,7 +27,7 @@ const FILLER: Workload = Workload {
     seed: 0,
 };
 
-struct Caller {
+struct CheckedClient {
     client: Client,
     /// How many operations it sends before it waits.
     depth: usize,
@@ -34,56 +35,56 @@ struct Caller {
 
 /// They last for the whole run, so that their sessions go through snapshots and restarts.
 pub(super) struct Clients {
-    callers: Vec<Caller>,
+    checked: Vec<CheckedClient>,
     /// It sends the filler load, and does the work between two rounds.
-    steward: Client,
+    unchecked: Client,
     keys: Mutex<Keys>,
     origin: Instant,
-    /// All callers send on one beat, so that they collide even at a low rate.
-    beat: Duration,
+    /// The checked clients all send at the same moments, so that they collide even at a low rate.
+    interval: Duration,
 }
 
 impl Clients {
     pub fn new(cluster: &Cluster, rate: u64, origin: Instant) -> Result<Self> {
-        let caller = |builder: ClientBuilder, millis, depth| -> Result<_> {
+        let build = |builder: ClientBuilder, millis, depth| -> Result<_> {
             let builder = builder.patience(Duration::from_millis(500));
             let client = builder.timeout(Duration::from_millis(millis)).build()?;
-            Ok(Caller { client, depth })
+            Ok(CheckedClient { client, depth })
         };
         let roaming = || Client::builder(cluster);
-        let mut callers = vec![
-            caller(roaming(), 3000, PIPELINE)?,
-            caller(roaming().follow_coordinator(false), 1000, PIPELINE)?,
+        let mut checked = vec![
+            build(roaming(), 3000, PIPELINE)?,
+            build(roaming().follow_coordinator(false), 1000, PIPELINE)?,
             // It gives up within a change of coordinator, which leaves outcomes unknown.
-            caller(roaming(), 150, 2)?,
+            build(roaming(), 150, 2)?,
         ];
         for node in &cluster.nodes {
-            callers.push(caller(roaming().nodes([node.id]), 700, 1)?);
+            checked.push(build(roaming().nodes([node.id]), 700, 1)?);
         }
-        let per_beat: usize = callers.iter().map(|it| it.depth).sum();
+        let per_interval: usize = checked.iter().map(|it| it.depth).sum();
         Ok(Self {
-            callers,
-            steward: roaming().timeout(Duration::from_secs(3)).build()?,
+            checked,
+            unchecked: roaming().timeout(Duration::from_secs(3)).build()?,
             keys: Mutex::default(),
             origin,
-            beat: Duration::from_secs_f64(per_beat as f64 / rate as f64),
+            interval: Duration::from_secs_f64(per_interval as f64 / rate as f64),
         })
     }
 
     /// Keeps the clients at work while `meanwhile` runs, and returns when all their calls have ended.
     pub fn work(&self, rng: &mut Rng, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut plan = Plan::new(FILLER, Pace::per_second(FILLER_RATE), super::MAX_ROUND * 2);
+        let mut plan = Plan::new(FILLER, Pace::per_second(FILLER_RATE), MAX_ROUND * 2);
         plan.tick = FILLER_TICK;
-        let filler = Load::start(self.steward.clone(), plan)?;
+        let filler = Load::start(self.unchecked.clone(), plan)?;
         let stop = &AtomicBool::new(false);
         let result = thread::scope(|scope| {
             // Also on a panic, or the scope would never end.
             let _stop = RaiseOnDrop(stop);
-            for index in 0..self.callers.len() {
+            for index in 0..self.checked.len() {
                 let mut rng = rng.fork();
                 thread::Builder::new().spawn_scoped(scope, move || {
                     while !stop.load(Ordering::Relaxed) {
-                        self.call_on_next_beat(index, &mut rng);
+                        self.call_when_due(index, &mut rng);
                     }
                 })?;
             }
@@ -102,8 +103,8 @@ impl Clients {
     /// Has every client write to every shard. That shows progress through every node, and it
     /// ensures that no earlier write can still take effect.
     pub fn fence(&self, testbed: &mut Testbed) -> Result<()> {
-        let clients = self.callers.iter().map(|it| &it.client);
-        for (index, client) in clients.chain([&self.steward]).enumerate() {
+        let clients = self.checked.iter().map(|it| &it.client);
+        for (index, client) in clients.chain([&self.unchecked]).enumerate() {
             for shard in (0..client.shards()).map(ShardId::new) {
                 let command = Command::Delete { key: b"fence" }.to_vec();
                 let what = format!("shard {shard} to take a write of client {index}");
@@ -117,8 +118,8 @@ impl Clients {
     pub fn read_finally(&self, testbed: &mut Testbed, history: &mut History) -> Result<()> {
         let (request, key, called) = (Request::Read, &history.key, self.now());
         let what = format!("a read of {key}");
-        let reply = insist(testbed, &what, || request.submit(&self.steward, key))?;
-        let record = self.record(self.callers.len(), called, request, &Ok(reply));
+        let reply = insist(testbed, &what, || request.submit(&self.unchecked, key))?;
+        let record = self.record(self.checked.len(), called, request, &Ok(reply));
         history.records.push(record);
         Ok(())
     }
@@ -126,16 +127,19 @@ impl Clients {
     /// Removes a key that is done with, so that the table stays small.
     pub fn delete(&self, testbed: &mut Testbed, key: &str) -> Result<()> {
         let (what, key) = (format!("{key} to be deleted"), key.as_bytes());
-        let (shard, command) = (self.steward.shard_of(key), Command::Delete { key }.to_vec());
-        insist(testbed, &what, || self.steward.write(shard, &command)).map(drop)
+        let (shard, command) = (
+            self.unchecked.shard_of(key),
+            Command::Delete { key }.to_vec(),
+        );
+        insist(testbed, &what, || self.unchecked.write(shard, &command)).map(drop)
     }
 
-    fn call_on_next_beat(&self, index: usize, rng: &mut Rng) {
-        let Caller { client, depth } = &self.callers[index];
-        let (now, beat) = (self.origin.elapsed().as_nanos(), self.beat.as_nanos());
-        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.beat / 2);
-        thread::sleep(Duration::from_nanos_u128(beat - now % beat) + jitter);
-        let hot_place = (now / beat) as usize;
+    fn call_when_due(&self, index: usize, rng: &mut Rng) {
+        let CheckedClient { client, depth } = &self.checked[index];
+        let (now, interval) = (self.origin.elapsed().as_nanos(), self.interval.as_nanos());
+        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.interval / 2);
+        thread::sleep(Duration::from_nanos_u128(interval - now % interval) + jitter);
+        let hot_place = (now / interval) as usize;
         let call = |_| {
             let place = if rng.bool() { hot_place } else { rng.usize(..) };
             let mut keys = self.keys();

@@ -7,7 +7,7 @@ use fastrand::Rng;
 
 use crate::testbed::Network;
 
-/// A new kind needs a name and a place in the deck here, and an arm in `Nemesis::inflict`.
+/// A new kind needs a name and a place in a list here, and an arm in `Injector::inject`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Kill,
@@ -78,12 +78,12 @@ impl Kind {
     }
 }
 
-/// A fault as planned. Its victim is chosen when it is due, among the nodes that are well then.
+/// A fault as planned. Its target is chosen when it is due, among the nodes that are healthy then.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Fault {
     pub kind: Kind,
     pub shard: ShardId,
-    /// Whether the victim is the coordinator of `shard`, if that is well.
+    /// Whether the target is the coordinator of `shard`, if that is healthy.
     pub aims_at_coordinator: bool,
     /// If not, earlier faults end early to leave a quorum.
     pub may_break_quorum: bool,
@@ -91,16 +91,16 @@ pub(super) struct Fault {
     pub delay: Duration,
     pub length: Duration,
     /// For all other choices.
-    pub dice: Rng,
+    pub rng: Rng,
 }
 
-/// Deals the kinds from a shuffled deck, so that even a short run has them all.
+/// Goes through the kinds in shuffled order, so that even a short run has them all.
 #[derive(Debug)]
 pub(super) struct Schedule {
     rng: Rng,
     network: Network,
     shards: u16,
-    deck: Vec<Kind>,
+    kinds: Vec<Kind>,
 }
 
 impl Schedule {
@@ -109,21 +109,21 @@ impl Schedule {
             rng,
             network,
             shards,
-            deck: Vec::new(),
+            kinds: Vec::new(),
         }
     }
 
-    pub fn deal(&mut self) -> Fault {
+    pub fn next_fault(&mut self) -> Fault {
         let rng = &mut self.rng;
-        if self.deck.is_empty() {
-            self.deck.extend(Kind::OF_PROCESSES);
-            self.deck.extend(Kind::OF_MEMBERS);
+        if self.kinds.is_empty() {
+            self.kinds.extend(Kind::OF_PROCESSES);
+            self.kinds.extend(Kind::OF_MEMBERS);
             if self.network == Network::Namespaces {
-                self.deck.extend(Kind::OF_LINKS);
+                self.kinds.extend(Kind::OF_LINKS);
             }
-            rng.shuffle(&mut self.deck);
+            rng.shuffle(&mut self.kinds);
         }
-        let kind = self.deck.pop().expect("the deck was just filled");
+        let kind = self.kinds.pop().expect("the list was just filled");
         // Short faults end near the election timeout, and long ones outlast the retained log.
         let length = match (kind, rng.bool()) {
             (Kind::TransferToLagging, _) => 1000..3000,
@@ -139,7 +139,7 @@ impl Schedule {
             may_break_quorum: rng.u8(..4) == 0 && !kind.changes_members(),
             delay: Duration::from_millis(rng.u64(delay)),
             length: Duration::from_millis(rng.u64(length)),
-            dice: rng.fork(),
+            rng: rng.fork(),
         }
     }
 }

@@ -2,14 +2,14 @@
 //!
 //! A run is a series of rounds on one cluster. Each has faults, then a recovery, then the checks.
 
-mod census;
 pub mod checker;
 mod clients;
+mod counters;
 mod evidence;
 mod faults;
 pub mod history;
+mod injector;
 mod keys;
-mod nemesis;
 mod setup;
 mod summary;
 
@@ -27,13 +27,11 @@ use checker::Verdict;
 use clients::Clients;
 use faults::Schedule;
 use history::History;
-use nemesis::Nemesis;
+use injector::Injector;
 pub(crate) use setup::Options;
 use setup::Setup;
 use summary::Summary;
 
-/// Bounds the history that is held in memory.
-const MAX_ROUND: Duration = Duration::from_secs(300);
 /// For one key, which usually takes milliseconds.
 const CHECK_LIMIT: Duration = Duration::from_secs(60);
 
@@ -57,7 +55,7 @@ pub(crate) fn main(options: &Options) -> Result<()> {
 
 struct Run {
     clients: Clients,
-    nemesis: Nemesis,
+    injector: Injector,
     testbed: Testbed,
     /// Of this round and the one before: a write must outlast the next round's faults too.
     histories: Vec<History>,
@@ -72,7 +70,7 @@ impl Run {
         let schedule = Schedule::new(setup.rng.fork(), options.network, options.shards);
         Ok(Self {
             clients: Clients::new(testbed.cluster(), options.rate, origin)?,
-            nemesis: Nemesis::new(&testbed, schedule, origin)?,
+            injector: Injector::new(&testbed, schedule, origin)?,
             testbed,
             histories: Vec::new(),
             summary: Summary {
@@ -106,7 +104,7 @@ impl Run {
         let (clients, testbed, summary) = (&self.clients, &mut self.testbed, &mut self.summary);
         // Whether the cluster serves is decided with more patience than the filler load has.
         clients.fence(testbed)?;
-        let worked = clients.work(&mut self.rng, || self.nemesis.run(testbed, summary, end));
+        let worked = clients.work(&mut self.rng, || self.injector.run(testbed, summary, end));
         let earlier = self.histories.len();
         for history in clients.take_histories() {
             summary.count(&history);
@@ -116,7 +114,8 @@ impl Run {
         testbed.ensure_alive().and(worked)?;
 
         let recovered = self.recover().context("after the faults had ended");
-        self.nemesis.take_census(&self.testbed, &mut self.summary);
+        self.injector
+            .read_counters(&self.testbed, &mut self.summary);
         // A violation is the graver finding, and needs no live cluster.
         self.check_histories()?;
         recovered?;

@@ -9,9 +9,11 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use humantime::format_duration;
 
-use super::MAX_ROUND;
-use crate::cli::{Misuse, parse_time};
+use crate::arguments::{Misuse, parse_time};
 use crate::testbed::{Network, Testbed};
+
+/// Bounds the history that is held in memory.
+pub(super) const MAX_ROUND: Duration = Duration::from_secs(300);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {

@@ -33,7 +33,7 @@ fn a_write_that_is_missing_or_changed_fails_the_check() {
     assert_eq!(check_writes(&client, &outcome).unwrap(), acknowledged);
     check_replicas(&mut testbed).unwrap();
 
-    let writes = (outcome.ledger).writes(&plan.workload, &client, ShardId::new(1));
+    let writes = (outcome.acknowledged).writes(&plan.workload, &client, ShardId::new(1));
     let key = &plan.workload.operation(writes.last().unwrap()).1;
     let value = b"12345678";
     for (damage, fault) in [

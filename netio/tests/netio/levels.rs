@@ -6,8 +6,8 @@ use std::thread;
 use std::time::Instant;
 
 use baton_netio::{
-    BlockingConnection, Credentials, Error, Hello, Key, Levels, Link, LinkEvent, Listener, Lock,
-    Locks, Refusal, answer_to_bytes, dial_with_levels, parse_answer,
+    AuthPolicies, AuthPolicy, BlockingConnection, Credentials, Error, Hello, Key, Levels, Link,
+    LinkEvent, Listener, Refusal, answer_to_bytes, dial_with_levels, parse_answer,
 };
 
 use crate::support::{LIMITS, Node, PATIENCE, TICK, hello, local, next_event, on_executor, once};
@@ -28,13 +28,13 @@ fn read_message(stream: &mut TcpStream) -> [u8; 160] {
 #[test]
 fn each_side_learns_the_others_levels() {
     for key in [None, Some(Key::new(b"secret"))] {
-        let peers = Lock {
+        let peers = AuthPolicy {
             key: key.clone(),
             tls: None,
         };
-        let node = Node::on(listener().with_locks(Locks {
+        let node = Node::on(listener().with_auth(AuthPolicies {
             peers,
-            ..Locks::default()
+            ..AuthPolicies::default()
         }));
         let (address, hello, credentials) =
             (&node.address, &hello(), &Credentials { key, tls: None });

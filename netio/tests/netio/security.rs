@@ -6,8 +6,8 @@ use std::net::TcpListener;
 use std::thread;
 
 use baton_netio::{
-    ANSWER_BYTES, Authority, BlockingConnection, Chain, Connection, Credentials, Error,
-    HELLO_BYTES, Identity, Key, Link, LinkEvent, Listener, Lock, Locks, Refusal, TlsClient,
+    ANSWER_BYTES, AuthPolicies, AuthPolicy, Authority, BlockingConnection, Chain, Connection,
+    Credentials, Error, HELLO_BYTES, Identity, Key, Link, LinkEvent, Listener, Refusal, TlsClient,
     TlsServer, answer_to_bytes,
 };
 use futures_lite::future::zip;
@@ -26,17 +26,17 @@ fn tls() -> (TlsServer, TlsClient) {
     )
 }
 
-fn locked() -> (Listener, Credentials) {
+fn secured() -> (Listener, Credentials) {
     let (key, (server, client)) = (Some(Key::new(b"key")), tls());
-    let peers = Lock {
+    let peers = AuthPolicy {
         key: key.clone(),
         tls: Some(server),
     };
-    let locks = Locks {
+    let auth = AuthPolicies {
         peers,
-        ..Locks::default()
+        ..AuthPolicies::default()
     };
-    let listener = Listener::bind("127.0.0.1:0").unwrap().with_locks(locks);
+    let listener = Listener::bind("127.0.0.1:0").unwrap().with_auth(auth);
     (
         listener,
         Credentials {
@@ -48,7 +48,7 @@ fn locked() -> (Listener, Credentials) {
 
 #[test]
 fn both_ends_of_a_link_learn_the_others_disk() {
-    let (listener, credentials) = locked();
+    let (listener, credentials) = secured();
     let node = Node::on(listener);
     on_executor(async {
         let mut near = Link::dialing(
@@ -76,7 +76,7 @@ fn an_answer_without_a_proof_is_not_believed() {
             stream.read_exact(&mut [0; HELLO_BYTES]).unwrap();
             stream.write_all(&bytes).unwrap();
         });
-        let result = BlockingConnection::dial(&address, &hello(), &locked().1, LIMITS, PATIENCE);
+        let result = BlockingConnection::dial(&address, &hello(), &secured().1, LIMITS, PATIENCE);
         assert!(matches!(result.err(), Some(Error::Unproven)));
     }
 }

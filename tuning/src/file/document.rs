@@ -9,6 +9,7 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::keys;
 use crate::choice::advice;
 use crate::units::{Size, Time};
 use crate::{ConfigError, Profile, ValueError};
@@ -154,7 +155,7 @@ impl<'a> Table<'a> {
         let key = key.get_ref();
         let (kind, misplaced) = match value.get_ref() {
             DeValue::Table(_) => ("table", None),
-            _ => ("key", super::home_of(key)),
+            _ => ("key", home_of(key)),
         };
         let advice = misplaced.unwrap_or_else(|| advice(key, known));
         let cause = format!("unknown {kind} `{}`; {advice}", self.name_of(key));
@@ -302,4 +303,27 @@ impl<'a> Field<'a> {
         }
         Err(self.expected(&format!("{} to {}", range.start(), range.end())))
     }
+}
+
+/// Says where a key belongs that is spelt right, but stands in the wrong place.
+fn home_of(key: &str) -> Option<String> {
+    let defaults = Document::built_in(Profile::default()).ok()?;
+    let has_key = |table: &Field| table.table().is_ok_and(|table| table.get(key).is_some());
+    let mut homes = Vec::new();
+    if ["name", "profile", "shards"].contains(&key) {
+        homes.push("at the top of the file, before any table".to_owned());
+    }
+    if keys::NODE.contains(&key) {
+        homes.push("under a [[node]]".to_owned());
+    }
+    if keys::SECURITY.contains(&key) {
+        homes.push("under [security]".to_owned());
+    }
+    if key == "max_level" {
+        homes.push("under [upgrade]".to_owned());
+    }
+    if let Some(table) = defaults.root().fields().find(has_key) {
+        homes.push(format!("under [{}]", table.name()));
+    }
+    (!homes.is_empty()).then(|| format!("it belongs {}", homes.join(", or ")))
 }

@@ -5,6 +5,7 @@
 
 mod document;
 mod encoding;
+mod keys;
 mod nodes;
 mod security;
 mod tables;
@@ -13,20 +14,37 @@ use std::path::{self, Path};
 
 use self::document::{Document, Field};
 pub(crate) use self::nodes::check_count as check_node_count;
-use self::tables::Layers;
+use self::tables::{Layers, MAX_SHARDS};
 use crate::{Cluster, ConfigError, Profile, Settings};
 
-const OWN_KEYS: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
 const MAX_NAME_BYTES: usize = 64;
-const MAX_SHARDS: u16 = 256;
 
-pub(crate) fn load(file: &Path) -> Result<Cluster, ConfigError> {
-    let text = encoding::read(file)?;
-    let absolute = path::absolute(file).map_err(|error| ConfigError::Read {
-        file: file.to_owned(),
-        error,
-    })?;
-    parse(&text, Some(file), absolute.parent().unwrap_or(&absolute))
+impl Cluster {
+    /// Reads a cluster file, in UTF-8 or in UTF-16 with a byte-order mark.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let file = path.as_ref();
+        let text = encoding::read(file)?;
+        let absolute = path::absolute(file).map_err(|error| ConfigError::Read {
+            file: file.to_owned(),
+            error,
+        })?;
+        parse(&text, Some(file), absolute.parent().unwrap_or(&absolute))
+    }
+
+    /// Reads the text of a cluster file, whose relative paths start at `folder`.
+    pub fn parse(text: &str, folder: &Path) -> Result<Self, ConfigError> {
+        parse(text, None, folder)
+    }
+}
+
+impl Profile {
+    /// The profile's settings, with nothing overridden.
+    pub fn settings(self) -> Settings {
+        let read = |document: Document| tables::settings(&Layers::new(document.root()));
+        Document::built_in(self)
+            .and_then(read)
+            .expect("built-in profiles are valid")
+    }
 }
 
 pub(crate) fn parse(
@@ -42,7 +60,7 @@ pub(crate) fn parse(
     };
     let defaults = Document::built_in(profile)?;
     let defaults = defaults.root();
-    let known: Vec<&str> = OWN_KEYS.into_iter().chain(defaults.keys()).collect();
+    let known: Vec<&str> = keys::TOP.into_iter().chain(defaults.keys()).collect();
     root.allow_only(&known)?;
     let security = security::read(&root, folder)?;
 
@@ -63,10 +81,6 @@ pub(crate) fn parse(
     })
 }
 
-pub(crate) fn parse_profile(profile: Profile) -> Result<Settings, ConfigError> {
-    tables::settings(&Layers::new(Document::built_in(profile)?.root()))
-}
-
 fn name(field: &Field) -> Result<String, ConfigError> {
     let name = field.text()?.trim();
     if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control) {
@@ -74,27 +88,4 @@ fn name(field: &Field) -> Result<String, ConfigError> {
         return Err(field.error(cause));
     }
     Ok(name.to_owned())
-}
-
-/// Says where a key belongs that is spelt right, but stands in the wrong place.
-fn home_of(key: &str) -> Option<String> {
-    let defaults = Document::built_in(Profile::default()).ok()?;
-    let has_key = |table: &Field| table.table().is_ok_and(|table| table.get(key).is_some());
-    let mut homes = Vec::new();
-    if ["name", "profile", "shards"].contains(&key) {
-        homes.push("at the top of the file, before any table".to_owned());
-    }
-    if nodes::KEYS.contains(&key) {
-        homes.push("under a [[node]]".to_owned());
-    }
-    if security::KEYS.contains(&key) {
-        homes.push("under [security]".to_owned());
-    }
-    if key == "max_level" {
-        homes.push("under [upgrade]".to_owned());
-    }
-    if let Some(table) = defaults.root().fields().find(has_key) {
-        homes.push(format!("under [{}]", table.name()));
-    }
-    (!homes.is_empty()).then(|| format!("it belongs {}", homes.join(", or ")))
 }

@@ -3,21 +3,9 @@
 use std::path::{Component, Path};
 
 use super::document::{Field, Table};
-use super::security;
 use super::tables::{self, Layers};
+use super::{keys, security};
 use crate::{Address, ConfigError, Node, NodeId, Security};
-
-pub(super) const KEYS: [&str; 9] = [
-    "id",
-    "address",
-    "redis",
-    "admin",
-    "data",
-    "cores",
-    "certificate_file",
-    "key_file",
-    "authority_file",
-];
 
 /// A node, with the table that holds its lines.
 struct Entry<'a> {
@@ -70,7 +58,7 @@ fn node<'a>(
     security: &Security,
     folder: &Path,
 ) -> Result<Node, ConfigError> {
-    table.allow_only(&KEYS)?;
+    table.allow_only(&keys::NODE)?;
     let optional = |key| table.get(key).map(|field| field.parse()).transpose();
     Ok(Node {
         id: NodeId::new(table.require("id")?.integer(1..=u16::MAX)?),

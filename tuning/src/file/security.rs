@@ -3,18 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::document::Table;
+use super::keys;
 use crate::{ConfigError, Security, TlsFiles};
-
-pub(super) const KEYS: [&str; 8] = [
-    "secret_file",
-    "password_file",
-    "tls_peers",
-    "tls_clients",
-    "certificate_file",
-    "key_file",
-    "authority_file",
-    "insecure",
-];
 
 pub(super) fn read(root: &Table, folder: &Path) -> Result<Security, ConfigError> {
     let Some(field) = root.get("security") else {
@@ -27,7 +17,7 @@ pub(super) fn read(root: &Table, folder: &Path) -> Result<Security, ConfigError>
             return Err(field.error(cause));
         }
     }
-    table.allow_only(&KEYS)?;
+    table.allow_only(&keys::SECURITY)?;
     let switch = |key| table.get(key).map_or(Ok(false), |field| field.boolean());
     let security = Security {
         secret_file: file(&table, "secret_file", folder)?,

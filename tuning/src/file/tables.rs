@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytesize::{GIB, KIB, MIB, PIB, TIB};
 
-use super::MAX_SHARDS;
 use super::document::{Field, Table};
 use crate::host::MAX_CORE;
 use crate::{Batching, ConfigError, Cores, Election, Limits, Log, Recovery, Settings, Upgrade};
 
+pub(super) const MAX_SHARDS: u16 = 256;
 const MILLISECOND: Duration = Duration::from_millis(1);
 const MINUTE: Duration = Duration::from_mins(1);
 const HOUR: Duration = Duration::from_hours(1);

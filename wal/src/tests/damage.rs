@@ -1,7 +1,7 @@
 //! Torn tails are dropped; everything else is damage.
 
 use super::*;
-use crate::format::{GroupHeader, Stamp};
+use crate::format::{Checksummer, GroupHeader};
 use crate::manifest::Manifest;
 
 /// A log that crashed after `count` groups of one record each.
@@ -195,7 +195,7 @@ fn a_payload_that_imitates_headers_does_not_turn_a_torn_tail_into_damage() {
     let mut bytes = vec![0; BLOCK - (at.offset() % BLOCK + RECORD_HEADER)];
     bytes.extend(&fs::read(log.path(at)).unwrap()[BLOCK..2 * BLOCK]);
     let forged = group.plus(2 * BLOCK);
-    bytes.extend(Stamp::new(ID, 0).group_header(
+    bytes.extend(Checksummer::new(ID, 0).group_header(
         forged,
         GroupHeader {
             previous_end: forged,

@@ -170,7 +170,7 @@ fn appends_go_on_while_the_next_segment_is_late() {
     let gate = Arc::new(Mutex::new(()));
     let closed = gate.clone();
     let stall = Failing(move |_| {
-        if std::thread::current().name() == Some("wal-keeper") {
+        if std::thread::current().name() == Some("wal-prealloc") {
             drop(closed.lock());
         }
         None

@@ -17,7 +17,7 @@ pub enum SecurityError {
     Exposed {
         /// The address that reaches beyond this machine.
         address: Address,
-        /// The setting that would lock it.
+        /// The setting that would protect it.
         setting: &'static str,
     },
     /// A file is missing, or closed to this user.

@@ -109,6 +109,7 @@ fn accept(mut stream: TcpStream) -> Option<Peer> {
     let mut hello = [0; HELLO_BYTES];
     stream.set_nodelay(true).ok()?;
     stream.read_exact(&mut hello).ok()?;
+    assert_eq!(hello[118..120], [2, 0], "the supported feature level");
     Some(Peer {
         hello: Hello::parse(&hello).unwrap()?,
         stream,

@@ -64,7 +64,7 @@ impl Shared {
             cluster: cluster.clone(),
             me,
             password: keyring.password.clone(),
-            tls: keyring.locks.clients.tls.clone(),
+            tls: keyring.auth.clients.tls.clone(),
             connections: Arc::default(),
             relays: Arc::default(),
             started: Instant::now(),

@@ -10,10 +10,16 @@ use anyhow::{Context, Result, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use super::{ONE_AT_A_TIME, Shape, shape};
+use crate::compare::figures::Shape;
 use crate::interrupt;
 use crate::load::{Encoder, Key, Pace, Workload};
 use crate::measure::{Latencies, per_second};
+
+pub(super) const ONE_AT_A_TIME: Shape = shape(1, 1);
+
+pub(super) const fn shape(connections: usize, depth: usize) -> Shape {
+    Shape { connections, depth }
+}
 
 /// A peer that answers nothing for this long has failed.
 const SILENCE: Duration = Duration::from_secs(20);
@@ -125,10 +131,10 @@ impl Target {
 }
 
 fn readable(connections: &[Connection], limit: Duration) -> Result<Vec<usize>> {
-    let watch = connections
+    let recorder = connections
         .iter()
         .map(|it| PollFd::new(&it.socket, PollFlags::IN));
-    let mut sockets = Vec::from_iter(watch);
+    let mut sockets = Vec::from_iter(recorder);
     match poll(&mut sockets, Some(&limit.try_into()?)) {
         Ok(_) | Err(Errno::INTR) => {}
         Err(error) => return Err(error.into()),

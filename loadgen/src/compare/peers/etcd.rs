@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::drive::{Message, Protocol};
-use super::{Peer, Site, shape};
+use super::drive::{Message, Protocol, shape};
+use super::peer::{Layout, Peer};
 use crate::load::Key;
 
 const ANSWER_TIME: Duration = Duration::from_secs(2);
@@ -55,11 +55,11 @@ pub(super) const PEER: Peer = Peer {
     ],
 };
 
-fn commands(program: &Path, site: &Site) -> Result<Vec<Command>> {
-    let members = site.for_peers.iter().enumerate();
+fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
+    let members = layout.for_peers.iter().enumerate();
     let members = Vec::from_iter(members.map(|(index, it)| format!("n{index}=http://{it}")));
     let command = |index: usize| {
-        let (clients, peers) = (site.for_clients[index], site.for_peers[index]);
+        let (clients, peers) = (layout.for_clients[index], layout.for_peers[index]);
         let mut command = Command::new(program);
         command.args([
             format!("--name=n{index}"),
@@ -76,9 +76,9 @@ fn commands(program: &Path, site: &Site) -> Result<Vec<Command>> {
 }
 
 /// Asks every node, since one answers only when it has joined.
-fn leader(site: &Site) -> Result<SocketAddr> {
+fn leader(layout: &Layout) -> Result<SocketAddr> {
     let mut leaders = Vec::new();
-    for &address in &site.for_clients {
+    for &address in &layout.for_clients {
         let mut socket = TcpStream::connect(address)?;
         socket.set_read_timeout(Some(ANSWER_TIME))?;
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;

@@ -3,15 +3,13 @@
 mod drive;
 mod etcd;
 mod nats;
+mod peer;
 mod redis;
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use baton_tuning::{Address, Cluster, LocalCluster};
-use tempfile::TempDir;
 
 use super::figures::{Metric, PeerSetup, Shape};
 use super::options::{Part, System};
@@ -19,34 +17,11 @@ use super::round::{CpuTimes, Round};
 use super::{benchmark, programs};
 use crate::interrupt::{self, Probe, wait_for};
 use crate::testbed::{PATIENCE, Process};
-use drive::{Protocol, Target};
+use drive::{ONE_AT_A_TIME, Target};
+use peer::{Layout, Peer};
 
 /// The writes per second at which etcd's p99 is taken.
 const PACED_RATE: u64 = 1000;
-const ONE_AT_A_TIME: Shape = shape(1, 1);
-
-/// All that sets one peer apart.
-struct Peer {
-    program: &'static str,
-    /// The commands that run its nodes.
-    commands: fn(&Path, &Site) -> Result<Vec<Command>>,
-    /// The address that is best for writes. It fails while there is none yet.
-    leader: fn(&Site) -> Result<SocketAddr>,
-    protocol: fn(&mut Vec<u8>) -> Box<dyn Protocol>,
-    /// The loads among which its best is sought.
-    shapes: &'static [Shape],
-}
-
-/// A directory, and loopback addresses for up to three nodes.
-struct Site {
-    dir: TempDir,
-    for_clients: Vec<SocketAddr>,
-    for_peers: Vec<SocketAddr>,
-}
-
-const fn shape(connections: usize, depth: usize) -> Shape {
-    Shape { connections, depth }
-}
 
 pub(super) fn measure(round: &mut Round<'_>, system: System) -> Result<()> {
     let peer = match system {
@@ -82,24 +57,24 @@ fn version(program: &Path, dir: &Path) -> Result<String> {
 struct Running {
     // Fields drop in order: the nodes must be gone before their directory is removed.
     nodes: Vec<Process>,
-    _site: Site,
+    _layout: Layout,
     target: Target,
 }
 
 impl Running {
     /// Returns once a write has been acknowledged.
     fn start(peer: &Peer, program: &Path, dir: &Path) -> Result<Self> {
-        let site = Site::new(dir)?;
+        let layout = Layout::new(dir)?;
         let mut nodes = Vec::new();
-        for (index, mut command) in (peer.commands)(program, &site)?.into_iter().enumerate() {
+        for (index, mut command) in (peer.commands)(program, &layout)?.into_iter().enumerate() {
             // A peer takes settings, such as where to listen, from its environment too.
-            command.env_clear().current_dir(site.dir.path());
-            let log = site.dir.path().join(format!("{index}.log"));
+            command.env_clear().current_dir(layout.dir.path());
+            let log = layout.dir.path().join(format!("{index}.log"));
             nodes.push(Process::spawn(command, &log)?);
         }
         let target = wait_for(&format!("{} to serve", peer.program), PATIENCE, || {
             nodes.iter_mut().try_for_each(Process::ensure_running)?;
-            let target = (peer.leader)(&site).and_then(|address| {
+            let target = (peer.leader)(&layout).and_then(|address| {
                 let protocol = peer.protocol;
                 let target = Target { address, protocol };
                 target.write_once().map(|()| target)
@@ -108,7 +83,7 @@ impl Running {
         })?;
         Ok(Self {
             nodes,
-            _site: site,
+            _layout: layout,
             target,
         })
     }
@@ -166,28 +141,4 @@ impl Running {
         });
         self.nodes.iter_mut().try_for_each(Process::ensure_running)
     }
-}
-
-impl Site {
-    /// Borrows the ports of a cluster that is never started, since nobody else is given those.
-    fn new(parent: &Path) -> Result<Self> {
-        let dir = TempDir::new_in(std::path::absolute(parent)?)?;
-        let nodes = Cluster::load(LocalCluster::new(3).redis(true).write(dir.path())?)?.nodes;
-        let loopback = |address: &Address| SocketAddr::from((Ipv4Addr::LOCALHOST, address.port()));
-        Ok(Self {
-            dir,
-            for_clients: nodes
-                .iter()
-                .flat_map(|it| &it.redis)
-                .map(loopback)
-                .collect(),
-            for_peers: nodes.iter().map(|it| loopback(&it.address)).collect(),
-        })
-    }
-}
-
-/// The first line of `input` without its CRLF, and its length with it.
-fn line(input: &[u8]) -> Option<(&[u8], usize)> {
-    let length = input.iter().position(|&byte| byte == b'\n')? + 1;
-    Some((input[..length].trim_ascii_end(), length))
 }

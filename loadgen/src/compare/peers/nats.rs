@@ -10,8 +10,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use super::drive::{Message, Protocol};
-use super::{Peer, Site, line, shape};
+use super::drive::{Message, Protocol, shape};
+use super::peer::{Layout, Peer, line};
 use crate::load::Key;
 
 /// While the servers elect a leader, a request may never be answered.
@@ -31,28 +31,28 @@ pub(super) const PEER: Peer = Peer {
     ],
 };
 
-fn commands(program: &Path, site: &Site) -> Result<Vec<Command>> {
-    let routes = Vec::from_iter(site.for_peers.iter().map(|it| format!("nats://{it}")));
+fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
+    let routes = Vec::from_iter(layout.for_peers.iter().map(|it| format!("nats://{it}")));
     let command = |index: usize| {
         let configuration = json!({
             "server_name": format!("n{index}"),
-            "listen": site.for_clients[index],
+            "listen": layout.for_clients[index],
             "jetstream": {"store_dir": format!("n{index}"), "sync_interval": "always"},
-            "cluster": {"name": "compare", "listen": site.for_peers[index], "routes": routes},
+            "cluster": {"name": "compare", "listen": layout.for_peers[index], "routes": routes},
         });
-        let file = site.dir.path().join(format!("n{index}.conf"));
+        let file = layout.dir.path().join(format!("n{index}.conf"));
         fs::write(&file, format!("{configuration:#}"))?;
         let mut command = Command::new(program);
         command.arg("--config").arg(file);
         Ok(command)
     };
-    (0..site.for_peers.len()).map(command).collect()
+    (0..layout.for_peers.len()).map(command).collect()
 }
 
 /// Makes the stream, which may be done again, and finds its leader once both replicas follow.
-fn leader(site: &Site) -> Result<SocketAddr> {
+fn leader(layout: &Layout) -> Result<SocketAddr> {
     let stream = json!({"name": "kv", "subjects": ["kv.*"], "storage": "file", "num_replicas": 3});
-    let answer = ask(site.for_clients[0], "$JS.API.STREAM.CREATE.kv", &stream)?;
+    let answer = ask(layout.for_clients[0], "$JS.API.STREAM.CREATE.kv", &stream)?;
     let replicas = answer["cluster"]["replicas"].as_array();
     let current = replicas
         .into_iter()
@@ -61,7 +61,7 @@ fn leader(site: &Site) -> Result<SocketAddr> {
     ensure!(current.count() == 2, "the stream is not ready: {answer}");
     let name = answer["cluster"]["leader"].as_str();
     let index = name.and_then(|it| it.strip_prefix('n')?.parse::<usize>().ok());
-    let address = index.and_then(|index| site.for_clients.get(index).copied());
+    let address = index.and_then(|index| layout.for_clients.get(index).copied());
     address.with_context(|| format!("the stream has no leader: {answer}"))
 }
 

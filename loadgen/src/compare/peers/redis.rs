@@ -5,14 +5,14 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use super::drive::{Message, Protocol};
-use super::{Peer, Site, line, shape};
+use super::drive::{Message, Protocol, shape};
+use super::peer::{Layout, Peer, line};
 use crate::load::Key;
 
 pub(super) const PEER: Peer = Peer {
     program: "redis-server",
     commands,
-    leader: |site| Ok(site.for_clients[0]),
+    leader: |layout| Ok(layout.for_clients[0]),
     protocol: |_| Box::new(Resp::default()),
     shapes: &[
         shape(50, 64),
@@ -23,8 +23,8 @@ pub(super) const PEER: Peer = Peer {
     ],
 };
 
-fn commands(program: &Path, site: &Site) -> Result<Vec<Command>> {
-    let port = site.for_clients[0].port().to_string();
+fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
+    let port = layout.for_clients[0].port().to_string();
     let mut command = Command::new(program);
     command.args(["--bind", "127.0.0.1", "--port", &port]);
     command.args(["--appendonly", "yes", "--appendfsync", "always"]);

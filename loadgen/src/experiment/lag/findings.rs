@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use baton_tuning::{Budget, Validation};
 
-use super::{LEAD, Mode, Options, Run};
-use crate::experiment::{as_millis, median, si};
+use super::run::{LEAD, Mode, Options, Run};
+use crate::experiment::numbers::{as_millis, median, si};
 use crate::measure::{Latencies, per_second};
 use crate::report::timeline::{self, Timeline};
 use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};

@@ -1,100 +1,26 @@
 //! A coordinator returns ever further behind, by log and by snapshot.
 
 mod findings;
-
-use std::fmt::{self, Display};
-use std::time::Duration;
+mod run;
 
 use anyhow::{Result, ensure};
-use baton_engine::{Client, NodeId};
-use baton_tuning::{Budget, LocalCluster, Validation};
+use baton_tuning::Budget;
 
-use super::lab::{self, Lab, Links};
-use super::traffic::{self, Growth};
-use super::{FIRST, Reelection, Trace, Watch, parse_lag, parse_nodes, si};
-use crate::audit;
-use crate::cli::{Misuse, parse_rate, parse_time};
-use crate::load::{Keys, Pace};
+use super::numbers::si;
+use super::runner::{self, Links, Runner};
+use crate::arguments::Misuse;
 use crate::terminal::grouped;
-use crate::testbed::{PATIENCE, Testbed};
+pub(super) use run::Options;
+use run::Run;
 
-/// So few that they add little to the smallest snapshot.
-const LIVE_KEYS: u64 = 1000;
-/// About what a live write takes in the log.
-const LIVE_WRITE_BYTES: f64 = 24.0;
-/// The load runs this long before the node is started. What it writes meanwhile is part of the lag.
-const LEAD: Duration = Duration::from_millis(500);
-/// About what a 1 Gbit/s link carries.
-const LINK_BYTES_PER_SECOND: f64 = 110e6;
-
-#[derive(Debug, clap::Args)]
-pub(super) struct Options {
-    /// How far behind the coordinator returns
-    #[arg(long, value_name = "BYTES,...", value_delimiter = ',', value_parser = parse_lag)]
-    #[arg(default_value = "1MB,10MB,100MB,1GB")]
-    sizes: Vec<u64>,
-    /// How it catches up
-    #[arg(long, value_delimiter = ',', default_value = "log,snapshot")]
-    modes: Vec<Mode>,
-    /// The validations to compare
-    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
-    #[arg(default_value = "original,seamless")]
-    validations: Vec<Validation>,
-    /// Runs of each lag under seamless validation, whose pauses are as short as a machine's own
-    #[arg(long, value_name = "N", default_value = "3")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
-    runs: u32,
-    /// The recovery budget, which original validation ignores
-    #[arg(long, value_name = "RATE", default_value = "40MB/s")]
-    budget: Budget,
-    /// Writes per second
-    #[arg(long, value_name = "N", default_value = "50000", value_parser = parse_rate)]
-    rate: u64,
-    /// The size of the cluster
-    #[arg(long, value_name = "N", default_value = "5", value_parser = parse_nodes)]
-    nodes: u8,
-    /// The length of the stretch without a fault
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_time)]
-    quiet: Duration,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
-enum Mode {
-    Log,
-    Snapshot,
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Cell {
-    mode: Mode,
-    size: u64,
-    validation: Validation,
-    /// Which of the runs that are otherwise alike, from 1.
-    number: u32,
-}
-
-struct Run {
-    cell: Cell,
-    /// The same load on the same cluster, before the fault.
-    quiet: Trace,
-    trace: Trace,
-    started: Duration,
-    reelection: Reelection,
-    caught_up: Duration,
-    /// Of the returning node.
-    peak_memory: u64,
-    /// The least that any other node held at the end.
-    replica_memory: u64,
-}
-
-pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
+pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     ensure!(
         options.budget != Budget::BytesPerSecond(0),
         Misuse("--budget must be above zero, or the node never catches up".into())
     );
     let cells = options.cells();
     let expected = cells.iter().map(|&cell| options.expected(cell)).sum();
-    let lab = Lab::open(lab, "lag", Links::Shaped, expected)?;
+    let runner = Runner::open(runner, "lag", Links::Shaped, expected)?;
     let mut runs = Vec::new();
     for cell in cells {
         let label = format!(
@@ -106,9 +32,9 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         );
         let shape = (options.nodes, cell.validation);
         let configure = |cluster| cell.configure(cluster, options.budget);
-        runs.extend(lab.run(&label, shape, configure, |testbed| {
+        runs.extend(runner.run(&label, shape, configure, |testbed| {
             let run = Run::play(testbed, options, cell)?;
-            lab.note_warnings(&label, &run.trace.outcome);
+            runner.note_warnings(&label, &run.trace.outcome);
             eprintln!(
                 "{}; {}",
                 run.pause_row(),
@@ -129,134 +55,7 @@ pub(super) fn main(lab: &lab::Options, options: &Options) -> Result<()> {
         options.budget,
         options.runs
     );
-    let mut report = lab.report("A coordinator returns far behind", method);
+    let mut report = runner.report("A coordinator returns far behind", method);
     findings::describe(&mut report, options, &runs);
-    lab.publish(report)
-}
-
-impl Options {
-    fn cells(&self) -> Vec<Cell> {
-        let mut sizes = self.sizes.clone();
-        sizes.sort_unstable();
-        sizes.dedup();
-        let mut cells = Vec::new();
-        // Like runs lie far apart, so that one bad minute of the machine spoils only one.
-        for number in 1..=self.runs {
-            let validations = self.validations.iter();
-            let validations = validations.filter(|&&it| number == 1 || it == Validation::Seamless);
-            for &mode in &self.modes {
-                for &size in &sizes {
-                    cells.extend(validations.clone().map(|&validation| Cell {
-                        mode,
-                        size,
-                        validation,
-                        number,
-                    }));
-                }
-            }
-        }
-        cells
-    }
-
-    fn expected(&self, cell: Cell) -> Duration {
-        let fetching = match (cell.validation, self.budget) {
-            (Validation::Seamless, Budget::BytesPerSecond(rate)) => rate as f64,
-            _ => LINK_BYTES_PER_SECOND,
-        };
-        // The large values leave the coordinator once for each of its live peers, and a snapshot
-        // is also written by its donor and restored.
-        let copies = self.nodes - 2 + 2 * u8::from(cell.mode == Mode::Snapshot);
-        let size = cell.size as f64;
-        let moving = size * f64::from(copies) / LINK_BYTES_PER_SECOND + size / fetching;
-        self.quiet + Duration::from_secs_f64(moving + 4.0)
-    }
-}
-
-impl Cell {
-    fn configure(self, cluster: LocalCluster, budget: Budget) -> LocalCluster {
-        let (snapshot, retain) = match self.mode {
-            Mode::Log => (1 << 40, 1 << 40),
-            // The large values then cause one snapshot, and the live load is far from the next.
-            Mode::Snapshot => (self.size * 2 / 3, 0_u64),
-        };
-        (cluster.set("recovery", "budget", budget))
-            .set("log", "snapshot_bytes", snapshot)
-            .set("log", "retain_bytes", retain)
-    }
-
-    fn fill(self, client: &Client, rate: u64) -> Result<()> {
-        let live = (rate as f64 * LEAD.as_secs_f64() * LIVE_WRITE_BYTES) as u64;
-        match self.mode {
-            Mode::Log => traffic::fill(client, self.size.saturating_sub(live), Growth::Log),
-            Mode::Snapshot => traffic::fill(client, self.size, Growth::LogAndTable),
-        }
-    }
-}
-
-impl Run {
-    fn play(testbed: &mut Testbed, options: &Options, cell: Cell) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
-        let others = testbed.nodes().split_off(1);
-        let witness = NodeId::new(options.nodes.into());
-        // The client stays on one node that never coordinates, so that every stretch has the same
-        // path, and their latencies can be compared.
-        let client = traffic::client(testbed, &[]).nodes([witness]);
-        let plan = traffic::writes(Keys::Random(LIVE_KEYS), Pace::per_second(options.rate));
-        let limit = 4 * options.expected(cell) + PATIENCE;
-
-        let mut watch = Watch::start(testbed, client.clone().build()?, plan, witness)?;
-        watch.play_for(options.quiet)?;
-        let quiet = watch.finish()?;
-
-        let left_at = testbed.wait_until(witness, "answer", |_| true)?[0].decided;
-        testbed.kill(FIRST)?;
-        cell.fill(&traffic::client(testbed, &[FIRST]).build()?, options.rate)?;
-        testbed.wait_until_ready()?;
-        let mut watch = Watch::start(testbed, client.build()?, plan, witness)?;
-        if cell.mode == Mode::Snapshot {
-            watch.wait("the others to compact their logs", limit, |watch| {
-                let mut statuses = others.iter().map(|&node| watch.testbed.status(node));
-                Ok(statuses.all(|it| it.is_ok_and(|it| it[0].compacted > left_at)))
-            })?;
-        }
-        watch.play_for(LEAD)?;
-        let started = watch.inject("node 1 starts", |it| it.start(FIRST))?;
-        let reelection = watch.await_reelection(FIRST, started, 0, limit)?;
-        let caught_up = watch.await_recovery(&reelection, limit)?;
-        // After a long activation, the plots must also show its backlog clearing.
-        let aftermath = LEAD.max((reelection.serving - reelection.stood) / 2);
-        watch.play_until(reelection.window().end.max(caught_up + aftermath))?;
-        let trace = watch.finish()?;
-
-        let usage = |node| testbed.process(node)?.usage();
-        let replicas = others.iter().map(|&node| Ok(usage(node)?.resident_bytes));
-        let replica_memory = replicas.collect::<Result<Vec<_>>>()?.into_iter().min();
-        let peak_memory = usage(FIRST)?.peak_resident_bytes;
-        let installed = (trace.readings.last()).map_or(0, |it| it.status.snapshots_installed);
-        ensure!(
-            (installed > 0) == (cell.mode == Mode::Snapshot),
-            "node 1 was to catch up by {}, and installed {installed} snapshots",
-            cell.mode
-        );
-        audit::check_replicas(testbed)?;
-        Ok(Self {
-            cell,
-            quiet,
-            trace,
-            started,
-            reelection,
-            caught_up,
-            peak_memory,
-            replica_memory: replica_memory.unwrap_or_default(),
-        })
-    }
-}
-
-impl Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Log => "log",
-            Self::Snapshot => "snapshot",
-        })
-    }
+    runner.publish(report)
 }

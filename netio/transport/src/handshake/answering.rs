@@ -6,7 +6,8 @@ use super::exchange::{Exchange, unless_blocked};
 use super::layout::{Protection, TOKEN_AT, challenge, get_levels, is_notice, put_levels};
 use super::proof::{Prover, Token, Transcript, nonce};
 use crate::{
-    Error, HELLO_BYTES, Hello, Levels, Locks, Refusal, Service, Stream, Welcome, answer_to_bytes,
+    AuthPolicies, Error, HELLO_BYTES, Hello, Levels, Refusal, Service, Stream, Welcome,
+    answer_to_bytes,
 };
 
 pub(crate) struct Answering {
@@ -33,14 +34,14 @@ impl Answering {
         }
     }
 
-    /// Goes on until the caller has passed its lock, or `None` if the socket would block.
+    /// Goes on until the caller has been authenticated, or `None` if the socket would block.
     /// [`Error::Refused`] is still to be answered.
     pub fn advance<S: Read + Write>(
         &mut self,
         stream: &mut Stream<S>,
-        locks: &Locks,
+        auth: &AuthPolicies,
     ) -> Result<Option<Hello>, Error> {
-        unless_blocked(self.run(stream, locks))
+        unless_blocked(self.run(stream, auth))
     }
 
     /// A new socket's buffer is far larger than a handshake, so this cannot block.
@@ -64,15 +65,14 @@ impl Answering {
     fn run<S: Read + Write>(
         &mut self,
         stream: &mut Stream<S>,
-        locks: &Locks,
+        auth: &AuthPolicies,
     ) -> Result<Hello, Error> {
         if self.challenged.is_none() {
             let hello = self.read_hello(stream)?;
             let mut opening = std::mem::take(&mut self.exchange.received);
             stream.peer_levels = get_levels(&opening);
             let offered = Protection::of(&opening)?;
-            locks
-                .of(hello.service)
+            auth.of(hello.service)
                 .check(offered)
                 .map_err(Error::Refused)?;
             if !offered.is_any() {
@@ -82,7 +82,7 @@ impl Answering {
             opening.extend(&self.exchange.unsent);
             self.challenged = Some(Challenged { hello, opening });
         }
-        self.read_proof(stream, locks)
+        self.read_proof(stream, auth)
     }
 
     fn read_hello(&mut self, stream: &mut impl Read) -> Result<Hello, Error> {
@@ -103,16 +103,16 @@ impl Answering {
     fn read_proof<S: Read + Write>(
         &mut self,
         stream: &mut Stream<S>,
-        locks: &Locks,
+        auth: &AuthPolicies,
     ) -> Result<Hello, Error> {
         let Challenged { hello, opening } = self.challenged.as_ref().expect("a hello came first");
-        let lock = locks.of(hello.service);
+        let policy = auth.of(hello.service);
         self.exchange.flush(stream)?;
-        if let (None, Some(tls)) = (&stream.tls, &lock.tls) {
+        if let (None, Some(tls)) = (&stream.tls, &policy.tls) {
             stream.tls = Some(tls.session()?);
         }
         let proof: Token = self.exchange.next(stream)?;
-        let transcript = Transcript::new(lock.key.as_ref(), opening, stream)?;
+        let transcript = Transcript::new(policy.key.as_ref(), opening, stream)?;
         if !transcript.is_proven(Prover::Caller, &proof) {
             return Err(Error::Refused(match hello.service {
                 Service::Client => Refusal::WrongPassword,

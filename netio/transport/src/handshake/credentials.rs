@@ -14,22 +14,22 @@ pub struct Credentials {
 
 /// What a node demands of one kind of caller. The default is nothing.
 #[derive(Clone, Debug, Default)]
-pub struct Lock {
+pub struct AuthPolicy {
     /// The key that both sides must prove.
     pub key: Option<Key>,
     /// Whether to use TLS, and how.
     pub tls: Option<TlsServer>,
 }
 
-/// A lock for each kind of caller.
+/// A policy for each kind of caller.
 #[derive(Clone, Debug, Default)]
-pub struct Locks {
+pub struct AuthPolicies {
     /// Live traffic, recovery and founding.
-    pub peers: Lock,
+    pub peers: AuthPolicy,
     /// Clients.
-    pub clients: Lock,
+    pub clients: AuthPolicy,
     /// Administrators.
-    pub admins: Lock,
+    pub admins: AuthPolicy,
 }
 
 impl Credentials {
@@ -41,7 +41,7 @@ impl Credentials {
     }
 }
 
-impl Lock {
+impl AuthPolicy {
     /// Neither side settles for less than it was set up with, so both must be set up alike.
     pub(super) fn check(&self, offered: Protection) -> Result<(), Refusal> {
         match (&self.key, offered.key, &self.tls, offered.tls) {
@@ -54,8 +54,8 @@ impl Lock {
     }
 }
 
-impl Locks {
-    pub(super) fn of(&self, service: Service) -> &Lock {
+impl AuthPolicies {
+    pub(super) fn of(&self, service: Service) -> &AuthPolicy {
         match service {
             Service::Peer | Service::Recovery | Service::Founding => &self.peers,
             Service::Client => &self.clients,

@@ -9,7 +9,7 @@ mod layout;
 mod proof;
 
 pub(crate) use answering::Answering;
-pub use credentials::{Credentials, Lock, Locks};
+pub use credentials::{AuthPolicies, AuthPolicy, Credentials};
 pub use dialing::Dialing;
 pub use hello::{ClusterId, Disk, Hello, Local, Service, Welcome};
 pub use layout::{

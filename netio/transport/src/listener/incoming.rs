@@ -9,7 +9,7 @@ use mio::{Interest, Registry, Token};
 use socket2::{SockRef, TcpKeepalive};
 
 use crate::handshake::Answering;
-use crate::{Error, Hello, Levels, Locks, Refusal, Stream, Welcome};
+use crate::{AuthPolicies, Error, Hello, Levels, Refusal, Stream, Welcome};
 
 /// Without probes, a client whose host vanished would hold its connection for ever.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -53,9 +53,9 @@ impl Incoming {
         })
     }
 
-    /// The `Hello`, once its sender has passed its lock. `None` if more is needed.
-    pub(super) fn read_hello(&mut self, locks: &Locks) -> Result<Option<Hello>, Error> {
-        self.handshake.advance(&mut self.stream, locks)
+    /// The `Hello`, once its sender has been authenticated. `None` if more is needed.
+    pub(super) fn read_hello(&mut self, auth: &AuthPolicies) -> Result<Option<Hello>, Error> {
+        self.handshake.advance(&mut self.stream, auth)
     }
 
     /// Answers the outcome of `read_hello`. Garbage gets no answer.

@@ -16,7 +16,7 @@ pub use self::incoming::Accepted;
 use self::incoming::Incoming;
 use crate::resolve::resolve;
 use crate::throttle::Throttle;
-use crate::{Error, Hello, Levels, Locks, Refusal, Welcome};
+use crate::{AuthPolicies, Error, Hello, Levels, Refusal, Welcome};
 
 const LISTENER: Token = Token(0);
 const BACKLOG: i32 = 4096;
@@ -40,7 +40,7 @@ pub struct Listener {
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     accept_at: Option<Instant>,
     handshake_timeout: Duration,
-    locks: Locks,
+    auth: AuthPolicies,
     levels: Levels,
     /// One for each kind of error and of refusal, so that garbage hides no refusal.
     caller_warnings: HashMap<(Discriminant<Error>, Option<Discriminant<Refusal>>), Throttle>,
@@ -67,7 +67,7 @@ impl Listener {
             last_token: LISTENER,
             accept_at: None,
             handshake_timeout: HANDSHAKE_TIMEOUT,
-            locks: Locks::default(),
+            auth: AuthPolicies::default(),
             levels: Levels::FIRST,
             caller_warnings: HashMap::new(),
             accept_warnings: Throttle::default(),
@@ -75,9 +75,14 @@ impl Listener {
     }
 
     /// Sets what callers must prove; nothing by default.
-    pub fn with_locks(mut self, locks: Locks) -> Listener {
-        self.locks = locks;
+    pub fn with_auth(mut self, auth: AuthPolicies) -> Listener {
+        self.auth = auth;
         self
+    }
+
+    /// The first release's name for [`with_auth`](Self::with_auth).
+    pub fn with_locks(self, auth: AuthPolicies) -> Listener {
+        self.with_auth(auth)
     }
 
     /// Sets the levels that this side says in its welcomes.
@@ -98,7 +103,7 @@ impl Listener {
     }
 
     /// Runs handshakes until some succeed or `timeout` passes. `admit` judges each `Hello`
-    /// whose sender has passed its lock.
+    /// whose sender has been authenticated.
     ///
     /// No caller can cause an error: it means that the listener itself is broken.
     pub fn poll(
@@ -209,7 +214,7 @@ impl Listener {
         let hello = self
             .handshakes
             .get_mut(&token)?
-            .read_hello(&self.locks)
+            .read_hello(&self.auth)
             .transpose()?;
         let caller = self.handshakes.remove(&token)?;
         let from = caller.from;

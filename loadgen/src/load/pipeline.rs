@@ -12,24 +12,24 @@ use baton_engine::{Batch, BatchReply, Cause, Client, ClientError, Outcome, Repli
 use super::Kind;
 use crate::measure::{Cohort, Loss};
 
-pub(super) struct Lane {
+pub(super) struct Pipeline {
     shard: ShardId,
     kind: Kind,
     batch: Batch,
     cohorts: Vec<Cohort>,
-    /// The workload's indexes since the last batch. Those that belong to this lane are in `batch`.
+    /// The workload's indexes since the last batch. Those of this pipeline are in `batch`.
     span: Range<u64>,
-    flights: VecDeque<Flight>,
+    in_flight: VecDeque<SentBatch>,
 }
 
-struct Flight {
+struct SentBatch {
     reply: BatchReply,
     cohorts: Vec<Cohort>,
     span: Range<u64>,
 }
 
 /// A batch that has ended.
-pub(super) struct Landing {
+pub(super) struct EndedBatch {
     pub shard: ShardId,
     pub kind: Kind,
     pub cohorts: Vec<Cohort>,
@@ -43,7 +43,7 @@ pub(super) enum Failure {
     Error(Loss, String),
 }
 
-impl Lane {
+impl Pipeline {
     pub fn new(shard: ShardId, kind: Kind) -> Self {
         Self {
             shard,
@@ -51,7 +51,7 @@ impl Lane {
             batch: Batch::new(),
             cohorts: Vec::new(),
             span: 0..0,
-            flights: VecDeque::new(),
+            in_flight: VecDeque::new(),
         }
     }
 
@@ -76,8 +76,8 @@ impl Lane {
         self.span = index..index;
     }
 
-    /// Sends the batch, if there is one. A refusal lands at once, so it takes no place in line.
-    pub fn send(&mut self, client: &Client) -> Option<Landing> {
+    /// Sends the batch, if there is one. A refusal ends at once, so it takes no place in line.
+    pub fn send(&mut self, client: &Client) -> Option<EndedBatch> {
         if self.batch.is_empty() {
             return None;
         }
@@ -85,38 +85,38 @@ impl Lane {
             Kind::Write => client.write_batch(self.shard, &mut self.batch),
             Kind::Read => client.read_batch(self.shard, &mut self.batch),
         };
-        let mut flight = Flight {
+        let mut sent = SentBatch {
             reply,
             cohorts: std::mem::take(&mut self.cohorts),
             span: self.span.clone(),
         };
         self.span.start = self.span.end;
-        match flight.poll(Waker::noop()) {
-            Poll::Ready(result) => Some(self.land(flight, result)),
+        match sent.poll(Waker::noop()) {
+            Poll::Ready(result) => Some(self.end(sent, result)),
             Poll::Pending => {
-                self.flights.push_back(flight);
+                self.in_flight.push_back(sent);
                 None
             }
         }
     }
 
     /// The oldest batch, if it has ended. If not, `waker` hears when it does.
-    pub fn poll(&mut self, waker: &Waker) -> Option<Landing> {
-        let Poll::Ready(result) = self.flights.front_mut()?.poll(waker) else {
+    pub fn poll(&mut self, waker: &Waker) -> Option<EndedBatch> {
+        let Poll::Ready(result) = self.in_flight.front_mut()?.poll(waker) else {
             return None;
         };
-        let flight = self.flights.pop_front()?;
-        Some(self.land(flight, result))
+        let sent = self.in_flight.pop_front()?;
+        Some(self.end(sent, result))
     }
 
     /// Stops waiting for the oldest batch.
-    pub fn abandon(&mut self) -> Option<Landing> {
-        let flight = self.flights.pop_front()?;
+    pub fn abandon(&mut self) -> Option<EndedBatch> {
+        let sent = self.in_flight.pop_front()?;
         let failure = Failure::Error(self.doubt(), "not answered when the run ended".into());
-        Some(self.landing(flight, Err(failure)))
+        Some(self.ended(sent, Err(failure)))
     }
 
-    fn land(&self, flight: Flight, result: Result<Replies, ClientError>) -> Landing {
+    fn end(&self, sent: SentBatch, result: Result<Replies, ClientError>) -> EndedBatch {
         let result = match result {
             Ok(replies) => self.check(&replies),
             Err(error) if error.cause() == Cause::Overloaded => Err(Failure::Shed),
@@ -125,7 +125,7 @@ impl Lane {
             }
             Err(error) => Err(Failure::Error(Loss::Unknown, error.to_string())),
         };
-        self.landing(flight, result)
+        self.ended(sent, result)
     }
 
     fn check(&self, replies: &Replies) -> Result<(), Failure> {
@@ -148,18 +148,18 @@ impl Lane {
         }
     }
 
-    fn landing(&self, flight: Flight, result: Result<(), Failure>) -> Landing {
-        Landing {
+    fn ended(&self, sent: SentBatch, result: Result<(), Failure>) -> EndedBatch {
+        EndedBatch {
             shard: self.shard,
             kind: self.kind,
-            cohorts: flight.cohorts,
-            span: flight.span,
+            cohorts: sent.cohorts,
+            span: sent.span,
             result,
         }
     }
 }
 
-impl Flight {
+impl SentBatch {
     fn poll(&mut self, waker: &Waker) -> Poll<Result<Replies, ClientError>> {
         Pin::new(&mut self.reply).poll(&mut Context::from_waker(waker))
     }

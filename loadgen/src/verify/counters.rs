@@ -12,13 +12,13 @@ use crate::testbed::{Process, Testbed};
 const TIMEOUT: Duration = Duration::from_millis(250);
 
 #[derive(Debug, Default)]
-pub(super) struct Census {
+pub(super) struct Counters {
     /// Each replica's last status, with the id of the process that gave it.
     last: BTreeMap<(NodeId, ShardId), (u32, ShardStatus)>,
     coordinators: BTreeMap<ShardId, NodeId>,
 }
 
-impl Census {
+impl Counters {
     /// Adds what `node` has done since its last answer, if it answers.
     pub fn ask(&mut self, testbed: &Testbed, node: NodeId, total: &mut Activity) {
         let admin = Admin::new(testbed.cluster()).timeout(TIMEOUT);

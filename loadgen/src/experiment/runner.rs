@@ -12,7 +12,7 @@ use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 use crate::interrupt;
 use crate::load::Outcome;
 use crate::report::{self, Machine, Report, Settings, Verdict};
-use crate::terminal::{Ink, Painter, print};
+use crate::terminal::{Style, Styler, print};
 use crate::testbed::{Bridge, Network, Testbed, scratch_dir};
 
 #[derive(Debug, clap::Args)]
@@ -55,25 +55,25 @@ pub(super) enum Links {
     Any,
 }
 
-pub(super) struct Lab<'a> {
+pub(super) struct Runner<'a> {
     name: &'static str,
     options: &'a Options,
     network: Network,
     spares: u8,
     machine: Machine,
-    journal: Mutex<Journal>,
+    notes: Mutex<Notes>,
     /// Clusters start one at a time. That also puts their faults out of step.
     starting: Mutex<()>,
 }
 
 #[derive(Debug, Default)]
-struct Journal {
+struct Notes {
     notes: Vec<String>,
     failures: Vec<String>,
     settings: Vec<Settings>,
 }
 
-impl<'a> Lab<'a> {
+impl<'a> Runner<'a> {
     pub fn open(
         options: &'a Options,
         name: &'static str,
@@ -99,9 +99,9 @@ impl<'a> Lab<'a> {
             network,
             spares: 0,
             machine,
-            journal: Mutex::new(Journal {
+            notes: Mutex::new(Notes {
                 notes,
-                ..Journal::default()
+                ..Notes::default()
             }),
             starting: Mutex::default(),
         })
@@ -136,7 +136,7 @@ impl<'a> Lab<'a> {
             })
         });
         let result = started.and_then(|mut testbed| {
-            Settings::record(&mut self.journal().settings, label, &testbed)?;
+            Settings::record(&mut self.notes().settings, label, &testbed)?;
             let _entered = testbed.enter()?;
             let result = body(&mut testbed);
             interrupt::check()?;
@@ -151,7 +151,7 @@ impl<'a> Lab<'a> {
             Err(error) if error.is::<ConfigError>() => Err(error),
             Err(error) => {
                 eprintln!("{label}: failed: {error:#}");
-                self.journal().failures.push(format!("{label}: {error:#}"));
+                self.notes().failures.push(format!("{label}: {error:#}"));
                 Ok(None)
             }
         }
@@ -174,7 +174,7 @@ impl<'a> Lab<'a> {
     }
 
     pub fn note(&self, note: String) {
-        self.journal().notes.push(note);
+        self.notes().notes.push(note);
     }
 
     /// Passes the generator's warnings on to the report.
@@ -190,18 +190,18 @@ impl<'a> Lab<'a> {
 
     /// Writes the report and prints its targets. A missed target is a result, and no error.
     pub fn publish(&self, mut report: Report) -> Result<()> {
-        let journal = std::mem::take(&mut *self.journal());
-        report.notes.splice(..0, journal.notes);
-        (report.failures, report.settings) = (journal.failures, journal.settings);
+        let notes = std::mem::take(&mut *self.notes());
+        report.notes.splice(..0, notes.notes);
+        (report.failures, report.settings) = (notes.failures, notes.settings);
         let page = report.write(&self.options.out)?;
         for target in &report.targets {
-            let ink = match target.verdict {
-                Verdict::Met => Ink::Green,
-                Verdict::Missed => Ink::Red,
-                Verdict::NotMeasured => Ink::Dim,
+            let style = match target.verdict {
+                Verdict::Met => Style::Green,
+                Verdict::Missed => Style::Red,
+                Verdict::NotMeasured => Style::Dim,
             };
             let words = format!("{:>12}", target.verdict.words());
-            let verdict = Painter::for_stdout().paint(ink, words);
+            let verdict = Styler::for_stdout().apply(style, words);
             print(format_args!("{verdict}  {}", target.claim))?;
             print(format_args!("{:14}{}", "", target.measured))?;
         }
@@ -246,8 +246,8 @@ impl<'a> Lab<'a> {
         Ok(())
     }
 
-    fn journal(&self) -> MutexGuard<'_, Journal> {
-        self.journal.lock().unwrap_or_else(PoisonError::into_inner)
+    fn notes(&self) -> MutexGuard<'_, Notes> {
+        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use crate::Error;
 use crate::disk::DiskFile;
 use crate::position::Sequence;
-use crate::ring::Bell;
+use crate::ring::Notifier;
 use crate::store::Store;
 
 /// What the two threads tell each other. The numbers are segments, and only grow.
@@ -25,15 +25,15 @@ struct Shared {
     failure: OnceLock<Error>,
 }
 
-pub(crate) struct Keeper {
+pub(crate) struct Preallocator {
     shared: Arc<Shared>,
     prepared: Receiver<DiskFile>,
     thread: Option<JoinHandle<Store>>,
 }
 
-impl Keeper {
-    /// Starts on the next segment at once, and rings `bell` for each segment and for a failure.
-    pub fn spawn(mut store: Store, bell: Arc<Bell>) -> std::io::Result<Self> {
+impl Preallocator {
+    /// Starts on the next segment at once, and tells `notifier` for each segment and for a failure.
+    pub fn spawn(mut store: Store, notifier: Arc<Notifier>) -> std::io::Result<Self> {
         let shared = Arc::new(Shared {
             wanted: AtomicU32::new(store.next().0),
             ..Shared::default()
@@ -41,11 +41,11 @@ impl Keeper {
         let (sender, prepared) = sync_channel(1);
         let theirs = shared.clone();
         let thread = thread::Builder::new()
-            .name("wal-keeper".into())
+            .name("wal-prealloc".into())
             .spawn(move || {
-                if let Err(error) = run(&mut store, &theirs, &sender, &bell) {
+                if let Err(error) = run(&mut store, &theirs, &sender, &notifier) {
                     theirs.failure.get_or_init(|| error);
-                    bell.ring();
+                    notifier.notify();
                 }
                 // The store holds the directory's lock, which must outlive the writer.
                 store
@@ -93,7 +93,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Preallocator {
     fn drop(&mut self) {
         self.stop();
     }
@@ -103,7 +103,7 @@ fn run(
     store: &mut Store,
     shared: &Shared,
     prepared: &SyncSender<DiskFile>,
-    bell: &Bell,
+    notifier: &Notifier,
 ) -> Result<(), Error> {
     loop {
         let stop = shared.stop.load(Acquire);
@@ -116,7 +116,7 @@ fn run(
             prepared
                 .try_send(file)
                 .expect("a segment is ordered only after the last was taken");
-            bell.ring();
+            notifier.notify();
         } else if !store.delete_surplus()? {
             if stop {
                 return Ok(());

@@ -18,7 +18,7 @@ const POLL: Duration = Duration::from_millis(100);
 const QUICK_POLL: Duration = Duration::from_millis(10);
 
 /// Times are on the clock of the load. Only the first shard is watched.
-pub(crate) struct Watch<'a> {
+pub(crate) struct Recorder<'a> {
     pub testbed: &'a mut Testbed,
     pub load: Load,
     /// A line on the terminal, and what it says.
@@ -32,7 +32,7 @@ pub(crate) struct Watch<'a> {
     readings: Vec<Reading>,
 }
 
-/// A finished [`Watch`].
+/// A finished [`Recorder`].
 #[derive(Debug)]
 pub(crate) struct Trace {
     pub outcome: Outcome,
@@ -67,7 +67,7 @@ pub(crate) struct Reelection {
     pub status: ShardStatus,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> Recorder<'a> {
     pub fn start(
         testbed: &'a mut Testbed,
         client: Client,
@@ -150,8 +150,8 @@ impl<'a> Watch<'a> {
 
     /// Waits until a node other than `node` coordinates.
     pub fn await_successor(&mut self, node: NodeId) -> Result<()> {
-        self.wait("another coordinator", PATIENCE, |watch| {
-            Ok(watch.coordinator.is_some_and(|it| it != node))
+        self.wait("another coordinator", PATIENCE, |recorder| {
+            Ok(recorder.coordinator.is_some_and(|it| it != node))
         })
     }
 
@@ -204,8 +204,8 @@ impl<'a> Watch<'a> {
     /// Waits until the re-elected node is current, and returns when that was first seen.
     pub fn await_recovery(&mut self, reelection: &Reelection, limit: Duration) -> Result<Duration> {
         let mut caught_up = None;
-        self.wait("the returning node to catch up", limit, |watch| {
-            let current = watch.readings.iter().find(|Reading { at, status, .. }| {
+        self.wait("the returning node to catch up", limit, |recorder| {
+            let current = recorder.readings.iter().find(|Reading { at, status, .. }| {
                 *at >= reelection.stood
                     && status.activations >= reelection.status.activations
                     && status.applied >= reelection.status.decided

@@ -1,0 +1,229 @@
+//! The running cluster.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use baton_engine::{Admin, Cluster, NodeId, ShardStatus};
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use super::{Bridge, Entered, Host, Process};
+use crate::interrupt::{Probe, wait_for};
+
+/// How long anything may take that should take a moment. Generous, for a loaded machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running cluster, with node ids from 1.
+#[derive(Debug)]
+pub struct Testbed {
+    // Fields drop in order: the nodes must be gone before their directory is removed.
+    pub(super) running: BTreeMap<NodeId, Running>,
+    pub(super) bridge: Option<Bridge>,
+    pub(super) cluster: Cluster,
+    /// The cluster and its file with every node that has an address, listed now or not.
+    pub(super) whole: Cluster,
+    pub(super) whole_text: String,
+    pub(super) file: PathBuf,
+    pub(super) program: PathBuf,
+    pub(super) dir: TempDir,
+}
+
+#[derive(Debug)]
+pub(super) struct Running {
+    process: Process,
+    paused: bool,
+}
+
+impl Testbed {
+    /// The cluster, to build clients from.
+    pub fn cluster(&self) -> &Cluster {
+        &self.cluster
+    }
+
+    /// The cluster file.
+    pub fn config_file(&self) -> &Path {
+        &self.file
+    }
+
+    /// The directory with the cluster file, `data/ID` and `node-ID.log`.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Leaves the directory behind when the testbed is dropped, as evidence.
+    pub fn keep_dir(&mut self) -> &Path {
+        self.dir.disable_cleanup(true);
+        self.dir.path()
+    }
+
+    /// The log of `node`, over all its lives.
+    pub fn log_file(&self, node: NodeId) -> PathBuf {
+        self.dir().join(format!("node-{node}.log"))
+    }
+
+    /// Every node in the cluster file, running or not.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        self.cluster.nodes.iter().map(|node| node.id).collect()
+    }
+
+    /// Moves this thread to where the nodes can be reached. On loopback it is there already.
+    ///
+    /// A `Client` or an `Admin` must be built *and called* from there, or from a thread started
+    /// there. The testbed's own methods see to that themselves.
+    pub fn enter(&self) -> Result<Entered> {
+        self.enter_host(Host::Clients)
+    }
+
+    /// The links, to cut and to measure. Loopback has none.
+    pub fn bridge(&self) -> Result<&Bridge> {
+        (self.bridge.as_ref()).context("only the namespace testbed has links")
+    }
+
+    /// Starts a node that is not running. It does not wait for it.
+    pub fn start(&mut self, node: NodeId) -> Result<()> {
+        self.cluster.node(node)?;
+        ensure!(!self.is_running(node), "node {node} is running already");
+        let _entered = self.enter_host(node.into())?;
+        let command = self.command(&["serve", "--node", &node.to_string()]);
+        let process = Process::spawn(command, &self.log_file(node))?;
+        let paused = false;
+        self.running.insert(node, Running { process, paused });
+        Ok(())
+    }
+
+    /// Does `kill -9`, and waits until the process is gone.
+    pub fn kill(&mut self, node: NodeId) -> Result<()> {
+        self.signal(node, Signal::KILL)?;
+        self.running.remove(&node);
+        Ok(())
+    }
+
+    /// Kills every running node before it waits for any.
+    pub fn kill_all(&mut self) -> Result<()> {
+        for node in Vec::from_iter(self.running.keys().copied()) {
+            self.signal(node, Signal::KILL)?;
+        }
+        self.running.clear();
+        Ok(())
+    }
+
+    /// Sends SIGTERM, waits until the process is gone, and fails unless it stopped cleanly.
+    pub fn terminate(&mut self, node: NodeId) -> Result<()> {
+        self.resume(node)?;
+        self.signal(node, Signal::TERM)?;
+        let ended = self.node(node)?.process.wait_for_success(PATIENCE);
+        self.running.remove(&node);
+        ended.with_context(|| format!("node {node} did not stop cleanly"))
+    }
+
+    /// Kills a node, and starts it again.
+    pub fn restart(&mut self, node: NodeId) -> Result<()> {
+        self.kill(node)?;
+        self.start(node)
+    }
+
+    /// Freezes a node with SIGSTOP. Its connections stay open.
+    pub fn pause(&mut self, node: NodeId) -> Result<()> {
+        self.signal(node, Signal::STOP)?;
+        self.node(node)?.paused = true;
+        Ok(())
+    }
+
+    /// Undoes [`pause`](Self::pause).
+    pub fn resume(&mut self, node: NodeId) -> Result<()> {
+        self.signal(node, Signal::CONT)?;
+        self.node(node)?.paused = false;
+        Ok(())
+    }
+
+    /// Whether `node` was started and not ended since. A paused node counts.
+    pub fn is_running(&self, node: NodeId) -> bool {
+        self.running.contains_key(&node)
+    }
+
+    /// The process of a running node, for its id and its [`Usage`].
+    pub fn process(&self, node: NodeId) -> Result<&Process> {
+        let running = self.running.get(&node).map(|it| &it.process);
+        running.with_context(|| format!("node {node} is not running"))
+    }
+
+    /// Fails, with the end of its log, if a node has ended by itself.
+    pub fn ensure_alive(&mut self) -> Result<()> {
+        self.running.iter_mut().try_for_each(|(node, running)| {
+            (running.process.ensure_running()).with_context(|| format!("node {node} is gone"))
+        })
+    }
+
+    /// What `node` says of its shards.
+    pub fn status(&self, node: NodeId) -> Result<Vec<ShardStatus>> {
+        let _entered = self.enter()?;
+        Ok(Admin::new(&self.cluster).node_status(node)?)
+    }
+
+    /// Waits until every shard of `node` meets `condition`, and returns them as they were then.
+    /// `what` completes "waiting for node 1 to". A node that ends by itself ends the wait.
+    pub fn wait_until(
+        &mut self,
+        node: NodeId,
+        what: &str,
+        condition: impl Fn(&ShardStatus) -> bool,
+    ) -> Result<Vec<ShardStatus>> {
+        wait_for(&format!("node {node} to {what}"), PATIENCE, || {
+            self.ensure_alive()?;
+            Ok(match self.status(node) {
+                Ok(shards) => match shards.iter().find(|shard| !condition(shard)) {
+                    None => Probe::Ready(shards),
+                    Some(shard) => Probe::Pending(format!("it reports {shard:?}")),
+                },
+                Err(error) => Probe::Pending(format!("{error:#}")),
+            })
+        })
+    }
+
+    /// Waits until every node that is running and not paused is current, and follows a
+    /// coordinator among them.
+    pub fn wait_until_ready(&mut self) -> Result<()> {
+        let awake = self.running.iter().filter(|(_, it)| !it.paused);
+        let awake: Vec<_> = awake.map(|(&node, _)| node).collect();
+        for &node in &awake {
+            self.wait_until(node, "be ready", |shard| {
+                !shard.recovering && shard.coordinator.is_some_and(|it| awake.contains(&it))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Runs a `baton` command on this cluster to its end. `--config` is added.
+    pub fn baton(&self, args: &[&str]) -> Result<()> {
+        let mut process = self.spawn(args)?;
+        (process.wait_for_success(PATIENCE)).with_context(|| format!("baton {}", args.join(" ")))
+    }
+
+    pub(super) fn spawn(&self, args: &[&str]) -> Result<Process> {
+        let _entered = self.enter()?;
+        Process::spawn(self.command(args), &self.dir().join("commands.log"))
+    }
+
+    fn command(&self, args: &[&str]) -> Command {
+        let mut command = Command::new(&self.program);
+        command.arg("baton").args(args);
+        command.arg("--config").arg(&self.file);
+        command
+    }
+
+    fn enter_host(&self, host: Host) -> Result<Entered> {
+        (self.bridge.as_ref()).map_or_else(|| Ok(Entered::default()), |it| it.enter(host))
+    }
+
+    fn node(&mut self, node: NodeId) -> Result<&mut Running> {
+        (self.running.get_mut(&node)).with_context(|| format!("node {node} is not running"))
+    }
+
+    fn signal(&mut self, node: NodeId, signal: Signal) -> Result<()> {
+        let sent = self.node(node)?.process.signal(signal);
+        sent.with_context(|| format!("node {node} is gone"))
+    }
+}

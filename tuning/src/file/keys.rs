@@ -1,0 +1,26 @@
+//! The keys that no profile has.
+
+pub(super) const TOP: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
+
+pub(super) const NODE: [&str; 9] = [
+    "id",
+    "address",
+    "redis",
+    "admin",
+    "data",
+    "cores",
+    "certificate_file",
+    "key_file",
+    "authority_file",
+];
+
+pub(super) const SECURITY: [&str; 8] = [
+    "secret_file",
+    "password_file",
+    "tls_peers",
+    "tls_clients",
+    "certificate_file",
+    "key_file",
+    "authority_file",
+    "insecure",
+];
