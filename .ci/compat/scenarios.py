@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 import unittest
 
 from cluster import NEW, OLD, Cluster, Scenario, run, wait_until
@@ -187,4 +188,5 @@ class Commands(Scenario):
 
 
 if __name__ == "__main__":
-    unittest.main()
+    result = unittest.main(exit=False).result
+    sys.exit(0 if result.testsRun and result.wasSuccessful() else 1)
