@@ -5,15 +5,14 @@ mod script;
 #[cfg(test)]
 mod tests;
 
-use std::io;
 use std::panic::resume_unwind;
-use std::thread;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{io, thread};
+
+use baton_core::{Snapshot, StateMachine};
 
 pub use error::{ConformanceError, ConformanceFault};
 use script::{Queries, Script};
-
-use crate::{Snapshot, StateMachine};
 
 /// How many commands go into each slot, in turn, in each of two scripts. The
 /// first lets a freeze fall after any command.

@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use baton_core::{Context, Slot, StateMachine, Timestamp};
+
 use super::error::{Difference, contrast};
-use crate::{Context, Slot, StateMachine, Timestamp};
 
 /// Fixed, so that a failure repeats.
 const START: Timestamp = Timestamp::from_millis(1_700_000_000_000);

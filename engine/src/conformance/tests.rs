@@ -5,8 +5,9 @@ use std::io::{self, Read, Write};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
+use baton_core::{Context, Snapshot, StateMachine, Tidying, Timestamp};
+
 use super::{ConformanceError, ConformanceFault, check_state_machine};
-use crate::{Context, Snapshot, StateMachine, Tidying, Timestamp};
 
 const SOUND: u8 = 0;
 const READS_CLOCK: u8 = 1;

@@ -9,12 +9,12 @@ use baton_core::replica::{Backlog, TransferMessage};
 use baton_netio::{
     BlockingConnection, Disk, Error, Hello, Levels, Limits, Listener, Local, Refusal, Service,
 };
+use baton_table::Table;
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 
 use super::Node;
 use crate::env::NodeEnv;
 use crate::runtime::{Executor, LinkOptions, Links, Pass, PeerEvent};
-use crate::table::Table;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const NEW: Levels = Levels::new(2, 2);

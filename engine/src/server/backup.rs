@@ -10,7 +10,7 @@ use baton_core::Timestamp;
 use baton_tuning::{Cluster, ShardId};
 use bytesize::ByteSize;
 
-use super::print;
+use super::output::print;
 use crate::storage::{BackupDraft, Incoming, Manifest, SnapshotStore};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);

@@ -5,10 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
+use baton_client::Admin;
 use baton_tuning::{Cluster, LocalCluster};
 
-use super::{print, serve};
-use crate::{Admin, Node};
+use super::output::print;
+use super::serve;
+use crate::node::Node;
 
 /// How long to wait for the first coordinator before printing the addresses anyway.
 const FIRST_ELECTION: Duration = Duration::from_secs(10);
@@ -72,7 +74,7 @@ fn found(dir: &Path, nodes: u16) -> anyhow::Result<Cluster> {
 
 fn await_coordinators(cluster: &Cluster) {
     let (admin, began) = (Admin::new(cluster), Instant::now());
-    let is_serving = |node: crate::NodeStatus| {
+    let is_serving = |node: baton_client::NodeStatus| {
         node.shards
             .is_ok_and(|shards| shards.iter().all(|shard| shard.coordinator.is_some()))
     };

@@ -5,7 +5,7 @@ use baton_client::internal::{Progress, change_members, cluster_id};
 use baton_tuning::{Cluster, NodeId};
 
 use super::arguments::{MemberArguments, MemberCommand};
-use super::print;
+use super::output::print;
 use crate::storage::DataDir;
 use baton_core::protocol::{Change, Disk};
 

@@ -9,6 +9,7 @@ mod doctor;
 mod inspect;
 mod logging;
 mod member;
+mod output;
 mod redis;
 mod restore;
 mod serve;
@@ -19,13 +20,15 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use baton_client::{Admin, AdminError};
 use baton_tuning::{Budget, Cluster, ConfigError, Detector, NodeId, ShardId};
 use clap::Parser;
 use signal_hook::consts::SIGXFSZ;
 
 use self::arguments::{Arguments, Command};
-use crate::error::Failure;
-use crate::{Admin, AdminError, Node, NodeError, NodeErrorKind};
+use self::output::print;
+use crate::error::{Failure, NodeError, NodeErrorKind};
+use crate::node::Node;
 
 /// Runs the command line `arguments`, of which the first is the program's name.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
@@ -126,15 +129,6 @@ fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow
         failures.join("; ")
     );
     Ok(())
-}
-
-/// Writes a result. A reader that has gone, as `head` does, is no failure.
-fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
-    let mut output = io::stdout().lock();
-    match write!(output, "{text}").and_then(|()| output.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }
 
 /// Whether the fault is in the command line or the cluster file.

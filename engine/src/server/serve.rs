@@ -1,5 +1,6 @@
 //! `baton serve`, and running nodes until a signal.
 
+use baton_table::Table;
 use baton_tuning::{Cluster, NodeId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::disable_transparent_huge_pages;
@@ -7,9 +8,8 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::redis;
-use crate::error::Failure;
-use crate::table::Table;
-use crate::{Node, NodeError};
+use crate::error::{Failure, NodeError};
+use crate::node::Node;
 
 pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let signals = prepare_process()?;

@@ -10,10 +10,10 @@ use baton_core::{Slot, SnapshotId, Timestamp};
 use baton_netio::ClusterId;
 use baton_tuning::ShardId;
 
-use super::error::Doing;
+use super::error::{Doing, StorageError};
 use super::fields::{Fields, seal};
 use super::files::{self, Access, DIR_MODE};
-use super::{SnapshotStore, StorageError};
+use super::snapshot::SnapshotStore;
 
 const MAGIC: &[u8; 8] = b"BATONBAK";
 const VERSION: u16 = 1;

@@ -9,10 +9,11 @@ use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
-use super::error::Doing;
+use super::error::{Doing, StorageError};
 use super::files::{self, Access, DIR_MODE, FILE_MODE, Lock};
+use super::identity::{Identity, Origin};
 use super::layout::{self, IDENTITY, IDENTITY_DRAFT};
-use super::{Identity, Origin, SnapshotStore, StorageError};
+use super::snapshot::SnapshotStore;
 
 /// A formatted data directory, locked until this is dropped.
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use baton_tuning::ShardId;
 
-use super::StorageError;
+use super::error::StorageError;
 use super::files::{entries, name};
 
 pub(super) const IDENTITY: &str = "identity";

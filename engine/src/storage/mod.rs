@@ -17,6 +17,6 @@ pub(crate) mod tests;
 pub(crate) use backup::{Backup, BackupDraft, Manifest};
 pub(crate) use data_dir::DataDir;
 pub(crate) use error::{StorageError, list};
-pub(crate) use identity::{Identity, Origin};
+pub(crate) use identity::Identity;
 pub(crate) use restoration::Restoration;
 pub(crate) use snapshot::{Incoming, Outgoing, SnapshotStore};

@@ -8,10 +8,11 @@ use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{Options, Wal};
 
 use super::data_dir::{lay_out, log_id};
-use super::error::Doing;
+use super::error::{Doing, StorageError};
 use super::files::{self, Access, Lock};
+use super::identity::{Identity, Origin};
 use super::layout::{self, IDENTITY, IDENTITY_RESTORING};
-use super::{Identity, Origin, SnapshotStore, StorageError};
+use super::snapshot::SnapshotStore;
 
 /// Until it is finished, no node starts on the directory, and another restore may clear it.
 #[derive(Debug)]

@@ -10,7 +10,7 @@ use baton_tuning::Cluster;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::{Finding, Level};
+use super::finding::{Finding, Severity};
 
 const BLOCK: usize = 4096;
 const SAMPLES: u64 = 64;
@@ -33,11 +33,11 @@ pub(super) fn check(data: &Path, cluster: &Cluster) -> Vec<Finding> {
         let seen = format!("cannot write in {dir:?}: {error}");
         let fix = "name a `data` directory that this user can write to, on a disk with free space";
         // Without a cluster file, the directory was only a guess.
-        let level = cluster
+        let severity = cluster
             .file
             .as_ref()
-            .map_or(Level::Warning, |_| Level::Fatal);
-        vec![Finding::fine("disk", seen).but(level, fix)]
+            .map_or(Severity::Warning, |_| Severity::Fatal);
+        vec![Finding::fine("disk", seen).but(severity, fix)]
     })
 }
 
@@ -56,7 +56,7 @@ fn try_out(dir: &Path, disk_stall: Duration) -> io::Result<Vec<Finding>> {
             let finding = Finding::fine("direct I/O", seen);
             (
                 open(OFlags::empty())?,
-                finding.but(Level::Warning, "put `data` on ext4 or XFS"),
+                finding.but(Severity::Warning, "put `data` on ext4 or XFS"),
             )
         }
         file => (
@@ -69,7 +69,7 @@ fn try_out(dir: &Path, disk_stall: Duration) -> io::Result<Vec<Finding>> {
     let mut findings = vec![direct];
     if IN_MEMORY.contains(&(rustix::fs::fstatfs(&file)?.f_type as u32)) {
         let seen = format!("{dir:?} is in memory: a reboot loses acknowledged writes");
-        findings.push(Finding::fine("disk", seen).but(Level::Warning, "put `data` on a disk"));
+        findings.push(Finding::fine("disk", seen).but(Severity::Warning, "put `data` on a disk"));
     }
     findings.push(sync_latency(time_writes(&file)?, disk_stall));
     Ok(findings)
@@ -98,10 +98,10 @@ pub(super) fn sync_latency(mut times: Vec<Duration>, disk_stall: Duration) -> Fi
     if worst >= disk_stall {
         let fix = "the node would give up its shards: use a faster disk, or raise \
                    `election.disk_stall`";
-        finding.but(Level::Warning, fix)
+        finding.but(Severity::Warning, fix)
     } else if median >= SLOW_SYNC {
         let fix = "every write waits for a sync: use an SSD with power-loss protection";
-        finding.but(Level::Warning, fix)
+        finding.but(Severity::Warning, fix)
     } else {
         finding
     }

@@ -8,7 +8,7 @@ use baton_tuning::Cluster;
 use bytesize::ByteSize;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::{Finding, Level};
+use super::finding::{Finding, Severity};
 use crate::runtime::Executor;
 
 const LOCKED_BYTES_PER_EXECUTOR: u64 = 512 << 10;
@@ -24,7 +24,7 @@ pub(super) fn check(cluster: &Cluster, executors: usize) -> Vec<Finding> {
                 let seen = format!("{executors} executors do not start: {error}");
                 let fix = "raise the limits below; locked memory is counted over all of this \
                            user's processes";
-                Finding::fine("io_uring", seen).but(Level::Fatal, fix)
+                Finding::fine("io_uring", seen).but(Severity::Fatal, fix)
             }
         },
     };
@@ -97,7 +97,7 @@ impl Needs {
         }
         let kib = (2 * self.locked_bytes / 1024).next_power_of_two().max(8192);
         let fix = format!("`ulimit -l {kib}`, or LimitMEMLOCK={kib}K under systemd");
-        finding.but(Level::Warning, fix)
+        finding.but(Severity::Warning, fix)
     }
 
     pub fn open_files(&self, limit: Option<u64>) -> Finding {
@@ -106,9 +106,9 @@ impl Needs {
         let (finding, enough) = (Finding::fine("open files", seen), self.files.max(65_536));
         let fix = format!("`ulimit -n {enough}`, or LimitNOFILE={enough} under systemd");
         match limit {
-            Some(limit) if limit < self.fewest_files => finding.but(Level::Fatal, fix),
+            Some(limit) if limit < self.fewest_files => finding.but(Severity::Fatal, fix),
             Some(limit) if limit < self.files => {
-                finding.but(Level::Warning, fix + "; or lower `limits.connections`")
+                finding.but(Severity::Warning, fix + "; or lower `limits.connections`")
             }
             _ => finding,
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use baton_tuning::{Budget, ConfigError, Placement};
 
-use super::{Finding, Level};
+use super::finding::{Finding, Severity};
 
 const GIGABIT: u64 = 1000;
 
@@ -17,7 +17,7 @@ pub(super) fn cores(placement: &Result<Placement, ConfigError>) -> Finding {
         Ok(placement) => {
             let shared = placement.sharing().join(", and ");
             let fix = format!("{shared}: allow the node a core per shard, and one for recovery");
-            Finding::fine("cores", placement).but(Level::Warning, fix)
+            Finding::fine("cores", placement).but(Severity::Warning, fix)
         }
     }
 }
@@ -49,7 +49,7 @@ impl Sysfs<'_> {
         let (cores, names) = (cores.join(","), Vec::from_iter(names).join(" and "));
         let seen = format!("{names} on cores {cores}, which slow down between bursts");
         let fix = format!("`cpupower -c {cores} frequency-set -g performance`");
-        Finding::fine("governor", seen).but(Level::Warning, fix)
+        Finding::fine("governor", seen).but(Severity::Warning, fix)
     }
 
     /// One finding for each interface that is up and knows its speed.
@@ -76,14 +76,14 @@ impl Sysfs<'_> {
         let (finding, half_the_link) = (Finding::fine("link speed", seen), megabits * 62_500);
         Some(if megabits < GIGABIT || is_half {
             let fix = "if the nodes use this link, check its cable, its switch port and `ethtool`";
-            finding.but(Level::Warning, fix)
+            finding.but(Severity::Warning, fix)
         } else if !matches!(budget, Budget::BytesPerSecond(rate) if rate <= half_the_link) {
             let fix = format!(
                 "recovery could take most of this link from live writes: lower `recovery.budget` \
                  from \"{budget}\" to \"{}\" or less",
                 Budget::BytesPerSecond(half_the_link)
             );
-            finding.but(Level::Warning, fix)
+            finding.but(Severity::Warning, fix)
         } else {
             finding
         })

@@ -6,6 +6,7 @@ use std::time::Duration;
 use baton_tuning::{Budget, ConfigError, Profile};
 use tempfile::TempDir;
 
+use super::finding::Finding;
 use super::limits::Needs;
 use super::*;
 
@@ -44,21 +45,25 @@ fn link(texts: [&'static str; 3], budget: Budget) -> Finding {
 }
 
 #[track_caller]
-fn expect(finding: Finding, level: Level, words: &str) {
-    assert_eq!(finding.level, level, "{finding}");
-    assert_eq!(finding.fix.is_some(), level != Level::Fine, "{finding}");
+fn expect(finding: Finding, severity: Severity, words: &str) {
+    assert_eq!(finding.severity, severity, "{finding}");
+    assert_eq!(
+        finding.fix.is_some(),
+        severity != Severity::Fine,
+        "{finding}"
+    );
     assert!(finding.to_string().contains(words), "{finding}");
 }
 
 #[test]
 fn only_the_governors_of_the_shards_cores_count() {
-    expect(governor(&[]), Level::Fine, "does not scale");
+    expect(governor(&[]), Severity::Fine, "does not scale");
     let (fast, slow) = ("performance", "powersave");
-    expect(governor(&[fast, fast, slow]), Level::Fine, fast);
-    expect(governor(&[fast, slow]), Level::Warning, "cpupower -c 1 ");
+    expect(governor(&[fast, fast, slow]), Severity::Fine, fast);
+    expect(governor(&[fast, slow]), Severity::Warning, "cpupower -c 1 ");
     expect(
         governor(&[slow, slow]),
-        Level::Warning,
+        Severity::Warning,
         "powersave on cores 0,1",
     );
 }
@@ -67,13 +72,17 @@ fn only_the_governors_of_the_shards_cores_count() {
 fn a_slow_or_half_duplex_link_is_a_warning() {
     expect(
         link(["up", "1000", "full"], BUDGET),
-        Level::Fine,
+        Severity::Fine,
         "eno1: 1000 Mb/s",
     );
-    expect(link(["up", "100", "full"], BUDGET), Level::Warning, "cable");
+    expect(
+        link(["up", "100", "full"], BUDGET),
+        Severity::Warning,
+        "cable",
+    );
     expect(
         link(["up", "1000", "half"], BUDGET),
-        Level::Warning,
+        Severity::Warning,
         "half duplex",
     );
 }
@@ -85,7 +94,7 @@ fn links_that_are_down_or_virtual_are_left_out() {
         ["up", "-1", "unknown"],
         ["up", "", ""],
     ] {
-        expect(link(texts, BUDGET), Level::Fine, "no interface");
+        expect(link(texts, BUDGET), Severity::Fine, "no interface");
     }
 }
 
@@ -94,17 +103,17 @@ fn a_budget_that_could_fill_the_link_is_a_warning() {
     let large = Budget::BytesPerSecond(100 << 20);
     expect(
         link(["up", "1000", "full"], large),
-        Level::Warning,
+        Severity::Warning,
         "recovery.budget",
     );
     expect(
         link(["up", "10000", "full"], large),
-        Level::Fine,
+        Severity::Fine,
         "10000 Mb/s",
     );
     expect(
         link(["up", "10000", "full"], Budget::Unlimited),
-        Level::Warning,
+        Severity::Warning,
         "625MB/s",
     );
 }
@@ -114,18 +123,18 @@ fn a_shared_core_is_a_warning_and_an_absent_one_is_fatal() {
     let two = cluster("shards = 2", "");
     expect(
         machine::cores(&place(&two, 3)),
-        Level::Fine,
+        Severity::Fine,
         "recovery on core 2",
     );
     expect(
         machine::cores(&place(&two, 2)),
-        Level::Warning,
+        Severity::Warning,
         "recovery shares core",
     );
     let absent = cluster("", "[cores]\nrecovery = 9");
     expect(
         machine::cores(&place(&absent, 2)),
-        Level::Fatal,
+        Severity::Fatal,
         "names core 9",
     );
 }
@@ -133,20 +142,28 @@ fn a_shared_core_is_a_warning_and_an_absent_one_is_fatal() {
 #[test]
 fn limits_are_weighed_against_what_the_node_takes() {
     let needs = Needs::of(&cluster("shards = 4", ""), 5);
-    expect(needs.locked_memory(None), Level::Fine, "unlimited");
-    expect(needs.locked_memory(Some(8 << 20)), Level::Fine, "8.0 MiB");
+    expect(needs.locked_memory(None), Severity::Fine, "unlimited");
+    expect(
+        needs.locked_memory(Some(8 << 20)),
+        Severity::Fine,
+        "8.0 MiB",
+    );
     expect(
         needs.locked_memory(Some(1 << 20)),
-        Level::Warning,
+        Severity::Warning,
         "ulimit -l 8192",
     );
-    expect(needs.open_files(Some(65_536)), Level::Fine, "65536");
+    expect(needs.open_files(Some(65_536)), Severity::Fine, "65536");
     expect(
         needs.open_files(Some(1024)),
-        Level::Warning,
+        Severity::Warning,
         "limits.connections",
     );
-    expect(needs.open_files(Some(32)), Level::Fatal, "ulimit -n 65536");
+    expect(
+        needs.open_files(Some(32)),
+        Severity::Fatal,
+        "ulimit -n 65536",
+    );
 }
 
 #[test]
@@ -159,13 +176,13 @@ fn slow_syncs_and_stalls_are_warnings() {
     };
     expect(
         latency([9000, 200, 300]),
-        Level::Fine,
+        Severity::Fine,
         "median 300.0µs, worst 9.0ms",
     );
-    expect(latency([9000, 200, 8000]), Level::Warning, "SSD");
+    expect(latency([9000, 200, 8000]), Severity::Warning, "SSD");
     expect(
         latency([200, 3_000_000, 300]),
-        Level::Warning,
+        Severity::Warning,
         "election.disk_stall",
     );
 }

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use self::backup::BackupSurvey;
 use self::survey::{LogSurvey, Owner, Problem, ShardSurvey, Survey, Tail};
-use super::print;
+use super::output::print;
 use crate::storage::{Backup, list};
 
 pub(super) fn run(dir: &Path, json: bool) -> anyhow::Result<()> {

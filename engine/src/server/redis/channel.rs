@@ -4,15 +4,15 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use baton_client::internal::{self as session, Failure, Options, Session};
 use baton_core::protocol::{LeaveReason, Response};
 use baton_netio::{Error, encode};
 use baton_tuning::ShardId;
 
-use super::Shared;
 use super::connector::ShardConnector;
-use super::link::Link;
+use super::link::ShardLink;
+use super::shared::Shared;
 use crate::runtime::Permit;
-use baton_client::internal::{self as session, Failure, Options, Session};
 
 /// How often a channel that relays asks its own node whether it can serve again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -21,11 +21,11 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 const FULL_BYTES: usize = 256 << 10;
 
 /// How far a channel that relays is on its way back.
-enum Homing {
+enum Failback {
     Waiting {
         until: Duration,
     },
-    Asking(Link),
+    Asking(ShardLink),
     /// The own node can serve. What is in flight finishes where it is.
     Draining,
 }
@@ -36,9 +36,9 @@ pub(super) struct Channel<T> {
     connector: ShardConnector,
     shard: ShardId,
     /// The permit counts a link that leads to another node.
-    link: Option<(Option<Permit>, Link)>,
+    link: Option<(Option<Permit>, ShardLink)>,
     /// `None` unless the link leads to another node.
-    homing: Option<Homing>,
+    failback: Option<Failback>,
 }
 
 impl<T> Channel<T> {
@@ -58,12 +58,12 @@ impl<T> Channel<T> {
             connector: connector.clone(),
             shard,
             link: None,
-            homing: None,
+            failback: None,
         }
     }
 
     pub fn takes_runs(&self) -> bool {
-        !matches!(self.homing, Some(Homing::Draining))
+        !matches!(self.failback, Some(Failback::Draining))
     }
 
     /// Reads, and only then looks at the time: after this process was paused,
@@ -79,7 +79,7 @@ impl<T> Channel<T> {
             self.relink(now);
         }
         self.session.handle_timeout(now);
-        self.go_home(cx, now);
+        self.fail_back(cx, now);
     }
 
     /// Carries out what the session wants, as far as the link allows.
@@ -97,7 +97,7 @@ impl<T> Channel<T> {
 
     /// Ends the session. If the request is lost, the session expires in time.
     pub fn close(&mut self, cx: &mut Context<'_>) {
-        if let Some((_, Link::Up(connection))) = &mut self.link
+        if let Some((_, ShardLink::Up(connection))) = &mut self.link
             && let Some(request) = self.session.close()
         {
             _ = connection.send(encode(&request));
@@ -109,26 +109,26 @@ impl<T> Channel<T> {
     fn relink(&mut self, now: Duration) -> bool {
         let mut has_changed = false;
         while let Some(order) = self.session.poll_link(now) {
-            (self.link, self.homing, has_changed) = (None, None, true);
+            (self.link, self.failback, has_changed) = (None, None, true);
             let session::Link::Connect(node) = order else {
                 continue;
             };
-            let is_home = node == self.shared.me;
-            let link = if is_home {
-                Link::over(self.connector.connect_local(self.shard))
+            let is_local = node == self.shared.me;
+            let link = if is_local {
+                ShardLink::over(self.connector.connect_local(self.shard))
             } else {
-                Link::dial(&self.connector, node, self.shard)
+                ShardLink::dial(&self.connector, node, self.shard)
             };
             let count = || Permit::take(&self.shared.relays, usize::MAX);
-            self.link = Some(((!is_home).then(count).flatten(), link));
+            self.link = Some(((!is_local).then(count).flatten(), link));
             let until = now + PROBE_INTERVAL;
-            self.homing = (!is_home).then_some(Homing::Waiting { until });
+            self.failback = (!is_local).then_some(Failback::Waiting { until });
         }
         has_changed
     }
 
     fn write(&mut self, cx: &mut Context<'_>, now: Duration) -> Result<(), Error> {
-        let Some((_, Link::Up(connection))) = &mut self.link else {
+        let Some((_, ShardLink::Up(connection))) = &mut self.link else {
             return Ok(());
         };
         loop {
@@ -144,22 +144,24 @@ impl<T> Channel<T> {
         }
     }
 
-    fn go_home(&mut self, cx: &mut Context<'_>, now: Duration) {
-        match &mut self.homing {
-            Some(Homing::Waiting { until }) if *until <= now => {
-                self.homing = Some(Homing::Asking(Link::over(
+    fn fail_back(&mut self, cx: &mut Context<'_>, now: Duration) {
+        match &mut self.failback {
+            Some(Failback::Waiting { until }) if *until <= now => {
+                self.failback = Some(Failback::Asking(ShardLink::over(
                     self.connector.connect_local(self.shard),
                 )));
             }
-            Some(Homing::Asking(probe)) => match probe.poll_response(cx) {
-                Poll::Ready(Ok(Response::Greeting { .. })) => self.homing = Some(Homing::Draining),
+            Some(Failback::Asking(probe)) => match probe.poll_response(cx) {
+                Poll::Ready(Ok(Response::Greeting { .. })) => {
+                    self.failback = Some(Failback::Draining)
+                }
                 Poll::Ready(_) => {
                     let until = now + PROBE_INTERVAL;
-                    self.homing = Some(Homing::Waiting { until });
+                    self.failback = Some(Failback::Waiting { until });
                 }
                 Poll::Pending => {}
             },
-            Some(Homing::Draining) if self.session.is_idle() => {
+            Some(Failback::Draining) if self.session.is_idle() => {
                 tracing::debug!(shard = %self.shard, "Redis clients are served here again");
                 // A session moves to the node that a `Leave` names.
                 let (reason, to) = (LeaveReason::Unfit, Some(self.shared.me));
@@ -172,7 +174,7 @@ impl<T> Channel<T> {
 
     fn fail(&mut self, now: Duration, error: &Error) {
         tracing::debug!(shard = %self.shard, %error, "the Redis front end lost a link");
-        (self.link, self.homing) = (None, None);
+        (self.link, self.failback) = (None, None);
         let failure = match error {
             Error::Refused(refusal) => Failure::Refused(refusal.to_string()),
             _ => Failure::Unreachable(error.to_string()),

@@ -1,22 +1,22 @@
-//! One client's connection: reading, planning, waiting and replying, in turn.
+//! One client's connection: reading, parsing, waiting and replying.
 
 use std::io;
 use std::time::{Duration, Instant};
 
+use baton_client::ClientError;
 use mio::event::Event;
 
-use super::Shared;
-use super::commands::{Client, Flow};
+use super::batch::CommandBatch;
+use super::commands::{Client, Flow, execute};
 use super::input::Input;
-use super::lane::{Claim, Lanes};
 use super::memory::Memory;
 use super::output::Output;
-use super::plan::{Place, Plan};
-use super::render::Canvas;
+use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
-use super::segment::Segment;
+use super::run_queue::{Requester, RunQueues};
+use super::shard_ops::{Place, ShardOps};
+use super::shared::Shared;
 use super::socket::Socket;
-use crate::ClientError;
 use crate::runtime::Permit;
 
 /// A batch closes at this many commands, or bytes.
@@ -25,27 +25,27 @@ const BATCH_BYTES: usize = 64 << 10;
 
 /// How long a client may go on sending after its last reply. Closing at once
 /// could reset the connection before it has read that reply.
-const FAREWELL: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_secs(2);
 
 /// A client that holds shared memory must move this many bytes in each
 /// [`CLIENT_STALL`], or it loses its connection when others need the memory.
-const HEADWAY_BYTES: usize = 64 << 10;
+const PROGRESS_BYTES: usize = 64 << 10;
 const CLIENT_STALL: Duration = Duration::from_secs(2);
 
 /// The same for one that itself waits for memory, in case all wait for each other.
 const MEMORY_STALL: Duration = Duration::from_secs(10);
 
-/// What a thread lends to the connection whose turn it is.
-pub(super) struct Turn<'a> {
+/// What a connection borrows from its thread while it is served.
+pub(super) struct Resources<'a> {
     pub shared: &'a Shared,
-    pub lanes: &'a mut Lanes,
+    pub run_queues: &'a mut RunQueues,
     pub memory: &'a mut Memory,
     pub now: Instant,
     /// Bytes read and written so far.
     pub moved: usize,
 }
 
-/// When a connection needs its next turn.
+/// When a connection is to be served next.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Next {
     /// On an event or an answer.
@@ -56,7 +56,7 @@ pub(super) enum Next {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum State {
     Serving,
     /// The batch under way is the last.
     Closing,
@@ -71,13 +71,13 @@ pub(super) struct Connection {
     /// If no whole request is left in the input, the least that the next one takes.
     need: Option<usize>,
     client: Client,
-    plan: Plan,
+    batch: CommandBatch,
     output: Output,
-    phase: Phase,
+    state: State,
     charged: usize,
     is_starved: bool,
-    /// When it last made headway, and the bytes moved since.
-    headway: (Instant, usize),
+    /// When it last made progress, and the bytes moved since.
+    progress: (Instant, usize),
     _permit: Permit,
 }
 
@@ -89,12 +89,12 @@ impl Connection {
             parser: Parser::default(),
             need: Some(0),
             client,
-            plan: Plan::default(),
+            batch: CommandBatch::default(),
             output: Output::default(),
-            phase: Phase::Serving,
+            state: State::Serving,
             charged: 0,
             is_starved: false,
-            headway: (now, 0),
+            progress: (now, 0),
             _permit: permit,
         }
     }
@@ -107,37 +107,37 @@ impl Connection {
         self.socket.handle_event(event);
     }
 
-    pub fn land(&mut self, place: Place, result: Result<&[u8], &ClientError>, now: Instant) {
-        self.plan.segments[usize::from(place)].land(result);
-        self.headway = (now, 0);
+    pub fn complete(&mut self, place: Place, result: Result<&[u8], &ClientError>, now: Instant) {
+        self.batch.by_shard[usize::from(place)].complete(result);
+        self.progress = (now, 0);
     }
 
     /// Takes no more commands.
     pub fn wind_down(&mut self) {
-        if self.phase == Phase::Serving {
-            self.phase = Phase::Closing;
+        if self.state == State::Serving {
+            self.state = State::Closing;
         }
     }
 
     /// Whether it owes its client nothing more.
     pub fn is_finished(&self) -> bool {
-        matches!(self.phase, Phase::Lingering(_))
+        matches!(self.state, State::Lingering(_))
     }
 
-    pub fn has_overstayed(&self, now: Instant) -> bool {
-        matches!(self.phase, Phase::Lingering(until) if until <= now)
+    pub fn has_lingered(&self, now: Instant) -> bool {
+        matches!(self.state, State::Lingering(until) if until <= now)
     }
 
     /// Whether it holds shared memory, and gets nowhere with it.
-    pub fn is_hoarding(&self, now: Instant) -> bool {
+    pub fn is_stalled(&self, now: Instant) -> bool {
         let patience = if self.is_starved {
             MEMORY_STALL
         } else {
             CLIENT_STALL
         };
         self.charged > Memory::OWN_BYTES
-            && now - self.headway.0 >= patience
-            && !self.plan.segments.iter().any(Segment::is_in_flight)
+            && now - self.progress.0 >= patience
+            && !self.batch.by_shard.iter().any(ShardOps::is_in_flight)
     }
 
     pub fn close(mut self, memory: &mut Memory) {
@@ -145,46 +145,47 @@ impl Connection {
     }
 
     /// Does what can be done with one read and one write.
-    pub fn advance(&mut self, seat: usize, turn: &mut Turn<'_>) -> Next {
-        let (moved, was_starved) = (turn.moved, std::mem::take(&mut self.is_starved));
+    pub fn advance(&mut self, index: usize, resources: &mut Resources<'_>) -> Next {
+        let (moved, was_starved) = (resources.moved, std::mem::take(&mut self.is_starved));
         let was_small = self.charged <= Memory::OWN_BYTES;
-        let next = self.serve(seat, turn).unwrap_or(Next::Never);
-        self.recharge(turn.memory);
-        self.headway.1 += turn.moved - moved;
-        if was_small || self.headway.1 >= HEADWAY_BYTES || (was_starved && !self.is_starved) {
-            self.headway = (turn.now, 0);
+        let next = self.serve(index, resources).unwrap_or(Next::Never);
+        self.recharge(resources.memory);
+        self.progress.1 += resources.moved - moved;
+        if was_small || self.progress.1 >= PROGRESS_BYTES || (was_starved && !self.is_starved) {
+            self.progress = (resources.now, 0);
         }
         next
     }
 
-    fn serve(&mut self, seat: usize, turn: &mut Turn<'_>) -> io::Result<Next> {
+    fn serve(&mut self, index: usize, resources: &mut Resources<'_>) -> io::Result<Next> {
         if self.is_finished() {
-            return self.linger(turn);
+            return self.linger(resources);
         }
-        let limit = turn.memory.output_limit(self.client.is_authenticated);
-        self.render(turn, limit);
-        if self.phase == Phase::Serving && self.plan.steps.is_empty() && self.output.len() < limit {
-            self.read(turn)?;
-            self.plan_batch(turn.shared)?;
-            self.render(turn, limit);
+        let limit = resources.memory.output_limit(self.client.is_authenticated);
+        self.render(resources, limit);
+        if self.state == State::Serving && self.batch.steps.is_empty() && self.output.len() < limit
+        {
+            self.read(resources)?;
+            self.parse_batch(resources.shared)?;
+            self.render(resources, limit);
         }
         let was_blocked = self.output.len() >= limit;
         if !was_blocked {
-            self.launch(seat, turn);
+            self.send_series(index, resources);
         }
         let written = self.socket.write(self.output.bytes())?;
         self.output.consume(written);
-        turn.moved += written;
+        resources.moved += written;
 
-        let is_between_batches = self.plan.steps.is_empty();
+        let is_between_batches = self.batch.steps.is_empty();
         let is_sent = self.output.len() == 0 && !self.socket.has_unsent();
-        if self.phase == Phase::Closing && is_between_batches && is_sent {
+        if self.state == State::Closing && is_between_batches && is_sent {
             self.socket.finish()?;
-            self.phase = Phase::Lingering(turn.now + FAREWELL);
+            self.state = State::Lingering(resources.now + LINGER);
             return Ok(Next::Soon);
         }
         let has_input = self.need.is_none() || self.socket.is_readable();
-        let can_start = self.phase == Phase::Serving && is_between_batches && has_input;
+        let can_start = self.state == State::Serving && is_between_batches && has_input;
         Ok(if self.is_starved {
             Next::Memory
         } else if self.output.len() < limit && (was_blocked || can_start) {
@@ -194,51 +195,51 @@ impl Connection {
         })
     }
 
-    fn render(&mut self, turn: &Turn<'_>, limit: usize) {
-        if self.plan.steps.is_empty() {
+    fn render(&mut self, resources: &Resources<'_>, limit: usize) {
+        if self.batch.steps.is_empty() {
             return;
         }
-        let mut canvas = Canvas {
+        let mut target = ReplyTarget {
             out: &mut self.output,
             watches: &mut self.client.watches,
-            shards: turn.shared.cluster.shards,
+            shards: resources.shared.cluster.shards,
         };
-        self.plan.render(&mut canvas, limit);
-        if self.plan.steps.is_empty() {
-            self.plan.recycle();
+        self.batch.render(&mut target, limit);
+        if self.batch.steps.is_empty() {
+            self.batch.recycle();
         }
     }
 
-    fn read(&mut self, turn: &mut Turn<'_>) -> io::Result<()> {
+    fn read(&mut self, resources: &mut Resources<'_>) -> io::Result<()> {
         let Some(need) = self.need.filter(|_| self.socket.is_readable()) else {
             return Ok(());
         };
-        self.recharge(turn.memory);
-        let take = |bytes| turn.memory.take(&mut self.charged, bytes);
+        self.recharge(resources.memory);
+        let take = |bytes| resources.memory.take(&mut self.charged, bytes);
         if !self.input.prepare(need, take) {
             self.is_starved = true;
             return Ok(());
         }
         match self.input.fill(&mut self.socket)? {
             None => {}
-            Some(0) => self.phase = Phase::Closing,
+            Some(0) => self.state = State::Closing,
             Some(count) => {
-                turn.moved += count;
+                resources.moved += count;
                 self.need = None;
             }
         }
         Ok(())
     }
 
-    fn plan_batch(&mut self, shared: &Shared) -> io::Result<()> {
+    fn parse_batch(&mut self, shared: &Shared) -> io::Result<()> {
         let (mut commands, mut bytes) = (0, 0);
         while self.need.is_none()
             && commands < BATCH_COMMANDS
-            && bytes + self.plan.literals.len() + self.plan.nested_bytes < BATCH_BYTES
+            && bytes + self.batch.literals.len() + self.batch.nested_bytes < BATCH_BYTES
         {
             let flow = match (self.parser).parse(self.input.bytes(), self.client.is_authenticated) {
                 Ok(Parsed::Whole(args, len)) => {
-                    let flow = self.client.execute(args, &mut self.plan, shared);
+                    let flow = execute(&mut self.client, args, &mut self.batch, shared);
                     self.input.consume(len);
                     (commands, bytes) = (commands + 1, bytes + len);
                     flow
@@ -248,14 +249,14 @@ impl Connection {
                     break;
                 }
                 Err(refusal) => {
-                    self.plan.close_reply(Err(refusal));
+                    self.batch.close_reply(Err(refusal));
                     Flow::Quit
                 }
             };
             match flow {
                 Flow::Continue => continue,
                 Flow::EndBatch => {}
-                Flow::Quit => self.phase = Phase::Closing,
+                Flow::Quit => self.state = State::Closing,
                 Flow::Abort => return Err(io::ErrorKind::InvalidData.into()),
             }
             break;
@@ -270,31 +271,36 @@ impl Connection {
         Ok(())
     }
 
-    fn launch(&mut self, seat: usize, turn: &mut Turn<'_>) {
-        let Some(awaited) = self.plan.awaited() else {
+    fn send_series(&mut self, index: usize, resources: &mut Resources<'_>) {
+        let Some(awaited) = self.batch.awaited() else {
             return;
         };
-        self.recharge(turn.memory);
-        for (place, segment) in (0..).zip(&mut self.plan.segments) {
-            if !segment.is_due(place == awaited) {
+        self.recharge(resources.memory);
+        for (place, shard_ops) in (0..).zip(&mut self.batch.by_shard) {
+            if !shard_ops.is_due(place == awaited) {
                 continue;
             }
-            let (shard, id) = (segment.shard, self.client.id);
-            match segment.launch(|bytes| turn.memory.take(&mut self.charged, bytes)) {
+            let (shard, id) = (shard_ops.shard, self.client.id);
+            match shard_ops.send_series(|bytes| resources.memory.take(&mut self.charged, bytes)) {
                 Some((path, series)) => {
-                    (turn.lanes).submit(shard, path, &series, Claim { seat, id, place });
+                    (resources.run_queues).submit(
+                        shard,
+                        path,
+                        &series,
+                        Requester { index, id, place },
+                    );
                 }
                 None => self.is_starved = true,
             }
         }
     }
 
-    fn linger(&mut self, turn: &mut Turn<'_>) -> io::Result<Next> {
+    fn linger(&mut self, resources: &mut Resources<'_>) -> io::Result<Next> {
         if !self.socket.is_readable() {
             return Ok(Next::Event);
         }
         let count = self.socket.read(&mut [0; 16 << 10])?;
-        turn.moved += count.unwrap_or(0);
+        resources.moved += count.unwrap_or(0);
         Ok(if count == Some(0) {
             Next::Never
         } else {
@@ -306,7 +312,7 @@ impl Connection {
         let requests = self.input.size() + self.parser.size() + self.client.size();
         memory.charge(
             &mut self.charged,
-            requests + self.plan.size() + self.output.len(),
+            requests + self.batch.size() + self.output.len(),
         );
     }
 }

@@ -1,9 +1,13 @@
 //! Splitting an inline command into words, with Redis's quoting.
 
-use super::request::Span;
+use std::ops::Range;
 
 /// Appends each word to `words`, and its place to `spans`. `None` if a quote is unbalanced.
-pub(super) fn split(mut line: &[u8], words: &mut Vec<u8>, spans: &mut Vec<Span>) -> Option<()> {
+pub(super) fn split(
+    mut line: &[u8],
+    words: &mut Vec<u8>,
+    spans: &mut Vec<Range<u32>>,
+) -> Option<()> {
     loop {
         line = line.trim_ascii_start();
         if line.is_empty() {

@@ -1,4 +1,4 @@
-//! A lane's connection to one shard of one node.
+//! A channel's connection to one shard of one node.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -14,16 +14,16 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 const LIMITS: Limits = Limits {
     frame_bytes: MAX_RESPONSE_BYTES,
-    // A lane takes no more requests from its session than it can flush.
+    // A channel takes no more requests from its session than it can flush.
     queue_bytes: usize::MAX,
 };
 
-pub(super) enum Link {
+pub(super) enum ShardLink {
     Dialling(Pin<Box<dyn Future<Output = Result<Connection, Error>>>>),
     Up(Box<Connection>),
 }
 
-impl Link {
+impl ShardLink {
     pub fn over(connection: impl Into<Connection>) -> Self {
         Self::Up(Box::new(connection.into()))
     }

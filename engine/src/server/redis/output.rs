@@ -12,7 +12,7 @@ pub(super) enum Protocol {
 }
 
 /// The text of an error reply, its code first.
-pub(super) type Refusal = Cow<'static, str>;
+pub(super) type ErrorReply = Cow<'static, str>;
 
 /// A queue of encoded replies.
 #[derive(Default)]

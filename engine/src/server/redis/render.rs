@@ -1,121 +1,72 @@
 //! Turning the table's answers into Redis's replies.
 
+use baton_client::{ClientError, Outcome};
 use baton_table::redis::{Answer, List, ListBuf, MAX_ANSWER_BYTES};
 use baton_table::{Reply, TableError};
 use baton_tuning::ShardId;
 
-use super::commands::{Command, Watches, invalid_expiry};
-use super::output::{Output, Refusal};
-use super::plan::{CURSOR_BITS, Merge, Plan, Step, keys_step, send};
-use super::segment::Segment;
-use crate::{ClientError, Outcome};
+use super::catalog::Command;
+use super::errors::table_error;
+use super::output::{ErrorReply, Output};
+use super::shard_ops::ShardOps;
 
-const UNEXPECTED: &str = "ERR outcome unknown: the table's answer does not fit the command; \
-                          check that all nodes run the same version";
+/// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
+pub(super) const CURSOR_BITS: u32 = 48;
+
+pub(super) const UNEXPECTED: &str = "ERR outcome unknown: the table's answer does not fit the command; \
+    check that all nodes run the same version";
+
+/// The keys that a connection watches.
+#[derive(Default)]
+pub(super) struct Watches {
+    /// Keys and their tokens, in turn.
+    pub pairs: ListBuf,
+    /// A `WATCH` has failed, so nothing can vouch for its keys.
+    pub is_broken: bool,
+}
+
+impl Watches {
+    pub fn add(&mut self, key: &[u8], token: &[u8]) {
+        self.pairs.push(key);
+        self.pairs.push(token);
+    }
+
+    pub fn size(&self) -> usize {
+        self.pairs.encoded_len()
+    }
+}
 
 /// Where replies go.
-pub(super) struct Canvas<'a> {
+pub(super) struct ReplyTarget<'a> {
     pub out: &'a mut Output,
     pub watches: &'a mut Watches,
     pub shards: u16,
 }
 
+/// How the gathered answers become one reply.
+pub(super) enum Merge {
+    /// Counts that changed nothing.
+    Count,
+    /// Counts of deleted keys.
+    Deleted,
+    Flushed,
+    /// For each key, which part has its value.
+    Values(Vec<usize>),
+    /// Each part is the token for one of these keys.
+    Tokens(ListBuf),
+}
+
 /// The parts of a reply that takes several answers.
 #[derive(Default)]
 pub(super) struct Gathered {
-    parts: ListBuf,
-    refusal: Option<Refusal>,
+    pub parts: ListBuf,
+    refusal: Option<ErrorReply>,
     failure: Option<ClientError>,
     /// Whether any part has, or may have, run.
     has_run: bool,
 }
 
-impl Plan {
-    /// Writes the replies that are ready, until `limit` bytes are unsent.
-    pub fn render(&mut self, canvas: &mut Canvas<'_>, limit: usize) {
-        while canvas.out.len() < limit && self.render_step(canvas).is_some() {
-            self.steps.pop_front();
-        }
-    }
-
-    /// `None` if the step has to wait.
-    #[inline]
-    fn render_step(&mut self, canvas: &mut Canvas<'_>) -> Option<()> {
-        let (segments, gathered) = (&mut self.segments, &mut self.gathered);
-        let result = match self.steps.front_mut()? {
-            Step::Literal(len) => {
-                canvas.out.raw(&self.literals.bytes()[..*len]);
-                self.literals.consume(*len);
-                self.placed -= *len;
-                Ok(())
-            }
-            Step::One(place, command) => {
-                let segment = &mut segments[usize::from(*place)];
-                let shard = segment.shard;
-                let answer = decode(segment.take_answer()?, *command);
-                answer.and_then(|answer| reply(answer, *command, shard, canvas))
-            }
-            Step::Part(place) => {
-                gathered.add(segments[usize::from(*place)].take_answer()?);
-                Ok(())
-            }
-            Step::Merge(merge) => std::mem::take(gathered).merge(merge, canvas),
-            Step::Keys(place, pattern) => {
-                let segment = &mut segments[usize::from(*place)];
-                match gathered.add_keys(segment, canvas.shards).transpose()? {
-                    Ok(KeysNext::Scan(shard, cursor)) => {
-                        let op = keys_step(cursor, pattern);
-                        *place = send(segments, shard, &op).expect("its like was sent before");
-                        return None;
-                    }
-                    end => {
-                        let keys = std::mem::take(gathered).parts;
-                        end.map(|_| list(keys.as_list(), canvas.out))
-                    }
-                }
-            }
-            Step::Exec(place, transaction) => {
-                let answer = decode(segments[usize::from(*place)].take_answer()?, Command::Exec);
-                let (count, plan) = &mut **transaction;
-                answer.and_then(|answer| plan.render_transaction(*count, answer, canvas))
-            }
-            Step::Speak(protocol) => {
-                canvas.out.protocol = *protocol;
-                Ok(())
-            }
-        };
-        if let Err(refusal) = result {
-            canvas.out.error(&refusal);
-        }
-        Some(())
-    }
-
-    fn render_transaction(
-        &mut self,
-        count: usize,
-        answer: Answer<'_>,
-        canvas: &mut Canvas<'_>,
-    ) -> Result<(), Refusal> {
-        match (answer, self.segments.first_mut()) {
-            (Answer::Aborted, _) => {
-                canvas.out.null_array();
-                return Ok(());
-            }
-            (Answer::Many(_), None) => {}
-            (Answer::Many(answers), Some(segment))
-                if answers.clone().count() == segment.open_ops().count() =>
-            {
-                segment.give_answers(&answers);
-            }
-            _ => return Err(UNEXPECTED.into()),
-        }
-        canvas.out.array(count);
-        self.render(canvas, usize::MAX);
-        Ok(())
-    }
-}
-
-enum KeysNext {
+pub(super) enum KeysNext {
     Scan(ShardId, u64),
     End,
 }
@@ -125,25 +76,25 @@ impl Gathered {
         self.parts.encoded_len()
     }
 
-    fn add(&mut self, answer: Result<&[u8], &ClientError>) {
+    pub fn add(&mut self, answer: Result<&[u8], &ClientError>) {
         self.has_run |= !answer.is_err_and(|error| error.outcome() == Outcome::NotApplied);
         match answer {
             Ok(bytes) if self.size() + bytes.len() > MAX_ANSWER_BYTES => {
-                self.refusal = Some(refusal(TableError::ReplyTooLarge, Command::Mget));
+                self.refusal = Some(table_error(TableError::ReplyTooLarge, Command::Mget));
             }
             Ok(bytes) => self.parts.push(bytes),
             Err(error) => self.failure = Some(error.clone()),
         }
     }
 
-    /// `None` if the segment has no answer yet.
-    fn add_keys(
+    /// `None` if the shard has no answer yet.
+    pub fn add_keys(
         &mut self,
-        segment: &mut Segment,
+        shard_ops: &mut ShardOps,
         shards: u16,
-    ) -> Result<Option<KeysNext>, Refusal> {
-        let shard = segment.shard;
-        let Some(answer) = segment.take_answer() else {
+    ) -> Result<Option<KeysNext>, ErrorReply> {
+        let shard = shard_ops.shard;
+        let Some(answer) = shard_ops.take_answer() else {
             return Ok(None);
         };
         let Answer::Keys { cursor, keys } = decode(answer, Command::Keys)? else {
@@ -156,16 +107,16 @@ impl Gathered {
             );
         }
         self.parts.append(&keys);
-        segment.recycle();
+        shard_ops.recycle();
         let next = scan_on(shard, cursor, shards);
         Ok(Some(next.map_or(KeysNext::End, |(shard, cursor)| {
             KeysNext::Scan(shard, cursor)
         })))
     }
 
-    fn merge(self, merge: &Merge, canvas: &mut Canvas<'_>) -> Result<(), Refusal> {
+    pub fn merge(self, merge: &Merge, target: &mut ReplyTarget<'_>) -> Result<(), ErrorReply> {
         if let Some(error) = self.failure {
-            canvas.watches.is_broken |= matches!(merge, Merge::Tokens(_));
+            target.watches.is_broken |= matches!(merge, Merge::Tokens(_));
             // Other shards may have done their part.
             let is_write = matches!(merge, Merge::Deleted | Merge::Flushed);
             return Err(failure(&error.with_outcome(if is_write && self.has_run {
@@ -177,72 +128,69 @@ impl Gathered {
         self.refusal.map_or(Ok(()), Err)?;
         let parts = (self.parts.as_list()).map(|bytes| decode(Ok(bytes), Command::Mget));
         let parts = parts.collect::<Result<Vec<_>, _>>()?;
-        merge_parts(parts, merge, canvas).ok_or(UNEXPECTED.into())
+        merge_parts(parts, merge, target).ok_or(UNEXPECTED.into())
     }
 }
 
-fn merge_parts(mut parts: Vec<Answer<'_>>, merge: &Merge, canvas: &mut Canvas<'_>) -> Option<()> {
+fn merge_parts(
+    mut parts: Vec<Answer<'_>>,
+    merge: &Merge,
+    target: &mut ReplyTarget<'_>,
+) -> Option<()> {
     match merge {
         Merge::Count | Merge::Deleted => {
             let counts = parts.iter().map(|part| match part {
                 Answer::One(Reply::Integer(count)) => Some(count),
                 _ => None,
             });
-            canvas.out.integer(counts.sum::<Option<i64>>()?);
+            target.out.integer(counts.sum::<Option<i64>>()?);
         }
-        Merge::Flushed => canvas.out.ok(),
+        Merge::Flushed => target.out.ok(),
         Merge::Values(sources) => {
             let answers = sources.iter().map(|&source| match &mut parts[source] {
                 Answer::Many(answers) => answers.next(),
                 _ => None,
             });
-            values(answers.collect::<Option<Vec<_>>>()?.into_iter(), canvas.out);
+            values(answers.collect::<Option<Vec<_>>>()?.into_iter(), target.out);
         }
         Merge::Tokens(keys) => {
             for (key, part) in keys.as_list().zip(parts) {
                 let Answer::Token(token) = part else {
                     return None;
                 };
-                canvas.watches.add(key, token);
+                target.watches.add(key, token);
             }
-            canvas.out.ok();
+            target.out.ok();
         }
     }
     Some(())
 }
 
 #[inline]
-fn decode<'a>(
+pub(super) fn decode<'a>(
     answer: Result<&'a [u8], &ClientError>,
     command: Command,
-) -> Result<Answer<'a>, Refusal> {
+) -> Result<Answer<'a>, ErrorReply> {
     match Answer::decode(answer.map_err(failure)?) {
-        Ok(Answer::One(Reply::Error(error))) => Err(refusal(error, command)),
+        Ok(Answer::One(Reply::Error(error))) => Err(table_error(error, command)),
         Ok(answer) => Ok(answer),
         Err(_) => Err(UNEXPECTED.into()),
     }
 }
 
 /// `ERR` on purpose: clients retry by themselves on codes such as `TRYAGAIN`.
-fn failure(error: &ClientError) -> Refusal {
+fn failure(error: &ClientError) -> ErrorReply {
     format!("ERR {error}").into()
 }
 
-pub(super) fn refusal(error: TableError, command: Command) -> Refusal {
-    match error {
-        TableError::InvalidExpiry => invalid_expiry(command),
-        _ => format!("ERR {error}").into(),
-    }
-}
-
 #[inline]
-fn reply(
+pub(super) fn reply(
     answer: Answer<'_>,
     command: Command,
     shard: ShardId,
-    canvas: &mut Canvas<'_>,
-) -> Result<(), Refusal> {
-    let out = &mut *canvas.out;
+    target: &mut ReplyTarget<'_>,
+) -> Result<(), ErrorReply> {
+    let out = &mut *target.out;
     match (answer, command) {
         (Answer::One(Reply::Done), _) => out.ok(),
         (Answer::One(Reply::Value(value)), _) => out.value(value),
@@ -257,7 +205,7 @@ fn reply(
         (Answer::One(Reply::Integer(number)), _) => out.integer(number),
         (Answer::Many(answers), _) => values(answers, out),
         (Answer::Keys { cursor, keys }, _) => {
-            let next = scan_on(shard, cursor, canvas.shards);
+            let next = scan_on(shard, cursor, target.shards);
             let next = next.map_or(0, |(shard, at)| u64::from(shard.get()) << CURSOR_BITS | at);
             out.array(2);
             out.bulk(itoa::Buffer::new().format(next));
@@ -274,7 +222,7 @@ fn scan_on(shard: ShardId, cursor: u64, shards: u16) -> Option<(ShardId, u64)> {
     (shard < shards).then(|| (ShardId::new(shard), cursor))
 }
 
-fn list(keys: List<'_>, out: &mut Output) {
+pub(super) fn list(keys: List<'_>, out: &mut Output) {
     out.array(keys.clone().count());
     keys.for_each(|key| out.bulk(key));
 }

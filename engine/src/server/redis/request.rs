@@ -5,7 +5,7 @@ use std::ops::Range;
 use baton_table::redis::parse_integer;
 
 use super::inline;
-use super::output::Refusal;
+use super::output::ErrorReply;
 
 /// The longest request, as sent.
 pub(super) const MAX_REQUEST_BYTES: usize = 4 << 20;
@@ -14,8 +14,8 @@ pub(super) const MAX_REQUEST_BYTES: usize = 4 << 20;
 const MAX_LINE_BYTES: usize = 64 << 10;
 
 /// Redis's limits for a client that has not authenticated.
-const STRANGER_ARGUMENTS: i64 = 10;
-const STRANGER_BULK_BYTES: i64 = 16 << 10;
+const UNAUTHENTICATED_ARGUMENTS: i64 = 10;
+const UNAUTHENTICATED_BULK_BYTES: i64 = 16 << 10;
 
 const KEPT_SPANS: usize = 256;
 
@@ -97,7 +97,7 @@ impl Parser {
         &'a mut self,
         input: &'a [u8],
         is_authenticated: bool,
-    ) -> Result<Parsed<'a>, Refusal> {
+    ) -> Result<Parsed<'a>, ErrorReply> {
         if self.left == 0 {
             self.spans.clear();
             match input.first() {
@@ -110,7 +110,7 @@ impl Parser {
             };
             let count = count.filter(|count| *count <= i32::MAX.into());
             let count = count.ok_or_else(|| fault("invalid multibulk length"))?;
-            if count > STRANGER_ARGUMENTS && !is_authenticated {
+            if count > UNAUTHENTICATED_ARGUMENTS && !is_authenticated {
                 return Err(fault("unauthenticated multibulk length"));
             }
             (self.at, self.left) = (end, count.max(0) as usize);
@@ -129,7 +129,7 @@ impl Parser {
         Ok(Parsed::Whole(Args { bytes, spans }, self.at))
     }
 
-    fn parse_inline(&mut self, input: &[u8]) -> Result<Parsed<'_>, Refusal> {
+    fn parse_inline(&mut self, input: &[u8]) -> Result<Parsed<'_>, ErrorReply> {
         let Some(end) = line_end(input, b'\n', "too big inline request")? else {
             return Ok(Parsed::Partial(0));
         };
@@ -143,7 +143,7 @@ impl Parser {
 
 /// Where the argument announced at `at` lies, or will.
 #[inline]
-fn bulk_at(input: &[u8], at: usize, is_trusted: bool) -> Result<Option<Range<usize>>, Refusal> {
+fn bulk_at(input: &[u8], at: usize, is_trusted: bool) -> Result<Option<Range<usize>>, ErrorReply> {
     let Some((len, header)) = length(&input[at..], "too big bulk count string")? else {
         return Ok(None);
     };
@@ -152,7 +152,7 @@ fn bulk_at(input: &[u8], at: usize, is_trusted: bool) -> Result<Option<Range<usi
     }
     let len = len.filter(|len| (0..=512 << 20).contains(len));
     let len = len.ok_or_else(|| fault("invalid bulk length"))?;
-    if len > STRANGER_BULK_BYTES && !is_trusted {
+    if len > UNAUTHENTICATED_BULK_BYTES && !is_trusted {
         return Err(fault("unauthenticated bulk length"));
     }
     let bulk = at + header..at + header + len as usize;
@@ -165,7 +165,7 @@ fn bulk_at(input: &[u8], at: usize, is_trusted: bool) -> Result<Option<Range<usi
 
 /// The number after the first byte of a line, if it is one, and where the next line starts.
 #[inline]
-fn length(input: &[u8], too_long: &str) -> Result<Option<(Option<i64>, usize)>, Refusal> {
+fn length(input: &[u8], too_long: &str) -> Result<Option<(Option<i64>, usize)>, ErrorReply> {
     let digit = |byte: u8| i64::from(byte - b'0');
     Ok(match *input {
         [b'*' | b'$', ones @ b'0'..=b'9', b'\r', _, ..] => Some((Some(digit(ones)), 4)),
@@ -183,7 +183,7 @@ fn length(input: &[u8], too_long: &str) -> Result<Option<(Option<i64>, usize)>, 
     })
 }
 
-fn line_end(input: &[u8], mark: u8, too_long: &str) -> Result<Option<usize>, Refusal> {
+fn line_end(input: &[u8], mark: u8, too_long: &str) -> Result<Option<usize>, ErrorReply> {
     let mut line = input.iter().take(MAX_LINE_BYTES + 1);
     match line.position(|&byte| byte == mark) {
         None if input.len() > MAX_LINE_BYTES => Err(fault(too_long)),
@@ -192,6 +192,6 @@ fn line_end(input: &[u8], mark: u8, too_long: &str) -> Result<Option<usize>, Ref
 }
 
 #[cold]
-fn fault(text: &str) -> Refusal {
+fn fault(text: &str) -> ErrorReply {
     format!("ERR Protocol error: {text}").into()
 }

@@ -2,10 +2,12 @@
 
 use std::path::Path;
 
-use super::commands::{Client, Flow};
+use baton_tuning::{Cluster, NodeId};
+
+use super::batch::CommandBatch;
+use super::commands::{Client, Flow, execute};
 use super::output::Output;
-use super::plan::Plan;
-use super::render::Canvas;
+use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
 use super::*;
 
@@ -70,26 +72,29 @@ fn converse(input: &str) -> String {
         ..Default::default()
     };
     let shared = Shared::new(&cluster, NodeId::new(1), &keyring);
-    let (mut client, mut plan) = (Client::new(1, &shared), Plan::default());
+    let (mut client, mut batch) = (Client::new(1, &shared), CommandBatch::default());
     let (mut parser, mut input) = (Parser::default(), input.as_bytes());
     loop {
         match parser.parse(input, client.is_authenticated) {
             Ok(Parsed::Whole(args, len)) => {
-                assert_eq!(client.execute(args, &mut plan, &shared), Flow::Continue);
+                assert_eq!(
+                    execute(&mut client, args, &mut batch, &shared),
+                    Flow::Continue
+                );
                 input = &input[len..];
             }
             Ok(Parsed::Partial(_)) => break,
-            Err(refusal) => break plan.close_reply(Err(refusal)),
+            Err(refusal) => break batch.close_reply(Err(refusal)),
         }
     }
-    assert!(plan.segments.is_empty(), "a command has reached a shard");
+    assert!(batch.by_shard.is_empty(), "a command has reached a shard");
     let mut out = Output::default();
-    let mut canvas = Canvas {
+    let mut target = ReplyTarget {
         out: &mut out,
         watches: &mut client.watches,
         shards: 1,
     };
-    plan.render(&mut canvas, usize::MAX);
+    batch.render(&mut target, usize::MAX);
     String::from_utf8(out.bytes().to_vec()).unwrap()
 }
 

@@ -12,7 +12,7 @@ use baton_tuning::{Cluster, NodeId, ShardId};
 
 pub(super) use self::survivor::Gaps;
 use self::survivor::Survivor;
-use super::print;
+use super::output::print;
 use crate::Slot;
 use crate::error::Failure;
 use crate::storage::{Backup, DataDir, Restoration, StorageError};

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use baton_tuning::Cluster;
 
-use super::print;
+use super::output::print;
 use crate::{Admin, NodeStatus};
 
 /// The time left of a recovery is judged from two looks this far apart.

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Advice, fadvise};
 
-use crate::storage::error::Doing;
-use crate::storage::{StorageError, files};
+use crate::storage::error::{Doing, StorageError};
+use crate::storage::files;
 
 pub(super) const SUFFIX: &str = ".tmp";
 /// The log syncs on the same disk, and a commit may have to wait for this much.

@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use baton_core::Slot;
 use baton_tuning::ShardId;
 
-use crate::storage::StorageError;
+use crate::storage::error::StorageError;
 use crate::storage::fields::{CHECKSUM_BYTES, Fields, seal, unseal};
-use baton_core::Slot;
 
 const MAGIC: &[u8; 8] = b"BATONSNP";
 const TRAILER_MAGIC: &[u8; 8] = b"BATONEND";

@@ -2,13 +2,11 @@
 
 mod draft;
 mod format;
-mod incoming;
 mod reader;
 mod store;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-pub(crate) use incoming::Incoming;
 pub(crate) use reader::SnapshotFile as Outgoing;
-pub(crate) use store::SnapshotStore;
+pub(crate) use store::{Incoming, SnapshotStore};

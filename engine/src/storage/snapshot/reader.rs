@@ -6,14 +6,13 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use baton_core::{Slot, SnapshotId};
 use baton_tuning::ShardId;
 use rustix::io::Errno;
 
 use super::draft::uncache;
 use super::format::{BLOCK_BYTES, HEADER_BYTES, Header, TRAILER_BYTES, block_offset, damaged};
-use crate::storage::StorageError;
-use crate::storage::error::Doing;
-use baton_core::{Slot, SnapshotId};
+use crate::storage::error::{Doing, StorageError};
 
 /// How many blocks may gather in the page cache behind a reader.
 const CACHED_BLOCKS: u64 = 64;

@@ -5,17 +5,15 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use baton_core::{Slot, SnapshotId};
 use baton_tuning::ShardId;
 
 use super::draft::{self, Draft};
-use super::format::Header;
+use super::format::{Header, damaged};
 use super::reader::SnapshotFile;
 use super::writer::BlockWriter;
-use super::{Incoming, Outgoing};
-use crate::storage::StorageError;
-use crate::storage::error::Doing;
+use crate::storage::error::{Doing, StorageError};
 use crate::storage::files::{self, Access};
-use baton_core::{Slot, SnapshotId};
 
 const SUFFIX: &str = ".snap";
 const SET_ASIDE: &str = "snapshot.damaged";
@@ -24,7 +22,7 @@ const SET_ASIDE: &str = "snapshot.damaged";
 #[derive(Clone, Debug)]
 pub(crate) struct SnapshotStore {
     dir: PathBuf,
-    pub(super) shard: ShardId,
+    shard: ShardId,
     access: Access,
     /// Held from listing the snapshots to acting on that list.
     names: Arc<Mutex<()>>,
@@ -73,7 +71,7 @@ impl SnapshotStore {
     }
 
     /// Opens the newest snapshot, to be sent to a peer.
-    pub fn open_latest(&self) -> Result<Option<Outgoing>, StorageError> {
+    pub fn open_latest(&self) -> Result<Option<SnapshotFile>, StorageError> {
         let _names = self.names.lock();
         self.slots()?.pop().map(|slot| self.open(slot)).transpose()
     }
@@ -172,5 +170,52 @@ impl SnapshotStore {
     /// Padded, so that names sort as slots do.
     pub(super) fn path(&self, slot: Slot) -> PathBuf {
         self.dir.join(format!("{:020}{SUFFIX}", slot.get()))
+    }
+}
+
+/// The first bytes of a donor's snapshot file. Dropping it removes them.
+#[derive(Debug)]
+pub(crate) struct Incoming {
+    store: SnapshotStore,
+    id: SnapshotId,
+    draft: Draft,
+}
+
+impl Incoming {
+    pub fn id(&self) -> SnapshotId {
+        self.id
+    }
+
+    /// The offset of the next byte to ask for.
+    pub fn received(&self) -> u64 {
+        self.draft.len()
+    }
+
+    /// Adds the next bytes of the file. After an I/O error the transfer must start anew.
+    pub fn append(&mut self, bytes: &[u8]) -> Result<(), StorageError> {
+        if bytes.len() as u64 > self.id.bytes - self.received() {
+            return Err(damaged(&self.draft.path, self.id.bytes));
+        }
+        self.draft.append(bytes)
+    }
+
+    /// Verifies the whole file while `read` restores it, and then publishes it.
+    pub fn finish<T>(
+        mut self,
+        read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
+    ) -> Result<T, StorageError> {
+        let path = self.draft.path.clone();
+        if self.received() < self.id.bytes {
+            return Err(damaged(&path, self.received()));
+        }
+        self.draft.sync()?;
+        let file = self.draft.file.try_clone().doing("open", &path)?;
+        let snapshot = SnapshotFile::new(file, path.clone(), self.store.shard, self.id.slot)?;
+        if snapshot.id() != self.id {
+            return Err(StorageError::WrongSnapshot { path });
+        }
+        let restored = snapshot.restore(read)?;
+        self.store.publish(self.draft, self.id.slot)?;
+        Ok(restored)
     }
 }

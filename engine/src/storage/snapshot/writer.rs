@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::draft::Draft;
 use super::format::{BLOCK_BYTES, BLOCK_CONTENTS, Header, TRAILER_BYTES};
-use crate::storage::StorageError;
+use crate::storage::error::StorageError;
 
 pub(super) struct BlockWriter<'a> {
     draft: &'a mut Draft,

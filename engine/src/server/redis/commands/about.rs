@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering;
 
 use baton_table::redis::glob_matches;
 
-use super::{Access, Command, Word, unknown_subcommand, wrong_arity};
-use crate::server::redis::Shared;
-use crate::server::redis::output::{Output, Refusal};
+use crate::server::redis::catalog::{Access, Command, Word};
+use crate::server::redis::errors::{unknown_subcommand, wrong_arity};
+use crate::server::redis::output::{ErrorReply, Output};
 use crate::server::redis::request::Args;
+use crate::server::redis::shared::Shared;
 
 /// The version whose replies these are. Clients choose their features by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
@@ -59,7 +60,7 @@ pub(super) fn info(wanted: Args<'_>, out: &mut Output, shared: &Shared) {
     );
 }
 
-pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Result<(), Refusal> {
+pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Result<(), ErrorReply> {
     match (Word::of(args.at(0)).as_bytes(), args.len() - 1) {
         (b"get", 1..=MOST_NAMES) => config_get(args.from(1), out, shared),
         (b"get", _) => return Err(wrong_arity("config|get")),
@@ -92,7 +93,7 @@ fn config_get(patterns: Args<'_>, out: &mut Output, shared: &Shared) {
 }
 
 /// `DOCS` is left unknown: redis-cli then falls back on its own, which are better than none.
-pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Result<(), Refusal> {
+pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Result<(), ErrorReply> {
     let subcommand = args.next().unwrap_or(b"info");
     match (Word::of(subcommand).as_bytes(), args.len()) {
         (b"info", 0) => {

@@ -3,14 +3,16 @@
 use baton_table::redis::parse_integer;
 
 use super::about::{self, REDIS_VERSION};
-use super::{
-    Client, Command, QUOTED_BYTES, SYNTAX, Watches, Word, integer, quote, unknown_subcommand,
-    wrong_arity,
+use super::client::Client;
+use crate::server::redis::batch::{CommandBatch, Step};
+use crate::server::redis::catalog::{Command, Word};
+use crate::server::redis::errors::{
+    QUOTED_BYTES, SYNTAX, integer, quote, unknown_subcommand, wrong_arity,
 };
-use crate::server::redis::Shared;
-use crate::server::redis::output::{Output, Protocol, Refusal};
-use crate::server::redis::plan::{Plan, Step};
+use crate::server::redis::output::{ErrorReply, Output, Protocol};
+use crate::server::redis::render::Watches;
 use crate::server::redis::request::Args;
+use crate::server::redis::shared::Shared;
 
 const MAX_NAME_BYTES: usize = 1 << 10;
 
@@ -21,143 +23,142 @@ const HELLO_NEEDS_AUTH: &str = "NOAUTH HELLO must be called with the client alre
     authenticated, otherwise the HELLO AUTH <user> <pass> option can be used to authenticate the \
     client and select the RESP protocol version at the same time";
 
-impl Client {
-    /// Answers a command that needs no shard. `args` are those after its name.
-    pub(super) fn answer(
-        &mut self,
-        command: Command,
-        args: Args<'_>,
-        out: &mut Output,
-        shared: &Shared,
-    ) -> Result<(), Refusal> {
-        match (command, args.len()) {
-            (Command::Ping, 0) => out.status("PONG"),
-            (Command::Ping | Command::Echo, 1) => out.bulk(args.at(0)),
-            (Command::Quit, _) => out.ok(),
-            (Command::Select, _) if integer(args.at(0))? == 0 => out.ok(),
-            (Command::Select, _) => return Err("ERR DB index is out of range".into()),
-            (Command::Unwatch, _) => {
-                self.watches = Watches::default();
-                out.ok();
-            }
-            (Command::Auth, 1) if shared.password.is_none() => return Err(NO_PASSWORD.into()),
-            (Command::Auth, 1) => self
-                .log_in(b"default", args.at(0), shared)
-                .map(|()| out.ok())?,
-            (Command::Auth, 2) => self
-                .log_in(args.at(0), args.at(1), shared)
-                .map(|()| out.ok())?,
-            (Command::Auth, _) => return Err(SYNTAX),
-            (Command::Client, _) => self.client(args, out)?,
-            (Command::Info, _) => about::info(args, out, shared),
-            (Command::Config, _) => about::config(args, out, shared)?,
-            (Command::Catalog, _) => about::command(args, out)?,
-            _ => return Err(wrong_arity(command.name())),
+/// Answers a command that needs no shard. `args` are those after its name.
+pub(super) fn answer(
+    client: &mut Client,
+    command: Command,
+    args: Args<'_>,
+    out: &mut Output,
+    shared: &Shared,
+) -> Result<(), ErrorReply> {
+    match (command, args.len()) {
+        (Command::Ping, 0) => out.status("PONG"),
+        (Command::Ping | Command::Echo, 1) => out.bulk(args.at(0)),
+        (Command::Quit, _) => out.ok(),
+        (Command::Select, _) if integer(args.at(0))? == 0 => out.ok(),
+        (Command::Select, _) => return Err("ERR DB index is out of range".into()),
+        (Command::Unwatch, _) => {
+            client.watches = Watches::default();
+            out.ok();
         }
-        Ok(())
+        (Command::Auth, 1) if shared.password.is_none() => return Err(NO_PASSWORD.into()),
+        (Command::Auth, 1) => log_in(client, b"default", args.at(0), shared).map(|()| out.ok())?,
+        (Command::Auth, 2) => log_in(client, args.at(0), args.at(1), shared).map(|()| out.ok())?,
+        (Command::Auth, _) => return Err(SYNTAX),
+        (Command::Client, _) => client_command(client, args, out)?,
+        (Command::Info, _) => about::info(args, out, shared),
+        (Command::Config, _) => about::config(args, out, shared)?,
+        (Command::Catalog, _) => about::command(args, out)?,
+        _ => return Err(wrong_arity(command.name())),
     }
-
-    pub(super) fn hello(
-        &mut self,
-        mut args: Args<'_>,
-        plan: &mut Plan,
-        shared: &Shared,
-    ) -> Result<(), Refusal> {
-        let protocol = match args.next().map(parse_integer) {
-            None => plan.literals.protocol,
-            Some(Some(2)) => Protocol::Resp2,
-            Some(Some(3)) => Protocol::Resp3,
-            Some(Some(_)) => return Err("NOPROTO unsupported protocol version".into()),
-            Some(None) => {
-                return Err("ERR Protocol version is not an integer or out of range".into());
-            }
-        };
-        let (mut login, mut name) = (None, None);
-        while let Some(option) = args.next() {
-            match (Word::of(option).as_bytes(), args.len()) {
-                (b"auth", 2..) => login = args.next().zip(args.next()),
-                (b"setname", 1..) => name = args.next().map(check_name).transpose()?,
-                _ => {
-                    let option = quote(option, QUOTED_BYTES);
-                    return Err(format!("ERR Syntax error in HELLO option '{option}'").into());
-                }
-            }
-        }
-        if let Some((user, password)) = login {
-            self.log_in(user, password, shared)?;
-        }
-        if !self.is_authenticated {
-            return Err(HELLO_NEEDS_AUTH.into());
-        }
-        if let Some(name) = name {
-            self.name = name.to_vec();
-        }
-        plan.steps.push_back(Step::Speak(protocol));
-        plan.literals.protocol = protocol;
-        self.introduce(&mut plan.literals);
-        Ok(())
-    }
-
-    fn introduce(&self, out: &mut Output) {
-        out.map(7);
-        for text in ["server", "redis", "version", REDIS_VERSION, "proto"] {
-            out.bulk(text);
-        }
-        out.integer(out.protocol as i64);
-        out.bulk("id");
-        out.integer(self.id as i64);
-        for text in ["mode", "standalone", "role", "master", "modules"] {
-            out.bulk(text);
-        }
-        out.array(0);
-    }
-
-    fn log_in(&mut self, user: &[u8], given: &[u8], shared: &Shared) -> Result<(), Refusal> {
-        let is_right = (shared.password.as_ref()).is_none_or(|password| password.matches(given));
-        if !is_right || user != b"default" {
-            return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
-        }
-        self.is_authenticated = true;
-        Ok(())
-    }
-
-    fn client(&mut self, args: Args<'_>, out: &mut Output) -> Result<(), Refusal> {
-        let subcommand = Word::of(args.at(0));
-        match (subcommand.as_bytes(), args.len()) {
-            (b"id", 1) => out.integer(self.id as i64),
-            (b"getname", 1) => out.value(Some(&self.name[..]).filter(|name| !name.is_empty())),
-            (b"setname", 2) => {
-                self.name = check_name(args.at(1))?.to_vec();
-                out.ok();
-            }
-            (b"setinfo", 3) => match Word::of(args.at(1)).as_bytes() {
-                b"lib-name" | b"lib-ver" => out.ok(),
-                _ => {
-                    let option = quote(args.at(1), QUOTED_BYTES);
-                    return Err(format!("ERR Unrecognized option '{option}'").into());
-                }
-            },
-            (b"info", 1) => {
-                let (id, name) = (self.id, quote(&self.name, MAX_NAME_BYTES));
-                out.verbatim(&format!(
-                    "id={id} name={name} db=0 resp={}\n",
-                    out.protocol as u8
-                ));
-            }
-            (b"help", 1) => about::help(&["ID", "INFO", "GETNAME", "SETNAME", "SETINFO"], out),
-            (name @ (b"id" | b"getname" | b"setname" | b"setinfo" | b"info" | b"help"), _) => {
-                return Err(wrong_arity(&format!(
-                    "client|{}",
-                    quote(name, QUOTED_BYTES)
-                )));
-            }
-            _ => return Err(unknown_subcommand(args.at(0), "CLIENT")),
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
-fn check_name(name: &[u8]) -> Result<&[u8], Refusal> {
+pub(super) fn hello(
+    client: &mut Client,
+    mut args: Args<'_>,
+    batch: &mut CommandBatch,
+    shared: &Shared,
+) -> Result<(), ErrorReply> {
+    let protocol = match args.next().map(parse_integer) {
+        None => batch.literals.protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err("NOPROTO unsupported protocol version".into()),
+        Some(None) => {
+            return Err("ERR Protocol version is not an integer or out of range".into());
+        }
+    };
+    let (mut login, mut name) = (None, None);
+    while let Some(option) = args.next() {
+        match (Word::of(option).as_bytes(), args.len()) {
+            (b"auth", 2..) => login = args.next().zip(args.next()),
+            (b"setname", 1..) => name = args.next().map(check_name).transpose()?,
+            _ => {
+                let option = quote(option, QUOTED_BYTES);
+                return Err(format!("ERR Syntax error in HELLO option '{option}'").into());
+            }
+        }
+    }
+    if let Some((user, password)) = login {
+        log_in(client, user, password, shared)?;
+    }
+    if !client.is_authenticated {
+        return Err(HELLO_NEEDS_AUTH.into());
+    }
+    if let Some(name) = name {
+        client.name = name.to_vec();
+    }
+    batch.steps.push_back(Step::Protocol(protocol));
+    batch.literals.protocol = protocol;
+    introduce(client, &mut batch.literals);
+    Ok(())
+}
+
+fn introduce(client: &Client, out: &mut Output) {
+    out.map(7);
+    for text in ["server", "redis", "version", REDIS_VERSION, "proto"] {
+        out.bulk(text);
+    }
+    out.integer(out.protocol as i64);
+    out.bulk("id");
+    out.integer(client.id as i64);
+    for text in ["mode", "standalone", "role", "master", "modules"] {
+        out.bulk(text);
+    }
+    out.array(0);
+}
+
+fn log_in(
+    client: &mut Client,
+    user: &[u8],
+    given: &[u8],
+    shared: &Shared,
+) -> Result<(), ErrorReply> {
+    let is_right = (shared.password.as_ref()).is_none_or(|password| password.matches(given));
+    if !is_right || user != b"default" {
+        return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
+    }
+    client.is_authenticated = true;
+    Ok(())
+}
+
+fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Result<(), ErrorReply> {
+    let subcommand = Word::of(args.at(0));
+    match (subcommand.as_bytes(), args.len()) {
+        (b"id", 1) => out.integer(client.id as i64),
+        (b"getname", 1) => out.value(Some(&client.name[..]).filter(|name| !name.is_empty())),
+        (b"setname", 2) => {
+            client.name = check_name(args.at(1))?.to_vec();
+            out.ok();
+        }
+        (b"setinfo", 3) => match Word::of(args.at(1)).as_bytes() {
+            b"lib-name" | b"lib-ver" => out.ok(),
+            _ => {
+                let option = quote(args.at(1), QUOTED_BYTES);
+                return Err(format!("ERR Unrecognized option '{option}'").into());
+            }
+        },
+        (b"info", 1) => {
+            let (id, name) = (client.id, quote(&client.name, MAX_NAME_BYTES));
+            out.verbatim(&format!(
+                "id={id} name={name} db=0 resp={}\n",
+                out.protocol as u8
+            ));
+        }
+        (b"help", 1) => about::help(&["ID", "INFO", "GETNAME", "SETNAME", "SETINFO"], out),
+        (name @ (b"id" | b"getname" | b"setname" | b"setinfo" | b"info" | b"help"), _) => {
+            return Err(wrong_arity(&format!(
+                "client|{}",
+                quote(name, QUOTED_BYTES)
+            )));
+        }
+        _ => return Err(unknown_subcommand(args.at(0), "CLIENT")),
+    }
+    Ok(())
+}
+
+fn check_name(name: &[u8]) -> Result<&[u8], ErrorReply> {
     if !name.iter().all(u8::is_ascii_graphic) {
         return Err(
             "ERR Client names cannot contain spaces, newlines or special characters.".into(),

@@ -5,48 +5,51 @@ use baton_table::redis::{List, ListBuf, Op};
 use baton_table::{MAX_KEY_BYTES, TableError};
 use baton_tuning::ShardId;
 
-use super::{Command, SYNTAX, Word, cross_slot, integer, wrong_arity};
-use crate::server::redis::output::Refusal;
-use crate::server::redis::plan::{CURSOR_BITS, Merge, Plan, Step, keys_step};
-use crate::server::redis::render::refusal;
+use crate::server::redis::batch::{CommandBatch, Step, keys_step};
+use crate::server::redis::catalog::{Command, Word};
+use crate::server::redis::errors::{
+    SYNTAX, cross_slot, integer, table_error, too_large, wrong_arity,
+};
+use crate::server::redis::output::ErrorReply;
+use crate::server::redis::render::{CURSOR_BITS, Merge};
 use crate::server::redis::request::Args;
-use crate::server::redis::segment::{MAX_OPS_BYTES, too_large};
+use crate::server::redis::shard_ops::MAX_OPS_BYTES;
 
-pub(super) fn plan(
+pub(super) fn add(
     command: Command,
     args: Args<'_>,
-    plan: &mut Plan,
+    batch: &mut CommandBatch,
     shards: u16,
-) -> Result<(), Refusal> {
+) -> Result<(), ErrorReply> {
     let args = args.from(1);
     match command {
         Command::Del | Command::Unlink if args.len() == 1 => {
             let key = args.at(0);
-            plan.ask(shard_of(key, shards), &Op::Delete { key }, command)
+            batch.ask(shard_of(key, shards), &Op::Delete { key }, command)
         }
-        Command::Mset => set_many(args, plan, shards),
-        Command::Scan => scan(args, plan, shards),
+        Command::Mset => set_many(args, batch, shards),
+        Command::Scan => scan(args, batch, shards),
         Command::Keys => {
-            let place = plan.send(ShardId::new(0), &keys_step(0, args.at(0)))?;
-            (plan.steps).push_back(Step::Keys(place, args.at(0).into()));
+            let place = batch.send(ShardId::new(0), &keys_step(0, args.at(0)))?;
+            (batch.steps).push_back(Step::Keys(place, args.at(0).into()));
             Ok(())
         }
-        Command::Dbsize => everywhere(&Op::Len, Merge::Count, plan, shards),
+        Command::Dbsize => everywhere(&Op::Len, Merge::Count, batch, shards),
         Command::Flushall | Command::Flushdb => {
             let is_mode = |mode| matches!(Word::of(mode).as_bytes(), b"sync" | b"async");
             if args.len() > 1 || !{ args }.all(is_mode) {
                 return Err(SYNTAX);
             }
-            everywhere(&Op::Flush, Merge::Flushed, plan, shards)
+            everywhere(&Op::Flush, Merge::Flushed, batch, shards)
         }
-        _ => spread(command, args, plan, shards),
+        _ => spread(command, args, batch, shards),
     }
 }
 
 /// Refuses at the start what one of the shards would refuse alone.
-pub(super) fn check_keys(keys: Args<'_>) -> Result<(), Refusal> {
+pub(super) fn check_keys(keys: Args<'_>) -> Result<(), ErrorReply> {
     if { keys }.any(|key| key.len() > MAX_KEY_BYTES) {
-        return Err(refusal(TableError::KeyTooLarge, Command::Mget));
+        return Err(table_error(TableError::KeyTooLarge, Command::Mget));
     }
     let bytes: usize = keys.map(|key| 4 + key.len()).sum();
     (bytes + 5 <= MAX_OPS_BYTES)
@@ -54,18 +57,28 @@ pub(super) fn check_keys(keys: Args<'_>) -> Result<(), Refusal> {
         .ok_or_else(too_large)
 }
 
-fn everywhere(op: &Op<'_>, merge: Merge, plan: &mut Plan, shards: u16) -> Result<(), Refusal> {
-    (0..shards).for_each(|shard| plan.ask_part(ShardId::new(shard), op));
-    plan.merge(merge);
+fn everywhere(
+    op: &Op<'_>,
+    merge: Merge,
+    batch: &mut CommandBatch,
+    shards: u16,
+) -> Result<(), ErrorReply> {
+    (0..shards).for_each(|shard| batch.ask_part(ShardId::new(shard), op));
+    batch.merge(merge);
     Ok(())
 }
 
 /// Gives each shard its keys, in one operation.
-fn spread(command: Command, keys: Args<'_>, plan: &mut Plan, shards: u16) -> Result<(), Refusal> {
+fn spread(
+    command: Command,
+    keys: Args<'_>,
+    batch: &mut CommandBatch,
+    shards: u16,
+) -> Result<(), ErrorReply> {
     check_keys(keys)?;
     if let Some(shard) = common_shard(keys, shards) {
-        return with_list(keys, plan, |keys, plan| {
-            plan.ask(shard, &on_keys(command, keys), command)
+        return with_list(keys, batch, |keys, batch| {
+            batch.ask(shard, &on_keys(command, keys), command)
         });
     }
     let mut parts: Vec<(ShardId, ListBuf)> = Vec::new();
@@ -83,9 +96,9 @@ fn spread(command: Command, keys: Args<'_>, plan: &mut Plan, shards: u16) -> Res
     });
     let sources = sources.collect();
     for (shard, keys) in &parts {
-        plan.ask_part(*shard, &on_keys(command, keys.as_list()));
+        batch.ask_part(*shard, &on_keys(command, keys.as_list()));
     }
-    plan.merge(match command {
+    batch.merge(match command {
         Command::Mget => Merge::Values(sources),
         Command::Exists => Merge::Count,
         _ => Merge::Deleted,
@@ -102,29 +115,29 @@ fn on_keys(command: Command, keys: List<'_>) -> Op<'_> {
     }
 }
 
-fn set_many(pairs: Args<'_>, plan: &mut Plan, shards: u16) -> Result<(), Refusal> {
+fn set_many(pairs: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Result<(), ErrorReply> {
     if pairs.len() % 2 == 1 {
         return Err(wrong_arity("mset"));
     }
     let Some(shard) = common_shard(pairs.step_by(2), shards) else {
-        plan.crosses_shards = true;
+        batch.crosses_shards = true;
         return Err(cross_slot());
     };
-    with_list(pairs, plan, |pairs, plan| {
-        plan.ask(shard, &Op::SetMany { pairs }, Command::Mset)
+    with_list(pairs, batch, |pairs, batch| {
+        batch.ask(shard, &Op::SetMany { pairs }, Command::Mset)
     })
 }
 
 fn with_list<T>(
     items: Args<'_>,
-    plan: &mut Plan,
-    call: impl FnOnce(List<'_>, &mut Plan) -> T,
+    batch: &mut CommandBatch,
+    call: impl FnOnce(List<'_>, &mut CommandBatch) -> T,
 ) -> T {
-    let mut list = std::mem::take(&mut plan.scratch);
+    let mut list = std::mem::take(&mut batch.scratch);
     items.for_each(|item| list.push(item));
-    let result = call(list.as_list(), plan);
+    let result = call(list.as_list(), batch);
     list.recycle(4 << 10);
-    plan.scratch = list;
+    batch.scratch = list;
     result
 }
 
@@ -135,7 +148,7 @@ fn common_shard<'a>(keys: impl Iterator<Item = &'a [u8]>, shards: u16) -> Option
         .filter(|first| homes.all(|home| home == *first))
 }
 
-fn scan(mut args: Args<'_>, plan: &mut Plan, shards: u16) -> Result<(), Refusal> {
+fn scan(mut args: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Result<(), ErrorReply> {
     let cursor = args
         .next()
         .and_then(|text| str::from_utf8(text).ok()?.parse::<u64>().ok());
@@ -156,9 +169,9 @@ fn scan(mut args: Args<'_>, plan: &mut Plan, shards: u16) -> Result<(), Refusal>
     }
     let shard = (cursor >> CURSOR_BITS) as u16;
     if shard >= shards || !wants_strings {
-        plan.literals.array(2);
-        plan.literals.bulk("0");
-        plan.literals.array(0);
+        batch.literals.array(2);
+        batch.literals.bulk("0");
+        batch.literals.array(0);
         return Ok(());
     }
     let op = Op::Scan {
@@ -166,5 +179,5 @@ fn scan(mut args: Args<'_>, plan: &mut Plan, shards: u16) -> Result<(), Refusal>
         count: count as u64,
         pattern,
     };
-    plan.ask(ShardId::new(shard), &op, Command::Scan)
+    batch.ask(ShardId::new(shard), &op, Command::Scan)
 }

@@ -2,8 +2,11 @@
 
 use baton_table::redis::{ExpireIf, Expiry, Op, SetIf, When};
 
-use super::{Command, QUOTED_BYTES, SYNTAX, Word, integer, invalid_expiry, quote, wrong_arity};
-use crate::server::redis::output::Refusal;
+use crate::server::redis::catalog::{Command, Word};
+use crate::server::redis::errors::{
+    QUOTED_BYTES, SYNTAX, integer, invalid_expiry, quote, wrong_arity,
+};
+use crate::server::redis::output::ErrorReply;
 use crate::server::redis::request::Args;
 
 /// How a time is given.
@@ -16,7 +19,7 @@ enum Unit {
 }
 
 #[inline]
-pub(super) fn parse(command: Command, args: Args<'_>) -> Result<Op<'_>, Refusal> {
+pub(super) fn parse(command: Command, args: Args<'_>) -> Result<Op<'_>, ErrorReply> {
     let key = args.at(1);
     let add = |amount| Op::Add { key, amount };
     let set = |value, condition, expiry, get| Op::SetWith {
@@ -67,7 +70,7 @@ pub(super) fn parse(command: Command, args: Args<'_>) -> Result<Op<'_>, Refusal>
 }
 
 /// As in Redis, an option may be repeated, and the last one counts.
-fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), Refusal> {
+fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), ErrorReply> {
     let (mut condition, mut get, mut keep) = (SetIf::Always, false, false);
     let mut time: Option<(Unit, &[u8])> = None;
     while let Some(option) = options.next() {
@@ -101,7 +104,7 @@ fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), Refus
     Ok((condition, expiry, get))
 }
 
-fn delex<'a>(key: &'a [u8], condition: Args<'a>) -> Result<Op<'a>, Refusal> {
+fn delex<'a>(key: &'a [u8], condition: Args<'a>) -> Result<Op<'a>, ErrorReply> {
     match condition.len() {
         0 => Ok(Op::Delete { key }),
         2 if condition.at(0).eq_ignore_ascii_case(b"ifeq") => Ok(Op::DeleteIfEqual {
@@ -113,7 +116,7 @@ fn delex<'a>(key: &'a [u8], condition: Args<'a>) -> Result<Op<'a>, Refusal> {
     }
 }
 
-fn expire(command: Command, unit: Unit, args: Args<'_>) -> Result<Op<'_>, Refusal> {
+fn expire(command: Command, unit: Unit, args: Args<'_>) -> Result<Op<'_>, ErrorReply> {
     let [mut nx, mut xx, mut gt, mut lt] = [false; 4];
     for option in args.from(3) {
         match Word::of(option).as_bytes() {
@@ -146,14 +149,14 @@ fn expire(command: Command, unit: Unit, args: Args<'_>) -> Result<Op<'_>, Refusa
     })
 }
 
-fn expiry(command: Command, unit: Unit, text: &[u8]) -> Result<Expiry, Refusal> {
+fn expiry(command: Command, unit: Unit, text: &[u8]) -> Result<Expiry, ErrorReply> {
     match when(command, unit, text)? {
         When::In(..=0) | When::At(..=0) => Err(invalid_expiry(command)),
         when => Ok(Expiry::Set(when)),
     }
 }
 
-fn when(command: Command, unit: Unit, text: &[u8]) -> Result<When, Refusal> {
+fn when(command: Command, unit: Unit, text: &[u8]) -> Result<When, ErrorReply> {
     let number = integer(text)?;
     let when = match unit {
         Unit::Seconds => number.checked_mul(1000).map(When::In),

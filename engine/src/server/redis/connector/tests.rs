@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use baton_client::Client;
 use baton_core::protocol::Response;
 use baton_core::replica::Backlog;
 use baton_netio::decode;
@@ -14,7 +15,6 @@ use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 use futures_lite::future::poll_fn;
 
 use super::ShardConnector;
-use crate::Client;
 use crate::node::Node;
 use crate::runtime::{Executor, Notifier, Pass};
 use crate::shard::CLIENT_LIMITS;
@@ -25,14 +25,14 @@ fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
     certificates::write(dir.path(), "127.0.0.1");
     fs::write(dir.path().join("secret"), "a secret of some length").unwrap();
     fs::write(dir.path().join("password"), "a password\n").unwrap();
-    let plan = LocalCluster::new(1)
+    let batch = LocalCluster::new(1)
         .set("security", "secret_file", "secret")
         .set("security", "password_file", "password")
         .set("security", "tls_clients", true)
         .set("security", "authority_file", "ca.pem")
         .set("security", "certificate_file", "node.pem")
         .set("security", "key_file", "node.key");
-    let cluster = Cluster::load(plan.write(dir.path()).unwrap()).unwrap();
+    let cluster = Cluster::load(batch.write(dir.path()).unwrap()).unwrap();
     let (id, shard, mut connector) = (NodeId::new(1), ShardId::new(0), None);
     Node::format(&cluster, id).unwrap();
     let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, queues, _| {

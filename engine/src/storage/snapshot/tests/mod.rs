@@ -4,13 +4,13 @@ mod store;
 use std::fs;
 use std::io::{self, Read};
 
+use baton_core::{Slot, SnapshotId};
 use baton_tuning::ShardId;
 use tempfile::TempDir;
 
 use super::SnapshotStore;
 use crate::storage::StorageError;
 use crate::storage::files::{self, Access};
-use baton_core::{Slot, SnapshotId};
 
 /// A store in a directory of its own.
 struct Fixture {

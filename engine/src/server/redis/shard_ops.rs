@@ -1,12 +1,13 @@
 //! One batch's operations for one shard, and their answers.
 
+use baton_client::{Cause, ClientError, Outcome};
+use baton_core::protocol::MAX_COMMAND_BYTES;
 use baton_table::Reply;
 use baton_table::redis::{List, ListBuf, MAX_ANSWER_BYTES, Op, Progress, Series};
 use baton_tuning::ShardId;
 
-use super::lane::Path;
-use super::output::Refusal;
-use crate::{Cause, ClientError, MAX_COMMAND_BYTES, Outcome};
+use super::errors::too_large;
+use super::output::ErrorReply;
 
 /// The most bytes of operations in one series.
 pub(super) const MAX_OPS_BYTES: usize = MAX_COMMAND_BYTES - Series::SMALL_BYTES;
@@ -17,6 +18,17 @@ const MOST_GUESS: usize = 3 << 19;
 
 const KEPT_BYTES: usize = 8 << 10;
 
+/// How a series is served.
+#[derive(Clone, Copy)]
+pub(super) enum Path {
+    Log,
+    /// As a read, at an index that the coordinator vouches for.
+    Index,
+}
+
+/// The index of a shard's operations in their batch.
+pub(super) type Place = u16;
+
 enum State {
     Idle,
     /// This much room is set aside for the answers.
@@ -25,7 +37,7 @@ enum State {
     Failed(ClientError),
 }
 
-pub(super) struct Segment {
+pub(super) struct ShardOps {
     pub shard: ShardId,
     state: State,
     ops: ListBuf,
@@ -42,7 +54,7 @@ pub(super) struct Segment {
     guess: usize,
 }
 
-impl Segment {
+impl ShardOps {
     pub fn new(shard: ShardId) -> Self {
         Self {
             shard,
@@ -68,7 +80,7 @@ impl Segment {
     }
 
     #[inline]
-    pub fn push(&mut self, op: &Op<'_>) -> Result<(), Refusal> {
+    pub fn push(&mut self, op: &Op<'_>) -> Result<(), ErrorReply> {
         let start = self.ops.encoded_len();
         self.ops.push_with(|out| op.encode(out));
         if self.ops.encoded_len() - start > MAX_OPS_BYTES {
@@ -106,7 +118,10 @@ impl Segment {
     }
 
     /// The next series to send, if `take` grants the room for its answers.
-    pub fn launch(&mut self, mut take: impl FnMut(usize) -> bool) -> Option<(Path, Series<'_>)> {
+    pub fn send_series(
+        &mut self,
+        mut take: impl FnMut(usize) -> bool,
+    ) -> Option<(Path, Series<'_>)> {
         let least = (self.open + 1) * Series::SMALL_BYTES + self.need;
         let rooms = [self.guess.saturating_sub(self.need), 0];
         let rooms = rooms.map(|spare| (least + spare).min(MAX_ANSWER_BYTES));
@@ -124,7 +139,7 @@ impl Segment {
     }
 
     /// Takes what came of the series in flight.
-    pub fn land(&mut self, result: Result<&[u8], &ClientError>) {
+    pub fn complete(&mut self, result: Result<&[u8], &ClientError>) {
         self.state = match result.map(|bytes| (bytes, Progress::decode(bytes))) {
             Ok((_, Ok(Progress { answers, need }))) => {
                 let used = answers.encoded_len() + need;
@@ -170,9 +185,4 @@ impl Segment {
             (None, _) => None,
         }
     }
-}
-
-pub(super) fn too_large() -> Refusal {
-    format!("ERR command or transaction is longer than the limit of {MAX_COMMAND_BYTES} bytes")
-        .into()
 }

@@ -1,4 +1,4 @@
-//! Accepting connections, and dealing them out to the shard threads.
+//! Accepting connections, and spreading them over the shard threads.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
 
-use super::Shared;
+use super::shared::Shared;
 use crate::runtime::{Notifier, Permit};
 
 const BACKLOG: i32 = 4096;
@@ -19,30 +19,30 @@ const ACCEPTS_PER_PASS: usize = 32;
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
 /// A connection on its way to its thread.
-pub(super) struct Arrival {
+pub(super) struct NewConnection {
     pub id: u64,
     pub stream: TcpStream,
     pub permit: Permit,
 }
 
-pub(super) struct Porter {
+pub(super) struct RedisListener {
     listener: TcpListener,
     shared: Arc<Shared>,
-    threads: Vec<(Sender<Arrival>, Arc<Notifier>)>,
+    threads: Vec<(Sender<NewConnection>, Arc<Notifier>)>,
     last_id: u64,
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     due: Option<Instant>,
 }
 
-impl Porter {
+impl RedisListener {
     pub const TOKEN: Token = Token(usize::MAX);
 
-    /// Also returns each thread's arrivals.
+    /// Also returns each thread's queue.
     pub fn bind(
         address: &str,
         shared: &Arc<Shared>,
         notifiers: &[Arc<Notifier>],
-    ) -> Result<(Self, Vec<Receiver<Arrival>>), Error> {
+    ) -> Result<(Self, Vec<Receiver<NewConnection>>), Error> {
         let listener = listen(address).map_err(|cause| match cause.kind() {
             ErrorKind::AddrInUse => Error::AddressInUse(address.to_owned()),
             _ => Error::Bind {
@@ -54,15 +54,15 @@ impl Porter {
             let (sender, receiver) = bounded(BACKLOG as usize);
             ((sender, notifier.clone()), receiver)
         });
-        let (threads, arrivals) = queues.unzip();
-        let porter = Self {
+        let (threads, new_connections) = queues.unzip();
+        let listener = Self {
             listener,
             shared: shared.clone(),
             threads,
             last_id: 0,
             due: None,
         };
-        Ok((porter, arrivals))
+        Ok((listener, new_connections))
     }
 
     pub fn register(&mut self, registry: &Registry) -> io::Result<()> {
@@ -80,7 +80,7 @@ impl Porter {
                 return false;
             }
             match self.listener.accept() {
-                Ok((stream, _)) => self.show_in(stream),
+                Ok((stream, _)) => self.hand_over(stream),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.due = None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -92,7 +92,7 @@ impl Porter {
         true
     }
 
-    fn show_in(&mut self, mut stream: TcpStream) {
+    fn hand_over(&mut self, mut stream: TcpStream) {
         let limit = self.shared.cluster.settings.limits.connections;
         let Some(permit) = Permit::take(&self.shared.connections, limit) else {
             // A courtesy: the caller is turned away whether or not it hears why.
@@ -102,7 +102,7 @@ impl Porter {
         self.last_id += 1;
         let id = self.last_id;
         let (queue, notifier) = &self.threads[id as usize % self.threads.len()];
-        if queue.try_send(Arrival { id, stream, permit }).is_ok() {
+        if queue.try_send(NewConnection { id, stream, permit }).is_ok() {
             notifier.notify();
         }
     }

@@ -28,13 +28,13 @@ pub(super) struct Spec {
 macro_rules! commands {
     ($($variant:ident $name:literal $arity:literal $access:ident $keys:ident,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(in crate::server::redis) enum Command { $($variant,)* }
+        pub(super) enum Command { $($variant,)* }
 
         impl Command {
-            pub(super) const ALL: &[Self] = &[$(Self::$variant,)*];
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
             #[inline]
-            pub(super) fn spec(self) -> &'static Spec {
+            pub fn spec(self) -> &'static Spec {
                 const SPECS: &[Spec] = &[$(
                     Spec { name: $name, arity: $arity, access: Access::$access, keys: $keys },
                 )*];
@@ -106,21 +106,21 @@ commands! {
 
 impl Command {
     #[inline]
-    pub(super) fn find(name: &[u8]) -> Option<Self> {
+    pub fn find(name: &[u8]) -> Option<Self> {
         Self::from_lowercase(Word::of(name).as_bytes())
     }
 
-    pub(super) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         str::from_utf8(self.spec().name).expect("names are ASCII")
     }
 
     #[inline]
-    pub(super) fn takes(self, words: usize) -> bool {
+    pub fn takes(self, words: usize) -> bool {
         let (arity, words) = (self.spec().arity, words as i64);
         words == arity || (arity < 0 && words >= -arity)
     }
 
-    pub(super) fn has_one_key(self) -> bool {
+    pub fn has_one_key(self) -> bool {
         self.spec().keys == ONE_KEY
     }
 }
