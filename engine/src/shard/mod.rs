@@ -9,6 +9,7 @@ mod open;
 mod stopwatch;
 mod thread;
 
+#[cfg(feature = "server")]
 pub(crate) use self::clients::CLIENT_LIMITS;
 pub(crate) use self::driver::ShardConnection;
 pub(crate) use self::open::ShardQueues;

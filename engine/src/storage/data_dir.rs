@@ -5,7 +5,6 @@ use std::sync::{Mutex, PoisonError};
 use std::{fs, io};
 
 use baton_core::founding::{DiskId, Stage};
-use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
@@ -36,10 +35,11 @@ impl DataDir {
 
     /// Formats `node`'s directory to join the running cluster `id`, unless that
     /// has been done: the directory may then be in use.
+    #[cfg(feature = "server")]
     pub fn format_joiner(
         cluster: &Cluster,
         node: NodeId,
-        id: ClusterId,
+        id: baton_netio::ClusterId,
     ) -> Result<Identity, StorageError> {
         let root = &cluster.node(node)?.data;
         let is_done = |found: &Identity| (found.origin, found.node) == (Origin::Joiner(id), node);
@@ -69,6 +69,7 @@ impl DataDir {
     }
 
     /// Opens any node's directory for inspection, unless that node is running.
+    #[cfg(feature = "server")]
     pub fn open_read_only(path: &Path) -> Result<Self, StorageError> {
         Self::open_for(path, Access::ReadOnly)
     }

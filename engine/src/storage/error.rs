@@ -66,18 +66,21 @@ pub(crate) enum StorageError {
         path: PathBuf,
     },
     /// Something is there already where a backup was to be made.
+    #[cfg(feature = "server")]
     #[error("{path:?} exists, and was left as it is; give the backup a new path")]
     BackupExists {
         /// The path.
         path: PathBuf,
     },
     /// A backup has no manifest.
+    #[cfg(feature = "server")]
     #[error("{path:?} is an unfinished backup: it has no manifest. Use another, or copy it again")]
     BackupUnfinished {
         /// The backup's directory.
         path: PathBuf,
     },
     /// Part of a backup fails its checks.
+    #[cfg(feature = "server")]
     #[error("the backup is damaged in {path:?}: {fault}. Use another, or copy it again")]
     DamagedBackup {
         /// The file or directory.

@@ -19,10 +19,10 @@ pub(super) enum Access {
 
 impl Access {
     pub fn check_writable(self, path: &Path) -> Result<(), StorageError> {
-        match self {
-            Self::ReadWrite => Ok(()),
-            Self::ReadOnly => Err(StorageError::ReadOnly { path: path.into() }),
+        if self == Self::ReadOnly {
+            return Err(StorageError::ReadOnly { path: path.into() });
         }
+        Ok(())
     }
 }
 

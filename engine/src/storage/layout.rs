@@ -33,6 +33,7 @@ fn is_shard(root: &Path, path: &Path) -> bool {
     shard.is_some_and(|shard| path == shard_dir(root, shard)) && path.is_dir()
 }
 
+#[cfg(feature = "server")]
 pub(super) fn shard_dirs(root: &Path) -> Result<Vec<PathBuf>, StorageError> {
     Ok(entries(root)?
         .into_iter()

@@ -2,6 +2,7 @@
 //!
 //! Everything here blocks, so none of it runs on a shard that is serving.
 
+#[cfg(feature = "server")]
 mod backup;
 mod data_dir;
 mod error;
@@ -9,14 +10,17 @@ mod fields;
 mod files;
 mod identity;
 mod layout;
+#[cfg(feature = "server")]
 mod restoration;
 mod snapshot;
 #[cfg(test)]
 pub(crate) mod tests;
 
+#[cfg(feature = "server")]
 pub(crate) use backup::{Backup, BackupDraft, Manifest};
 pub(crate) use data_dir::DataDir;
 pub(crate) use error::{StorageError, list};
 pub(crate) use identity::Identity;
+#[cfg(feature = "server")]
 pub(crate) use restoration::Restoration;
 pub(crate) use snapshot::{Incoming, Outgoing, SnapshotStore};

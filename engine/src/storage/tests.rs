@@ -172,6 +172,7 @@ fn a_directory_opens_only_for_its_own_node_and_cluster() {
     DataDir::open(&cluster(folder.path(), &[4, 5, 6]), ONE).expect("addresses may change");
 }
 
+#[cfg(feature = "server")]
 #[test]
 fn a_directory_has_one_user_and_inspection_changes_nothing() {
     let (_folder, cluster, root) = formatted();

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use baton_core::{Slot, SnapshotId};
@@ -39,7 +39,8 @@ impl SnapshotStore {
         }
     }
 
-    pub fn dir(&self) -> &Path {
+    #[cfg(feature = "server")]
+    pub fn dir(&self) -> &std::path::Path {
         &self.dir
     }
 
