@@ -11,7 +11,7 @@ use glommio::io::PollableFd;
 use glommio::timer::Timer;
 use rustix::io::Errno;
 
-use crate::internal::{BlockingJob, Raw, look_up, outgoing_socket, refuse_self_connection};
+use crate::internal::{BlockingJob, Raw, Resolver, outgoing_socket, refuse_self_connection};
 use crate::readiness::{Direction, Readiness};
 use crate::socket::Socket;
 use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Stream, Welcome};
@@ -41,8 +41,9 @@ pub async fn dial_with_levels(
     timeout: Duration,
 ) -> Result<(Connection, Welcome), Error> {
     let start = Instant::now();
-    let mut lookup = look_up(address);
-    let found = poll_fn(|cx| lookup.poll(cx).map_err(|e| Error::connect(address, e)));
+    let mut resolver = Resolver::new(address);
+    let failed = |cause| Error::connect(address, cause);
+    let found = poll_fn(|cx| resolver.poll(cx, start).map_err(failed));
     let targets = found.or(expire(timeout, timeout)).await?;
 
     let mut failure = Error::TimedOut(timeout);
@@ -83,8 +84,10 @@ pub(crate) async fn dial_once(
 }
 
 /// Sends a [`Dialing::notice`]. Nothing depends on whether it arrives.
-pub(crate) async fn notify(target: SocketAddr, notice: Result<Dialing, Error>) {
-    if let (Ok(notice), Ok(stream)) = (notice, connect(target).await) {
+pub(crate) async fn notify(target: Option<SocketAddr>, notice: Result<Dialing, Error>) {
+    if let (Some(target), Ok(notice)) = (target, notice)
+        && let Ok(stream) = connect(target).await
+    {
         let _ = handshake_inline(stream, notice).await;
     }
 }

@@ -1,13 +1,13 @@
 //! Dials one peer until it answers, on the caller's clock.
 
-use std::mem;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
+use std::{io, mem};
 
 use crate::dial::{dial_once, notify};
-use crate::internal::{Lookup, look_up};
+use crate::internal::Resolver;
 use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Refusal, Welcome};
 
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
@@ -17,8 +17,6 @@ const REFUSED_BACKOFF: Duration = Duration::from_secs(1);
 /// The least time that an attempt is given. It is short because the kernel retries a lost SYN
 /// ever more slowly, and a new attempt finds a healed network sooner.
 const MIN_ATTEMPT_TIME: Duration = Duration::from_secs(1);
-/// How long a host's addresses are used before it is looked up again.
-const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
 
 type Attempt = Pin<Box<dyn Future<Output = Result<(Connection, Welcome), Error>>>>;
 
@@ -29,10 +27,7 @@ pub(crate) struct Redialer {
     pub(crate) levels: Levels,
     limits: Limits,
     attempt_time: Duration,
-    /// What `address` last resolved to; the first is tried next. Kept while lookups fail.
-    targets: Vec<SocketAddr>,
-    lookup: Option<Lookup>,
-    looked_up: Option<Instant>,
+    resolver: Resolver,
     state: State,
     /// The pause before the next attempt but one.
     backoff: Duration,
@@ -56,15 +51,13 @@ impl Redialer {
         silence: Duration,
     ) -> Self {
         Redialer {
+            resolver: Resolver::new(&address),
             address,
             hello,
             credentials,
             levels: Levels::FIRST,
             limits,
             attempt_time: silence.max(MIN_ATTEMPT_TIME),
-            targets: Vec::new(),
-            lookup: None,
-            looked_up: None,
             state: State::Due,
             backoff: Duration::ZERO,
             warning: None,
@@ -82,8 +75,14 @@ impl Redialer {
         loop {
             match &mut self.state {
                 State::Due => {
-                    let target = ready!(self.poll_target(cx, now));
-                    self.start(target, now);
+                    let found = ready!(self.resolver.poll(cx, now));
+                    if let Some(cause) = self.resolver.failure.clone() {
+                        self.warn_once(&Error::connect(&self.address, io::Error::other(cause)));
+                    }
+                    let Ok(targets) = found else {
+                        return Poll::Pending;
+                    };
+                    self.start(targets[0], now);
                 }
                 State::Waiting { until } if now < *until => return Poll::Pending,
                 State::Waiting { .. } => self.state = State::Due,
@@ -91,7 +90,7 @@ impl Redialer {
                     Poll::Ready(Ok((connection, welcome))) => {
                         if let Err(refusal) = connection.peer_levels().require(needed) {
                             let notice = Dialing::notice(&self.hello, self.levels, needed);
-                            let target = self.targets[0];
+                            let target = connection.peer_addr();
                             *attempt = Box::pin(async move {
                                 notify(target, notice).await;
                                 Err(Error::Refused(refusal))
@@ -102,7 +101,6 @@ impl Redialer {
                         self.warning = None;
                         return Poll::Ready((connection, welcome));
                     }
-
                     Poll::Ready(Err(error)) => self.fail(&error, now),
                     Poll::Pending if now < *deadline => return Poll::Pending,
                     Poll::Pending => self.fail(&Error::TimedOut(self.attempt_time), now),
@@ -142,37 +140,13 @@ impl Redialer {
             tracing::trace!(address = ?self.address, %error, "dialling failed");
             self.next_backoff().max(MIN_BACKOFF)
         };
-        self.targets.rotate_left(1);
+        self.resolver.rotate();
         self.state = State::Waiting { until: now + pause };
     }
 
     fn next_backoff(&mut self) -> Duration {
         let next = (self.backoff * 2).clamp(MIN_BACKOFF, MAX_BACKOFF);
         mem::replace(&mut self.backoff, next)
-    }
-
-    /// Waits for a lookup only while no address is known, so a name server's outage stops nothing.
-    fn poll_target(&mut self, cx: &mut Context<'_>, now: Instant) -> Poll<SocketAddr> {
-        if self.lookup.is_none() && self.looked_up.is_none_or(|at| now >= at + LOOKUP_INTERVAL) {
-            self.lookup = Some(look_up(&self.address));
-        }
-        if let Some(Poll::Ready(result)) = self.lookup.as_mut().map(|lookup| lookup.poll(cx)) {
-            self.lookup = None;
-            self.looked_up = Some(now);
-            match result {
-                Ok(found) => self.update_targets(found),
-                Err(cause) => self.warn_once(&Error::connect(&self.address, cause)),
-            }
-        }
-        let target = self.targets.first();
-        target.map_or(Poll::Pending, |&target| Poll::Ready(target))
-    }
-
-    /// Keeps the order of the known addresses, or one that always fails could stay in front.
-    fn update_targets(&mut self, mut found: Vec<SocketAddr>) {
-        self.targets.retain(|target| found.contains(target));
-        found.retain(|target| !self.targets.contains(target));
-        self.targets.append(&mut found);
     }
 
     fn warn_once(&mut self, error: &Error) {

@@ -10,7 +10,6 @@ use baton_transport::Key;
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 use crate::driver::Shared;
-use crate::endpoints::Endpoints;
 use crate::inbox::Kind;
 use crate::security::client_credentials;
 use crate::session::{self, Options};
@@ -60,7 +59,12 @@ impl Client {
 
     /// Starts on a client with other settings.
     pub fn builder(cluster: &Cluster) -> ClientBuilder {
-        ClientBuilder::new(Endpoints::of(cluster))
+        ClientBuilder {
+            cluster: cluster.clone(),
+            options: Options::new(cluster.nodes.iter().map(|node| node.id).collect()),
+            queue_bytes: 64 << 20,
+            password: None,
+        }
     }
 
     /// How many shards the cluster has.
@@ -152,22 +156,13 @@ impl fmt::Debug for Client {
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ClientBuilder {
-    endpoints: Endpoints,
+    cluster: Cluster,
     options: Options,
     queue_bytes: usize,
     password: Option<Key>,
 }
 
 impl ClientBuilder {
-    fn new(endpoints: Endpoints) -> Self {
-        Self {
-            options: Options::new(endpoints.ids().collect()),
-            endpoints,
-            queue_bytes: 64 << 20,
-            password: None,
-        }
-    }
-
     /// How long a request may take, with all its retries. The default is 10 s.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
@@ -222,16 +217,11 @@ impl ClientBuilder {
     pub fn build(self) -> Result<Client, ClientError> {
         let fail = |detail| ClientError::not_applied(Cause::Setup).with_detail(detail);
         self.check().map_err(fail)?;
-        let credentials = client_credentials(&self.endpoints.security, self.password);
+        let credentials = client_credentials(&self.cluster.security, self.password);
         let credentials = credentials.map_err(|error| fail(error.to_string()))?;
-        let shared = Shared::start(
-            &self.endpoints,
-            credentials,
-            &self.options,
-            self.queue_bytes,
-        );
+        let shared = Shared::start(&self.cluster, credentials, &self.options, self.queue_bytes);
         let shared = shared.map_err(|error| fail(format!("cannot start its thread: {error}")))?;
-        let shards = self.endpoints.shards;
+        let shards = self.cluster.shards;
         Ok(Client(Arc::new(Handle { shared, shards })))
     }
 
@@ -243,7 +233,8 @@ impl ClientBuilder {
         if options.nodes.is_empty() {
             return Err("`nodes` must name at least one node".into());
         }
-        match options.nodes.iter().find(|&&id| !self.endpoints.has(id)) {
+        let is_unknown = |id: &&NodeId| self.cluster.node(**id).is_err();
+        match options.nodes.iter().find(is_unknown) {
             Some(node) => Err(format!("the cluster file has no node {node}")),
             None => Ok(()),
         }

@@ -13,6 +13,7 @@ use mio::net::TcpStream;
 use mio::{Interest, Token};
 
 use crate::network::Network;
+use crate::session::Failure;
 use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 
 /// With this much unwritten, a connection asks for no more requests.
@@ -189,6 +190,16 @@ impl Read for Socket {
         // With epoll, a short read has drained a stream as surely as one that would block.
         self.readable = matches!(result, Ok(count) if count == buffer.len() || self.ending);
         result
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Refused(refusal) => Self::Refused(refusal.to_string()),
+            _ if error.is_rejection() => Self::Refused(error.to_string()),
+            _ => Self::Unreachable(error.to_string()),
+        }
     }
 }
 

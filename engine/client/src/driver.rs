@@ -9,10 +9,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use baton_transport::Credentials;
-use baton_tuning::ShardId;
+use baton_tuning::{Cluster, ShardId};
 use mio::{Events, Poll};
 
-use crate::endpoints::Endpoints;
 use crate::inbox::{Inbox, Kind, Pending, Phase, Submission};
 use crate::network::Network;
 use crate::session::{Completion, Options};
@@ -33,16 +32,16 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn start(
-        endpoints: &Endpoints,
+        cluster: &Cluster,
         credentials: Credentials,
         options: &Options,
         queue_bytes: usize,
     ) -> io::Result<Arc<Self>> {
-        let (poll, network) = Network::new(endpoints, credentials)?;
+        let (poll, network) = Network::new(cluster, credentials)?;
         let shared = Arc::new(Self {
-            inbox: Mutex::new(Inbox::new(endpoints.shards, queue_bytes)),
+            inbox: Mutex::new(Inbox::new(cluster.shards, queue_bytes)),
             waker: network.waker.clone(),
-            driver: Mutex::new(Driver::new(network, endpoints.shards, options)),
+            driver: Mutex::new(Driver::new(network, cluster.shards, options)),
         });
         let running = Running(Arc::clone(&shared));
         let builder = thread::Builder::new().name("baton-client".into());

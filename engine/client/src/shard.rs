@@ -10,7 +10,7 @@ use mio::event::Event;
 use crate::connection::Connection;
 use crate::inbox::{Kind, Pending};
 use crate::network::Network;
-use crate::session::{Failure, Link, Options, Session};
+use crate::session::{Link, Options, Session};
 
 pub(crate) struct ShardClient {
     pub shard: ShardId,
@@ -63,9 +63,7 @@ impl ShardClient {
 
     /// Ends the session. If the request is lost, the session expires in time.
     pub fn close(&mut self) {
-        if let (Some(request), Some(mut connection)) =
-            (self.session.close(), self.connection.take())
-        {
+        if let Some((request, mut connection)) = self.session.close().zip(self.connection.take()) {
             connection.send(&request);
             let _ = connection.flush();
         }
@@ -127,11 +125,6 @@ impl ShardClient {
     fn fail(&mut self, now: Duration, error: Error) {
         tracing::debug!(shard = %self.shard, %error, "the client lost a connection");
         self.connection = None;
-        let failure = match error {
-            Error::Refused(refusal) => Failure::Refused(refusal.to_string()),
-            _ if error.is_rejection() => Failure::Refused(error.to_string()),
-            _ => Failure::Unreachable(error.to_string()),
-        };
-        self.session.handle_failure(now, failure);
+        self.session.handle_failure(now, error.into());
     }
 }

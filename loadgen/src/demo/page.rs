@@ -24,12 +24,11 @@ pub(super) fn report(
     );
     let timelines = trials.each_ref().map(|trial| {
         let pause = millis(trial.pause_at_return());
-        Timeline {
-            title: format!("{}: a pause of {pause} at the return", trial.validation),
-            hue: trial.validation.into(),
-            trace: &trial.trace,
-            window: trial.trace.whole(),
-        }
+        Timeline::whole(
+            format!("{}: a pause of {pause} at the return", trial.validation),
+            trial.validation.into(),
+            &trial.trace,
+        )
     });
     let warnings = trials.iter().flat_map(|trial| {
         let warnings = trial.trace.outcome.warnings().into_iter();

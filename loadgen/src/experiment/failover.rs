@@ -194,12 +194,10 @@ fn describe(report: &mut Report, runs: &[Run]) {
         y: Axis::linear("milliseconds"),
         panels: runs.iter().map(Run::panel).collect(),
     });
-    let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {
-        title: run.fault.name().into(),
-        hue: Hue::Teal,
-        trace: &run.trace,
-        window: run.trace.whole(),
-    }));
+    let timelines = Vec::from_iter(
+        runs.iter()
+            .map(|run| Timeline::whole(run.fault.name(), Hue::Teal, &run.trace)),
+    );
     (report.figures).extend(timeline::figures("through the faults", &timelines));
     report.tables.push(Table::new(
         "Pauses",

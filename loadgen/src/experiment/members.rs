@@ -213,12 +213,7 @@ impl Run {
             }),
         );
 
-        let timeline = Timeline {
-            title: "3 nodes, then 5, then 3".into(),
-            hue: Hue::Teal,
-            trace: &self.trace,
-            window: self.trace.whole(),
-        };
+        let timeline = Timeline::whole("3 nodes, then 5, then 3", Hue::Teal, &self.trace);
         (report.figures).extend(timeline::figures("through the changes", &[timeline]));
         report.tables.push(Table::new(
             "Steps",

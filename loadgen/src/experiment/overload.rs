@@ -214,11 +214,12 @@ fn describe(report: &mut Report, runs: &[Run]) {
             was_overloaded.then_some((round.kept() >= KEPT && errors == 0, measured)),
         );
     }
-    let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {
-        title: format!("{} B", run.value_size),
-        hue: Hue::Teal,
-        trace: &run.typical().overload.first,
-        window: run.typical().overload.first.whole(),
+    let timelines = Vec::from_iter(runs.iter().map(|run| {
+        Timeline::whole(
+            format!("{} B", run.value_size),
+            Hue::Teal,
+            &run.typical().overload.first,
+        )
     }));
     report.figures = timeline::figures("of one client under overload", &timelines);
     let rounds = (runs.iter()).flat_map(|run| run.rounds.iter().map(|it| it.row(run.value_size)));

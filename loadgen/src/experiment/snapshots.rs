@@ -288,12 +288,8 @@ impl Run {
     }
 
     fn describe(&self, report: &mut Report) {
-        let timelines = [&self.growth, &self.snapshot].map(|phase| Timeline {
-            title: phase.name.into(),
-            hue: Hue::Teal,
-            trace: &phase.trace,
-            window: phase.trace.whole(),
-        });
+        let timelines = [&self.growth, &self.snapshot]
+            .map(|phase| Timeline::whole(phase.name, Hue::Teal, &phase.trace));
         report.figures = timeline::figures("through growth and a snapshot", &timelines);
         let points = self.flood.logs.iter().map(|it| (it.0, it.1 as f64 / 1e6));
         let line = Line::new("log", Hue::Violet, points).filled();

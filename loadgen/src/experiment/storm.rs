@@ -241,12 +241,10 @@ fn judge(report: &mut Report, options: &Options, runs: &[Run]) {
 }
 
 fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
-    let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {
-        title: run.validation.to_string(),
-        hue: run.validation.into(),
-        trace: &run.trace,
-        window: run.trace.whole(),
-    }));
+    let timelines = Vec::from_iter(
+        runs.iter()
+            .map(|run| Timeline::whole(run.validation, run.validation.into(), &run.trace)),
+    );
     report.figures = timeline::figures("while the coordinator moves", &timelines);
     report.figures.push(Figure {
         title: "The lag at each move".into(),

@@ -21,6 +21,17 @@ pub struct Timeline<'a> {
     pub window: Range<Duration>,
 }
 
+impl<'a> Timeline<'a> {
+    pub fn whole(title: impl ToString, hue: Hue, trace: &'a Trace) -> Self {
+        Self {
+            title: title.to_string(),
+            hue,
+            trace,
+            window: trace.whole(),
+        }
+    }
+}
+
 /// Throughput, latency and, if a node recovered, its progress. `subject` follows each title.
 pub fn figures(subject: &str, timelines: &[Timeline<'_>]) -> Vec<Figure> {
     let Some(step) = timelines.iter().map(Timeline::step).max() else {

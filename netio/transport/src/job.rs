@@ -36,14 +36,6 @@ impl<T: Send + 'static, E: From<io::Error> + Send + 'static> BlockingJob<T, E> {
         BlockingJob { result, task }
     }
 
-    /// A job that needed no thread.
-    pub(crate) fn done(value: T) -> Self {
-        let (sender, result) = mpsc::sync_channel(1);
-        let _ = sender.send(Ok(value));
-        let task = Arc::default();
-        BlockingJob { result, task }
-    }
-
     /// The result, once.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, E>> {
         self.task.register(cx.waker());

@@ -37,7 +37,7 @@ pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::job::BlockingJob;
-    pub use crate::resolve::{Lookup, look_up};
+    pub use crate::resolve::Resolver;
     pub use crate::tcp::{Raw, outgoing_socket, refuse_self_connection};
     pub use crate::throttle::Throttle;
 }

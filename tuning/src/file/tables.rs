@@ -179,53 +179,28 @@ fn core_list(field: &Field) -> Result<Vec<usize>, ConfigError> {
 }
 
 fn check_relations(settings: &Settings, root: &Layers) -> Result<(), ConfigError> {
-    let Settings {
-        election,
-        batching,
-        log,
-        limits,
-        ..
-    } = settings;
-    let require = |holds: bool, larger: &str, relation: &str, smaller: &str| {
+    let (election, batching) = (&settings.election, &settings.batching);
+    let require = |larger: &str, relation, smaller: &str, holds| {
         if holds {
             return Ok(());
         }
-        Err(conflict(
-            &root.find(larger)?,
-            relation,
-            &root.find(smaller)?,
-        ))
+        let (larger, smaller) = (root.find(larger)?, root.find(smaller)?);
+        Err(conflict(&larger, relation, &smaller))
     };
-    let holds = election.timeout >= 2 * election.heartbeat;
-    require(
-        holds,
+    let at_least = |larger, smaller, holds| require(larger, "at least", smaller, holds);
+    let (timeout, holds) = (
         "election.timeout",
-        "at least twice",
-        "election.heartbeat",
-    )?;
+        election.timeout >= 2 * election.heartbeat,
+    );
+    require(timeout, "at least twice", "election.heartbeat", holds)?;
+    let (window, bytes) = ("batching.window_bytes", batching.window_bytes);
     let holds = batching.window >= batching.pipeline;
-    require(holds, "batching.window", "at least", "batching.pipeline")?;
-    let holds = batching.window_bytes >= batching.batch_bytes;
-    require(
-        holds,
-        "batching.window_bytes",
-        "at least",
-        "batching.batch_bytes",
-    )?;
-    let holds = log.cache_bytes >= batching.window_bytes;
-    require(
-        holds,
-        "log.cache_bytes",
-        "at least",
-        "batching.window_bytes",
-    )?;
-    let holds = limits.peer_queue_bytes >= batching.window_bytes;
-    require(
-        holds,
-        "limits.peer_queue_bytes",
-        "at least",
-        "batching.window_bytes",
-    )
+    at_least("batching.window", "batching.pipeline", holds)?;
+    let holds = bytes >= batching.batch_bytes;
+    at_least(window, "batching.batch_bytes", holds)?;
+    at_least("log.cache_bytes", window, settings.log.cache_bytes >= bytes)?;
+    let queue_bytes = settings.limits.peer_queue_bytes;
+    at_least("limits.peer_queue_bytes", window, queue_bytes >= bytes)
 }
 
 /// Profiles are consistent, so at least one of the two is in the file: the error points there.

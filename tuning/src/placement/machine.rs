@@ -72,17 +72,10 @@ impl Machine<'_> {
         let home = self.roomiest_numa_node();
         for _ in 0..self.wanted_threads(node) {
             let Some(core) = free.iter().copied().min_by_key(|&core| {
-                let (shards, recovery) = (
-                    self.load(Role::Shards, core),
-                    self.load(Role::Recovery, core),
-                );
-                (
-                    shards.on_core,
-                    recovery.on_core,
-                    shards,
-                    recovery,
-                    Some(core.numa) != home,
-                )
+                let shards = self.load(Role::Shards, core);
+                let recovery = self.load(Role::Recovery, core);
+                let on_core = (shards.on_core, recovery.on_core);
+                (on_core, shards, recovery, Some(core.numa) != home)
             }) else {
                 return;
             };
@@ -99,10 +92,8 @@ impl Machine<'_> {
         let best = self.topology.cores().iter().copied().min_by_key(|&core| {
             // Shards are dealt from the first thread on, so the last has the fewest.
             let own_rank = own.iter().rev().position(|other| *other == core);
-            let (shards, recovery) = (
-                self.load(Role::Shards, core),
-                self.load(Role::Recovery, core),
-            );
+            let shards = self.load(Role::Shards, core);
+            let recovery = self.load(Role::Recovery, core);
             (own_rank, shards, recovery, Some(core.numa) != home)
         });
         if let Some(core) = best {

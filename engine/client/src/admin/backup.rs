@@ -12,7 +12,7 @@ use baton_tuning::{Budget, NodeId, ShardId};
 
 use super::handle::{Admin, STATUS_TIMEOUT};
 use super::members::{ChangeError, cluster_id};
-use crate::endpoints::LEVELS;
+use crate::hello::{LEVELS, address, hello};
 use crate::session::explain;
 
 /// The most that is asked for at once.
@@ -182,9 +182,9 @@ impl<'a> BackupSource<'a> {
         service: Service,
         shard: ShardId,
     ) -> Result<BlockingConnection, Error> {
-        let endpoints = &self.admin.endpoints;
-        let hello = endpoints.hello(Some(self.cluster_id), node, service, shard);
-        let address = endpoints.address(node);
+        let cluster = &self.admin.cluster;
+        let hello = hello(cluster, Some(self.cluster_id), node, service, shard);
+        let address = address(cluster, node);
         BlockingConnection::dial_with_levels(
             address,
             &hello,

@@ -4,14 +4,13 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use baton_transport::{Credentials, Error, Levels, Refusal, Service};
-use baton_tuning::{NodeId, ShardId};
+use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Events, Token};
 
 use super::error::AdminError;
 use crate::connection::Connection;
-use crate::endpoints::Endpoints;
 use crate::network::Network;
-use crate::session::explain;
+use crate::session::{Failure, explain};
 use baton_core::protocol::{Request, Response};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -51,7 +50,7 @@ impl<T> Fanout<'_, T> {
     /// Gives one result for each of `targets`.
     pub fn run(
         &self,
-        endpoints: &Endpoints,
+        cluster: &Cluster,
         credentials: Credentials,
         targets: &[(NodeId, ShardId)],
     ) -> io::Result<Vec<Result<T, AdminError>>> {
@@ -63,7 +62,7 @@ impl<T> Fanout<'_, T> {
             result: None,
         };
         let mut calls: Vec<_> = targets.iter().enumerate().map(call).collect();
-        let (mut poll, mut network) = Network::new(endpoints, credentials)?;
+        let (mut poll, mut network) = Network::new(cluster, credentials)?;
         let mut events = Events::with_capacity(256);
         let origin = Instant::now();
         loop {
@@ -134,18 +133,10 @@ impl<T> Call<T> {
             Ok(response) => (fanout.accept)(response)
                 .ok_or_else(|| self.failed("it sent the wrong kind of response")),
             Err(Error::Refused(Refusal::NotFounded)) => Err(AdminError::NotFounded { node }),
-            Err(Error::Refused(refusal)) => {
-                let reason = refusal.to_string();
-                Err(AdminError::Refused { node, reason })
-            }
-            Err(error) if error.is_rejection() => {
-                let reason = error.to_string();
-                Err(AdminError::Refused { node, reason })
-            }
-            Err(error) => {
-                let reason = error.to_string();
-                Err(AdminError::Down { node, reason })
-            }
+            Err(error) => Err(match Failure::from(error) {
+                Failure::Refused(reason) => AdminError::Refused { node, reason },
+                Failure::Unreachable(reason) => AdminError::Down { node, reason },
+            }),
         }
     }
 

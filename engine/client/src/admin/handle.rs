@@ -9,7 +9,6 @@ use baton_tuning::{Budget, Cluster, NodeId, ShardId};
 
 use super::error::AdminError;
 use super::fanout::{Fanout, Retry};
-use crate::endpoints::Endpoints;
 use crate::security::admin_credentials;
 
 pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
@@ -18,7 +17,7 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Administers a cluster. Its calls block, and it holds no connection between them.
 #[derive(Clone, Debug)]
 pub struct Admin {
-    pub(super) endpoints: Endpoints,
+    pub(super) cluster: Cluster,
     pub(super) timeout: Option<Duration>,
     /// Read at the first call that finds the files.
     credentials: OnceLock<Credentials>,
@@ -38,7 +37,7 @@ impl Admin {
     /// An administrator with the default timeouts.
     pub fn new(cluster: &Cluster) -> Self {
         Self {
-            endpoints: Endpoints::of(cluster),
+            cluster: cluster.clone(),
             timeout: None,
             credentials: OnceLock::new(),
         }
@@ -54,7 +53,7 @@ impl Admin {
     /// Every node's status, in the order of the cluster file. All are asked at
     /// once, so that any number of dead ones cost one timeout.
     pub fn status(&self) -> Vec<NodeStatus> {
-        self.statuses(&Vec::from_iter(self.endpoints.ids()), Request::Status)
+        self.statuses(&Vec::from_iter(self.ids()), Request::Status)
     }
 
     /// One node's shards, in order.
@@ -68,7 +67,7 @@ impl Admin {
     /// It keeps trying until the timeout. After an error, some shards may have moved, or may yet.
     pub fn transfer(&self, to: NodeId, shard: Option<ShardId>) -> Result<(), AdminError> {
         self.check_node(to)?;
-        let shards = self.endpoints.shards;
+        let shards = self.cluster.shards;
         let targets = match shard {
             None => self.shards_of(to).collect(),
             Some(shard) if shard.get() < shards => vec![(to, shard)],
@@ -95,7 +94,7 @@ impl Admin {
             retry: Retry::Never,
         };
         let results = self.run(&fanout, &targets);
-        let by_node = results.chunks(self.endpoints.shards.into());
+        let by_node = results.chunks(self.cluster.shards.into());
         let status = |(&id, shards): (_, &[_])| NodeStatus {
             id,
             shards: shards.iter().cloned().collect(),
@@ -110,7 +109,7 @@ impl Admin {
         targets: &[(NodeId, ShardId)],
     ) -> Vec<Result<T, AdminError>> {
         let results = self.credentials().and_then(|credentials| {
-            let results = fanout.run(&self.endpoints, credentials, targets);
+            let results = fanout.run(&self.cluster, credentials, targets);
             results.map_err(|error| AdminError::Local(error.to_string()))
         });
         results.unwrap_or_else(|error| targets.iter().map(|_| Err(error.clone())).collect())
@@ -120,17 +119,21 @@ impl Admin {
         if let Some(known) = self.credentials.get() {
             return Ok(known.clone());
         }
-        let read = admin_credentials(&self.endpoints.security);
+        let read = admin_credentials(&self.cluster.security);
         let read = read.map_err(|error| AdminError::Credentials(error.to_string()))?;
         Ok(self.credentials.get_or_init(|| read).clone())
     }
 
+    pub(super) fn ids(&self) -> impl Iterator<Item = NodeId> {
+        self.cluster.nodes.iter().map(|node| node.id)
+    }
+
     fn shards_of(&self, node: NodeId) -> impl Iterator<Item = (NodeId, ShardId)> {
-        (0..self.endpoints.shards).map(move |shard| (node, ShardId::new(shard)))
+        self.cluster.shard_ids().map(move |shard| (node, shard))
     }
 
     fn check_node(&self, node: NodeId) -> Result<(), AdminError> {
-        let known = self.endpoints.has(node);
+        let known = self.cluster.node(node).is_ok();
         known.then_some(()).ok_or(AdminError::NoSuchNode(node))
     }
 }
@@ -142,6 +145,6 @@ pub fn set_budget(
     budget: Budget,
 ) -> Result<Vec<NodeStatus>, AdminError> {
     node.map_or(Ok(()), |node| admin.check_node(node))?;
-    let nodes = node.map_or_else(|| admin.endpoints.ids().collect(), |node| vec![node]);
+    let nodes = node.map_or_else(|| admin.ids().collect(), |node| vec![node]);
     Ok(admin.statuses(&nodes, Request::SetBudget(budget)))
 }

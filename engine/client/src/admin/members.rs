@@ -10,7 +10,7 @@ use baton_tuning::{NodeId, ShardId};
 use super::error::AdminError;
 use super::fanout::{Fanout, Retry};
 use super::handle::{Admin, STATUS_TIMEOUT};
-use crate::endpoints::LEVELS;
+use crate::hello::{LEVELS, address, hello};
 
 /// For a connection that ends with its handshake.
 const NO_FRAMES: Limits = Limits {
@@ -53,10 +53,9 @@ pub enum ChangeError {
 pub fn cluster_id(admin: &Admin) -> Result<ClusterId, ChangeError> {
     let credentials = admin.credentials()?;
     let mut failures = Vec::new();
-    for (node, address) in &admin.endpoints.nodes {
-        let hello = admin
-            .endpoints
-            .hello(None, *node, Service::Admin, ShardId::new(0));
+    for node in admin.ids() {
+        let hello = hello(&admin.cluster, None, node, Service::Admin, ShardId::new(0));
+        let address = address(&admin.cluster, node);
         match BlockingConnection::dial_with_levels(
             address,
             &hello,
@@ -76,7 +75,7 @@ pub fn cluster_id(admin: &Admin) -> Result<ClusterId, ChangeError> {
 /// Asks each shard's coordinator until `change` is in effect there.
 pub fn change_members(admin: &Admin, change: &Change) -> Result<Progress, ChangeError> {
     let deadline = Instant::now() + admin.timeout.unwrap_or(CHANGE_TIMEOUT);
-    let mut shards = Vec::from_iter((0..admin.endpoints.shards).map(ShardId::new));
+    let mut shards = Vec::from_iter(admin.cluster.shard_ids());
     let mut progress = Progress::AlreadySo;
     loop {
         let mut unfinished = Vec::new();
@@ -117,7 +116,7 @@ fn verdicts(
     change: &Change,
     shards: &[ShardId],
 ) -> Vec<Vec<Result<Verdict, AdminError>>> {
-    let at_every_node = |&shard| admin.endpoints.ids().map(move |node| (node, shard));
+    let at_every_node = |&shard| admin.ids().map(move |node| (node, shard));
     let targets: Vec<(NodeId, ShardId)> = shards.iter().flat_map(at_every_node).collect();
     let fanout = Fanout {
         request: &|_| Request::Change(change.clone()),
@@ -130,7 +129,7 @@ fn verdicts(
     };
     admin
         .run(&fanout, &targets)
-        .chunks(admin.endpoints.nodes.len())
+        .chunks(admin.cluster.nodes.len())
         .map(<[_]>::to_vec)
         .collect()
 }

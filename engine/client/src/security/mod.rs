@@ -22,22 +22,16 @@ pub(crate) fn client_credentials(
         (None, Some(_)) => password(security)?.as_deref().map(Key::new),
         (None, None) => secret(security)?.as_deref().map(Key::new),
     };
-    let tls = security
-        .tls_clients
-        .then(|| tls_client(security))
-        .transpose()?;
-    Ok(Credentials { key, tls })
+    credentials(security, key, security.tls_clients)
 }
 
 pub(crate) fn admin_credentials(security: &Security) -> Result<Credentials, SecurityError> {
     let key = secret(security)?.as_deref().map(Key::new);
-    let tls = security
-        .uses_tls()
-        .then(|| tls_client(security))
-        .transpose()?;
-    Ok(Credentials { key, tls })
+    credentials(security, key, security.uses_tls())
 }
 
-fn tls_client(security: &Security) -> Result<TlsClient, SecurityError> {
-    with_authority(&security.tls, |authority| TlsClient::new(&authority, None))
+fn credentials(of: &Security, key: Option<Key>, tls: bool) -> Result<Credentials, SecurityError> {
+    let client = || with_authority(&of.tls, |authority| TlsClient::new(&authority, None));
+    let tls = tls.then(client).transpose()?;
+    Ok(Credentials { key, tls })
 }

@@ -1,6 +1,7 @@
 //! The node's side of a handshake.
 
 use std::io::{Read, Write};
+use std::sync::Arc;
 
 use super::exchange::{Exchange, unless_blocked};
 use super::layout::{Protection, TOKEN_AT, challenge, get_levels, is_notice, put_levels};
@@ -11,6 +12,7 @@ use crate::{
 };
 
 pub(crate) struct Answering {
+    auth: Arc<AuthPolicies>,
     levels: Levels,
     exchange: Exchange,
     challenged: Option<Challenged>,
@@ -25,8 +27,9 @@ struct Challenged {
 }
 
 impl Answering {
-    pub fn new(levels: Levels) -> Self {
+    pub fn new(auth: Arc<AuthPolicies>, levels: Levels) -> Self {
         Answering {
+            auth,
             levels,
             exchange: Exchange::default(),
             challenged: None,
@@ -39,9 +42,8 @@ impl Answering {
     pub fn advance<S: Read + Write>(
         &mut self,
         stream: &mut Stream<S>,
-        auth: &AuthPolicies,
     ) -> Result<Option<Hello>, Error> {
-        unless_blocked(self.run(stream, auth))
+        unless_blocked(self.run(stream))
     }
 
     /// A new socket's buffer is far larger than a handshake, so this cannot block.
@@ -62,17 +64,14 @@ impl Answering {
         Ok(self.exchange.flush(stream)?)
     }
 
-    fn run<S: Read + Write>(
-        &mut self,
-        stream: &mut Stream<S>,
-        auth: &AuthPolicies,
-    ) -> Result<Hello, Error> {
+    fn run<S: Read + Write>(&mut self, stream: &mut Stream<S>) -> Result<Hello, Error> {
         if self.challenged.is_none() {
             let hello = self.read_hello(stream)?;
             let mut opening = std::mem::take(&mut self.exchange.received);
             stream.peer_levels = get_levels(&opening);
             let offered = Protection::of(&opening)?;
-            auth.of(hello.service)
+            self.auth
+                .of(hello.service)
                 .check(offered)
                 .map_err(Error::Refused)?;
             if !offered.is_any() {
@@ -82,7 +81,7 @@ impl Answering {
             opening.extend(&self.exchange.unsent);
             self.challenged = Some(Challenged { hello, opening });
         }
-        self.read_proof(stream, auth)
+        self.read_proof(stream)
     }
 
     fn read_hello(&mut self, stream: &mut impl Read) -> Result<Hello, Error> {
@@ -100,13 +99,9 @@ impl Answering {
         }
     }
 
-    fn read_proof<S: Read + Write>(
-        &mut self,
-        stream: &mut Stream<S>,
-        auth: &AuthPolicies,
-    ) -> Result<Hello, Error> {
+    fn read_proof<S: Read + Write>(&mut self, stream: &mut Stream<S>) -> Result<Hello, Error> {
         let Challenged { hello, opening } = self.challenged.as_ref().expect("a hello came first");
-        let policy = auth.of(hello.service);
+        let policy = self.auth.of(hello.service);
         self.exchange.flush(stream)?;
         if let (None, Some(tls)) = (&stream.tls, &policy.tls) {
             stream.tls = Some(tls.session()?);

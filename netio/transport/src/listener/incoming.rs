@@ -9,7 +9,7 @@ use mio::{Interest, Registry, Token};
 use socket2::{SockRef, TcpKeepalive};
 
 use crate::handshake::Answering;
-use crate::{AuthPolicies, Error, Hello, Levels, Refusal, Stream, Welcome};
+use crate::{Error, Hello, Levels, Refusal, Stream, Welcome};
 
 /// Without probes, a client whose host vanished would hold its connection for ever.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
@@ -39,7 +39,7 @@ impl Incoming {
         mut stream: TcpStream,
         from: SocketAddr,
         since: Instant,
-        levels: Levels,
+        handshake: Answering,
         registry: &Registry,
         token: Token,
     ) -> io::Result<Incoming> {
@@ -49,13 +49,13 @@ impl Incoming {
             from,
             since,
             stream: stream.into(),
-            handshake: Answering::new(levels),
+            handshake,
         })
     }
 
     /// The `Hello`, once its sender has been authenticated. `None` if more is needed.
-    pub(super) fn read_hello(&mut self, auth: &AuthPolicies) -> Result<Option<Hello>, Error> {
-        self.handshake.advance(&mut self.stream, auth)
+    pub(super) fn read_hello(&mut self) -> Result<Option<Hello>, Error> {
+        self.handshake.advance(&mut self.stream)
     }
 
     /// Answers the outcome of `read_hello`. Garbage gets no answer.

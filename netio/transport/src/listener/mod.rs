@@ -7,6 +7,7 @@ use std::fmt;
 use std::io;
 use std::mem::{Discriminant, discriminant};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Token};
@@ -14,6 +15,7 @@ use socket2::{Domain, Type};
 
 pub use self::incoming::Accepted;
 use self::incoming::Incoming;
+use crate::handshake::Answering;
 use crate::resolve::resolve;
 use crate::throttle::Throttle;
 use crate::{AuthPolicies, Error, Hello, Levels, Refusal, Welcome};
@@ -40,7 +42,7 @@ pub struct Listener {
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     accept_at: Option<Instant>,
     handshake_timeout: Duration,
-    auth: AuthPolicies,
+    auth: Arc<AuthPolicies>,
     levels: Levels,
     /// One for each kind of error and of refusal, so that garbage hides no refusal.
     caller_warnings: HashMap<(Discriminant<Error>, Option<Discriminant<Refusal>>), Throttle>,
@@ -67,7 +69,7 @@ impl Listener {
             last_token: LISTENER,
             accept_at: None,
             handshake_timeout: HANDSHAKE_TIMEOUT,
-            auth: AuthPolicies::default(),
+            auth: Arc::default(),
             levels: Levels::FIRST,
             caller_warnings: HashMap::new(),
             accept_warnings: Throttle::default(),
@@ -76,7 +78,7 @@ impl Listener {
 
     /// Sets what callers must prove; nothing by default.
     pub fn with_auth(mut self, auth: AuthPolicies) -> Listener {
-        self.auth = auth;
+        self.auth = Arc::new(auth);
         self
     }
 
@@ -191,14 +193,9 @@ impl Listener {
         now: Instant,
     ) -> io::Result<()> {
         self.last_token.0 += 1;
-        let caller = Incoming::new(
-            stream,
-            from,
-            now,
-            self.levels,
-            self.poll.registry(),
-            self.last_token,
-        )?;
+        let handshake = Answering::new(self.auth.clone(), self.levels);
+        let (registry, token) = (self.poll.registry(), self.last_token);
+        let caller = Incoming::new(stream, from, now, handshake, registry, token)?;
         self.handshakes.insert(self.last_token, caller);
         if self.handshakes.len() > MAX_HANDSHAKES {
             self.drop_oldest(now);
@@ -211,11 +208,7 @@ impl Listener {
         token: Token,
         admit: impl FnMut(&Hello, Levels) -> Result<Welcome, Refusal>,
     ) -> Option<Accepted> {
-        let hello = self
-            .handshakes
-            .get_mut(&token)?
-            .read_hello(&self.auth)
-            .transpose()?;
+        let hello = self.handshakes.get_mut(&token)?.read_hello().transpose()?;
         let caller = self.handshakes.remove(&token)?;
         let from = caller.from;
         let result = caller.answer(hello, admit, self.poll.registry());
