@@ -79,7 +79,6 @@ pub(crate) enum Failure {
     /// A thread cannot be pinned, or given its priority.
     #[error(transparent)]
     Host(#[from] HostError),
-    /// A thread's io_uring executor cannot be set up.
     #[error(
         "cannot start an executor: {0}. Each thread needs about 512 KiB of locked memory \
          (`ulimit -l`, counted over all of the user's processes) and 16 open files (`ulimit -n`)"
@@ -89,34 +88,16 @@ pub(crate) enum Failure {
     #[error(
         "a cluster is founded with 1, 3, 5 or 7 nodes, and the file has {nodes}; `baton member add` adds a node to a running cluster"
     )]
-    EvenFounders {
-        /// How many the file lists.
-        nodes: usize,
-    },
-    /// The log holds a record that this version does not know.
+    EvenFounders { nodes: usize },
     #[error("the log in {} was written by a later version of Baton: run that version", dir.display())]
-    UnknownRecord {
-        /// The log's directory.
-        dir: PathBuf,
-    },
-    /// The only node of a cluster has lost a snapshot.
+    UnknownRecord { dir: PathBuf },
     #[error(
         "the snapshot of shard {shard} is missing, and there is no other node to fetch it from: \
          put the file back, or run `baton restore` with a backup"
     )]
-    SnapshotLost {
-        /// Whose snapshot.
-        shard: ShardId,
-    },
-    /// A thread panicked, in Baton or in the state machine.
+    SnapshotLost { shard: ShardId },
     #[error("the thread {thread} panicked, so the node has stopped: {message:?}")]
-    Panicked {
-        /// The thread's name.
-        thread: String,
-        /// What the panic said.
-        message: String,
-    },
-    /// The system refused a thread, a descriptor or the like.
+    Panicked { thread: String, message: String },
     #[error("the system refused a resource: {0}. Check `ulimit -n` and `ulimit -u`")]
     System(#[from] io::Error),
 }

@@ -16,17 +16,13 @@ pub(super) const START_OVER: &str = "Only if no node has ever logged that the cl
 /// A reason why a node must not vote. It has cast no vote with this data directory.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FoundingError {
-    /// The node's directory is not the one that the cluster knows.
     #[error(
         "node {node} must not vote: node {peer} does not know it by this disk, so {path:?} was \
          wiped or swapped, and its promises and votes are lost. {STAY_OUT}. {START_OVER}"
     )]
     Wiped {
-        /// This node.
         node: NodeId,
-        /// Its data directory.
         path: PathBuf,
-        /// The node that holds the roster.
         peer: NodeId,
     },
     /// The node's directory was copied before the cluster was founded, and put back since.
@@ -35,11 +31,8 @@ pub(crate) enum FoundingError {
          node {peer}, so its promises and votes are lost. {STAY_OUT}"
     )]
     OldCopy {
-        /// This node.
         node: NodeId,
-        /// Its data directory.
         path: PathBuf,
-        /// A node that is founded.
         peer: NodeId,
     },
     /// Two founders recorded different disks for a third.
@@ -48,11 +41,7 @@ pub(crate) enum FoundingError {
          formatted again while they met. If another node is founded, start this one again. \
          {START_OVER}"
     )]
-    DifferentRosters {
-        /// The node with the other roster.
-        peer: NodeId,
-    },
-    /// Two nodes were formatted from cluster files that list different nodes.
+    DifferentRosters { peer: NodeId },
     #[error(
         "this node was formatted for nodes {} and node {peer} for another set. If the cluster \
          has ever served, empty only this node's directory, and run `baton member add` or \
@@ -60,30 +49,20 @@ pub(crate) enum FoundingError {
          the directory of each one that had a wrong file, and run `baton init` for it again",
         list(founders)
     )]
-    DifferentFounders {
-        /// The nodes that this one was formatted for.
-        founders: Vec<NodeId>,
-        /// The node that has others.
-        peer: NodeId,
-    },
-    /// Two founders do not begin with the same state.
+    DifferentFounders { founders: Vec<NodeId>, peer: NodeId },
     #[error(
         "this node was {own} and node {peer} was {theirs}, so their data would differ; empty the \
          data directory of each one that is wrong, and run `baton restore` for it with the same \
          source as the others. Never empty a node that has logged that it is founded"
     )]
     DifferentSources {
-        /// How this node was formatted.
         own: String,
-        /// The node that differs.
         peer: NodeId,
-        /// How that one was.
         theirs: String,
     },
     /// The identity file could not be written.
     #[error(transparent)]
     Storage(#[from] StorageError),
-    /// No thread could be started.
     #[error("cannot start a thread to reach the other founders: {0}; check `ulimit -u`")]
     Thread(io::Error),
 }

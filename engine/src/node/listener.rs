@@ -35,25 +35,19 @@ pub(super) struct ListenerThread {
 impl ListenerThread {
     pub fn run(mut self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
         let cluster = &env.cluster;
+        let peers = cluster.nodes.iter().filter(|node| node.id != env.me);
+        let admins = ADMINS_PER_SHARD * usize::from(cluster.shards);
         let mut local = Local {
             cluster: cluster.name.clone(),
             cluster_id: None,
             shards: cluster.shards,
             node: env.me.get(),
             disk: env.disk(),
-            peers: cluster
-                .nodes
-                .iter()
-                .filter(|node| node.id != env.me)
-                .map(|node| node.id.get())
-                .collect(),
+            peers: peers.map(|node| node.id.get()).collect(),
         };
         let mut limits = ConnectionLimits {
             clients: (Arc::default(), cluster.settings.limits.connections),
-            admins: (
-                Arc::default(),
-                ADMINS_PER_SHARD * usize::from(cluster.shards),
-            ),
+            admins: (Arc::default(), admins),
             // The transfers know a backup by one id, so they can serve one at a time.
             backups: (Arc::default(), 1),
         };

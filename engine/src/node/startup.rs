@@ -1,5 +1,6 @@
 //! Starting a node's threads, and joining them by queues.
 
+use std::iter::zip;
 use std::sync::Arc;
 
 use baton_netio::Listener;
@@ -15,6 +16,9 @@ use crate::observe::AdminPort;
 use crate::recovery::{RecoveryThread, SnapshotWorker};
 use crate::runtime::{self, ConnectionQueue, Notifier, spsc};
 use crate::shard::{MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
+
+/// Connections that may wait for their thread to take them.
+const MOST_WAITING: usize = 1024;
 
 /// An idle thread gets one tick in this many.
 const IDLE_TICKS: u32 = 5;
@@ -33,68 +37,44 @@ pub(super) fn start_threads(
     placement: &Placement,
     front_ends: MakeFrontEnds<'_>,
 ) -> Result<(), Failure> {
-    let notifiers: Vec<Arc<Notifier>> =
-        placement.executors.iter().map(|_| Arc::default()).collect();
+    let (executors, core) = (&placement.executors, placement.recovery_core);
+    let notifiers: Vec<Arc<Notifier>> = executors.iter().map(|_| Arc::default()).collect();
     let recovery_notifier = Arc::<Notifier>::default();
-    let (snapshot_worker, handle) = SnapshotWorker::new(
-        placement.recovery_core,
-        env.cluster.shards,
-        &recovery_notifier,
-    );
-    let (recovery_queue, new_connections) = ConnectionQueue::new(&recovery_notifier);
+    let (worker, handle) = SnapshotWorker::new(core, env.cluster.shards, &recovery_notifier);
+    let (recovery_queue, new_connections) = ConnectionQueue::new(MOST_WAITING, &recovery_notifier);
     let mut recovery = RecoveryThread {
-        core: placement.recovery_core,
+        core,
         notifier: recovery_notifier.clone(),
         new_connections,
         jobs: Vec::new(),
         reports: Vec::new(),
         snapshot_worker: handle,
     };
-    let threads = placement
-        .executors
-        .iter()
-        .zip(&notifiers)
-        .map(|(executor, notifier)| ShardThread {
-            core: executor.core,
-            spin: placement.spin,
-            notifier: notifier.clone(),
-            shards: Vec::new(),
-            front_end: None,
-        });
+    let threads = zip(executors, &notifiers).map(|(executor, notifier)| ShardThread {
+        core: executor.core,
+        spin: placement.spin,
+        notifier: notifier.clone(),
+        shards: Vec::new(),
+        front_end: None,
+    });
     let mut threads: Vec<_> = threads.collect();
     let queues = env.cluster.shard_ids().map(|shard| {
-        let home = placement
-            .executors
-            .iter()
-            .position(|executor| executor.shards.contains(&shard));
-        connect(
-            shard,
-            &mut threads[home.expect("every shard is placed")],
-            &mut recovery,
-        )
+        let home = executors.iter().position(|it| it.shards.contains(&shard));
+        let thread = &mut threads[home.expect("every shard is placed")];
+        connect(shard, thread, &mut recovery)
     });
     let shards = queues.collect();
-    for (thread, front_end) in threads
-        .iter_mut()
-        .zip(front_ends(env, &shards, &notifiers)?)
-    {
+    for (front_end, thread) in zip(front_ends(env, &shards, &notifiers)?, &mut threads) {
         thread.front_end = Some(front_end);
     }
 
-    let all_notifiers = notifiers.into_iter().chain([recovery_notifier]).collect();
-    supervisor.spawn("baton-ticker", Support, |env, ready| {
-        tick(env, ready, all_notifiers)
-    })?;
-    supervisor.spawn("baton-snapshot", Support, |env, ready| {
-        snapshot_worker.run(env, ready)
-    })?;
-    supervisor.spawn("baton-recovery", Support, |env, ready| {
-        recovery.run(env, ready)
-    })?;
+    let all = notifiers.into_iter().chain([recovery_notifier]).collect();
+    supervisor.spawn("ticker", Support, |env, ready| tick(env, ready, all))?;
+    supervisor.spawn("snapshot", Support, |env, ready| worker.run(env, ready))?;
+    supervisor.spawn("recovery", Support, |env, ready| recovery.run(env, ready))?;
     for (index, thread) in threads.into_iter().enumerate() {
-        supervisor.spawn(&format!("baton-shard-{index}"), Shards, |env, ready| {
-            thread.run(env, ready)
-        })?;
+        let name = format!("shard-{index}");
+        supervisor.spawn(&name, Shards, |env, ready| thread.run(env, ready))?;
     }
     supervisor.await_ready()?;
 
@@ -104,7 +84,7 @@ pub(super) fn start_threads(
         .with_levels(env.levels.own);
     if let Some(address) = &env.cluster.node(env.me)?.admin {
         let port = AdminPort::bind(address.as_str())?;
-        supervisor.spawn("baton-admin", Support, |env, ready| {
+        supervisor.spawn("admin", Support, |env, ready| {
             ready();
             port.run(&env.metrics, &env.shutdown);
             Ok(())
@@ -118,10 +98,8 @@ pub(super) fn start_threads(
         shards,
         recovery: recovery_queue,
     };
-    supervisor.spawn("baton-listener", Support, |env, ready| {
-        listener.run(env, ready)
-    })?;
-    supervisor.spawn("baton-founding", Support, move |env, ready| {
+    supervisor.spawn("listener", Support, |env, ready| listener.run(env, ready))?;
+    supervisor.spawn("founding", Support, move |env, ready| {
         ready();
         _ = env.founded.set(founding.run(&env.shutdown.stopping)?);
         Ok(())
@@ -134,7 +112,7 @@ fn connect(
     thread: &mut ShardThread,
     recovery: &mut RecoveryThread,
 ) -> ConnectionQueue<ShardConnection> {
-    let (queue, new_connections) = ConnectionQueue::new(&thread.notifier);
+    let (queue, new_connections) = ConnectionQueue::new(MOST_WAITING, &thread.notifier);
     let (jobs, taken_jobs) = spsc::channel(&recovery.notifier);
     let (given_reports, reports) = spsc::channel(&thread.notifier);
     recovery.jobs.push(taken_jobs);
@@ -156,9 +134,7 @@ fn tick(env: &NodeEnv, ready: &dyn Fn(), notifiers: Vec<Arc<Notifier>>) -> Resul
     while !env.shutdown.is_halted() || notifiers.iter().any(|notifier| notifier.is_registered()) {
         std::thread::sleep(period);
         let wakes_all = ticks.next() == Some(0) || env.shutdown.is_halted();
-        let due = notifiers
-            .iter()
-            .filter(|notifier| wakes_all || !notifier.is_idle());
+        let due = notifiers.iter().filter(|it| wakes_all || !it.is_idle());
         due.for_each(|notifier| notifier.wake_executor());
     }
     Ok(())

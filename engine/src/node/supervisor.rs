@@ -50,7 +50,8 @@ impl Supervisor {
         kind: ThreadKind,
         work: impl FnOnce(&NodeEnv, &dyn Fn()) -> Result<(), Failure> + Send + 'static,
     ) -> Result<(), Failure> {
-        let (name, env, events) = (name.to_owned(), self.env.clone(), self.events.0.clone());
+        let name = format!("baton-{name}");
+        let (env, events) = (self.env.clone(), self.events.0.clone());
         let thread = std::thread::Builder::new()
             .name(name.clone())
             .spawn(move || {

@@ -19,40 +19,11 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// How soon the thread notices that the node has halted.
 const HALT_CHECK: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Copy)]
-enum Status {
-    Ok,
-    BadRequest,
-    NotFound,
-    WrongMethod,
-    Unavailable,
-}
+/// A status, and the text that goes with it.
+type Page = (&'static str, String);
 
-struct Page {
-    status: Status,
-    text: String,
-}
-
-impl Page {
-    fn new(status: Status, text: String) -> Self {
-        Self { status, text }
-    }
-
-    fn head(&self) -> String {
-        let status = match self.status {
-            Status::Ok => "200 OK",
-            Status::BadRequest => "400 Bad Request",
-            Status::NotFound => "404 Not Found",
-            Status::WrongMethod => "405 Method Not Allowed",
-            Status::Unavailable => "503 Service Unavailable",
-        };
-        format!(
-            "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
-             Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n",
-            self.text.len()
-        )
-    }
-}
+const OK: &str = "200 OK";
+const UNAVAILABLE: &str = "503 Service Unavailable";
 
 pub(crate) struct AdminPort(TcpListener);
 
@@ -152,37 +123,40 @@ impl Exchange {
 fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
-    let page = match (request.parse(bytes), request.method, request.path) {
+    let (status, text) = match (request.parse(bytes), request.method, request.path) {
         (Ok(httparse::Status::Partial), ..) if bytes.len() < MOST_REQUEST_BYTES => return None,
         (Ok(httparse::Status::Complete(_)), Some("GET" | "HEAD"), Some(target)) => page(
             metrics,
             target.split_once('?').map_or(target, |(path, _)| path),
         ),
-        (Ok(httparse::Status::Complete(_)), ..) => {
-            Page::new(Status::WrongMethod, "use GET\n".into())
-        }
-        _ => Page::new(
-            Status::BadRequest,
+        (Ok(httparse::Status::Complete(_)), ..) => ("405 Method Not Allowed", "use GET\n".into()),
+        _ => (
+            "400 Bad Request",
             "that is not an HTTP request of 8 KiB or less\n".into(),
         ),
     };
-    Some(if request.method == Some("HEAD") {
-        page.head()
+    let body = if request.method == Some("HEAD") {
+        ""
     } else {
-        page.head() + &page.text
-    })
+        &text
+    };
+    Some(format!(
+        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+         Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{body}",
+        text.len()
+    ))
 }
 
 fn page(metrics: &NodeMetrics, path: &str) -> Page {
     match path {
         "/metrics" => match TextEncoder::new().encode_to_string(&metrics.registry.gather()) {
-            Ok(text) => Page::new(Status::Ok, text),
-            Err(error) => Page::new(Status::Unavailable, format!("{error}\n")),
+            Ok(text) => (OK, text),
+            Err(error) => (UNAVAILABLE, format!("{error}\n")),
         },
         "/healthz" => verdict(metrics, |health| health == Health::Stuck),
         "/readyz" => verdict(metrics, |health| health != Health::Ready),
-        _ => Page::new(
-            Status::NotFound,
+        _ => (
+            "404 Not Found",
             "try /metrics, /healthz or /readyz\n".into(),
         ),
     }
@@ -199,8 +173,8 @@ fn verdict(metrics: &NodeMetrics, is_fault: impl Fn(Health) -> bool) -> Page {
         .map(|(shard, health)| format!("shard {shard} {health}\n"))
         .collect();
     if text.is_empty() {
-        Page::new(Status::Ok, "ok\n".into())
+        (OK, "ok\n".into())
     } else {
-        Page::new(Status::Unavailable, text)
+        (UNAVAILABLE, text)
     }
 }

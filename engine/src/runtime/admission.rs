@@ -7,15 +7,12 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::notifier::Notifier;
 
-/// Connections that may wait for their thread to take them.
-const MOST_WAITING: usize = 1024;
-
 /// A queue to another thread, and the way to wake it.
 pub(crate) struct ConnectionQueue<T>(Sender<T>, Arc<Notifier>);
 
 impl<T> ConnectionQueue<T> {
-    pub fn new(notifier: &Arc<Notifier>) -> (Self, Receiver<T>) {
-        let (sender, receiver) = bounded(MOST_WAITING);
+    pub fn new(capacity: usize, notifier: &Arc<Notifier>) -> (Self, Receiver<T>) {
+        let (sender, receiver) = bounded(capacity);
         (Self(sender, notifier.clone()), receiver)
     }
 

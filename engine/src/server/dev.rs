@@ -38,17 +38,11 @@ pub(super) fn run(nodes: Option<u16>, dir: Option<PathBuf>) -> anyhow::Result<()
     } else {
         found(&dir, nodes.unwrap_or(3))?
     };
-    if nodes.is_some_and(|nodes| usize::from(nodes) != cluster.nodes.len()) {
-        return Err(OtherSize {
-            file,
-            nodes: cluster.nodes.len(),
-        }
-        .into());
+    let (wanted, nodes) = (nodes.map(usize::from), cluster.nodes.len());
+    if wanted.is_some_and(|wanted| wanted != nodes) {
+        return Err(OtherSize { file, nodes }.into());
     }
-    let started = cluster
-        .nodes
-        .iter()
-        .map(|node| serve::start(&cluster, node.id));
+    let started = cluster.nodes.iter().map(|it| serve::start(&cluster, it.id));
     let started = started.collect::<Result<Vec<_>, _>>()?;
     await_coordinators(&cluster);
     print(describe(&cluster, &file)?)?;
@@ -58,17 +52,11 @@ pub(super) fn run(nodes: Option<u16>, dir: Option<PathBuf>) -> anyhow::Result<()
 fn found(dir: &Path, nodes: u16) -> anyhow::Result<Cluster> {
     std::fs::create_dir_all(dir)
         .map_err(|error| anyhow!("cannot create {}: {error}", dir.display()))?;
-    let cluster = Cluster::load(
-        LocalCluster::new(nodes)
-            .name("dev")
-            .redis(true)
-            .admin(true)
-            .write(dir)?,
-    )?;
-    cluster
-        .nodes
-        .iter()
-        .try_for_each(|node| Node::format(&cluster, node.id))?;
+    let local = LocalCluster::new(nodes).name("dev").redis(true).admin(true);
+    let cluster = Cluster::load(local.write(dir)?)?;
+    for node in &cluster.nodes {
+        Node::format(&cluster, node.id)?;
+    }
     Ok(cluster)
 }
 
@@ -98,12 +86,8 @@ fn describe(cluster: &Cluster, file: &Path) -> Result<String, std::fmt::Error> {
     let file = shell_word(&file.to_string_lossy());
     writeln!(text, "\nIn another terminal:")?;
     if let Some(redis) = cluster.nodes.iter().find_map(|node| node.redis.as_ref()) {
-        writeln!(
-            text,
-            "  redis-cli -h {} -p {}",
-            shell_word(redis.host()),
-            redis.port()
-        )?;
+        let (host, port) = (shell_word(redis.host()), redis.port());
+        writeln!(text, "  redis-cli -h {host} -p {port}")?;
     }
     writeln!(text, "  baton status --config {file}")?;
     writeln!(

@@ -28,17 +28,8 @@ pub(super) fn start(cluster: &Cluster, id: NodeId) -> Result<Node, Failure> {
 /// Takes the limits that the process may have, and starts catching signals, so
 /// that one sent during the start is a clean stop too.
 pub(super) fn prepare_process() -> std::io::Result<Signals> {
-    for resource in [Resource::Nofile, Resource::Memlock] {
-        let maximum = getrlimit(resource).maximum;
-        // If it fails, whatever runs short names the limit.
-        _ = setrlimit(
-            resource,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        );
-    }
+    // If it fails, whatever runs short names the limit.
+    _ = [Resource::Nofile, Resource::Memlock].map(raise_limit);
     // mimalloc gives each size of buffer a region of its own. With huge pages, a shard
     // would clear 2 MiB for the first byte of each, several times in one turn.
     if std::env::var_os("MIMALLOC_ALLOW_THP").is_none()
@@ -47,6 +38,14 @@ pub(super) fn prepare_process() -> std::io::Result<Signals> {
         tracing::debug!("cannot turn huge pages off: {error}");
     }
     Signals::new([SIGTERM, SIGINT])
+}
+
+/// Takes the hard limit, and returns the limit in effect. `None` is no limit.
+pub(super) fn raise_limit(resource: Resource) -> Option<u64> {
+    let maximum = getrlimit(resource).maximum;
+    let current = maximum;
+    _ = setrlimit(resource, Rlimit { current, maximum });
+    getrlimit(resource).current
 }
 
 /// Stops all of `nodes` on a signal, or when one of them fails.

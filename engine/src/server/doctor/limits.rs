@@ -6,16 +6,20 @@ use std::time::Duration;
 
 use baton_tuning::Cluster;
 use bytesize::ByteSize;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::Resource;
 
 use super::finding::{Finding, Severity};
 use crate::runtime::Executor;
+use crate::server::serve::raise_limit;
 
 const LOCKED_BYTES_PER_EXECUTOR: u64 = 512 << 10;
 const LOCKED_BYTES_PER_LOG: u64 = 16 << 10;
 
 pub(super) fn check(cluster: &Cluster, executors: usize) -> Vec<Finding> {
-    let (locked, files) = (raise(Resource::Memlock), raise(Resource::Nofile));
+    let (locked, files) = (
+        raise_limit(Resource::Memlock),
+        raise_limit(Resource::Nofile),
+    );
     let ring = match baton_wal::probe() {
         Err(error) => Finding::fatal("io_uring", error),
         Ok(()) => match try_executors(executors) {
@@ -30,14 +34,6 @@ pub(super) fn check(cluster: &Cluster, executors: usize) -> Vec<Finding> {
     };
     let needs = Needs::of(cluster, executors as u64);
     vec![ring, needs.locked_memory(locked), needs.open_files(files)]
-}
-
-/// Takes the hard limit, as a node does. `None` is no limit.
-fn raise(resource: Resource) -> Option<u64> {
-    let maximum = getrlimit(resource).maximum;
-    let current = maximum;
-    _ = setrlimit(resource, Rlimit { current, maximum });
-    getrlimit(resource).current
 }
 
 /// A limit alone does not tell: root is exempt from it, and other processes may have used it up.

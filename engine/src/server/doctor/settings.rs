@@ -10,6 +10,7 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     let (settings, cores) = (&cluster.settings, &node.cores);
     let (election, batching, log) = (&settings.election, &settings.batching, &settings.log);
     let (recovery, limits) = (&settings.recovery, &settings.limits);
+    let upgrade = |level| format!("\n[upgrade]\nmax_level = {level}\n");
     format!(
         r#"# The settings in effect on node {id} of {name:?}
 profile = "{profile}"
@@ -49,7 +50,7 @@ shards = {shard_cores}
 recovery = {recovery_core}
 threads = {threads}
 spin = "{spin:?}"
-"#,
+{upgrade}"#,
         id = node.id,
         name = cluster.name,
         profile = cluster.profile,
@@ -77,6 +78,7 @@ spin = "{spin:?}"
         recovery_core = or_auto(cores.recovery),
         threads = or_auto(cores.threads),
         spin = cores.spin,
+        upgrade = (settings.upgrade.max_level).map_or(String::new(), upgrade),
     )
 }
 

@@ -7,7 +7,7 @@ use baton_tuning::ShardId;
 
 use super::catalog::Command;
 use super::output::{ErrorReply, Output, Protocol};
-use super::render::{Gathered, KeysNext, Merge, ReplyTarget, UNEXPECTED, decode, list, reply};
+use super::render::{Gathered, Merge, ReplyTarget, UNEXPECTED, decode, list, reply, scan_on};
 use super::shard_ops::{Place, ShardOps};
 
 const KEPT_STEPS: usize = 256;
@@ -123,8 +123,10 @@ impl CommandBatch {
             Step::Merge(merge) => std::mem::take(gathered).merge(merge, target),
             Step::Keys(place, pattern) => {
                 let shard_ops = &mut by_shard[usize::from(*place)];
-                match gathered.add_keys(shard_ops, target.shards).transpose()? {
-                    Ok(KeysNext::Scan(shard, cursor)) => {
+                let cursor = gathered.add_keys(shard_ops.take_answer()?);
+                let cursor = cursor.inspect(|_| shard_ops.recycle());
+                match cursor.map(|cursor| scan_on(shard_ops.shard, cursor, target.shards)) {
+                    Ok(Some((shard, cursor))) => {
                         let op = keys_step(cursor, pattern);
                         *place = send(by_shard, shard, &op).expect("its like was sent before");
                         return None;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use baton_netio::Error;
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam::channel::Receiver;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry, Token};
 
 use super::shared::Shared;
-use crate::runtime::{Notifier, Permit};
+use crate::runtime::{ConnectionQueue, Notifier, Permit};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
@@ -28,7 +28,7 @@ pub(super) struct NewConnection {
 pub(super) struct RedisListener {
     listener: TcpListener,
     shared: Arc<Shared>,
-    threads: Vec<(Sender<NewConnection>, Arc<Notifier>)>,
+    threads: Vec<ConnectionQueue<NewConnection>>,
     last_id: u64,
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     due: Option<Instant>,
@@ -43,17 +43,8 @@ impl RedisListener {
         shared: &Arc<Shared>,
         notifiers: &[Arc<Notifier>],
     ) -> Result<(Self, Vec<Receiver<NewConnection>>), Error> {
-        let listener = listen(address).map_err(|cause| match cause.kind() {
-            ErrorKind::AddrInUse => Error::AddressInUse(address.to_owned()),
-            _ => Error::Bind {
-                address: address.to_owned(),
-                cause,
-            },
-        })?;
-        let queues = notifiers.iter().map(|notifier| {
-            let (sender, receiver) = bounded(BACKLOG as usize);
-            ((sender, notifier.clone()), receiver)
-        });
+        let listener = listen(address).map_err(|cause| Error::bind(address, cause))?;
+        let queues = (notifiers.iter()).map(|it| ConnectionQueue::new(BACKLOG as usize, it));
         let (threads, new_connections) = queues.unzip();
         let listener = Self {
             listener,
@@ -101,10 +92,7 @@ impl RedisListener {
         };
         self.last_id += 1;
         let id = self.last_id;
-        let (queue, notifier) = &self.threads[id as usize % self.threads.len()];
-        if queue.try_send(NewConnection { id, stream, permit }).is_ok() {
-            notifier.notify();
-        }
+        self.threads[id as usize % self.threads.len()].push(NewConnection { id, stream, permit });
     }
 }
 

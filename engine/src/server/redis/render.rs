@@ -8,7 +8,6 @@ use baton_tuning::ShardId;
 use super::catalog::Command;
 use super::errors::table_error;
 use super::output::{ErrorReply, Output};
-use super::shard_ops::ShardOps;
 
 /// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
 pub(super) const CURSOR_BITS: u32 = 48;
@@ -66,11 +65,6 @@ pub(super) struct Gathered {
     has_run: bool,
 }
 
-pub(super) enum KeysNext {
-    Scan(ShardId, u64),
-    End,
-}
-
 impl Gathered {
     pub fn size(&self) -> usize {
         self.parts.encoded_len()
@@ -87,16 +81,8 @@ impl Gathered {
         }
     }
 
-    /// `None` if the shard has no answer yet.
-    pub fn add_keys(
-        &mut self,
-        shard_ops: &mut ShardOps,
-        shards: u16,
-    ) -> Result<Option<KeysNext>, ErrorReply> {
-        let shard = shard_ops.shard;
-        let Some(answer) = shard_ops.take_answer() else {
-            return Ok(None);
-        };
+    /// Adds a step of the scan behind `KEYS`, and returns its cursor.
+    pub fn add_keys(&mut self, answer: Result<&[u8], &ClientError>) -> Result<u64, ErrorReply> {
         let Answer::Keys { cursor, keys } = decode(answer, Command::Keys)? else {
             return Err(UNEXPECTED.into());
         };
@@ -107,11 +93,7 @@ impl Gathered {
             );
         }
         self.parts.append(&keys);
-        shard_ops.recycle();
-        let next = scan_on(shard, cursor, shards);
-        Ok(Some(next.map_or(KeysNext::End, |(shard, cursor)| {
-            KeysNext::Scan(shard, cursor)
-        })))
+        Ok(cursor)
     }
 
     pub fn merge(self, merge: &Merge, target: &mut ReplyTarget<'_>) -> Result<(), ErrorReply> {
@@ -217,7 +199,7 @@ pub(super) fn reply(
 }
 
 /// Where a scan of all shards goes on, after `shard` has answered with `cursor`.
-fn scan_on(shard: ShardId, cursor: u64, shards: u16) -> Option<(ShardId, u64)> {
+pub(super) fn scan_on(shard: ShardId, cursor: u64, shards: u16) -> Option<(ShardId, u64)> {
     let shard = shard.get() + u16::from(cursor == 0);
     (shard < shards).then(|| (ShardId::new(shard), cursor))
 }
