@@ -3,8 +3,7 @@
 use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
-use baton_core::StateMachine;
-use baton_core::replica::{SessionLimits, State};
+use baton_core::{SessionLimits, State, StateMachine};
 use baton_netio::{ClusterId, Disk, Hello, Service};
 use baton_tuning::{Cluster, HostError, NodeId, ShardId};
 

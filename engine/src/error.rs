@@ -2,8 +2,8 @@
 
 use std::any::Any;
 use std::io;
-use std::path::PathBuf;
 
+use baton_core::protocol::StopReason;
 use baton_tuning::{ConfigError, HostError, ShardId};
 
 use crate::founding::FoundingError;
@@ -89,13 +89,8 @@ pub(crate) enum Failure {
         "a cluster is founded with 1, 3, 5 or 7 nodes, and the file has {nodes}; `baton member add` adds a node to a running cluster"
     )]
     EvenFounders { nodes: usize },
-    #[error("the log in {} was written by a later version of Baton: run that version", dir.display())]
-    UnknownRecord { dir: PathBuf },
-    #[error(
-        "the snapshot of shard {shard} is missing, and there is no other node to fetch it from: \
-         put the file back, or run `baton restore` with a backup"
-    )]
-    SnapshotLost { shard: ShardId },
+    #[error("shard {shard} has stopped: {reason}")]
+    Replica { shard: ShardId, reason: StopReason },
     #[error("the thread {thread} panicked, so the node has stopped: {message:?}")]
     Panicked { thread: String, message: String },
     #[error("the system refused a resource: {0}. Check `ulimit -n` and `ulimit -u`")]
@@ -121,9 +116,7 @@ impl Failure {
                 StorageError::InUse { .. } => NodeErrorKind::InUse,
                 _ => NodeErrorKind::Storage,
             },
-            Self::Log(_) | Self::UnknownRecord { .. } | Self::SnapshotLost { .. } => {
-                NodeErrorKind::Storage
-            }
+            Self::Log(_) | Self::Replica { .. } => NodeErrorKind::Storage,
             Self::Founding(FoundingError::Thread(_))
             | Self::NoIoUring(_)
             | Self::Host(_)

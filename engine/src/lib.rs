@@ -141,8 +141,6 @@ mod security;
 #[doc(hidden)]
 pub mod server;
 mod shard;
-#[cfg(test)]
-mod sim;
 mod storage;
 pub mod table;
 
@@ -159,7 +157,7 @@ pub use baton_client::{
     Outcome, Replies, Reply,
 };
 pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
-pub use baton_core::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
+pub use baton_core::{Context, Level, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
 pub use error::{NodeError, NodeErrorKind};

@@ -4,9 +4,7 @@ use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
 use std::vec;
 
-use baton_transport::{
-    Dialing, Error, FrameQueue, FrameReader, Levels, Service, Stream, decode, encode,
-};
+use baton_transport::{Dialing, Error, FrameQueue, FrameReader, Service, Stream, decode, encode};
 use baton_tuning::{NodeId, ShardId};
 use mio::event::Event;
 use mio::net::TcpStream;
@@ -62,12 +60,6 @@ impl Connection {
 
     pub fn is_welcomed(&self) -> bool {
         self.handshake.is_none()
-    }
-
-    /// The levels that the node said, once it has welcomed us.
-    pub fn peer_levels(&self) -> Option<Levels> {
-        let socket = self.socket.as_ref().filter(|_| self.is_welcomed())?;
-        Some(socket.stream.peer_levels())
     }
 
     /// Whether [`Self::receive`] has more to do without a new event.

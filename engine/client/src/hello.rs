@@ -1,10 +1,11 @@
 //! What a client or an administrator says to a node.
 
+use baton_core::Level;
 use baton_transport::{ClusterId, Disk, Hello, Levels, Service};
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 /// What this build supports. Only nodes hold a level back.
-pub(crate) const LEVELS: Levels = Levels::new(2, 2);
+pub(crate) const LEVELS: Levels = Levels::new(Level::LATEST.0, Level::LATEST.0);
 
 pub(crate) fn address(cluster: &Cluster, node: NodeId) -> &str {
     let node = cluster.node(node).expect("only listed nodes are dialled");

@@ -39,8 +39,8 @@ mod tests;
 
 pub use admin::{Admin, AdminError, NodeStatus};
 pub use batch::{Batch, Replies};
-pub use baton_core::Slot;
 pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_core::{Level, Slot};
 pub use baton_tuning::{Budget, Cluster, ConfigError, NodeId, ShardId};
 pub use client::{Client, ClientBuilder};
 pub use error::{Cause, ClientError, Outcome};

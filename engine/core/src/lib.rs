@@ -1,17 +1,40 @@
-//! Baton's decisions, without I/O, clocks or threads.
+//! Baton's decisions. Nothing here does I/O, reads a clock or starts a thread, so the simulator
+//! runs the very code that ships.
+//!
+//! A [`Replica`] takes [`Input`]s and gives [`Effect`]s. It routes each input to the parts that
+//! it concerns: `consensus` is the paper, `log` holds the slots, `apply` runs the state machine,
+//! `requests` sees to clients, and `recovery` fetches what is missing. A [`Replay`] rebuilds a
+//! replica from its disk.
 
 #![forbid(unsafe_code)]
-#![allow(missing_docs)]
+#![expect(
+    missing_docs,
+    reason = "only what baton-engine re-exports is an interface"
+)]
 
+// Each of these imports only from those before it:
+// types, protocol, options, apply, effects, log, consensus, requests, recovery, replay, replica.
+mod apply;
+mod consensus;
+mod effects;
 pub mod founding;
-mod keys;
-mod machine;
-pub mod paxos;
+mod input;
+mod log;
+mod options;
 pub mod protocol;
-pub mod replica;
-mod units;
+mod recovery;
+mod replay;
+mod replica;
+mod requests;
+mod types;
 
-pub use keys::shard_of;
-pub use machine::{Context, Snapshot, StateMachine, Tidying};
-pub use protocol::ShardStatus;
-pub use units::{Slot, SnapshotId, Timestamp};
+pub use apply::{Context, FrozenState, SessionLimits, Snapshot, State, StateMachine, Tidying};
+pub use effects::{
+    Effect, Job, Notice, Regions, Report, StandReason, StepDownReason, Waiver, Want,
+};
+pub use input::Input;
+pub use options::Options;
+pub use recovery::{TransferIo, TransferSettings, Transfers, Unreadable};
+pub use replay::{Replay, Salvage};
+pub use replica::{Inspection, Replica};
+pub use types::*;

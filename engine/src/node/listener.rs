@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
-use baton_core::replica::Access;
+use baton_core::Level;
+use baton_core::protocol::Access;
 use baton_netio::{Accepted, Hello, Listener, Local, Refusal, Service};
 use baton_tuning::NodeId;
 
@@ -89,7 +90,7 @@ impl ListenerThread {
             }
             (Service::Client | Service::Admin, _, Some((_, permit))) => {
                 let access = match service {
-                    Service::Admin => Access::Admin,
+                    Service::Admin => Access::Admin(Level(caller.stream.peer_levels().supported)),
                     _ => Access::Client,
                 };
                 self.shards[shard].push(ShardConnection::Remote(access, caller.stream, permit));

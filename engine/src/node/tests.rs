@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use baton_core::replica::{Backlog, TransferMessage};
+use baton_core::protocol::TransferMessage;
 use baton_netio::{
     BlockingConnection, Disk, Error, Hello, Levels, Limits, Listener, Local, Refusal, Service,
 };
@@ -14,7 +14,7 @@ use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 
 use super::Node;
 use crate::env::NodeEnv;
-use crate::runtime::{Executor, LinkOptions, Links, Pass, PeerEvent};
+use crate::runtime::{Backlog, Executor, LinkOptions, Links, Pass, PeerEvent};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const NEW: Levels = Levels::new(2, 2);

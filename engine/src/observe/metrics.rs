@@ -51,7 +51,7 @@ impl fmt::Display for Health {
 type Reading<T> = (&'static str, &'static str, fn(&ShardStatus, &Queues) -> T);
 
 #[rustfmt::skip]
-const GAUGES: [Reading<f64>; 14] = [
+const GAUGES: [Reading<f64>; 15] = [
     ("decided_slot", "All slots below this one are known to be decided.", |s, _| s.decided.get() as f64),
     ("applied_slot", "All slots below this one are applied.", |s, _| s.applied.get() as f64),
     ("lag_slots", "Slots decided and not applied here.", |s, _| (s.decided - s.applied) as f64),
@@ -59,6 +59,7 @@ const GAUGES: [Reading<f64>; 14] = [
     ("voter", "1 if this node counts toward quorums.", |s, _| s.voter.into()),
     ("coordinator", "The coordinator's node id, or 0.", |s, _| s.coordinator.map_or(0, |id| id.get()).into()),
     ("membership_epoch", "Membership changes so far.", |s, _| s.epoch.into()),
+    ("feature_level", "The feature level in effect.", |s, _| s.level.0.into()),
     ("last_activation_seconds", "From standing to serving, the last time.", |s, _| s.last_activation.as_secs_f64()),
     ("waiting_log_bytes", "Log that is held and not applied.", |s, _| s.waiting_bytes as f64),
     ("recovery_budget_bytes_per_second", "The node's recovery budget, over all shards.", |s, _| match s.budget {

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_core::replica::{Pace, SnapshotAsk, TransferMessage};
+use baton_core::protocol::{Pace, SnapshotAsk, TransferMessage};
 use baton_netio::{Connection, Limits, Stream, decode, encode};
 use baton_tuning::NodeId;
 

@@ -13,9 +13,8 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use baton_core::replica::{
-    Backlog, Depot, Job, Report, TransferMessage, TransferSettings, Transfers,
-};
+use baton_core::protocol::TransferMessage;
+use baton_core::{Job, Report, TransferIo, TransferSettings, Transfers};
 use baton_netio::{Service, Stream};
 use baton_tuning::{NodeId, ShardId};
 
@@ -27,7 +26,8 @@ use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::runtime::spsc::{Receiver, Sender};
 use crate::runtime::{
-    Executor, LinkOptions, Links, Notifier, Pass, PeerConnection, PeerEvent, Permit, StartTimes,
+    Backlog, Executor, LinkOptions, Links, Notifier, Pass, PeerConnection, PeerEvent, Permit,
+    StartTimes,
 };
 
 const PING_EVERY: Duration = Duration::from_millis(500);
@@ -143,7 +143,7 @@ impl RecoveryLoop {
             match event {
                 PeerEvent::Up(_) => transfers.on_connect(peer),
                 PeerEvent::Message(message) if message.shard().is_none_or(is_known) => {
-                    transfers.on_parcel(io, peer, message);
+                    transfers.on_message(io, peer, message);
                 }
                 PeerEvent::Message(_) | PeerEvent::Down => {}
             }

@@ -3,8 +3,7 @@
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use baton_core::replica::{FrozenState, State};
-use baton_core::{Slot, SnapshotId};
+use baton_core::{FrozenState, Slot, SnapshotId, State};
 use baton_tuning::ShardId;
 use crossbeam::channel::{Receiver, Sender, bounded};
 

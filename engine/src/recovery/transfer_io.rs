@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use baton_core::paxos::{Batch, Moment, NodeSet};
-use baton_core::protocol::{Configuration, Member};
-use baton_core::replica::{Depot, FrozenState, Record, Report, State, TransferMessage, Unreadable};
-use baton_core::{Slot, SnapshotId};
+use baton_core::protocol::{Configuration, Member, Record, TransferMessage};
+use baton_core::{
+    Batch, FrozenState, Moment, NodeSet, Position, Report, Slot, SnapshotId, State, TransferIo,
+    Unreadable,
+};
 use baton_netio::Blob;
 use baton_tuning::{NodeId, ShardId};
-use baton_wal::{Position, Reader};
+use baton_wal::Reader;
 
 use super::backup::BackupConnection;
 use super::snapshot_worker::{SnapshotWorkerHandle, Task};
@@ -91,7 +92,7 @@ fn unreadable(shard: ShardId) -> impl FnOnce(StorageError) -> Unreadable {
     }
 }
 
-impl Depot for FileTransferIo {
+impl TransferIo for FileTransferIo {
     fn now(&self) -> Moment {
         Moment(self.started.elapsed())
     }
@@ -117,7 +118,7 @@ impl Depot for FileTransferIo {
         }
     }
 
-    fn regroup(&mut self, shard: ShardId, configuration: Configuration) {
+    fn reconfigure(&mut self, shard: ShardId, configuration: Configuration) {
         self.files(shard).members = configuration.members.clone();
         // The shards change one after another, and this one has the latest news.
         let others = self.shards.iter().flat_map(|files| &files.members);
@@ -130,7 +131,11 @@ impl Depot for FileTransferIo {
     }
 
     fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch> {
-        match self.files(shard).log.read(at) {
+        match self
+            .files(shard)
+            .log
+            .read(baton_wal::Position::from_bits(at.0))
+        {
             Ok(bytes) => Record::decode(&bytes?)?.into_batch(),
             Err(error) => {
                 self.failure = Some(error.into());

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use baton_core::replica::Backlog;
 use baton_netio::Yielder;
 use baton_tuning::Settings;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
@@ -94,4 +93,29 @@ pub(crate) struct StartTimes {
 pub(crate) enum Pass<T> {
     Continue(Backlog),
     Done(T),
+}
+
+/// Whether a pass has stopped early, to let I/O in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Backlog {
+    Cleared,
+    Remains,
+}
+
+impl Backlog {
+    pub fn remains_if(condition: bool) -> Self {
+        if condition {
+            Self::Remains
+        } else {
+            Self::Cleared
+        }
+    }
+}
+
+impl std::ops::BitOrAssign for Backlog {
+    fn bitor_assign(&mut self, other: Self) {
+        if other == Self::Remains {
+            *self = other;
+        }
+    }
 }

@@ -3,16 +3,13 @@
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
+use baton_core::Level;
 use baton_netio::{Hello, Levels, Service};
 use baton_tuning::{Cluster, Settings};
 
-/// The highest feature level that this build supports. The first release is level 1.
-const SUPPORTED: u16 = 2;
-
 /// What a node says whenever it dials or answers.
 pub(crate) fn own_levels(settings: &Settings) -> Levels {
-    let most = settings.upgrade.max_level.map_or(SUPPORTED, u16::from);
-    Levels::new(SUPPORTED, most.min(SUPPORTED))
+    Levels::new(Level::LATEST.0, Level::LATEST.allowed_by(settings).0)
 }
 
 /// Shared by a node's links, which raise the levels needed, and its listener.

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_core::paxos::NodeSet;
+use baton_core::NodeSet;
 use baton_core::protocol::Member;
-use baton_core::replica::Backlog;
 use baton_netio::{
     Accepted, Credentials, Disk, Hello, Levels, Limits, Link, LinkEvent, Stream, Wire,
 };
 use baton_tuning::{Node, NodeId};
 
+use super::executor::Backlog;
 use super::levels::NodeLevels;
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
@@ -84,7 +84,6 @@ impl PeerConnection {
 
 pub(crate) enum PeerEvent<M> {
     /// With the levels that the peer said.
-    #[cfg_attr(not(test), expect(dead_code))]
     Up(Levels),
     Message(M),
     Down,
@@ -187,7 +186,6 @@ impl<M: Wire> Links<M> {
 
     /// From now on, turns away each peer that does not support `level`, and tells it why.
     /// The level only rises, and that of a shard also holds for the recovery links.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub fn require_level(&mut self, level: u16) {
         self.options.levels.raise(&self.options.hello, level);
         self.enforce_level();

@@ -10,7 +10,7 @@ mod shutdown;
 pub(crate) mod spsc;
 
 pub(crate) use self::admission::{ConnectionQueue, Permit};
-pub(crate) use self::executor::{Executor, Pass, StartTimes, tick};
+pub(crate) use self::executor::{Backlog, Executor, Pass, StartTimes, tick};
 pub(crate) use self::levels::{NodeLevels, own_levels};
 pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};
 pub(crate) use self::notifier::Notifier;

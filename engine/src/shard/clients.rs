@@ -1,14 +1,14 @@
 //! The connections of a shard's clients and administrators.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_core::protocol::{MAX_REQUEST_BYTES, Request, Response};
-use baton_core::replica::{Access, Backlog, ClientId};
+use baton_core::Input;
+use baton_core::protocol::{Access, ClientId, MAX_REQUEST_BYTES, Request, Response};
 use baton_netio::{Connection, Limits};
 
-use crate::runtime::Permit;
+use crate::runtime::{Backlog, Permit};
 
 /// The most that all of a shard's responses may take while they wait to be
 /// read. Past it, the connection with the most is closed.
@@ -34,6 +34,7 @@ struct ClientConnection {
     connection: Connection,
     access: Access,
     told_to_leave: Option<Instant>,
+    is_congested: bool,
     _permit: Option<Permit>,
 }
 
@@ -43,8 +44,8 @@ pub(super) struct Clients {
     last_id: u64,
     /// The last client heard, so that each is heard when there is little room.
     last_heard: u64,
-    /// Closed, and not yet reported.
-    gone: Vec<ClientId>,
+    /// What the replica has yet to hear of the connections.
+    changes: VecDeque<Input>,
     /// At least the bytes waiting in all the queues.
     unread_bytes: usize,
 }
@@ -80,6 +81,7 @@ impl Clients {
             connection,
             access,
             told_to_leave: None,
+            is_congested: false,
             _permit: permit,
         };
         self.connections.insert(ClientId(self.last_id), entry);
@@ -112,8 +114,8 @@ impl Clients {
             let has_had_its_share =
                 sweep.client_bytes >= CLIENT_PASS_BYTES || sweep.bytes >= PASS_BYTES;
             sweep.backlog |= Backlog::remains_if(has_had_its_share);
-            let may_read = room || entry.access == Access::Admin || entry.told_to_leave.is_some();
-            if has_had_its_share || !may_read || entry.is_congested() {
+            let may_read = room || entry.access != Access::Client || entry.told_to_leave.is_some();
+            if has_had_its_share || !may_read || entry.is_congested {
                 sweep.move_past(client);
                 continue;
             }
@@ -137,14 +139,8 @@ impl Clients {
         None
     }
 
-    pub fn pop_gone(&mut self) -> Option<ClientId> {
-        self.gone.pop()
-    }
-
-    pub fn is_congested(&self, client: ClientId) -> bool {
-        self.connections
-            .get(&client)
-            .is_none_or(ClientConnection::is_congested)
+    pub fn pop_change(&mut self) -> Option<Input> {
+        self.changes.pop_front()
     }
 
     pub fn respond(&mut self, client: ClientId, response: &Response, now: Instant) {
@@ -163,6 +159,10 @@ impl Clients {
             return self.close(client, &"it does not read its responses");
         }
         self.unread_bytes += entry.connection.queued_bytes() - before;
+        if !entry.is_congested && entry.connection.queued_bytes() >= CONGESTED_BYTES {
+            entry.is_congested = true;
+            self.changes.push_back(Input::Congested(client));
+        }
         let most = |clients: &Self| {
             let queued = clients
                 .connections
@@ -182,11 +182,13 @@ impl Clients {
         let mut backlog = Backlog::Cleared;
         self.unread_bytes = 0;
         self.connections.retain(|&client, entry| {
-            let was_congested = entry.is_congested();
             let failed = matches!(entry.connection.poll_flush(cx), Poll::Ready(Err(_)));
-            backlog |= Backlog::remains_if(was_congested && !entry.is_congested());
+            if entry.is_congested && entry.connection.queued_bytes() < CONGESTED_BYTES {
+                (entry.is_congested, backlog) = (false, Backlog::Remains);
+                self.changes.push_back(Input::Relieved(client));
+            }
             if failed || entry.told_to_leave.is_some_and(|at| now - at >= LINGER) {
-                self.gone.push(client);
+                self.changes.push_back(Input::ClientGone(client));
                 return false;
             }
             self.unread_bytes += entry.connection.queued_bytes();
@@ -201,13 +203,7 @@ impl Clients {
                 .unread_bytes
                 .saturating_sub(entry.connection.queued_bytes());
             tracing::debug!("closed a client's connection: {why}");
-            self.gone.push(client);
+            self.changes.push_back(Input::ClientGone(client));
         }
-    }
-}
-
-impl ClientConnection {
-    fn is_congested(&self) -> bool {
-        self.connection.queued_bytes() >= CONGESTED_BYTES
     }
 }

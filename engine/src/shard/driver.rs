@@ -3,9 +3,10 @@
 
 use std::os::fd::RawFd;
 use std::task::Context;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use baton_core::replica::{Access, Backlog, Message, Replica, Report};
+use baton_core::protocol::{Access, Message};
+use baton_core::{Effect, Input, Level, Moment, Now, Replica, Report};
 use baton_netio::{Connection, Stream, Watch};
 use baton_tuning::NodeId;
 
@@ -13,7 +14,7 @@ use super::clients::CLIENT_LIMITS;
 use super::host::ShardHost;
 use crate::error::Failure;
 use crate::runtime::spsc::Receiver;
-use crate::runtime::{PeerConnection, PeerEvent, Permit};
+use crate::runtime::{Backlog, PeerConnection, PeerEvent, Permit};
 
 /// A log left alone for this long is sealed, so that damage to its last write
 /// cannot pass for a write that a crash cut off.
@@ -35,50 +36,75 @@ pub(super) struct Shard {
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
     pub reports: Receiver<Report>,
     pub events: Vec<(NodeId, PeerEvent<Message>)>,
+    pub effects: Vec<Effect>,
+    /// Where the replica's monotonic clock starts.
+    pub started: Instant,
+    pub now: Now,
 }
 
 impl Shard {
+    pub fn handle(&mut self, input: Input) -> Result<(), Failure> {
+        self.replica.handle(self.now, input, &mut self.effects);
+        (self.effects.drain(..)).try_for_each(|effect| self.host.perform(effect))
+    }
+
     /// Takes in what has happened, and acts on it.
     pub fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Result<Backlog, Failure> {
         self.host.now = now;
-        if let Some(durable) = self.host.wal.reap()? {
-            self.host
-                .recorder
-                .on_sync(self.replica.disk_delay(&self.host));
-            self.replica.on_durable(durable);
-        }
-        self.admit_connections();
-        let mut backlog = self.receive_from_peers(cx, now);
+        self.now = Now {
+            moment: Moment(now - self.started),
+            wall_clock: SystemTime::now().into(),
+        };
+        self.reap_log()?;
+        self.admit_connections()?;
+        let mut backlog = self.receive_from_peers(cx)?;
         while !self.host.jobs.is_full()
             && let Some(report) = self.reports.recv()
         {
-            self.replica.on_report(&mut self.host, report);
+            self.handle(Input::Report(report))?;
         }
-        backlog |= self.receive_from_clients(cx);
+        backlog |= self.receive_from_clients(cx)?;
 
         // The disk and the peers get their work before the state machine does its own.
-        self.replica.dispatch(&mut self.host);
+        self.handle(Input::Dispatch)?;
         self.host.wal.submit()?;
         self.host.links.flush(cx);
-        let had_room = self.replica.has_room();
-        backlog |= self.replica.serve(&mut self.host);
+        let (had_room, mut began) = (self.replica.has_room(), None::<Instant>);
+        while (self.replica).may_apply(began.map_or(Duration::ZERO, |it| it.elapsed())) {
+            began.get_or_insert_with(Instant::now);
+            self.handle(Input::Apply)?;
+        }
+        self.report_clients()?;
+        self.handle(Input::Serve)?;
+        backlog |= Backlog::remains_if(self.replica.next_deadline() <= self.now.moment);
         backlog |= Backlog::remains_if(!had_room && self.replica.has_room());
 
-        backlog |= self.host.clients.flush(cx, now);
-        self.host.links.flush(cx);
-        self.host.jobs.flush();
-        if now - self.host.last_append >= SEAL_AFTER {
-            self.host.wal.seal();
+        let host = &mut self.host;
+        backlog |= host.clients.flush(cx, now);
+        host.links.flush(cx);
+        host.jobs.flush();
+        if now - host.last_append >= SEAL_AFTER {
+            host.wal.seal();
         }
-        self.host.wal.submit()?;
+        host.wal.submit()?;
         self.wal_watch.arm(cx);
-        self.host
-            .recorder
-            .review(&self.replica, &self.host.links, now);
+        host.recorder.review(&self.replica, &host.links, now);
         Ok(backlog)
     }
 
-    fn admit_connections(&mut self) {
+    fn reap_log(&mut self) -> Result<(), Failure> {
+        let Some(durable) = self.host.wal.reap()?.map(|it| it.to_bits()) else {
+            return Ok(());
+        };
+        let oldest = self.host.unsynced.front().map_or(self.host.now, |it| it.1);
+        self.host.recorder.on_sync(self.host.now - oldest);
+        while let Some((position, _)) = self.host.unsynced.pop_front_if(|it| it.0.0 <= durable) {
+            self.handle(Input::Durable(position))?;
+        }
+        Ok(())
+    }
+
+    fn admit_connections(&mut self) -> Result<(), Failure> {
         while let Ok(connection) = self.new_connections.try_recv() {
             let (connection, access, permit) = match connection {
                 ShardConnection::Peer(peer) => {
@@ -94,36 +120,39 @@ impl Shard {
                 ShardConnection::Local(end) => (end.into(), Access::Client, None),
             };
             let client = self.host.clients.add(connection, access, permit);
-            self.replica.on_client(&mut self.host, client, access);
+            self.handle(Input::ClientConnected(client, access))?;
         }
+        Ok(())
     }
 
-    fn receive_from_peers(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog {
-        let backlog = self.host.links.receive(cx, now, &mut self.events);
-        for (peer, event) in self.events.drain(..) {
-            match event {
-                PeerEvent::Up(_) => self.replica.on_connect(&mut self.host, peer),
-                PeerEvent::Message(message) => {
-                    self.replica.on_message(&mut self.host, peer, message)
-                }
-                PeerEvent::Down => self.replica.on_disconnect(peer),
-            }
+    fn receive_from_peers(&mut self, cx: &mut Context<'_>) -> Result<Backlog, Failure> {
+        let mut events = std::mem::take(&mut self.events);
+        let backlog = self.host.links.receive(cx, self.host.now, &mut events);
+        for (peer, event) in events.drain(..) {
+            self.handle(match event {
+                PeerEvent::Up(levels) => Input::Connected(peer, Level(levels.allowed)),
+                PeerEvent::Message(message) => Input::Message(peer, message),
+                PeerEvent::Down => Input::Disconnected(peer),
+            })?;
         }
-        backlog
+        self.events = events;
+        Ok(backlog)
     }
 
-    fn receive_from_clients(&mut self, cx: &mut Context<'_>) -> Backlog {
+    fn receive_from_clients(&mut self, cx: &mut Context<'_>) -> Result<Backlog, Failure> {
         let mut sweep = self.host.clients.begin_sweep();
         while let Some((client, request)) =
-            self.host
-                .clients
-                .next_request(cx, &mut sweep, self.replica.has_room())
+            (self.host.clients).next_request(cx, &mut sweep, self.replica.has_room())
         {
-            self.replica.on_request(&mut self.host, client, request);
+            self.handle(Input::Request(client, request))?;
         }
-        while let Some(client) = self.host.clients.pop_gone() {
-            self.replica.on_client_gone(client);
+        self.report_clients().map(|()| sweep.backlog())
+    }
+
+    fn report_clients(&mut self) -> Result<(), Failure> {
+        while let Some(change) = self.host.clients.pop_change() {
+            self.handle(change)?;
         }
-        sweep.backlog()
+        Ok(())
     }
 }

@@ -1,7 +1,6 @@
 //! The words for a replica's notices.
 
-use baton_core::paxos::StandReason;
-use baton_core::replica::{Notice, StepDownReason, Waiver};
+use baton_core::{Notice, StandReason, StepDownReason, Waiver};
 use baton_tuning::ShardId;
 use tracing::{debug, info, warn};
 
@@ -28,7 +27,7 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
             let reason = match reason {
                 StepDownReason::HigherRound => "another node has started a higher round",
                 StepDownReason::NoQuorum => "no quorum is in reach",
-                StepDownReason::MembershipChanged => "the membership has changed",
+                StepDownReason::Reconfigured => "the members or the feature level have changed",
             };
             info!(%shard, %round, reason, "stepped down");
         }
@@ -40,10 +39,15 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
                 warn!(%shard, epoch, ?voters, ?joiners, "this disk is not a member, and takes no part");
             }
         }
+        Notice::Level(level) => info!(%shard, %level, "the feature level has risen"),
         Notice::PeerReachable(peer) => info!(%shard, %peer, "peer in reach"),
         Notice::PeerUnreachable(peer) => warn!(%shard, %peer, "peer out of reach"),
         Notice::Lagging { applied, decided } => info!(%shard, %applied, %decided, "recovering"),
         Notice::CaughtUp { applied } => info!(%shard, %applied, "caught up"),
+        Notice::SettledByVotes(slots) => debug!(%shard, slots, "recovered values from votes"),
+        Notice::SnapshotLost => {
+            warn!(%shard, "the snapshot is lost: this node votes, and fetches a peer's")
+        }
         Notice::BudgetWaived(waiver) => {
             let reason = match waiver {
                 Waiver::OriginalValidation => "original validation recovers before it serves",

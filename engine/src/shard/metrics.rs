@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use baton_core::Slot;
-use baton_core::paxos::{Batch, Round};
-use baton_core::replica::{Message, Replica};
+use baton_core::protocol::Message;
+use baton_core::{Batch, Replica, Round, Slot};
 
 use crate::observe::{Queues, ShardMetrics};
 use crate::runtime::Links;
@@ -47,7 +46,7 @@ impl MetricsRecorder {
     }
 
     pub fn on_apply(&mut self, slot: Slot, batch: &Batch, now: Instant) {
-        self.metrics.batch_bytes.observe(batch.len() as f64);
+        self.metrics.batch_bytes.observe(batch.bytes() as f64);
         while let Some((voted, at)) = self.votes.pop_front_if(|(voted, _)| *voted <= slot) {
             if voted == slot {
                 self.metrics.commit.observe((now - at).as_secs_f64());
@@ -56,13 +55,13 @@ impl MetricsRecorder {
     }
 
     pub fn review(&mut self, replica: &Replica, links: &Links<Message>, now: Instant) {
-        if replica.round() > self.round {
-            self.round = replica.round();
+        let load = replica.inspect();
+        if load.followed > self.round {
+            self.round = load.followed;
             self.metrics.coordinator_changes.inc();
         }
         if now - self.reported >= REPORT_EVERY {
             self.reported = now;
-            let load = replica.load();
             let queues = Queues {
                 requests: load.request_bytes,
                 proposals: load.queued_bytes,

@@ -1,13 +1,12 @@
 //! Bringing a shard back from its snapshot and its log.
 
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
+use std::time::{Instant, SystemTime};
 
-use baton_core::SnapshotId;
-use baton_core::replica::{Config, Job, Record, Replay, Report, State};
+use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
 use baton_netio::{ClusterId, Service, Watch};
 use baton_tuning::ShardId;
-use baton_wal::{Options, Wal};
+use baton_wal::Wal;
 
 use super::clients::Clients;
 use super::driver::{Shard, ShardConnection};
@@ -35,69 +34,49 @@ pub(crate) struct ShardQueues {
 pub(super) struct OpenedShard {
     queues: ShardQueues,
     wal: Wal,
-    replay: Replay,
+    replica: Replica,
 }
 
 impl ShardQueues {
     pub(super) fn open(self, env: &NodeEnv) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
-        let (snapshot, state) = match load_snapshot(env, shard)? {
-            Some((id, state)) => (Some(id), state),
-            None => (None, (env.machine.initial)()),
-        };
+        let stopped = |reason| Failure::Replica { shard, reason };
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
-        let identity = env.data.identity();
-        let config = Config {
-            me: env.me,
-            disk: identity.member_disk(),
-            founders: identity.founders.into_iter().collect(),
-            shard,
-            settings: settings.clone(),
-            seed,
-        };
-        let mut replay = Replay::new(config, state, snapshot);
+        let options = env.data.identity().options(&env.cluster, shard, seed);
+        let (snapshot, state) = load_snapshot(env, &options)?.unzip();
+        let state = state.unwrap_or_else(env.machine.initial);
+        let mut replay = Replay::new(options, state, snapshot).map_err(stopped)?;
 
         // Enough spares to take back what one compaction frees, so that few are zeroed anew.
         let spares = (settings.log.snapshot_bytes / settings.log.segment_bytes).saturating_add(3);
-        let options = Options::default()
+        let options = baton_wal::Options::default()
             .segment_bytes(settings.log.segment_bytes)
             .spare_segments(spares.min(32) as usize);
-        let dir = env.data.wal_dir(shard);
-        let mut all_known = true;
-        let wal =
-            Wal::open(
-                &dir,
-                env.data.log_id(shard),
-                options,
-                |position, bytes| match Record::decode(bytes).filter(|_| all_known) {
-                    Some(record) => replay.record(position, record),
-                    None => all_known = false,
-                },
-            )?;
-        if !all_known {
-            return Err(Failure::UnknownRecord { dir });
-        }
-        if replay.needs_snapshot() {
-            if replay.is_alone() {
-                return Err(Failure::SnapshotLost { shard });
-            }
-            tracing::warn!(%shard, "the snapshot is lost: this node votes, and fetches a peer's");
-        }
+        let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));
+        let wal = Wal::open(&dir, env.data.log_id(shard), options, |at, bytes| {
+            replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
+        })?;
+        let now = Now {
+            moment: Moment::default(),
+            wall_clock: SystemTime::now().into(),
+        };
+        let replica = replayed.and_then(|()| Replica::new(replay, now));
         Ok(OpenedShard {
             queues: self,
             wal,
-            replay,
+            replica: replica.map_err(stopped)?,
         })
     }
 }
 
-fn load_snapshot(env: &NodeEnv, shard: ShardId) -> Result<Option<(SnapshotId, State)>, Failure> {
-    let store = env.data.snapshots(shard);
+fn load_snapshot(env: &NodeEnv, options: &Options) -> Result<Option<(SnapshotId, State)>, Failure> {
+    let store = env.data.snapshots(options.shard);
     let loaded = loop {
         match store.load(env.machine.restore) {
-            // With no peer to fetch another from, the file is all there is.
-            Err(error @ StorageError::DamagedSnapshot { .. }) if env.cluster.nodes.len() > 1 => {
-                tracing::error!(%shard, "{error}");
+            Err(error @ StorageError::DamagedSnapshot { .. })
+                if options.may_set_snapshot_aside() =>
+            {
+                tracing::error!(shard = %options.shard, "{error}");
                 store.set_aside()?;
             }
             loaded => break loaded?,
@@ -114,7 +93,7 @@ impl OpenedShard {
         let Self {
             queues,
             wal,
-            replay,
+            replica,
         } = self;
         let settings = &env.cluster.settings;
         let links = LinkOptions {
@@ -127,28 +106,30 @@ impl OpenedShard {
         };
         let now = Instant::now();
         let wal_watch = Watch::new(wal.as_raw_fd())?;
-        let mut host = ShardHost {
+        let host = ShardHost {
             shard: queues.shard,
             wal,
             links: Links::new(env.me, links),
             clients: Clients::default(),
             jobs: queues.jobs,
-            started: now,
+            unsynced: Default::default(),
             now,
             last_append: now,
-            longest_turn: Duration::ZERO,
             recorder: MetricsRecorder::new(
                 env.metrics.shards[usize::from(queues.shard.get())].clone(),
                 now,
             ),
         };
         Ok(Shard {
-            replica: replay.finish(&mut host),
+            replica,
             host,
             wal_watch,
             new_connections: queues.new_connections,
             reports: queues.reports,
             events: Vec::new(),
+            effects: Vec::new(),
+            started: now,
+            now: Now::default(),
         })
     }
 }

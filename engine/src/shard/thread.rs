@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::task::Context;
 use std::time::{Duration, Instant};
 
-use baton_core::replica::Backlog;
+use baton_core::Input;
 
 use super::driver::Shard;
 use super::open::ShardQueues;
 use super::stopwatch::Stopwatch;
 use crate::env::NodeEnv;
 use crate::error::Failure;
-use crate::runtime::{Executor, Notifier, Pass, RunState, StartTimes};
+use crate::runtime::{Backlog, Executor, Notifier, Pass, RunState, StartTimes};
 
 /// How long a stopping node waits for its shards to be taken over.
 const HANDOVER: Duration = Duration::from_secs(3);
@@ -79,11 +79,16 @@ impl ShardLoop {
         if let Some(front_end) = &mut self.front_end {
             backlog |= front_end.pass(cx, now);
         }
-        let passed = self
+        let mut passed = self
             .shards
             .iter_mut()
             .try_for_each(|shard| shard.pass(cx, now).map(|left| backlog |= left));
-        self.time_turn(began);
+        if let Some(turn) = self.stopwatch.read(began.turn) {
+            passed = passed.and_then(|()| self.tell_all(|| Input::TurnTook(turn)));
+        }
+        if state == RunState::Stopping {
+            passed = passed.and_then(|()| self.tell_all(|| Input::Leave));
+        }
         let goes_on =
             state == RunState::Running || (state == RunState::Stopping && !self.hand_over(now));
         if passed.is_ok() && goes_on {
@@ -103,18 +108,11 @@ impl ShardLoop {
             .front_end
             .as_mut()
             .is_none_or(|front_end| front_end.wind_down());
-        for shard in &mut self.shards {
-            shard.replica.leave();
-            done &= shard.replica.has_left();
-        }
+        done &= self.shards.iter().all(|shard| shard.replica.has_left());
         done || now - *self.stopping.get_or_insert(now) >= HANDOVER
     }
 
-    fn time_turn(&mut self, began: StartTimes) {
-        if let Some(turn) = self.stopwatch.read(began.turn) {
-            for shard in &mut self.shards {
-                shard.host.longest_turn = shard.host.longest_turn.max(turn);
-            }
-        }
+    fn tell_all(&mut self, input: impl Fn() -> Input) -> Result<(), Failure> {
+        (self.shards.iter_mut()).try_for_each(|shard| shard.handle(input()))
     }
 }

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use baton_core::founding::{DiskId, Roster, SourceId, Stage};
 use baton_core::protocol::Disk;
+use baton_core::{Level, Options};
 use baton_netio::ClusterId;
-use baton_tuning::NodeId;
+use baton_tuning::{Cluster, NodeId, ShardId};
 
 use super::error::StorageError;
 use super::fields::{Fields, seal};
@@ -64,6 +65,20 @@ impl Identity {
         match self.origin {
             Origin::Founder | Origin::Restored(_) => Disk::Founder,
             Origin::Joiner(_) => Disk::Joined(self.disk.0),
+        }
+    }
+
+    /// What the replica of `shard` on this disk is told at its start.
+    pub fn options(&self, cluster: &Cluster, shard: ShardId, seed: u64) -> Options {
+        Options {
+            me: self.node,
+            disk: self.member_disk(),
+            founders: self.founders.iter().copied().collect(),
+            listed_nodes: cluster.nodes.len(),
+            shard,
+            settings: cluster.settings.clone(),
+            supported: Level::LATEST,
+            seed,
         }
     }
 

@@ -3,8 +3,9 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use baton_core::protocol::{Request, Response, ShardStatus};
-use baton_core::replica::{Chunk, Pace, Partial, SnapshotAsk, TransferMessage};
+use baton_core::protocol::{
+    Chunk, Pace, Partial, Request, Response, ShardStatus, SnapshotAsk, TransferMessage,
+};
 use baton_transport::{
     BlockingConnection, ClusterId, Credentials, Error, Limits, Refusal, Service,
 };

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use baton_transport::{Credentials, Error, Levels, Refusal, Service};
+use baton_transport::{Credentials, Error, Refusal, Service};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Events, Token};
 
@@ -21,9 +21,8 @@ pub(super) enum Retry {
     UntilTimeout,
 }
 
-pub(super) struct Fanout<'a, T> {
-    /// The request for a node that has said these levels.
-    pub request: &'a dyn Fn(Levels) -> Request,
+pub(super) struct Fanout<T> {
+    pub request: Request,
     /// Picks out the response that is hoped for.
     pub accept: fn(Response) -> Option<T>,
     pub timeout: Duration,
@@ -46,7 +45,7 @@ enum State {
     Done,
 }
 
-impl<T> Fanout<'_, T> {
+impl<T> Fanout<T> {
     /// Gives one result for each of `targets`.
     pub fn run(
         &self,
@@ -91,7 +90,7 @@ impl<T> Call<T> {
     /// Does what can be done, and says when to come back without an event. `None` is the end.
     fn advance(
         &mut self,
-        fanout: &Fanout<'_, T>,
+        fanout: &Fanout<T>,
         now: Duration,
         network: &mut Network,
     ) -> Option<Duration> {
@@ -105,11 +104,13 @@ impl<T> Call<T> {
             }
         }
         if let State::Asking(connection) = &mut self.state
-            && let Some(ending) = exchange(fanout.request, connection, network).transpose()
+            && let Some(ending) = exchange(&fanout.request, connection, network).transpose()
         {
+            // Asking again would make this the later request.
+            let is_superseded = matches!(ending, Ok(Response::Superseded { .. }));
             let result = self.judge(fanout, ending);
             self.state = match (&result, fanout.retry) {
-                (Err(_), Retry::UntilTimeout) => State::Due(now + RETRY_PAUSE),
+                (Err(_), Retry::UntilTimeout) if !is_superseded => State::Due(now + RETRY_PAUSE),
                 _ => State::Done,
             };
             self.result = Some(result);
@@ -122,14 +123,13 @@ impl<T> Call<T> {
         }
     }
 
-    fn judge(
-        &self,
-        fanout: &Fanout<'_, T>,
-        ending: Result<Response, Error>,
-    ) -> Result<T, AdminError> {
+    fn judge(&self, fanout: &Fanout<T>, ending: Result<Response, Error>) -> Result<T, AdminError> {
         let node = self.node;
         match ending {
             Ok(Response::Leave { reason, .. }) => Err(self.failed(explain(reason))),
+            Ok(Response::Superseded { by }) => {
+                Err(self.failed(&format!("a later transfer has chosen node {by}")))
+            }
             Ok(response) => (fanout.accept)(response)
                 .ok_or_else(|| self.failed("it sent the wrong kind of response")),
             Err(Error::Refused(Refusal::NotFounded)) => Err(AdminError::NotFounded { node }),
@@ -140,7 +140,7 @@ impl<T> Call<T> {
         }
     }
 
-    fn finish(mut self, fanout: &Fanout<'_, T>) -> Result<T, AdminError> {
+    fn finish(mut self, fanout: &Fanout<T>) -> Result<T, AdminError> {
         let (node, timeout) = (self.node, fanout.timeout);
         let welcomed = matches!(&self.state, State::Asking(it) if it.is_welcomed());
         match self.result.take() {
@@ -169,14 +169,14 @@ impl<T> Call<T> {
 
 /// The response, once it is there.
 fn exchange(
-    request: &dyn Fn(Levels) -> Request,
+    request: &Request,
     connection: &mut Connection,
     network: &mut Network,
 ) -> Result<Option<Response>, Error> {
     let was_welcomed = connection.is_welcomed();
     connection.receive(network)?;
-    if !was_welcomed && let Some(levels) = connection.peer_levels() {
-        connection.send(&request(levels));
+    if !was_welcomed && connection.is_welcomed() {
+        connection.send(request);
     }
     while let Some(response) = connection.next_response()? {
         if response != Response::Alive {

@@ -74,7 +74,7 @@ impl Admin {
             Some(shard) => return Err(AdminError::NoSuchShard { shard, shards }),
         };
         let fanout = Fanout {
-            request: &|_| Request::TakeOver,
+            request: Request::TakeOver,
             accept: |response| (response == Response::Coordinating).then_some(()),
             timeout: self.timeout.unwrap_or(TRANSFER_TIMEOUT),
             retry: Retry::UntilTimeout,
@@ -85,11 +85,8 @@ impl Admin {
     fn statuses(&self, nodes: &[NodeId], request: Request) -> Vec<NodeStatus> {
         let targets = Vec::from_iter(nodes.iter().flat_map(|&node| self.shards_of(node)));
         let fanout = Fanout {
-            request: &|_| request.clone(),
-            accept: |response| match response {
-                Response::Status(status) => Some(*status),
-                _ => None,
-            },
+            request,
+            accept: Response::into_status,
             timeout: self.timeout.unwrap_or(STATUS_TIMEOUT),
             retry: Retry::Never,
         };
@@ -105,7 +102,7 @@ impl Admin {
     /// Gives one result for each of `targets`.
     pub(super) fn run<T>(
         &self,
-        fanout: &Fanout<'_, T>,
+        fanout: &Fanout<T>,
         targets: &[(NodeId, ShardId)],
     ) -> Vec<Result<T, AdminError>> {
         let results = self.credentials().and_then(|credentials| {

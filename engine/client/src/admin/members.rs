@@ -119,7 +119,7 @@ fn verdicts(
     let at_every_node = |&shard| admin.ids().map(move |node| (node, shard));
     let targets: Vec<(NodeId, ShardId)> = shards.iter().flat_map(at_every_node).collect();
     let fanout = Fanout {
-        request: &|_| Request::Change(change.clone()),
+        request: Request::Change(change.clone()),
         accept: |response| match response {
             Response::Verdict(verdict) => Some(verdict),
             _ => None,

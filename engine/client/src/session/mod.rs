@@ -78,7 +78,11 @@ impl<T> Session<T> {
                 self.route.sent_away(now, reason, to);
                 return self.rewind();
             }
-            Response::Status(_) | Response::Coordinating | Response::Verdict(_) => {
+            Response::Status(_)
+            | Response::StatusJson(_)
+            | Response::Coordinating
+            | Response::Superseded { .. }
+            | Response::Verdict(_) => {
                 self.route
                     .give_up(now, "it answered as to an administrator".into());
                 return self.rewind();

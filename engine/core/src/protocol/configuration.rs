@@ -1,10 +1,13 @@
-//! Who belongs to a shard, and the changes that can be asked of that.
+//! Who belongs to a shard, at which feature level, and the changes that can be asked of that.
 
+use baton_codec::Frame;
 use baton_tuning::NodeId;
+use bytes::Buf;
+use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::Slot;
-use crate::paxos::{Epoch, Membership, NodeSet};
+use super::StopReason;
+use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot};
 
 /// The most nodes in a shard, joiners included.
 const MOST_MEMBERS: usize = 7;
@@ -55,6 +58,12 @@ pub struct Configuration {
     /// In order of id.
     pub members: Vec<Member>,
     retired: Vec<Disk>,
+    /// It never falls. A barrier has it, and `raises`, behind the archive.
+    #[rkyv(with = Skip)]
+    pub level: Level,
+    /// How many epochs have only raised the level.
+    #[rkyv(with = Skip)]
+    raises: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -130,7 +139,54 @@ impl Configuration {
             start: Slot::default(),
             members: founders.iter().map(member).collect(),
             retired: Vec::new(),
+            level: Level::FIRST,
+            raises: 0,
         }
+    }
+
+    /// The barrier that opens this epoch. The first has none.
+    pub fn barrier(&self) -> Option<Batch> {
+        let mut bytes = baton_codec::encode(self).as_bytes().to_vec();
+        // A build of level 1 cannot read a barrier with these, and so never enters its epoch.
+        if self.level > Level::FIRST {
+            bytes.extend(self.level.0.to_le_bytes());
+            bytes.extend(self.raises.to_le_bytes());
+        }
+        (self.epoch > Epoch::default()).then(|| Batch::barrier(&bytes))
+    }
+
+    /// What `batch` opens, if it is a barrier, for a build that supports `supported`.
+    pub fn of_barrier(batch: &Batch, supported: Level) -> Result<Option<Self>, StopReason> {
+        let Some(bytes) = batch.as_barrier() else {
+            return Ok(None);
+        };
+        let parts = Frame::announced_len(bytes).and_then(|len| bytes.split_at_checked(len));
+        let (frame, mut rest) = parts.ok_or(StopReason::UnknownBarrier)?;
+        let level = rest.try_get_u16_le().map_or(Level::FIRST, Level);
+        StopReason::check_level(level, supported)?;
+        let raises = rest.try_get_u32_le().unwrap_or(0);
+        let frame = Frame::from_bytes(frame).ok().filter(|_| rest.is_empty());
+        let archived = frame.and_then(|frame| baton_codec::decode(&frame).ok());
+        Ok(Some(Self {
+            level,
+            raises,
+            ..archived.ok_or(StopReason::UnknownBarrier)?
+        }))
+    }
+
+    /// The next epoch's configuration, but for its start, if only the level changes.
+    pub fn raised_to(&self, level: Level) -> Self {
+        assert!(level > self.level, "a level never falls");
+        Self {
+            epoch: Epoch(self.epoch.0 + 1),
+            level,
+            raises: self.raises + 1,
+            ..self.clone()
+        }
+    }
+
+    pub fn membership_changes(&self) -> u32 {
+        self.epoch.0 - self.raises
     }
 
     pub fn member(&self, id: NodeId) -> Option<&Member> {
@@ -167,7 +223,7 @@ impl Configuration {
         }
     }
 
-    /// The next epoch's lineup, but for its start. None if `change` is in effect.
+    /// The next epoch's configuration, but for its start. None if `change` is in effect.
     pub fn after(&self, change: &Change) -> Result<Option<Self>, Objection> {
         let mut next = self.clone();
         match change {
@@ -176,7 +232,7 @@ impl Configuration {
                     (Some(member), _) if member.disk == *disk => {}
                     (Some(_), Change::Add { .. }) => return Err(Objection::AlreadyMember),
                     (None, Change::Replace { .. }) => return Err(Objection::NotMember),
-                    _ => next.enlist(*id, *disk)?,
+                    _ => next.add_joiner(*id, *disk)?,
                 }
                 next.member_mut(*id)?.address = Some(address.clone());
             }
@@ -200,7 +256,7 @@ impl Configuration {
             .ok_or(Objection::NotMember)
     }
 
-    fn enlist(&mut self, id: NodeId, disk: Disk) -> Result<(), Objection> {
+    fn add_joiner(&mut self, id: NodeId, disk: Disk) -> Result<(), Objection> {
         if disk == Disk::Founder || self.retired.contains(&disk) || id.get() == 0 {
             return Err(Objection::Retired);
         }

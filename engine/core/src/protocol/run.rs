@@ -6,6 +6,15 @@
 use baton_codec::Blob;
 use rkyv::{Archive, Deserialize, Serialize};
 
+/// The largest command or query.
+pub const MAX_COMMAND_BYTES: usize = 2 << 20;
+
+/// The largest run of commands or queries: one command of the largest size.
+pub const MAX_RUN_BYTES: usize = MAX_COMMAND_BYTES + 4;
+
+/// The most commands or queries in one run.
+pub const MAX_RUN_ITEMS: usize = 4096;
+
 /// Byte strings packed end to end, each behind its length in LEB128.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Run(Blob);
@@ -17,6 +26,13 @@ impl Run {
 
     pub fn iter(&self) -> Items<'_> {
         Items::new(&self.0)
+    }
+
+    /// Whether a client may send it.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        let mut items = self.iter();
+        let count = items.by_ref().take(MAX_RUN_ITEMS).count();
+        count > 0 && items.rest().is_empty() && self.0.len() <= MAX_RUN_BYTES
     }
 }
 

@@ -3,13 +3,27 @@
 use std::time::Duration;
 
 use baton_tuning::{Budget, NodeId, ShardId};
+use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::Slot;
+use crate::types::{Level, Slot};
 
 /// One shard, as one node sees it. Counters start at 0 with the process.
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+// The archived form is that of level 1. Any later field skips it, and has a default for the JSON
+// of nodes that do not know the field.
+#[derive(
+    Clone,
+    Debug,
+    PartialEq,
+    Eq,
+    Archive,
+    Serialize,
+    Deserialize,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[non_exhaustive]
+#[warn(missing_docs)]
 pub struct ShardStatus {
     /// Which shard.
     pub shard: ShardId,
@@ -59,6 +73,14 @@ pub struct ShardStatus {
     pub commands: u64,
     /// The most CPU time that the shard has spent without looking at its sockets.
     pub longest_turn: Duration,
+    /// The feature level in effect. It is 1 until every member supports a higher one.
+    #[rkyv(with = Skip)]
+    #[serde(default)]
+    pub level: Level,
+    /// The highest feature level that this node supports and its cluster file allows.
+    #[rkyv(with = Skip)]
+    #[serde(default)]
+    pub max_level: Level,
 }
 
 impl ShardStatus {
@@ -90,6 +112,8 @@ impl ShardStatus {
             batches: 0,
             commands: 0,
             longest_turn: Duration::ZERO,
+            level: Level::FIRST,
+            max_level: Level::FIRST,
         }
     }
 }

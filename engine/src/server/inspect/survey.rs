@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 
-use baton_core::paxos::Round;
-use baton_core::replica::Record;
+use baton_core::Round;
+use baton_core::protocol::{Record, StopReason};
 use baton_tuning::{NodeId, ShardId};
 use serde::Serialize;
 
 use crate::Slot;
-use crate::error::Failure;
 use crate::storage::{DataDir, Identity, StorageError};
 
 #[derive(Default, Serialize)]
@@ -156,8 +155,7 @@ impl LogSurvey {
             });
         let report = report.map_err(|error| Problem::in_log(&error, &dir))?;
         if unknown {
-            let error = Failure::UnknownRecord { dir: dir.clone() };
-            return Err(Problem::new(&dir, None, error));
+            return Err(Problem::new(&dir, None, StopReason::UnknownRecord));
         }
         let decided = tally.decided.max(tally.compacted).get();
         let promise = tally.promise.filter(|&round| round != Round::NONE);
@@ -199,7 +197,7 @@ impl Tally {
                 self.slots.insert(vote.slot);
                 self.decided = self.decided.max(vote.mark.decided);
             }
-            Record::Chosen(_) => {}
+            Record::Chosen(_) | Record::Level(_) => {}
             Record::Learned { slot, .. } => _ = self.slots.insert(*slot),
             Record::Mark(mark) => self.decided = self.decided.max(mark.decided),
             Record::Checkpoint {

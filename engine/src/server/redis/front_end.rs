@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use baton_core::replica::Backlog;
 use baton_netio::Watch;
 use crossbeam::channel::Receiver;
 use mio::{Events, Poll, Token};
@@ -21,6 +20,7 @@ use super::memory::Memory;
 use super::run_queue::RunQueues;
 use super::shared::Shared;
 use super::socket::Socket;
+use crate::runtime::Backlog;
 use crate::runtime::Notifier;
 use crate::shard::FrontEnd;
 

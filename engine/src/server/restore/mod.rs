@@ -6,8 +6,8 @@ use std::path::Path;
 
 use anyhow::ensure;
 use baton_core::founding::SourceId;
-use baton_core::paxos::Round;
-use baton_core::replica::{Record, State};
+use baton_core::protocol::Record;
+use baton_core::{Round, State};
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 pub(super) use self::survivor::Gaps;
@@ -46,7 +46,7 @@ fn from_backup(cluster: &Cluster, node: NodeId, from: &Path) -> anyhow::Result<S
     for (shard, id) in cluster.shard_ids().zip(&backup.manifest.snapshots) {
         let store = target.snapshots(shard);
         backup.load(shard, |input| {
-            Ok(store.write(id.slot, |output| State::transplant(input, output)))
+            Ok(store.write(id.slot, |output| State::copy_for_new_cluster(input, output)))
         })??;
         start_log(&target, shard, id.slot)?;
     }
@@ -68,11 +68,11 @@ fn from_survivor(
         error => error.into(),
     })?;
     check_shards(cluster, from, dir.identity().shards)?;
-    let mut survivor = Survivor::new(dir, gaps, &cluster.settings)?;
+    let mut survivor = Survivor::new(dir, gaps, cluster)?;
     let target = Restoration::begin(cluster, node)?;
     for shard in cluster.shard_ids() {
         let (slot, state) = survivor.salvage(shard)?;
-        let image = state.freeze().transplanted();
+        let image = state.for_new_cluster();
         target
             .snapshots(shard)
             .write(slot, |output| image.write_to(output))?;

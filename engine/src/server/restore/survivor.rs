@@ -3,10 +3,10 @@
 use std::io::{self, Read};
 
 use anyhow::{anyhow, bail, ensure};
-use baton_core::SnapshotId;
 use baton_core::founding::SourceId;
-use baton_core::replica::{Config, Record, Replay, Salvage, SessionLimits, State};
-use baton_tuning::{Settings, ShardId};
+use baton_core::protocol::Record;
+use baton_core::{FrozenState, Position, Replay, Salvage, SessionLimits, SnapshotId, State};
+use baton_tuning::{Cluster, ShardId};
 use baton_wal::Reader;
 use xxhash_rust::xxh3::Xxh3;
 
@@ -25,13 +25,13 @@ pub(in crate::server) enum Gaps {
 pub(super) struct Survivor<'a> {
     dir: DataDir,
     gaps: Gaps,
-    settings: &'a Settings,
+    cluster: &'a Cluster,
     /// Of all that has been read. What is written would not do: one state has many snapshots.
     digest: Xxh3,
 }
 
 impl<'a> Survivor<'a> {
-    pub fn new(dir: DataDir, gaps: Gaps, settings: &'a Settings) -> anyhow::Result<Self> {
+    pub fn new(dir: DataDir, gaps: Gaps, cluster: &'a Cluster) -> anyhow::Result<Self> {
         let Some(cluster_id) = dir.identity().cluster_id() else {
             bail!(
                 "{:?} has never been part of a running cluster; restore from a backup",
@@ -49,7 +49,7 @@ impl<'a> Survivor<'a> {
         Ok(Self {
             dir,
             gaps,
-            settings,
+            cluster,
             digest,
         })
     }
@@ -59,7 +59,7 @@ impl<'a> Survivor<'a> {
     }
 
     /// The state with every slot below the one returned.
-    pub fn salvage(&mut self, shard: ShardId) -> anyhow::Result<(Slot, State)> {
+    pub fn salvage(&mut self, shard: ShardId) -> anyhow::Result<(Slot, FrozenState)> {
         let replay = self.replay(shard)?;
         let dir = self.dir.wal_dir(shard);
         ensure!(
@@ -76,7 +76,7 @@ impl<'a> Survivor<'a> {
             decided,
         } = replay.salvage(|position| {
             let batch = reader
-                .read(position)?
+                .read(baton_wal::Position::from_bits(position.0))?
                 .and_then(|it| Record::decode(&it)?.into_batch());
             batch.ok_or_else(|| anyhow!("{dir:?} has changed while it was read"))
         })?;
@@ -99,26 +99,15 @@ impl<'a> Survivor<'a> {
         let named = snapshot.map_or([0; 3], |id| [id.slot.get(), id.bytes, id.tag]);
         self.digest
             .update(named.map(u64::to_le_bytes).as_flattened());
-        let identity = self.dir.identity();
-        let config = Config {
-            me: identity.node,
-            disk: identity.member_disk(),
-            founders: identity.founders.into_iter().collect(),
-            shard,
-            settings: self.settings.clone(),
-            seed: 0,
-        };
-        let (mut replay, mut all_known) = (Replay::new(config, state, snapshot), true);
+        let options = self.dir.identity().options(self.cluster, shard, 0);
+        let (mut replay, mut replayed) = (Replay::new(options, state, snapshot)?, Ok(()));
         let dir = self.dir.wal_dir(shard);
-        baton_wal::inspect(&dir, self.dir.log_id(shard), |position, bytes| {
+        baton_wal::inspect(&dir, self.dir.log_id(shard), |at, bytes| {
             self.digest.update(&(bytes.len() as u64).to_le_bytes());
             self.digest.update(bytes);
-            match Record::decode(bytes).filter(|_| all_known) {
-                Some(record) => replay.record(position, record),
-                None => all_known = false,
-            }
+            replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
         })?;
-        ensure!(all_known, Failure::UnknownRecord { dir });
+        replayed.map_err(|reason| Failure::Replica { shard, reason })?;
         Ok(replay)
     }
 

@@ -50,6 +50,8 @@ struct ShardReport {
     batches: u64,
     commands: u64,
     longest_turn_ms: f64,
+    level: u16,
+    max_level: u16,
 }
 
 impl NodeReport {
@@ -90,6 +92,8 @@ impl ShardReport {
             batches: status.batches,
             commands: status.commands,
             longest_turn_ms: status.longest_turn.as_secs_f64() * 1e3,
+            level: status.level.0,
+            max_level: status.max_level.0,
         }
     }
 }

@@ -6,7 +6,7 @@ use baton_tuning::NodeId;
 use bytesize::ByteSize;
 
 use super::Look;
-use crate::ShardStatus;
+use crate::{Level, ShardStatus};
 
 pub(super) fn render(look: &Look, earlier: Option<&Look>) -> String {
     let row = |cells: [String; 6]| {
@@ -41,7 +41,22 @@ pub(super) fn render(look: &Look, earlier: Option<&Look>) -> String {
             })),
         }
     }
-    text
+    text + &level_note(look).unwrap_or_default()
+}
+
+/// Says what holds the feature level below this build's.
+fn level_note(look: &Look) -> Option<String> {
+    let shards = || {
+        look.nodes
+            .iter()
+            .flat_map(|node| node.shards.iter().flatten().map(|it| (node.id, it)))
+    };
+    let (level, latest) = (shards().map(|(_, it)| it.level).min()?, Level::LATEST);
+    let reason = match shards().find(|(_, it)| it.max_level < latest) {
+        Some((id, _)) => format!("node {id} runs an older version, or sets upgrade.max_level"),
+        None => "it rises once every member is up and has caught up".to_owned(),
+    };
+    (level < latest).then(|| format!("feature level {level} of {latest}: {reason}\n"))
 }
 
 fn state(node: NodeId, shard: &ShardStatus, left: Option<Duration>) -> String {

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use baton_client::Client;
 use baton_core::protocol::Response;
-use baton_core::replica::Backlog;
 use baton_netio::decode;
 use baton_table::{Query, Table};
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
@@ -16,7 +15,7 @@ use futures_lite::future::poll_fn;
 
 use super::ShardConnector;
 use crate::node::Node;
-use crate::runtime::{Executor, Notifier, Pass};
+use crate::runtime::{Backlog, Executor, Notifier, Pass};
 use crate::shard::CLIENT_LIMITS;
 
 #[test]

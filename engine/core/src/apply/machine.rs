@@ -1,0 +1,126 @@
+//! The trait that users implement.
+
+use std::io::{self, Read, Write};
+
+use crate::types::{Level, Slot, Timestamp};
+
+/// The state that Baton replicates. Each shard of each node has its own,
+/// which starts as [`Default::default`].
+///
+/// Every method but [`query`](Self::query) and [`tidy`](Self::tidy) must be
+/// deterministic: it may depend on the state, its arguments and nothing else. No clock, no randomness, no
+/// I/O, no iteration over a `HashMap`. Commands and queries come from the
+/// network, so answer a malformed one with an error of your own. A panic stops
+/// every replica, and stops it again when it replays its log.
+/// `baton_engine::check_state_machine` tests an implementation.
+///
+/// All but [`restore`](Self::restore) run on the shard's core, between votes,
+/// and should return within a millisecond or so.
+pub trait StateMachine: Default + Send + 'static {
+    /// The state at one moment. `Vec<u8>` will do for a small state.
+    type Snapshot: Snapshot;
+
+    /// Applies a decided command, exactly once, and writes its answer into the
+    /// empty `reply`.
+    ///
+    /// A node that restarts rebuilds its state from a snapshot and the commands
+    /// since, so an effect outside `self` would happen again.
+    fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>);
+
+    /// Answers a linearizable read into the empty `reply`.
+    fn query(&self, context: &Context, query: &[u8], reply: &mut Vec<u8>);
+
+    /// Freezes the state. The shard waits for this call, and carries on while
+    /// another core writes the result out.
+    fn snapshot(&self) -> Self::Snapshot;
+
+    /// Rebuilds the state from what [`Snapshot::write_to`] wrote.
+    fn restore(input: &mut dyn Read) -> io::Result<Self>;
+
+    /// When the state next has work to do by itself, such as expiring a key.
+    /// Baton then decides a slot at that time even if no client writes.
+    fn next_deadline(&self) -> Option<Timestamp> {
+        None
+    }
+
+    /// Called before a slot's commands whenever its time has reached
+    /// [`next_deadline`](Self::next_deadline). It may leave work over: it is
+    /// called again for as long as the deadline stays in the past.
+    fn advance(&mut self, context: &Context) {
+        let _ = context;
+    }
+
+    /// Does a little upkeep, such as freeing what a snapshot had need of. It is
+    /// called between slots, many times a second but at no fixed points of the
+    /// log, so it must change no reply, answer or deadline.
+    fn tidy(&mut self) -> Tidying {
+        Tidying::Done
+    }
+}
+
+/// How far [`StateMachine::tidy`] has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tidying {
+    /// There is no more that it can do now.
+    Done,
+    /// The shard calls it again as soon as it has seen to its sockets.
+    Unfinished,
+}
+
+/// A frozen [`StateMachine`].
+pub trait Snapshot: Send + 'static {
+    /// Writes the state out, on the recovery core. `output` is buffered.
+    fn write_to(self, output: &mut dyn Write) -> io::Result<()>;
+}
+
+impl Snapshot for Vec<u8> {
+    fn write_to(self, output: &mut dyn Write) -> io::Result<()> {
+        output.write_all(&self)
+    }
+}
+
+/// Where in the log a [`StateMachine`] is being called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Context {
+    slot: Slot,
+    time: Timestamp,
+    level: Level,
+}
+
+impl Context {
+    /// Makes a context, to call a state machine from a test.
+    pub const fn new(slot: Slot, time: Timestamp) -> Self {
+        Self {
+            slot,
+            time,
+            level: Level::LATEST,
+        }
+    }
+
+    pub(super) const fn at_level(self, level: Level) -> Self {
+        Self { level, ..self }
+    }
+
+    /// The shard's feature level at this slot, which is the same on every replica. The bundled
+    /// table takes a command of a later level for an unknown one, as the builds before it do.
+    pub const fn level(&self) -> Level {
+        self.level
+    }
+
+    /// The slot being applied, which the commands of one batch share. In a
+    /// query, the next slot to be applied.
+    pub const fn slot(&self) -> Slot {
+        self.slot
+    }
+
+    /// The replicated time: the same on every replica for a slot, and never
+    /// earlier than that of the slot before.
+    ///
+    /// A query gets the replica's estimate of the present instead, no earlier
+    /// than the last slot's time, and never moved past a
+    /// [`next_deadline`](StateMachine::next_deadline) that the log has not reached.
+    pub const fn time(&self) -> Timestamp {
+        self.time
+    }
+}

@@ -1,0 +1,197 @@
+//! Client sessions: what makes a retried write apply once, and in order.
+//! They are replicated state, so everything here is deterministic.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, VecDeque};
+
+use rkyv::{Archive, Deserialize, Serialize};
+
+use crate::protocol::entry::WriteOrder;
+use crate::protocol::{Response, Run, Sequence, SessionId};
+
+/// They decide what is applied, so they are part of the state and of each
+/// snapshot, and not a setting that could differ between nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct SessionLimits {
+    /// Past this many, those unused the longest end.
+    pub sessions: u32,
+    /// Replies kept for one session's retries.
+    pub session_reply_bytes: u32,
+    /// The same for all sessions together.
+    pub reply_bytes: u32,
+}
+
+impl Default for SessionLimits {
+    fn default() -> Self {
+        Self {
+            sessions: 16_384,
+            session_reply_bytes: 4 << 20,
+            reply_bytes: 16 << 20,
+        }
+    }
+}
+
+/// What came of an entry, for the node that took it from a client.
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    Answer(Response),
+    /// It is done with, and nobody needs to hear.
+    Silent,
+    /// It came before its turn, and was skipped.
+    Early,
+}
+
+#[derive(Clone, Debug, Default, Archive, Serialize, Deserialize)]
+struct Session {
+    /// The write whose turn it is.
+    next: Sequence,
+    /// The client has stopped waiting for the writes below this one.
+    oldest: Sequence,
+    /// The value of [`Sessions::uses`] at its last use.
+    used: u64,
+    /// Replies to the latest writes, ending with the one before `next`.
+    replies: VecDeque<Run>,
+    reply_bytes: u64,
+}
+
+fn weight(replies: &Run) -> u64 {
+    64 + replies.as_bytes().len() as u64
+}
+
+impl Session {
+    /// Forgets the oldest replies, down to `count` and `bytes`.
+    fn keep_replies(&mut self, count: u64, bytes: u64) {
+        while (self.replies.len() as u64 > count || self.reply_bytes > bytes)
+            && let Some(forgotten) = self.replies.pop_front()
+        {
+            self.reply_bytes -= weight(&forgotten);
+        }
+    }
+
+    fn write(
+        &mut self,
+        order: WriteOrder,
+        most_bytes: u64,
+        apply: impl FnOnce() -> Run,
+    ) -> Outcome {
+        let WriteOrder {
+            session,
+            sequence,
+            oldest,
+        } = order;
+        self.oldest = self.oldest.max(oldest);
+        self.next = self.next.max(self.oldest);
+        self.keep_replies(self.next.0 - self.oldest.0, most_bytes);
+        let replies = match sequence.cmp(&self.next) {
+            Ordering::Greater => return Outcome::Early,
+            Ordering::Less if sequence < self.oldest => return Outcome::Silent,
+            Ordering::Less => {
+                let back = usize::try_from(self.next.0 - sequence.0 - 1).unwrap_or(usize::MAX);
+                self.replies
+                    .iter()
+                    .nth_back(back)
+                    .cloned()
+                    .unwrap_or_default()
+            }
+            Ordering::Equal => {
+                let replies = apply();
+                self.next = sequence.next();
+                self.reply_bytes += weight(&replies);
+                self.replies.push_back(replies.clone());
+                self.keep_replies(u64::MAX, most_bytes);
+                replies
+            }
+        };
+        Outcome::Answer(Response::Written {
+            session,
+            sequence,
+            replies,
+        })
+    }
+}
+
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
+pub(super) struct Sessions {
+    limits: SessionLimits,
+    open: BTreeMap<u64, Session>,
+    /// Counts the entries that have used a session. It also gives the ids.
+    uses: u64,
+    reply_bytes: u64,
+}
+
+impl Sessions {
+    pub fn new(limits: SessionLimits) -> Self {
+        Self {
+            limits,
+            open: BTreeMap::new(),
+            uses: 0,
+            reply_bytes: 0,
+        }
+    }
+
+    pub fn open(&mut self) -> SessionId {
+        let most = self.limits.sessions as usize;
+        if self.open.len() >= most {
+            // Several at a time, because finding them takes a pass over all.
+            for id in self.least_used_first().into_iter().take(most.div_ceil(16)) {
+                self.close(SessionId(id));
+            }
+        }
+        self.uses += 1;
+        self.open.insert(
+            self.uses,
+            Session {
+                used: self.uses,
+                ..Session::default()
+            },
+        );
+        SessionId(self.uses)
+    }
+
+    pub fn close(&mut self, id: SessionId) {
+        self.reply_bytes -= self
+            .open
+            .remove(&id.0)
+            .map_or(0, |session| session.reply_bytes);
+    }
+
+    /// Calls `apply` if it is this write's turn.
+    pub fn write(&mut self, order: WriteOrder, apply: impl FnOnce() -> Run) -> Outcome {
+        let Some(session) = self.open.get_mut(&order.session.0) else {
+            let WriteOrder {
+                session, sequence, ..
+            } = order;
+            return Outcome::Answer(Response::Expired { session, sequence });
+        };
+        self.uses += 1;
+        session.used = self.uses;
+        self.reply_bytes -= session.reply_bytes;
+        let outcome = session.write(order, self.limits.session_reply_bytes.into(), apply);
+        self.reply_bytes += session.reply_bytes;
+        if self.reply_bytes > self.limits.reply_bytes.into() {
+            self.forget_stale_replies();
+        }
+        outcome
+    }
+
+    fn forget_stale_replies(&mut self) {
+        for id in self.least_used_first() {
+            if self.reply_bytes > u64::from(self.limits.reply_bytes) / 4 * 3
+                && let Some(session) = self.open.get_mut(&id)
+            {
+                self.reply_bytes -= std::mem::take(&mut session.reply_bytes);
+                session.replies = VecDeque::new();
+            }
+        }
+    }
+
+    fn least_used_first(&self) -> Vec<u64> {
+        let mut ids: Vec<_> = self
+            .open
+            .iter()
+            .map(|(&id, session)| (session.used, id))
+            .collect();
+        ids.sort_unstable();
+        ids.into_iter().map(|(_, id)| id).collect()
+    }
+}

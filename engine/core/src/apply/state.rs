@@ -1,0 +1,296 @@
+//! All that the log determines: the user's state machine, and Baton's own
+//! state beside it.
+
+use std::fmt;
+use std::io::{self, Read, Write};
+
+use baton_codec::Frame;
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::sessions::{Outcome, SessionLimits, Sessions};
+use super::{Context, Snapshot, StateMachine, Tidying};
+use crate::protocol::entry::{self, Action, RequestId};
+use crate::protocol::{
+    Configuration, Items, MAX_REPLY_BYTES, Response, Run, RunBuilder, StopReason,
+};
+use crate::types::{Batch, Level, Slot, Timestamp};
+
+/// Replies to a run of queries stop once they come to this. The client asks
+/// for the rest, so large values cost a bounded amount at a time.
+const QUERY_REPLY_BYTES: usize = 1 << 20;
+
+/// Baton's own part, which leads each snapshot.
+#[derive(Clone, Debug, Archive, Serialize, Deserialize)]
+struct Metadata {
+    time: Timestamp,
+    /// The last barrier applied.
+    barrier: Option<Batch>,
+    sessions: Sessions,
+}
+
+impl Metadata {
+    /// That of a cluster that begins at `time`, with its founders and no clients.
+    fn at(time: Timestamp, limits: SessionLimits) -> Self {
+        Self {
+            time,
+            barrier: None,
+            sessions: Sessions::new(limits),
+        }
+    }
+
+    fn read(input: &mut dyn Read) -> io::Result<Self> {
+        let mut length = [0; 4];
+        input.read_exact(&mut length)?;
+        let mut bytes = Vec::new();
+        input
+            .take(u32::from_le_bytes(length).into())
+            .read_to_end(&mut bytes)?;
+        let invalid = |error: String| io::Error::new(io::ErrorKind::InvalidData, error);
+        let frame = Frame::from_bytes(&bytes).map_err(|error| invalid(error.to_string()))?;
+        baton_codec::decode(&frame).map_err(|error| invalid(error.to_string()))
+    }
+
+    fn write_to(&self, output: &mut dyn Write) -> io::Result<()> {
+        let frame = baton_codec::encode(self);
+        output.write_all(&(frame.as_bytes().len() as u32).to_le_bytes())?;
+        output.write_all(frame.as_bytes())
+    }
+}
+
+pub struct State {
+    metadata: Metadata,
+    /// That of the last barrier applied.
+    level: Level,
+    machine: Box<dyn Machine>,
+    replies: Replies,
+}
+
+/// A frozen [`State`], for another thread to write out.
+pub struct FrozenState {
+    metadata: Metadata,
+    machine: WriteOut,
+}
+
+type WriteOut = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
+
+impl State {
+    pub fn new<S: StateMachine>(limits: SessionLimits) -> Self {
+        Self::from_parts(Metadata::at(Timestamp::default(), limits), S::default())
+    }
+
+    /// Reads what [`FrozenState::write_to`] wrote.
+    pub fn restore<S: StateMachine>(input: &mut dyn Read) -> io::Result<Self> {
+        let mut state = Self::from_parts(Metadata::read(input)?, S::restore(input)?);
+        if let Some(barrier) = state.barrier() {
+            state.enter(&barrier).map_err(io::Error::other)?;
+        }
+        Ok(state)
+    }
+
+    /// Copies a snapshot for a new cluster. The state machine's bytes stay as they are.
+    pub fn copy_for_new_cluster(input: &mut dyn Read, output: &mut dyn Write) -> io::Result<()> {
+        Metadata::at(Metadata::read(input)?.time, SessionLimits::default()).write_to(output)?;
+        io::copy(input, output).map(drop)
+    }
+
+    fn from_parts(metadata: Metadata, machine: impl StateMachine) -> Self {
+        Self {
+            metadata,
+            level: Level::FIRST,
+            machine: Box::new(machine),
+            replies: Replies::default(),
+        }
+    }
+
+    fn enter(&mut self, batch: &Batch) -> Result<(), StopReason> {
+        if let Some(configuration) = Configuration::of_barrier(batch, Level::LATEST)? {
+            self.level = configuration.level;
+            self.metadata.barrier = Some(Batch(batch.0.to_vec().into()));
+        }
+        Ok(())
+    }
+
+    pub fn freeze(&self) -> FrozenState {
+        FrozenState {
+            metadata: self.metadata.clone(),
+            machine: self.machine.freeze(),
+        }
+    }
+
+    pub fn barrier(&self) -> Option<Batch> {
+        self.metadata.barrier.clone()
+    }
+
+    pub fn time(&self) -> Timestamp {
+        self.metadata.time
+    }
+
+    pub fn next_deadline(&self) -> Option<Timestamp> {
+        self.machine.deadline()
+    }
+
+    pub(super) fn tidy(&mut self) -> Tidying {
+        self.machine.keep_up()
+    }
+
+    /// Applies a slot, tells `done` of each entry, and counts the commands.
+    pub(super) fn apply(
+        &mut self,
+        slot: Slot,
+        batch: &Batch,
+        mut done: impl FnMut(RequestId, Outcome),
+    ) -> Result<u64, StopReason> {
+        self.enter(batch)?;
+        let (time, entries) = entry::unpack(batch);
+        self.metadata.time = self.metadata.time.max(time);
+        let context = Context::new(slot, self.metadata.time).at_level(self.level);
+        self.machine.pass_time(&context);
+        let sessions = &mut self.metadata.sessions;
+        let mut count = 0;
+        for entry in entries {
+            let entry = entry.ok_or(StopReason::UnknownEntry(slot))?;
+            let outcome = match entry.action {
+                Action::Tick => Outcome::Silent,
+                Action::Open => Outcome::Answer(Response::Opened {
+                    session: sessions.open(),
+                }),
+                Action::Close(session) => {
+                    sessions.close(session);
+                    Outcome::Silent
+                }
+                Action::Write(order, commands) => sessions.write(order, || {
+                    count += self
+                        .machine
+                        .apply_run(&context, commands, &mut self.replies);
+                    self.replies.finish()
+                }),
+            };
+            done(entry.id, outcome);
+        }
+        Ok(count)
+    }
+
+    /// Answers queries with the slots below `applied` in effect.
+    pub(super) fn query(&mut self, applied: Slot, present: Timestamp, queries: Items<'_>) -> Run {
+        // Only the log may pass a deadline. If a read did, a later write could
+        // find alive what the read saw expired.
+        let limit = self
+            .next_deadline()
+            .map(|at| Timestamp::from_millis(at.as_millis().saturating_sub(1)));
+        let time = limit
+            .map_or(present, |limit| present.min(limit))
+            .max(self.metadata.time);
+        let context = Context::new(applied, time).at_level(self.level);
+        self.machine.query_run(&context, queries, &mut self.replies);
+        self.replies.finish()
+    }
+}
+
+impl FrozenState {
+    /// The same state, for a new cluster.
+    pub fn for_new_cluster(self) -> Self {
+        Self {
+            metadata: Metadata::at(self.metadata.time, SessionLimits::default()),
+            ..self
+        }
+    }
+
+    pub fn write_to(self, output: &mut dyn Write) -> io::Result<()> {
+        self.metadata.write_to(output)?;
+        (self.machine)(output)
+    }
+}
+
+impl fmt::Debug for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("State").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for FrozenState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FrozenState").finish_non_exhaustive()
+    }
+}
+
+/// Gathers a run's replies, in buffers that are used again and again.
+#[derive(Default)]
+struct Replies {
+    one: Vec<u8>,
+    run: RunBuilder,
+    /// One did not fit, so no later one may take its place.
+    cut_short: bool,
+}
+
+impl Replies {
+    #[inline]
+    fn gather(&mut self, answer: impl FnOnce(&mut Vec<u8>)) {
+        self.one.clear();
+        answer(&mut self.one);
+        self.cut_short |= self.run.bytes() + self.one.len() > MAX_REPLY_BYTES;
+        if !self.cut_short {
+            self.run.push(&self.one);
+        }
+    }
+
+    fn finish(&mut self) -> Run {
+        self.cut_short = false;
+        if self.one.capacity() > 2 * QUERY_REPLY_BYTES {
+            self.one = Vec::new();
+        }
+        self.run.finish()
+    }
+}
+
+/// A [`StateMachine`] without its type. The dynamic call is made once per run,
+/// and the rest of the engine is spared a type parameter.
+trait Machine: Send {
+    fn pass_time(&mut self, context: &Context);
+    fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64;
+    fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies);
+    fn deadline(&self) -> Option<Timestamp>;
+    fn keep_up(&mut self) -> Tidying;
+    fn freeze(&self) -> WriteOut;
+}
+
+impl<S: StateMachine> Machine for S {
+    fn pass_time(&mut self, context: &Context) {
+        if self
+            .next_deadline()
+            .is_some_and(|deadline| deadline <= context.time())
+        {
+            self.advance(context);
+        }
+    }
+
+    fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64 {
+        let mut count = 0;
+        for command in commands {
+            replies.gather(|reply| self.apply(context, command, reply));
+            count += 1;
+        }
+        count
+    }
+
+    fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies) {
+        for query in queries {
+            replies.gather(|reply| self.query(context, query, reply));
+            if replies.cut_short || replies.run.bytes() >= QUERY_REPLY_BYTES {
+                break;
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Timestamp> {
+        self.next_deadline()
+    }
+
+    fn keep_up(&mut self) -> Tidying {
+        self.tidy()
+    }
+
+    fn freeze(&self) -> WriteOut {
+        let snapshot = self.snapshot();
+        Box::new(move |output| snapshot.write_to(output))
+    }
+}

@@ -1,0 +1,31 @@
+//! Multi-Paxos with seamless coordinators, after Vieira, Garcia and Buzato.
+//!
+//! In the paper's order: [`acceptor`] promises and votes, [`learner`] finds out what has won,
+//! [`activation`] makes a [`coordinator`], which runs both phases in [`proposals`], and
+//! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members.
+
+mod acceptor;
+mod activation;
+mod clock;
+mod confirmation;
+mod coordinator;
+mod detector;
+mod election;
+mod epochs;
+mod learner;
+mod peers;
+mod proposals;
+mod queue;
+mod reconfiguration;
+mod takeover;
+mod tally;
+
+pub(crate) use acceptor::Acceptor;
+pub(crate) use clock::Clock;
+pub(crate) use coordinator::{Activations, Coordinator};
+pub(crate) use election::Election;
+pub(crate) use epochs::Epochs;
+pub(crate) use learner::Learner;
+pub(crate) use reconfiguration::Reconfiguration;
+pub(crate) use takeover::Takeovers;
+pub(crate) use tally::Tally;

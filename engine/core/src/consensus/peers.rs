@@ -1,0 +1,157 @@
+//! The failure detector: which peers are in reach, and what they last said.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use baton_tuning::NodeId;
+
+use crate::effects::Outbox;
+use crate::protocol::{ElectionState, Fitness, Heartbeat, Progress, Role};
+use crate::types::{Level, Membership, Moment, NodeSet};
+
+#[derive(Debug)]
+pub(crate) struct Peers {
+    me: NodeId,
+    timeout: Duration,
+    /// The peers heard within the timeout, on a connection that is still open, and when.
+    heard: BTreeMap<NodeId, (Moment, ElectionState)>,
+    /// The peers that have fallen silent on a connection that is still open.
+    silent: NodeSet,
+    /// Until then, one of those may only seem to be back: what it sent before
+    /// the silence arrives first, and TCP may need another timeout for the rest.
+    unsure_until: Moment,
+    checked: Moment,
+    /// It outlasts a silence.
+    progress: BTreeMap<NodeId, Progress>,
+    /// What each open connection's handshake allows.
+    max_levels: BTreeMap<NodeId, Level>,
+}
+
+impl Peers {
+    pub(super) fn new(me: NodeId, timeout: Duration) -> Self {
+        Self {
+            me,
+            timeout,
+            heard: BTreeMap::new(),
+            silent: NodeSet::default(),
+            unsure_until: Moment::default(),
+            checked: Moment::default(),
+            progress: BTreeMap::new(),
+            max_levels: BTreeMap::new(),
+        }
+    }
+
+    /// A new epoch has begun, in which nobody has a role yet.
+    pub(super) fn on_epoch(&mut self, members: Membership) {
+        self.progress
+            .retain(|&node, _| members.all().contains(node));
+        self.heard.retain(|&node, (_, state)| {
+            state.role = Role::Idle;
+            state.eligible &= members.voters.contains(node);
+            members.all().contains(node)
+        });
+    }
+
+    pub fn on_heartbeat(&mut self, from: NodeId, heartbeat: &Heartbeat, now: Moment) {
+        self.heard.insert(from, (now, heartbeat.state));
+        self.progress.insert(from, heartbeat.progress);
+        if self.silent.contains(from) {
+            self.silent = self.silent.without(NodeSet::of(from));
+            self.unsure_until = now + 2 * self.timeout;
+        }
+    }
+
+    /// What still counts of a heartbeat from an earlier epoch. A node whose disk
+    /// has stalled cannot enter this one, and must not be waited for.
+    pub fn on_fitness(&mut self, from: NodeId, fitness: Fitness) {
+        if let Some((_, state)) = self.heard.get_mut(&from) {
+            state.fitness = fitness;
+            state.eligible &= fitness == Fitness::Fit;
+        }
+    }
+
+    /// Any message is a sign of life: heartbeats can queue behind batches.
+    pub fn on_traffic(&mut self, from: NodeId, now: Moment) {
+        if let Some((heard, _)) = self.heard.get_mut(&from) {
+            *heard = now;
+        }
+    }
+
+    pub(super) fn on_connect(&mut self, peer: NodeId, max_level: Level) {
+        self.max_levels.insert(peer, max_level);
+    }
+
+    pub fn on_disconnect(&mut self, peer: NodeId) {
+        self.heard.remove(&peer);
+        self.max_levels.remove(&peer);
+        self.silent = self.silent.without(NodeSet::of(peer));
+    }
+
+    /// Suspects the peers that have been silent for the timeout.
+    pub fn expire(&mut self, out: &mut Outbox) {
+        // Time in which this node did not run is not held against them.
+        let (now, usual) = (out.now(), self.timeout / 4);
+        let excused = (now - std::mem::replace(&mut self.checked, now)).saturating_sub(usual);
+        out.wake_at(now + usual);
+        self.heard.retain(|&node, (heard, _)| {
+            *heard = now.min(*heard + excused);
+            let is_silent = out.is_due(*heard + self.timeout);
+            if is_silent {
+                self.silent.insert(node);
+            }
+            !is_silent
+        });
+    }
+
+    pub(super) fn is_unsure(&self) -> bool {
+        self.checked < self.unsure_until
+    }
+
+    pub(super) fn heard(&self) -> NodeSet {
+        self.heard.keys().copied().collect()
+    }
+
+    /// The peers that this node hears, and that hear it.
+    pub(super) fn reachable(&self) -> impl Iterator<Item = (NodeId, &ElectionState)> {
+        let states = self.heard.iter().map(|(&node, (_, state))| (node, state));
+        states.filter(|(_, state)| state.hears.contains(self.me))
+    }
+
+    pub fn reachable_set(&self) -> NodeSet {
+        self.reachable().map(|(node, _)| node).collect()
+    }
+
+    pub(super) fn state_of(&self, node: NodeId) -> Option<&ElectionState> {
+        let (_, state) = self.heard.get(&node)?;
+        state.hears.contains(self.me).then_some(state)
+    }
+
+    /// The reachable peers that `counts` accepts.
+    pub(super) fn reachable_where(&self, counts: impl Fn(&ElectionState) -> bool) -> NodeSet {
+        let peers = self.reachable().filter(|(_, state)| counts(state));
+        peers.map(|(node, _)| node).collect()
+    }
+
+    /// The reachable peers whose logs `counts` accepts.
+    pub fn with_progress(&self, counts: impl Fn(Progress) -> bool) -> NodeSet {
+        let nodes = self.reachable().map(|(node, _)| node);
+        nodes
+            .filter(|&it| self.progress(it).is_some_and(&counts))
+            .collect()
+    }
+
+    /// The reachable peers that are not far behind.
+    pub fn current(&self) -> NodeSet {
+        self.with_progress(|log| !log.lagging)
+    }
+
+    pub fn progress(&self, node: NodeId) -> Option<Progress> {
+        self.progress.get(&node).copied()
+    }
+
+    /// The highest level that all of `nodes` are known to allow, up to `own`.
+    pub(super) fn max_level(&self, nodes: NodeSet, own: Level) -> Level {
+        let of = |node| self.max_levels.get(&node).copied().unwrap_or_default();
+        nodes.iter().map(of).fold(own, Level::min)
+    }
+}

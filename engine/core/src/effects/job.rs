@@ -1,0 +1,95 @@
+//! What a replica and its node's recovery core say to each other.
+
+use baton_tuning::{Budget, NodeId};
+
+use crate::apply::{FrozenState, State};
+use crate::protocol::{Configuration, LogAsk, Pace};
+use crate::types::{Batch, Holdings, NodeSet, Position, Slot, SnapshotId, Source, Span};
+
+/// What a replica would have its recovery core fetch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// One answer from each donor.
+    Log {
+        donors: NodeSet,
+        span: Span,
+        pace: Pace,
+    },
+    /// A whole snapshot.
+    Snapshot {
+        donor: NodeId,
+        at_least: Slot,
+        pace: Pace,
+    },
+}
+
+impl Want {
+    pub fn pace(self) -> Pace {
+        match self {
+            Self::Log { pace, .. } | Self::Snapshot { pace, .. } => pace,
+        }
+    }
+
+    pub fn at(mut self, new: Pace) -> Self {
+        match &mut self {
+            Self::Log { pace, .. } | Self::Snapshot { pace, .. } => *pace = new,
+        }
+        self
+    }
+}
+
+/// From a replica to its recovery core.
+#[derive(Debug)]
+pub enum Job {
+    /// Replaces the last want.
+    Want(Option<Want>),
+    /// Answers [`Report::Asked`].
+    Serve {
+        to: NodeId,
+        holdings: Holdings<Source>,
+        pace: Pace,
+    },
+    /// Reads batches back from the replica's own log.
+    Load(Vec<(Slot, Position)>),
+    WriteSnapshot {
+        slot: Slot,
+        state: Box<FrozenState>,
+    },
+    /// The shard's members, to keep connections to.
+    Reconfigure(Configuration),
+    SetBudget(Budget),
+    /// Frees a state, which can take longer than a shard can spare.
+    Discard(Box<State>),
+}
+
+/// From the recovery core to a replica.
+#[derive(Debug)]
+pub enum Report {
+    Asked {
+        by: NodeId,
+        ask: LogAsk,
+    },
+    Fetched {
+        from: NodeId,
+        holdings: Holdings,
+    },
+    /// The want has been given up.
+    Unanswered,
+    Loaded(Vec<(Slot, Batch)>),
+    SnapshotWanted {
+        at_least: Slot,
+    },
+    /// The replica's own snapshot is damaged.
+    SnapshotUnreadable,
+    /// None if it could not be.
+    SnapshotWritten(Option<SnapshotId>),
+    SnapshotProgress {
+        bytes: u64,
+        left: u64,
+    },
+    /// It is durable, and ends the want.
+    SnapshotReceived {
+        id: SnapshotId,
+        state: Box<State>,
+    },
+}

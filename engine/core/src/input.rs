@@ -1,0 +1,46 @@
+//! What goes into a replica.
+
+use std::time::Duration;
+
+use baton_tuning::NodeId;
+
+use crate::effects::Report;
+use crate::protocol::{Access, ClientId, Message, Request};
+use crate::types::{Level, Position};
+
+/// After any number of events, and no later than the replica's next deadline, the host takes a
+/// turn: [`Dispatch`](Self::Dispatch), then [`Apply`](Self::Apply) while it may, then
+/// [`Serve`](Self::Serve).
+#[derive(Debug)]
+pub enum Input {
+    /// A connection has opened, to a peer that allows this level. What was sent before may be lost.
+    Connected(NodeId, Level),
+    Message(NodeId, Message),
+    Disconnected(NodeId),
+
+    ClientConnected(ClientId, Access),
+    Request(ClientId, Request),
+    /// So much waits to go to the client that its reads should wait.
+    Congested(ClientId),
+    Relieved(ClientId),
+    ClientGone(ClientId),
+
+    /// The oldest record that was not durable now is, at this position.
+    Durable(Position),
+    Report(Report),
+
+    /// Start a round, whatever the detector thinks. That is always safe.
+    Stand,
+    /// Start handing over, before a shutdown.
+    Leave,
+    /// The CPU time that the host has gone without looking at its sockets, for the status.
+    TurnTook(Duration),
+
+    /// Act on the events so far, as far as other nodes and the disk are
+    /// concerned. It is quick, and the host should start its I/O right after.
+    Dispatch,
+    /// Apply the next slot.
+    Apply,
+    /// Answer reads, see to recovery and snapshots, and set the next deadline.
+    Serve,
+}

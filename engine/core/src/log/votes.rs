@@ -1,0 +1,56 @@
+//! The held values that are only votes.
+
+use std::collections::BTreeMap;
+
+use crate::types::{Certainty, Epoch, Round, Slot, Span};
+
+/// The round of this acceptor's latest vote in each slot, until it is known to have won.
+#[derive(Debug, Default)]
+pub(super) struct Votes(BTreeMap<Slot, Round>);
+
+impl Votes {
+    pub fn count(&self) -> u64 {
+        self.0.len() as u64
+    }
+
+    /// What is known of the value in `slot`, given that one is held.
+    pub fn certainty(&self, slot: Slot) -> Certainty {
+        let vote = self.0.get(&slot);
+        vote.map_or(Certainty::Chosen, |&round| Certainty::Voted(round))
+    }
+
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.0.contains_key(&slot)
+    }
+
+    pub fn set(&mut self, slot: Slot, certainty: Certainty) {
+        match certainty {
+            Certainty::Voted(round) => {
+                let earlier = self.0.insert(slot, round);
+                assert!(
+                    earlier <= Some(round),
+                    "a vote in slot {slot} replaces a higher one"
+                );
+            }
+            Certainty::Chosen => _ = self.0.remove(&slot),
+        }
+    }
+
+    /// The votes cast in `round` within `span` have won. Returns how many there were.
+    pub fn choose(&mut self, round: Round, span: Span) -> usize {
+        let slots = span.start..span.end.max(span.start);
+        self.0.extract_if(slots, |_, own| *own == round).count()
+    }
+
+    /// Removes and names the votes from `start` on that were cast before `epoch`.
+    pub fn void(&mut self, epoch: Epoch, start: Slot) -> impl Iterator<Item = Slot> {
+        let void = self
+            .0
+            .extract_if(start.., move |_, round| round.epoch < epoch);
+        void.map(|(slot, _)| slot)
+    }
+
+    pub fn forget_below(&mut self, first: Slot) {
+        self.0 = self.0.split_off(&first);
+    }
+}

@@ -1,0 +1,42 @@
+//! What a replica is told once, at its start.
+
+use std::time::Duration;
+
+use baton_tuning::{NodeId, Settings, ShardId};
+
+use crate::protocol::Disk;
+use crate::types::{Level, NodeSet};
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub me: NodeId,
+    pub disk: Disk,
+    /// The members of the first epoch, if this node is one of them.
+    pub founders: NodeSet,
+    /// How many nodes the cluster file lists.
+    pub listed_nodes: usize,
+    pub shard: ShardId,
+    pub settings: Settings,
+    /// The highest that this build supports. The simulator plays older builds with it.
+    pub supported: Level,
+    /// Random, and new at each start: it keeps a late answer to an earlier
+    /// process from being taken for an answer to this one.
+    pub seed: u64,
+}
+
+impl Options {
+    /// Whether to start without a damaged snapshot. With no peer to fetch another from, the file
+    /// is all there is, and must stay.
+    pub fn may_set_snapshot_aside(&self) -> bool {
+        self.listed_nodes > 1
+    }
+
+    pub(crate) fn max_level(&self) -> Level {
+        self.supported.allowed_by(&self.settings)
+    }
+
+    /// How long to wait for an answer before asking again.
+    pub(crate) fn retry_after(&self) -> Duration {
+        self.settings.election.timeout / 2
+    }
+}

@@ -1,0 +1,173 @@
+//! What a client and a shard say to each other, after the handshake.
+//!
+//! A connection leads to one shard of one node. The node speaks first, with
+//! [`Response::Greeting`]. While the connection lasts, the node sees each
+//! request through, whatever happens to the coordinator: a client sends a
+//! request again only on a new connection.
+
+use baton_codec::Blob;
+use baton_tuning::{Budget, NodeId};
+use rkyv::{Archive, Deserialize, Serialize};
+
+use super::{Change, MAX_RUN_BYTES, Run, ShardStatus, Verdict};
+use crate::types::{Level, number};
+
+/// The largest frame that a client may send.
+pub const MAX_REQUEST_BYTES: usize = MAX_RUN_BYTES + 1024;
+
+/// The most that the replies to one run may come to.
+pub const MAX_REPLY_BYTES: usize = 32 << 20;
+
+/// The largest frame that a client must take.
+pub const MAX_RESPONSE_BYTES: usize = MAX_REPLY_BYTES + 1024;
+
+number! {
+    /// A client session of one shard. The log hands these out, and never twice.
+    SessionId(pub u64)
+}
+
+number! {
+    /// Numbers a session's writes, from 0 and without gaps.
+    Sequence(pub u64)
+}
+
+impl Sequence {
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+number! {
+    /// The client's own name for a read.
+    ReadId(pub u64)
+}
+
+/// A connection of a client or an administrator. None is ever used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientId(pub u64);
+
+/// What a connection may ask for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Client,
+    /// With the level that it supports, which bounds the responses that it gets.
+    Admin(Level),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Request {
+    /// Asks for a session. Asking twice only leaves an unused one behind.
+    Open,
+    /// Commands that apply together, once, after the session's earlier writes.
+    Write {
+        session: SessionId,
+        sequence: Sequence,
+        /// The oldest write that the client still waits for. Replies below it
+        /// are forgotten, and a write below it that has not applied never will.
+        oldest: Sequence,
+        commands: Run,
+    },
+    /// Ends a session. It gets no response.
+    Close { session: SessionId },
+    /// Queries that see every write acknowledged before they were sent. They
+    /// are not ordered with writes still in flight.
+    Read { id: ReadId, queries: Run },
+    /// Administrators only: asks for [`Response::status`].
+    Status,
+    /// Administrators only: makes this node the coordinator. The response is
+    /// [`Response::Coordinating`], [`Response::Superseded`] or [`Response::Leave`].
+    TakeOver,
+    /// Administrators only: asks for a [`Response::Verdict`].
+    Change(Change),
+    /// Administrators only: sets the node's recovery budget, until it restarts.
+    /// The response is [`Response::status`].
+    SetBudget(Budget),
+    /// Administrators only: a read of nothing. [`Response::Answered`] comes once
+    /// the node has applied every write that was acknowledged before.
+    Fence,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum Response {
+    /// Sent first, to clients and not to administrators.
+    Greeting {
+        /// The coordinator, if it is another node and can serve clients: going
+        /// there saves each write a hop.
+        coordinator: Option<NodeId>,
+    },
+    /// Sent once per election timeout to a client that is kept waiting, so
+    /// that it can tell a slow node from a silent one.
+    Alive,
+    Opened {
+        session: SessionId,
+    },
+    /// The write is applied, all of it. `replies` may stop short: past
+    /// [`MAX_REPLY_BYTES`], or if this answers a retry and they are forgotten.
+    Written {
+        session: SessionId,
+        sequence: Sequence,
+        replies: Run,
+    },
+    /// The session has ended, and none of its writes applies from here on. If
+    /// this write was sent on no other connection, it was not applied.
+    Expired {
+        session: SessionId,
+        sequence: Sequence,
+    },
+    /// `replies` stops short where it would pass [`MAX_REPLY_BYTES`]. The rest
+    /// may be asked again; if there is none, the first reply alone is too large.
+    Answered {
+        id: ReadId,
+        replies: Run,
+    },
+    /// The node has dropped this connection's requests, and takes no more on
+    /// it. Writes among them may still apply. It can come in place of the greeting.
+    Leave {
+        reason: LeaveReason,
+        /// A node that looks able to serve.
+        to: Option<NodeId>,
+    },
+    /// Boxed, because each response is as long on the wire as the longest kind.
+    Status(Box<ShardStatus>),
+    Coordinating,
+    Verdict(Verdict),
+    /// From level 2, the status as JSON, which can gain fields.
+    StatusJson(Blob),
+    /// From level 2: a later request has chosen another node to coordinate.
+    Superseded {
+        by: NodeId,
+    },
+}
+
+impl Response {
+    /// `status`, in the form for an administrator that supports `level`.
+    pub fn status(status: ShardStatus, level: Level) -> Self {
+        if level < Level::SECOND {
+            return Self::Status(status.into());
+        }
+        let json = serde_json::to_vec(&status).expect("a status is plain data");
+        Self::StatusJson(json.into())
+    }
+
+    /// The status in either form.
+    pub fn into_status(self) -> Option<ShardStatus> {
+        match self {
+            Self::Status(status) => Some(*status),
+            Self::StatusJson(json) => serde_json::from_slice(&json).ok(),
+            _ => None,
+        }
+    }
+}
+
+/// Why a node sends a client away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub enum LeaveReason {
+    /// Its replica is far behind.
+    Lagging,
+    /// It cannot reach a quorum.
+    NoQuorum,
+    /// It is shutting down, its disk has stalled, or it is to coordinate and is no voter.
+    Unfit,
+    /// The request was malformed, over a limit, or not for this kind of client.
+    BadRequest,
+}

@@ -1,0 +1,34 @@
+//! What a replica cannot go on from.
+
+use crate::types::{Level, Slot};
+
+/// Why a replica stops, or does not start. Skipping what it does not understand would make it
+/// differ from the others in silence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StopReason {
+    #[error("its log was written by a later version of Baton: run that version")]
+    UnknownRecord,
+    #[error(
+        "slot {0} holds an entry that this version of Baton does not understand: run a later version"
+    )]
+    UnknownEntry(Slot),
+    #[error(
+        "the cluster has decided a configuration that this version of Baton does not understand: run a later version"
+    )]
+    UnknownBarrier,
+    #[error(
+        "the cluster is at feature level {needed}, and this version of Baton supports only {supported}: run a later version"
+    )]
+    LevelTooHigh { needed: Level, supported: Level },
+    #[error(
+        "its snapshot is missing, and there is no other node to fetch it from: put the file back, or run `baton restore` with a backup"
+    )]
+    SnapshotLost,
+}
+
+impl StopReason {
+    pub(crate) fn check_level(needed: Level, supported: Level) -> Result<(), Self> {
+        let error = Self::LevelTooHigh { needed, supported };
+        (needed <= supported).then_some(()).ok_or(error)
+    }
+}

@@ -1,0 +1,154 @@
+//! One checker per property. Each fails with a message that starts with its name.
+
+mod agreement;
+mod bounds;
+mod durability;
+mod handover;
+mod levels;
+pub mod membership;
+mod order;
+mod outcomes;
+mod promises;
+mod reads;
+mod transfers;
+
+use baton_tuning::NodeId;
+
+use self::agreement::Agreement;
+use self::bounds::Bounds;
+use self::durability::Durability;
+use self::handover::Handover;
+use self::levels::Levels;
+use self::membership::{Epochs, opened_by};
+use self::order::Order;
+use self::outcomes::Outcomes;
+use self::promises::Promises;
+use self::reads::Reads;
+use self::transfers::Transfers;
+use super::coverage::Coverage;
+use super::disk::DiskId;
+use super::machine::{self, Op, Reading};
+use super::shape::Shape;
+use baton_core::Slot;
+use baton_core::protocol::{Message, Record};
+use baton_core::{Batch, Epoch, Inspection, Regions, Round};
+
+pub struct Checks {
+    pub agreement: Agreement,
+    pub epochs: Epochs,
+    pub levels: Levels,
+    pub transfers: Transfers,
+    pub promises: Promises,
+    pub outcomes: Outcomes,
+    bounds: Bounds,
+    durability: Durability,
+    handover: Handover,
+    order: Order,
+    reads: Reads,
+}
+
+impl Checks {
+    pub fn new(shape: &Shape) -> Self {
+        Self {
+            agreement: Agreement::default(),
+            bounds: Bounds::new(shape),
+            outcomes: Outcomes::default(),
+            durability: Durability::default(),
+            epochs: Epochs::new(shape.founders()),
+            handover: Handover::default(),
+            levels: Levels::default(),
+            transfers: Transfers::default(),
+            order: Order::default(),
+            promises: Promises::default(),
+            reads: Reads::default(),
+        }
+    }
+
+    pub fn on_append(&mut self, disk: DiskId, record: &Record) {
+        self.epochs.on_append(disk, record);
+        self.promises.on_append(disk, record);
+        self.durability.on_append(&self.epochs, record);
+        if let Record::Vote(vote) = record
+            && let Some(next) = opened_by(&vote.batch)
+        {
+            (self.levels).on_proposed(self.epochs.of_epoch(vote.mark.round.epoch), &next);
+            self.handover.on_proposed(vote.slot, &next);
+            (self.epochs).on_proposed(vote.mark.round.epoch, vote.slot, next);
+        }
+    }
+
+    pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
+        self.promises.on_durable(disk, record);
+        self.handover.on_durable(disk, record);
+        (self.durability).on_durable(&mut self.epochs, disk.node, record);
+        if let Record::Learned { batch, .. } = record
+            && let Some(configuration) = opened_by(batch)
+        {
+            self.epochs.on_stored(disk, configuration.epoch);
+        }
+    }
+
+    /// A snapshot of the slots below `end` is durable.
+    pub fn on_snapshot(&mut self, disk: DiskId, end: Slot) {
+        self.handover.on_snapshot(disk, end);
+        self.epochs.on_stored(disk, self.epochs.of_slot(end));
+    }
+
+    pub fn on_send(&mut self, disk: DiskId, message: &Message) {
+        self.epochs.on_send(disk, message);
+        self.promises.on_send(disk, message);
+        self.durability.on_send(disk.node, message);
+    }
+
+    pub fn on_activation(&self, round: Round, regions: Regions) {
+        self.bounds.on_activation(regions);
+        (self.promises).on_activation(self.epochs.of_epoch(round.epoch), round);
+    }
+
+    pub fn on_learned(&mut self, slot: Slot, batch: &Batch) {
+        self.agreement.on_learned(slot, batch);
+        self.durability.on_learned(&self.epochs, slot, batch);
+    }
+
+    pub fn tally(&self, coverage: &mut Coverage) {
+        self.agreement.tally(coverage);
+        self.durability.tally(&self.epochs, coverage);
+        for pair in self.epochs.history().windows(2) {
+            coverage.on_change(&pair[0], &pair[1]);
+        }
+    }
+
+    pub fn after_turn(&mut self, node: NodeId, epoch: Epoch, load: Inspection) {
+        let members = self.epochs.of_epoch(epoch).members.len();
+        self.bounds.on_load(node, members, load);
+        self.agreement.on_applied(load.applied);
+        machine::drain_steps(|step| {
+            if self.agreement.on_step(step) {
+                self.order.on_step(step);
+                self.outcomes.on_step(step);
+            }
+        });
+    }
+
+    /// A client submits a request.
+    pub fn begin(&mut self) -> Op {
+        self.outcomes.begin();
+        self.reads.begin()
+    }
+
+    /// Returns the reading after the write's last command.
+    pub fn on_written(
+        &mut self,
+        op: Op,
+        replies: impl Iterator<Item = Option<Reading>>,
+    ) -> Reading {
+        let steps = self.agreement.steps();
+        let reading = self.outcomes.on_acknowledged(op, replies, steps);
+        self.reads.on_seen(reading);
+        reading
+    }
+
+    pub fn on_read(&mut self, op: Op, reading: Reading) {
+        self.reads.on_read(op, reading, self.agreement.steps());
+    }
+}

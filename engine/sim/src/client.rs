@@ -1,0 +1,227 @@
+//! Drives a client's [`Session`], and gives it work.
+
+use std::time::Duration;
+
+use baton_tuning::NodeId;
+
+use super::coverage::Seen;
+use super::machine::{Command, Op, Reading};
+use super::world::{Event, World};
+use baton_client::internal::{Answers, Failure, Link, Options, Session};
+use baton_client::{ClientError, Outcome};
+use baton_core::Input;
+use baton_core::protocol::{Access, ClientId, Response};
+
+/// No run of commands is longer, in bytes.
+pub const MOST_RUN_BYTES: usize = 1000;
+
+/// How a request ended. A write's reading is that after its last command.
+pub type Ending = Result<Reading, ClientError>;
+
+/// The requests that a client makes by itself.
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    /// The usual time between two bursts.
+    pub pause: Duration,
+    pub burst: u8,
+    pub read_percent: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Token {
+    Write(Op),
+    Read(Op),
+}
+
+pub struct Client {
+    index: usize,
+    session: Session<Token>,
+    link: Option<(NodeId, ClientId)>,
+    dials: u64,
+    wake: Option<Duration>,
+    pub workload: Option<Workload>,
+    next_burst: Duration,
+    unfinished: usize,
+    pub endings: Vec<(Op, Ending)>,
+}
+
+/// Which client a connection belongs to.
+pub fn owner(connection: ClientId) -> usize {
+    (connection.0 >> 32) as usize
+}
+
+impl Client {
+    const MOST_UNFINISHED: usize = 12;
+
+    pub fn new(index: usize, options: &Options) -> Self {
+        Self {
+            index,
+            session: Session::new(options),
+            link: None,
+            dials: 0,
+            wake: None,
+            workload: None,
+            next_burst: Duration::ZERO,
+            unfinished: 0,
+            endings: Vec::new(),
+        }
+    }
+
+    pub fn node(&self) -> Option<NodeId> {
+        self.link.map(|(node, _)| node)
+    }
+
+    pub fn ending(&self, op: Op) -> Option<&Ending> {
+        let found = self.endings.iter().rfind(|(ended, _)| *ended == op);
+        found.map(|(_, ending)| ending)
+    }
+
+    pub fn write(&mut self, world: &mut World, items: u8, padding: usize, alarm: u16) -> Op {
+        let (client, op) = (self.index as u8, world.checks.begin());
+        let command = |item| Command {
+            client,
+            op,
+            item,
+            alarm,
+        };
+        let run = (0..items).map(|item| command(item).encode(padding));
+        self.unfinished += 1;
+        (self.session).write(world.now, run.collect(), items.into(), Token::Write(op));
+        op
+    }
+
+    pub fn read(&mut self, world: &mut World) -> Op {
+        let (op, run) = (world.checks.begin(), [b"?"].into_iter().collect());
+        self.unfinished += 1;
+        self.session.read(world.now, run, 1, Token::Read(op));
+        op
+    }
+
+    pub fn on_response(&mut self, world: &mut World, from: ClientId, response: Option<Response>) {
+        if self.link.is_none_or(|(_, current)| current != from) {
+            return;
+        }
+        trace!(world, "client {} takes {response:?}", self.index);
+        match response {
+            Some(response) => {
+                if matches!(response, Response::Expired { .. }) {
+                    world.coverage.count(Seen::SessionsExpired);
+                }
+                self.session.handle_response(world.now, response);
+                self.poll(world);
+            }
+            None => self.break_link(world),
+        }
+    }
+
+    pub fn break_link(&mut self, world: &mut World) {
+        if self.link.is_some() {
+            self.hang_up(world);
+            let failure = Failure::Unreachable(String::new());
+            self.session.handle_failure(world.now, failure);
+            self.poll(world);
+        }
+    }
+
+    /// Ends the session if it is idle. The next write opens another.
+    pub fn close_session(&mut self, world: &mut World) {
+        if let Some((node, connection)) = self.link
+            && let Some(request) = self.session.close()
+        {
+            world.send_from_client(node, Input::Request(connection, request));
+        }
+    }
+
+    pub fn on_wake(&mut self, world: &mut World) {
+        if self.wake.take_if(|at| *at <= world.now).is_some() {
+            self.session.handle_timeout(world.now);
+            self.poll(world);
+        }
+    }
+
+    pub fn poll(&mut self, world: &mut World) {
+        if let Some(workload) = self.workload.filter(|_| world.now >= self.next_burst) {
+            self.next_burst = world.now + world.about(workload.pause);
+            self.submit_burst(world, workload);
+        }
+        while let Some(link) = self.session.poll_link(world.now) {
+            self.hang_up(world);
+            if let Link::Connect(node) = link {
+                self.dials += 1;
+                let connection = ClientId((self.index as u64) << 32 | self.dials);
+                self.link = Some((node, connection));
+                world.send_from_client(node, Input::ClientConnected(connection, Access::Client));
+            }
+        }
+        while let Some(request) = self.session.poll_request(world.now) {
+            let (node, connection) = self.link.expect("a request needs a connection");
+            world.send_from_client(node, Input::Request(connection, request));
+        }
+        while let Some((token, result)) = self.session.poll_completion() {
+            trace!(world, "client {} ends {token:?}: {result:?}", self.index);
+            self.unfinished -= 1;
+            self.endings.push(match token {
+                Token::Write(op) => (op, end_write(world, op, result)),
+                Token::Read(op) => (op, end_read(world, op, result)),
+            });
+        }
+        let due = [
+            self.session.poll_timeout(),
+            self.workload.map(|_| self.next_burst),
+        ];
+        if let Some(at) = due.into_iter().flatten().min()
+            && self.wake.is_none_or(|wake| at < wake)
+        {
+            self.wake = Some(at);
+            world.schedule(at.saturating_sub(world.now), Event::WakeClient(self.index));
+        }
+    }
+
+    fn submit_burst(&mut self, world: &mut World, workload: Workload) {
+        let room = Self::MOST_UNFINISHED.saturating_sub(self.unfinished);
+        for _ in 0..room.min(world.random.u8(1..=workload.burst).into()) {
+            if world.percent(workload.read_percent) {
+                self.read(world);
+                continue;
+            }
+            let random = &mut world.random;
+            let (items, padding, alarm) = match random.u8(..16) {
+                0 => (random.u8(2..=3), random.usize(..300), 0),
+                1 => (1, 0, random.u16(1..100)),
+                _ => (1, 0, 0),
+            };
+            self.write(world, items, padding, alarm);
+        }
+    }
+
+    fn hang_up(&mut self, world: &mut World) {
+        if let Some((node, connection)) = self.link.take() {
+            world.send_from_client(node, Input::ClientGone(connection));
+        }
+    }
+}
+
+fn end_write(world: &mut World, op: Op, result: Result<Answers, ClientError>) -> Ending {
+    let answers = result.inspect_err(|error| match error.outcome() {
+        Outcome::NotApplied => {
+            world.coverage.count(Seen::WritesNotApplied);
+            world.checks.outcomes.on_not_applied(op);
+        }
+        Outcome::Unknown | Outcome::Applied => world.coverage.count(Seen::WritesUnknown),
+    })?;
+    let replies = answers.iter().map(|reply| reply.ok().map(Reading::decode));
+    let reading = world.checks.on_written(op, replies);
+    world.coverage.count(Seen::WritesAcknowledged);
+    if answers.whole().is_err() {
+        world.coverage.count(Seen::RepliesLost);
+    }
+    Ok(reading)
+}
+
+fn end_read(world: &mut World, op: Op, result: Result<Answers, ClientError>) -> Ending {
+    let reading = result?.replies().iter().next().map(Reading::decode);
+    let reading = reading.expect("a small query has its reply");
+    world.checks.on_read(op, reading);
+    world.coverage.count(Seen::ReadsAnswered);
+    Ok(reading)
+}

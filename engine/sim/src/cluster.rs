@@ -1,0 +1,275 @@
+//! The event loop, and the levers that faults and scripts pull.
+
+use std::time::Duration;
+
+use baton_tuning::{Budget, NodeId};
+
+use super::checks::membership::members;
+use super::client::{self, Client};
+use super::coverage::Seen;
+use super::disk::{Disk, DiskId};
+use super::machine::{self, Reading};
+use super::network::Network;
+use super::node::{Node, Stop, TICK};
+use super::operator::Operator;
+use super::shape::{Build, Shape};
+use super::world::{Event, World};
+use super::{FOREVER, ms};
+use baton_client::ShardStatus;
+use baton_client::internal::Options;
+use baton_core::protocol::{Access, ClientId, Request, Response, Run};
+use baton_core::{Input, Level};
+
+/// How long anything may take that must happen.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Administrators' connections are numbered from here.
+const ADMINS: u64 = 1 << 63;
+
+pub struct Cluster {
+    pub world: World,
+    pub nodes: Vec<Node>,
+    pub clients: Vec<Client>,
+    pub operator: Operator,
+    pub admin_responses: Vec<Response>,
+    admins: u64,
+}
+
+impl Cluster {
+    pub fn new(shape: Shape, random: fastrand::Rng) -> Self {
+        // A run that failed on this thread may have left some behind.
+        machine::drain_steps(drop);
+        let budget = shape.settings.recovery.budget;
+        let machine = |id| {
+            if shape.founders().contains(id) {
+                return Node::new(Disk::new(DiskId::founder(id)), budget);
+            }
+            let mut spare = Node::new(Disk::new(DiskId::joiner(id, u32::MAX)), budget);
+            spare.down_until = FOREVER;
+            spare
+        };
+        let nodes = shape.ids().map(machine).collect();
+        let mut world = World::new(shape, random);
+        trace!(world, "{:?}", world.shape);
+        for id in world.shape.ids() {
+            let delay = world.up_to(TICK);
+            world.schedule(delay, Event::Tick(id));
+        }
+        Self {
+            world,
+            nodes,
+            clients: Vec::new(),
+            operator: Operator::default(),
+            admin_responses: Vec::new(),
+            admins: ADMINS,
+        }
+    }
+
+    pub fn add_client(&mut self, options: &Options) -> usize {
+        let index = self.clients.len();
+        self.clients.push(Client::new(index, options));
+        index
+    }
+
+    pub fn node(&mut self, id: u16) -> &mut Node {
+        &mut self.nodes[usize::from(id) - 1]
+    }
+
+    pub fn status(&self, id: u16) -> ShardStatus {
+        let replica = self.nodes[usize::from(id) - 1].replica();
+        replica.expect("the node is up").status()
+    }
+
+    /// The machines that have the disk of a member.
+    fn members(&self) -> impl Iterator<Item = &Node> {
+        let is_member = |node: &&Node| {
+            members(self.world.checks.epochs.latest()).any(|disk| disk == node.machine.disk.id)
+        };
+        self.nodes.iter().filter(is_member)
+    }
+
+    /// The coordinator, if all running members name the same one.
+    pub fn coordinator(&self) -> Option<u16> {
+        let replicas = self.members().filter_map(Node::replica);
+        let mut named = replicas.map(|replica| replica.status().coordinator);
+        let first = named.next()??;
+        let is_up = self.nodes[usize::from(first.get()) - 1].replica().is_some();
+        (is_up && named.all(|other| other == Some(first))).then_some(first.get())
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        let limit = self.world.now + time;
+        while let Some(event) = self.world.next_event(limit) {
+            self.handle(event);
+        }
+    }
+
+    /// Looks at `is_done` once per millisecond.
+    #[track_caller]
+    pub fn run_until(&mut self, goal: &str, mut is_done: impl FnMut(&mut Self) -> bool) {
+        let deadline = self.world.now + PATIENCE;
+        while !is_done(self) {
+            if self.world.now >= deadline && self.world.now >= deadline + self.joining_time() {
+                let replicas = self.nodes.iter().map(Node::replica);
+                let statuses: Vec<_> = replicas.map(|it| it.map(|it| it.status())).collect();
+                panic!("progress: {PATIENCE:?} without {goal}\n{statuses:?}");
+            }
+            self.run_for(ms(1));
+        }
+    }
+
+    /// How long the budget takes to carry the log to each member that began with none.
+    fn joining_time(&self) -> Duration {
+        let checks = &self.world.checks;
+        let joined = members(checks.epochs.latest()).filter(|&it| it != DiskId::founder(it.node));
+        let bytes = joined.count() as u64 * checks.agreement.wire_bytes();
+        match self.world.shape.settings.recovery.budget {
+            Budget::BytesPerSecond(rate @ 1..) => ms(1000 * bytes / rate),
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// Waits until every member is up and holds the effect of all that was ever applied.
+    #[track_caller]
+    pub fn converge(&mut self) {
+        self.run_until("convergence", |cluster| {
+            let agreement = &cluster.world.checks.agreement;
+            let is_current = |node: &Node| {
+                let status = node.replica().map(|replica| replica.status());
+                status.is_some_and(|it| it.applied == agreement.end() && it.decided == it.applied)
+            };
+            cluster.members().all(is_current) && cluster.coordinator().is_some()
+        });
+        for id in Vec::from_iter(self.members().map(|node| node.machine.id)) {
+            let replica = self.node(id.get()).replica_mut().expect("it is current");
+            let reading = Reading::decode(
+                replica
+                    .peek(&Run::from_iter([b"?"]))
+                    .iter()
+                    .next()
+                    .expect("an answer"),
+            );
+            self.world.checks.agreement.on_converged(reading);
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        let (world, nodes) = (&mut self.world, &mut self.nodes);
+        let index = |id: NodeId| usize::from(id.get()) - 1;
+        world.coverage.count(Seen::Events);
+        match event {
+            Event::Tick(id) => {
+                world.schedule(TICK, Event::Tick(id));
+                nodes[index(id)].on_tick(world);
+            }
+            Event::Arrival(id, arrival) => nodes[index(id)].on_arrival(world, arrival),
+            Event::Local(id, life, local) if nodes[index(id)].machine.life == life => {
+                nodes[index(id)].on_local(world, local);
+            }
+            Event::Local(..) => {}
+            Event::Response(from, Some(Response::Verdict(it))) => self.on_verdict(from, it),
+            Event::Response(from, response) if from.0 >= ADMINS => {
+                let is_superseded = matches!(response, Some(Response::Superseded { .. }));
+                (world.coverage).add(Seen::TransfersSuperseded, is_superseded.into());
+                (world.checks.transfers).on_response(from, response.as_ref(), world.now);
+                self.admin_responses.extend(response);
+            }
+            Event::Response(from, response) => {
+                self.clients[client::owner(from)].on_response(world, from, response);
+            }
+            Event::WakeClient(client) => self.clients[client].on_wake(world),
+            Event::WakeOperator => self.on_operator_wake(),
+        }
+        let (world, nodes) = (&mut self.world, &mut self.nodes);
+        if let Some(id) = world.crashing.take() {
+            world.coverage.count(Seen::CrashesAtPoints);
+            let downtime = if world.shape.steady {
+                FOREVER
+            } else {
+                world.up_to(ms(60))
+            };
+            nodes[index(id)].stop(world, Stop::Crash, downtime);
+        }
+    }
+
+    pub fn stop(&mut self, id: u16, stop: Stop, downtime: Duration) {
+        self.nodes[usize::from(id) - 1].stop(&mut self.world, stop, downtime);
+    }
+
+    pub fn input(&mut self, id: u16, input: Input) {
+        self.handle(Event::Arrival(NodeId::new(id), input.into()));
+    }
+
+    pub fn new_admin(&mut self) -> ClientId {
+        self.admins += 1;
+        ClientId(self.admins)
+    }
+
+    pub fn take_over(&mut self, id: u16) {
+        let (admin, life) = (self.new_admin(), self.node(id).machine.life);
+        (self.world.checks.transfers).on_asked(admin, NodeId::new(id), life, self.world.now);
+        self.input(
+            id,
+            Input::ClientConnected(admin, Access::Admin(Level::LATEST)),
+        );
+        self.input(id, Input::Request(admin, Request::TakeOver));
+    }
+
+    /// Whether a process that was asked to take over, and still runs, has yet to answer.
+    pub fn is_transferring(&self) -> bool {
+        let runs =
+            |(id, life): (NodeId, _)| self.nodes[usize::from(id.get()) - 1].machine.life == life;
+        self.world.checks.transfers.waiting().any(runs)
+    }
+
+    pub fn restart(&mut self, id: u16) {
+        self.stop(id, Stop::Crash, FOREVER);
+        let node = &mut self.nodes[usize::from(id) - 1];
+        node.down_until = self.world.now;
+        node.start(&mut self.world);
+    }
+
+    pub fn restart_with(&mut self, id: u16, build: Build) {
+        *self.world.shape.build(NodeId::new(id)) = build;
+        self.restart(id);
+    }
+
+    /// Drops what `from` sends to `to`.
+    pub fn cut_one_way(&mut self, from: u16, to: u16, time: Duration) {
+        let until = self.world.now + time;
+        (self.world.network).cut(NodeId::new(from), NodeId::new(to), until);
+    }
+
+    pub fn cut(&mut self, one: u16, other: u16, time: Duration) {
+        self.cut_one_way(one, other, time);
+        self.cut_one_way(other, one, time);
+    }
+
+    pub fn isolate(&mut self, id: u16, time: Duration) {
+        (1..=self.world.shape.machines()).for_each(|other| self.cut(id, other, time));
+    }
+
+    /// Ends every fault. Wall clocks stay as they are, and so does any budget above zero.
+    pub fn heal(&mut self) {
+        trace!(self.world, "all faults end");
+        (self.world.network, self.world.crash_at) = (Network::default(), None);
+        let budget = match self.world.shape.settings.recovery.budget {
+            Budget::BytesPerSecond(0) => Budget::BytesPerSecond(50_000),
+            budget => budget,
+        };
+        for node in &mut self.nodes {
+            node.set_budget(budget);
+            let machine = &mut node.machine;
+            let ends = [
+                &mut node.down_until,
+                &mut node.paused_until,
+                &mut machine.congested_until,
+                &mut machine.core_stopped_until,
+                &mut machine.disk.stalled_until,
+                &mut machine.disk.full_until,
+                &mut machine.disk.rotten_until,
+            ];
+            ends.into_iter().for_each(|end| *end = Duration::ZERO);
+        }
+    }
+}

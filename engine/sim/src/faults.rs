@@ -1,0 +1,243 @@
+//! What goes wrong in a random run.
+
+use std::time::Duration;
+
+use baton_tuning::NodeId;
+
+use super::churn::Churn;
+use super::cluster::Cluster;
+use super::coverage::Seen;
+use super::ms;
+use super::network::PacketFaults;
+use super::node::Stop;
+use super::shape::{Build, pick};
+use super::world::CrashPoint;
+use baton_core::Input;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fault {
+    Crash,
+    Bounce,
+    CrashAtPoint,
+    PowerLossEverywhere,
+    Leave,
+    Pause,
+    Isolate,
+    Split,
+    CutLink,
+    Deafen,
+    Mute,
+    ResetLink,
+    PacketFaults,
+    Stand,
+    Duel,
+    /// A node takes over before the coordinator can notice that it is cut off.
+    StandUnnoticed,
+    TakeOver,
+    /// The second goes to a node that has just started, and has not heard of the first.
+    TwoTransfers,
+    /// A restart with any build, older or newer.
+    ChangeBuild,
+    StallDisk,
+    FillDisk,
+    DamageSnapshot,
+    StopCore,
+    JumpClock,
+    SetWallClock,
+    Congest,
+    BreakClientLink,
+    CloseSession,
+}
+
+#[rustfmt::skip]
+const FAULTS: [Fault; 28] = {
+    use Fault::*;
+    [
+        Crash, Bounce, CrashAtPoint, PowerLossEverywhere, Leave, Pause, Isolate, Split, CutLink,
+        Deafen, Mute, ResetLink, PacketFaults, Stand, Duel, StandUnnoticed, TakeOver, StallDisk, FillDisk,
+        DamageSnapshot, StopCore, JumpClock, SetWallClock, Congest, BreakClientLink, CloseSession,
+        TwoTransfers, ChangeBuild,
+    ]
+};
+
+const CRASH_POINTS: [CrashPoint; 6] = [
+    CrashPoint::Promised,
+    CrashPoint::Activated,
+    CrashPoint::Voted,
+    CrashPoint::Published,
+    CrashPoint::Checkpointed,
+    CrashPoint::ServedChunk,
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Members {
+    Fixed,
+    Changing,
+}
+
+/// Each run has a few kinds of fault only, so that those meet each other often.
+pub struct Faults {
+    kinds: Vec<Fault>,
+    churn: Option<Churn>,
+    longest_gap: Duration,
+}
+
+impl Faults {
+    pub fn new(cluster: &mut Cluster, members: Members) -> Self {
+        let world = &mut cluster.world;
+        let fragile = (0..world.shape.nodes / 2).map(|_| world.any_node());
+        let (fragile, random) = (fragile.collect(), &mut world.random);
+        let mut kinds = vec![pick(random, &[Fault::Crash, Fault::Isolate, Fault::Split])];
+        kinds.extend((0..random.u8(2..12)).map(|_| pick(random, &FAULTS)));
+        let longest_gap = ms(pick(random, &[20, 60, 60, 150]));
+        if kinds.contains(&Fault::DamageSnapshot) {
+            cluster.operator.fragile = fragile;
+        }
+        Self {
+            kinds,
+            churn: (members == Members::Changing).then(|| Churn::new(cluster)),
+            longest_gap,
+        }
+    }
+
+    pub fn run(&mut self, cluster: &mut Cluster, time: Duration) {
+        let end = cluster.world.now + time;
+        while cluster.world.now < end {
+            let gap = cluster.world.up_to(self.longest_gap);
+            self.pass(cluster, gap);
+            let fault = pick(&mut cluster.world.random, &self.kinds);
+            self.inject(cluster, fault);
+        }
+    }
+
+    /// Lets `time` go by, in which the membership may change.
+    fn pass(&mut self, cluster: &mut Cluster, mut time: Duration) {
+        while let Some(churn) = &mut self.churn
+            && let gap = cluster.world.up_to(churn.longest_gap)
+            && gap < time
+        {
+            cluster.run_for(gap);
+            time -= gap;
+            let victim = NodeId::new(victim(cluster));
+            churn.step(cluster, victim);
+        }
+        cluster.run_for(time);
+    }
+
+    fn inject(&self, cluster: &mut Cluster, fault: Fault) {
+        let (id, other) = (victim(cluster), cluster.world.any_node());
+        let world = &mut cluster.world;
+        let longest = ms(pick(&mut world.random, &[10, 100, 300]));
+        let time = world.up_to(longest);
+        let (until, all) = (world.now + time, 1..=world.shape.machines());
+        let (client, coin) = (
+            world.random.usize(..cluster.clients.len()),
+            world.percent(50),
+        );
+        let stop = if coin { Stop::Crash } else { Stop::PowerLoss };
+        trace!(world, "fault: {fault:?} at node {id} for {time:?}");
+        world.coverage.count(Seen::Faults);
+        match fault {
+            Fault::Crash => cluster.stop(id, stop, time),
+            Fault::Bounce => {
+                cluster.stop(id, stop, time);
+                cluster.nodes[usize::from(id) - 1].start(&mut cluster.world);
+            }
+            Fault::CrashAtPoint => world.crash_at = Some(pick(&mut world.random, &CRASH_POINTS)),
+            Fault::PowerLossEverywhere => all.for_each(|id| {
+                let downtime = cluster.world.up_to(time / 4);
+                cluster.stop(id, Stop::PowerLoss, downtime);
+            }),
+            Fault::Leave => cluster.input(id, Input::Leave),
+            Fault::Pause => cluster.node(id).paused_until = until,
+            Fault::Isolate => cluster.isolate(id, time),
+            Fault::Split => {
+                let sides = world.random.u8(..);
+                for (one, other) in all.clone().flat_map(|a| (1..a).map(move |b| (a, b))) {
+                    if (sides >> one ^ sides >> other) & 1 == 1 {
+                        cluster.cut(one, other, time);
+                    }
+                }
+            }
+            Fault::CutLink if coin => cluster.cut(id, other.get(), time),
+            Fault::CutLink => cluster.cut_one_way(id, other.get(), time),
+            Fault::Deafen => all.for_each(|from| cluster.cut_one_way(from, id, time)),
+            Fault::Mute => all.for_each(|to| cluster.cut_one_way(id, to, time)),
+            Fault::ResetLink if other.get() == id => {}
+            Fault::ResetLink => {
+                let level = world.running.get(&other).copied().unwrap_or_default();
+                cluster.input(id, Input::Disconnected(other));
+                cluster.input(id, Input::Connected(other, level));
+            }
+            Fault::PacketFaults => world.network.packet_faults = packet_faults(&mut world.random),
+            Fault::Stand => cluster.input(other.get(), Input::Stand),
+            Fault::Duel => {
+                for _ in 0..4 {
+                    let (id, gap) = (cluster.world.any_node(), cluster.world.up_to(ms(8)));
+                    cluster.input(id.get(), Input::Stand);
+                    cluster.run_for(gap);
+                }
+            }
+            Fault::StandUnnoticed => {
+                let coordinator = cluster.coordinator().unwrap_or(id);
+                cluster.isolate(coordinator, time + ms(30));
+                cluster.input(other.get(), Input::Stand);
+            }
+            Fault::TakeOver => cluster.take_over(other.get()),
+            Fault::TwoTransfers => {
+                cluster.take_over(id);
+                cluster.run_for(ms(20));
+                cluster.cut(id, other.get(), time + ms(20));
+                cluster.restart(other.get());
+                cluster.run_for(ms(10));
+                cluster.take_over(other.get());
+            }
+            Fault::ChangeBuild => {
+                let build = pick(
+                    &mut world.random,
+                    &[Build::Older, Build::HeldBack, Build::Latest, Build::Latest],
+                );
+                (world.coverage).add(Seen::Downgrades, (build == Build::Older).into());
+                cluster.restart_with(id, build);
+            }
+            Fault::StallDisk => cluster.node(id).machine.disk.stalled_until = until,
+            Fault::FillDisk => cluster.node(id).machine.disk.full_until = until,
+            Fault::DamageSnapshot => {
+                for id in cluster.operator.fragile.iter() {
+                    let disk = &mut cluster.node(id.get()).machine.disk;
+                    disk.snapshot.iter_mut().for_each(|it| it.damaged = true);
+                    disk.rotten_until = until + time;
+                    if coin {
+                        cluster.stop(id.get(), stop, time / 4);
+                    }
+                }
+            }
+            Fault::StopCore => cluster.node(id).machine.core_stopped_until = until,
+            Fault::JumpClock => cluster.node(id).machine.clock_lead += 4 * time,
+            Fault::SetWallClock => {
+                let most = pick(&mut world.random, &[0, 100, 5000, 1 << 36]);
+                let error = world.random.i64(-most..=most);
+                cluster.node(id).machine.clock_error = error;
+            }
+            Fault::Congest => cluster.node(id).machine.congested_until = until,
+            Fault::BreakClientLink => cluster.clients[client].break_link(world),
+            Fault::CloseSession => cluster.clients[client].close_session(world),
+        }
+    }
+}
+
+pub fn packet_faults(random: &mut fastrand::Rng) -> PacketFaults {
+    PacketFaults {
+        lost: pick(random, &[0, 0, 2, 10, 25]),
+        repeated: pick(random, &[0, 0, 5, 20]),
+        delayed: pick(random, &[0, 2, 10, 30]),
+    }
+}
+
+/// Any node, and the coordinator more often than the others.
+fn victim(cluster: &mut Cluster) -> u16 {
+    let (any, aims) = (cluster.world.any_node(), cluster.world.percent(30));
+    let status = cluster.node(any.get()).replica().map(|it| it.status());
+    let coordinator = status.and_then(|status| status.coordinator);
+    coordinator.filter(|_| aims).unwrap_or(any).get()
+}

@@ -1,0 +1,253 @@
+//! Runs that a seed makes up.
+
+use std::ops::Range;
+use std::panic;
+use std::time::{Duration, Instant};
+
+use baton_core::Level;
+use baton_tuning::{Budget, Detector, Validation};
+use fastrand::Rng;
+
+use super::checks::membership::voters;
+use super::client::Workload;
+use super::cluster::Cluster;
+use super::coverage::{Coverage, Seen};
+use super::faults::{self, Faults, Members};
+use super::network::PacketFaults;
+use super::node::Stop;
+use super::operator::Remount;
+use super::shape::{Build, Shape, pick};
+use super::{FOREVER, ms};
+use baton_client::internal::{Options, Window};
+
+/// The seeds that run with the other tests.
+const QUICK_SEEDS: Range<u64> = 0..1000;
+
+/// Runs one seed, and returns its fingerprint and what it came across.
+fn run(seed: u64) -> (u64, Coverage) {
+    let mut random = Rng::with_seed(seed);
+    let mut shape = Shape::random(&mut random);
+    let tests_the_claim = shape.nodes > 1 && random.u8(..12) == 0;
+    if tests_the_claim {
+        shape.settings.election.validation = Validation::Seamless;
+        shape.settings.election.detector = Detector::LowestId;
+        shape.settings.recovery.budget = Budget::Unlimited;
+    }
+    let members = if seed % 2 == 1 && !tests_the_claim {
+        shape.spares = (7 - shape.nodes).min(2);
+        Members::Changing
+    } else {
+        Members::Fixed
+    };
+    let mut cluster = Cluster::new(shape, random);
+    for _ in 0..cluster.world.random.u8(2..=4) {
+        // More load than the cluster can take must not look like a lack of progress.
+        let timeouts: &[u64] = if tests_the_claim {
+            &[5000]
+        } else {
+            &[80, 400, 2000]
+        };
+        add_client(&mut cluster, timeouts);
+    }
+    if tests_the_claim {
+        serve_without_recovery(&mut cluster);
+    } else {
+        inject_faults(&mut cluster, members);
+    }
+    recover(&mut cluster);
+    tally(cluster)
+}
+
+fn add_client(cluster: &mut Cluster, timeouts: &[u64]) {
+    let mut nodes: Vec<_> = cluster.world.shape.ids().collect();
+    let random = &mut cluster.world.random;
+    random.shuffle(&mut nodes);
+    let options = Options {
+        follow_coordinator: random.u8(..3) == 0,
+        timeout: ms(pick(random, timeouts)),
+        patience: ms(pick(random, &[120, 250])),
+        window: Window {
+            bytes: 1 << 20,
+            runs: pick(random, &[1, 4, 64]),
+        },
+        ..Options::new(nodes)
+    };
+    let workload = Workload {
+        pause: ms(pick(random, &[10, 20, 40])),
+        burst: pick(random, &[1, 2, 4]),
+        read_percent: if cluster.clients.is_empty() {
+            0
+        } else {
+            pick(random, &[10, 40, 90])
+        },
+    };
+    let index = cluster.add_client(&options);
+    cluster.clients[index].workload = Some(workload);
+    cluster.clients[index].poll(&mut cluster.world);
+}
+
+fn inject_faults(cluster: &mut Cluster, members: Members) {
+    let world = &mut cluster.world;
+    if world.percent(50) {
+        world.network.packet_faults = faults::packet_faults(&mut world.random);
+    }
+    let time = ms(if world.percent(2) { 5000 } else { 500 });
+    cluster.run_for(ms(30));
+    Faults::new(cluster, members).run(cluster, time);
+}
+
+/// The paper's claim: with a quorum of current replicas, clients progress
+/// while the coordinator recovers nothing.
+fn serve_without_recovery(cluster: &mut Cluster) {
+    let acknowledged = |cluster: &Cluster| cluster.world.coverage.of(Seen::WritesAcknowledged);
+    let end = |cluster: &Cluster| cluster.world.checks.agreement.end();
+    let time = cluster.world.up_to(ms(100));
+    cluster.run_for(ms(10) + time);
+    cluster.stop(1, Stop::Crash, FOREVER);
+    let far = end(cluster) + 3 * cluster.world.shape.window() + 3;
+    cluster.run_until("writes while a node is down", |it| end(it) > far);
+
+    cluster.node(1).machine.core_stopped_until = FOREVER;
+    cluster.node(1).down_until = Duration::ZERO;
+    cluster.run_until("the lagging node's return", |it| {
+        it.coordinator() == Some(1)
+    });
+    let (before, writes) = (cluster.status(1), acknowledged(cluster));
+    cluster.world.network.packet_faults = PacketFaults {
+        lost: pick(&mut cluster.world.random, &[0, 2]),
+        repeated: pick(&mut cluster.world.random, &[0, 10]),
+        delayed: 0,
+    };
+    cluster.run_until("writes through a lagging coordinator", |it| {
+        acknowledged(it) >= writes + 30 && it.coordinator() == Some(1)
+    });
+    let after = cluster.status(1);
+    assert!(
+        after.recovering && after.recovered_bytes == 0 && after.applied == before.applied,
+        "claim: the coordinator was to recover nothing, yet went from {before:?} to {after:?}"
+    );
+    let writes = acknowledged(cluster) - writes;
+    (cluster.world.coverage).add(Seen::WritesWithoutRecovery, writes);
+}
+
+/// Once faults stop, each client gets a write and a read through, each change
+/// and transfer gets its answer, and all replicas meet.
+fn recover(cluster: &mut Cluster) {
+    cluster.heal();
+    cluster.clients.iter_mut().for_each(|it| it.workload = None);
+    // An idle shard has no new slot to show a replica what it lacks.
+    if cluster.world.percent(25) {
+        cluster.converge();
+    }
+    let mut ops = vec![[None; 2]; cluster.clients.len()];
+    cluster.run_until("a write and a read for each client", |cluster| {
+        let (world, mut is_done) = (&mut cluster.world, true);
+        for (client, ops) in cluster.clients.iter_mut().zip(&mut ops) {
+            for (is_write, op) in [true, false].into_iter().zip(ops) {
+                match op.map(|op| client.ending(op)) {
+                    Some(Some(Ok(_))) => continue,
+                    Some(None) => {}
+                    _ if is_write => *op = Some(client.write(world, 1, 0, 0)),
+                    _ => *op = Some(client.read(world)),
+                }
+                client.poll(world);
+                is_done = false;
+            }
+        }
+        is_done
+    });
+    cluster.run_until("a verdict on each change", |it| !it.operator.is_asking());
+    cluster.run_until("the end of each transfer", |it| !it.is_transferring());
+    cluster.converge();
+    if cluster.operator.remount == Remount::Quorums {
+        promote_all(cluster);
+    }
+    upgrade(cluster);
+}
+
+/// Once every node runs the latest build, the level rises.
+fn upgrade(cluster: &mut Cluster) {
+    for id in cluster.world.shape.ids() {
+        if *cluster.world.shape.build(id) != Build::Latest {
+            cluster.restart_with(id.get(), Build::Latest);
+        }
+    }
+    cluster.run_until("the latest level", |it| {
+        // Here a handshake can be lost, or overtaken by the end of the connection before it.
+        if it.world.now.as_millis() % 200 == 0 {
+            it.world.shape.ids().for_each(|id| it.world.connect(id));
+        }
+        it.world.checks.epochs.in_force().level == Level::LATEST
+    });
+    cluster.converge();
+}
+
+/// Members whose disks were not needed so far come back too, and all become voters.
+fn promote_all(cluster: &mut Cluster) {
+    cluster.operator.remount = Remount::Members;
+    cluster.run_until("the promotion of every joiner", |cluster| {
+        let configuration = cluster.world.checks.epochs.latest();
+        configuration.membership().joiners.is_empty()
+            && voters(configuration).all(|it| cluster.is_mounted(it))
+    });
+    cluster.converge();
+}
+
+fn tally(cluster: Cluster) -> (u64, Coverage) {
+    let mut coverage = cluster.world.coverage;
+    cluster.world.checks.tally(&mut coverage);
+    (cluster.world.fingerprint, coverage)
+}
+
+/// `BATON_SIM_SEEDS`, which is one seed or a range such as `0..100000`.
+fn chosen_seeds() -> Option<Range<u64>> {
+    let text = std::env::var("BATON_SIM_SEEDS").ok()?;
+    let number = |text: &str| text.parse().expect("BATON_SIM_SEEDS is like 7 or 0..1000");
+    Some(match text.split_once("..") {
+        Some((start, end)) => number(start)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+fn run_or_explain(seed: u64) -> Option<Coverage> {
+    let outcome = panic::catch_unwind(|| run(seed).1);
+    let explained = outcome.inspect_err(|payload| {
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(payload.downcast_ref::<&str>().copied());
+        let cause = text.and_then(|text| text.lines().next()).unwrap_or("panic");
+        println!("seed {seed} failed: {cause}");
+        println!(
+            "replay it, with or without the trace:\n  BATON_SIM_SEEDS={seed} BATON_SIM_TRACE=1 \
+             cargo test -p baton-sim seeds -- --nocapture"
+        );
+    });
+    explained.ok()
+}
+
+#[test]
+fn seeds() {
+    let (chosen, started) = (chosen_seeds(), Instant::now());
+    let seeds = chosen.clone().unwrap_or(QUICK_SEEDS);
+    let keeps_going = std::env::var_os("BATON_SIM_KEEP_GOING").is_some();
+    let (mut total, mut failed) = (Coverage::default(), Vec::new());
+    for seed in seeds.clone() {
+        match run_or_explain(seed) {
+            Some(coverage) => total.merge(&coverage),
+            None if keeps_going => failed.push(seed),
+            None => panic!("seed {seed} failed"),
+        }
+    }
+    println!("seeds {seeds:?} in {:.1?}\n{total}", started.elapsed());
+    assert_eq!(failed, [0; 0], "these seeds failed");
+    if chosen.is_none() {
+        assert_eq!(total.unseen(), [], "the quick seeds never got here");
+    }
+}
+
+#[test]
+fn a_seed_replays_identically() {
+    for seed in 0..30 {
+        assert_eq!(run(seed), run(seed), "seed {seed}");
+        assert_ne!(run(seed).0, run(seed + 1).0, "seed {seed}");
+    }
+}
