@@ -1,4 +1,4 @@
-//! The bytes on disk, as laid out in `docs/formats.md`. No I/O.
+//! The bytes on disk, as laid out in `docs/contributing/formats.md`. No I/O.
 
 use std::path::Path;
 

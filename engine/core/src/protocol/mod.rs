@@ -1,5 +1,5 @@
-//! What is sent and stored. Every layout here is a released format: `docs/formats.md` says how one
-//! may grow.
+//! What is sent and stored. Every layout here is a released format: `docs/contributing/formats.md`
+//! says how one may grow.
 
 mod client;
 mod configuration;

@@ -1,4 +1,4 @@
-//! The handshake's layout on the wire, which `docs/formats.md` describes.
+//! The handshake's layout on the wire, which `docs/contributing/formats.md` describes.
 
 use bytes::{Buf, BufMut};
 
