@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use baton_engine::table::MAX_VALUE_BYTES;
 use bytesize::ByteSize;
+use clap::ValueEnum;
+use clap::builder::RangedI64ValueParser;
 
 const MAX_RATE: u64 = 1_000_000_000;
 const MAX_TIME: Duration = Duration::from_secs(30 * 86_400);
@@ -12,6 +14,17 @@ const MAX_TIME: Duration = Duration::from_secs(30 * 86_400);
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Misuse(pub String);
+
+/// What the command line calls `value`.
+pub fn name_of(value: impl ValueEnum) -> String {
+    let value = value.to_possible_value().expect("no value is hidden");
+    value.get_name().into()
+}
+
+/// Reads a number from 1 to `most`.
+pub fn one_to<T: TryFrom<i64> + Clone + Send + Sync>(most: i64) -> RangedI64ValueParser<T> {
+    RangedI64ValueParser::new().range(1..=most)
+}
 
 /// Reads a time above zero, such as `10s` or `500us`.
 pub fn parse_time(text: &str) -> Result<Duration, String> {

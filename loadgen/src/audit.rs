@@ -21,10 +21,8 @@ pub fn check_writes(client: &Client, outcome: &Outcome) -> Result<u64> {
     let batch_size = (BATCH_BYTES / workload.write_bytes()).clamp(1, BATCH_READS);
     let (mut checked, mut wrong, mut example) = (0, 0, None);
     for shard in (0..client.shards()).map(ShardId::new) {
-        let mut writes = outcome
-            .acknowledged
-            .writes(workload, client, shard)
-            .peekable();
+        let writes = outcome.acknowledged.writes(workload, client, shard);
+        let mut writes = writes.peekable();
         while writes.peek().is_some() {
             let indexes = Vec::from_iter(writes.by_ref().take(batch_size));
             let faults = read_back(client, workload, shard, &indexes)?;
@@ -36,7 +34,7 @@ pub fn check_writes(client: &Client, outcome: &Outcome) -> Result<u64> {
     if let Some(example) = example {
         bail!("{wrong} of {checked} acknowledged writes are lost; the first: {example}");
     }
-    let acknowledged = outcome.measurements.counts().acknowledged;
+    let acknowledged = outcome.counts().acknowledged;
     ensure!(
         workload.read_percent > 0 || checked == acknowledged,
         "{acknowledged} writes were acknowledged, but their record lists {checked}"
@@ -58,10 +56,8 @@ fn read_back(
     }
     let replies = block_on(client.read_batch(shard, &mut batch))?;
     let replies = replies.with_context(|| format!("cannot read shard {shard} back"))?;
-    ensure!(
-        replies.iter().count() == indexes.len(),
-        "replies are missing"
-    );
+    let is_complete = replies.iter().count() == indexes.len();
+    ensure!(is_complete, "replies are missing");
     let mut faults = Vec::new();
     for (&index, reply) in indexes.iter().zip(replies.iter()) {
         let fault = match Reply::decode(reply)? {
@@ -87,10 +83,9 @@ pub fn check_replicas(testbed: &mut Testbed) -> Result<()> {
             let digests = digests.map(|node| Ok((node, digest(testbed, node, shard)?)));
             let digests = digests.collect::<Result<Vec<_>>>()?;
             let (first, before) = digests[0];
-            Ok(if digest(testbed, first, shard)? == before {
-                Probe::Ready(digests)
-            } else {
-                Probe::Pending("it is being written to".into())
+            Ok(match digest(testbed, first, shard)? == before {
+                true => Probe::Ready(digests),
+                false => Probe::Pending("it is being written to".into()),
             })
         })?;
         compare(shard, &digests)?;

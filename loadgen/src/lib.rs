@@ -15,6 +15,7 @@ mod experiment;
 pub mod interrupt;
 pub mod load;
 pub mod measure;
+mod recorder;
 mod report;
 mod run;
 pub mod terminal;

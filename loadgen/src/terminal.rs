@@ -4,10 +4,12 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
 
 use crate::load::Load;
-use crate::measure::per_second;
+use crate::measure::{as_millis, per_second};
 
 const RATE_WINDOW: Duration = Duration::from_millis(500);
 const PLAIN_LINE_EVERY: Duration = Duration::from_secs(5);
@@ -20,18 +22,36 @@ pub fn print(text: impl Display) -> io::Result<()> {
     }
 }
 
+/// Prints a command's result, for programs or for people.
+pub fn print_result(result: &(impl Serialize + Display), as_json: bool) -> io::Result<()> {
+    match as_json {
+        true => print(serde_json::to_string_pretty(result)?),
+        false => print(result),
+    }
+}
+
 /// A number with its thousands set apart, as in `12,345`.
 pub fn grouped(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
-/// A time in milliseconds, with fewer decimals the longer it is.
-pub fn millis(time: Duration) -> String {
-    match time.as_secs_f64() * 1e3 {
-        millis if millis < 10.0 => format!("{millis:.2} ms"),
-        millis if millis < 100.0 => format!("{millis:.1} ms"),
-        millis => format!("{} ms", grouped(millis.round() as u64)),
+/// A number with fewer decimals the larger it is.
+pub fn rounded(value: f64) -> String {
+    match value {
+        ..10.0 => format!("{value:.2}"),
+        ..100.0 => format!("{value:.1}"),
+        _ => grouped(value.round() as u64),
     }
+}
+
+pub fn millis(time: Duration) -> String {
+    rounded(as_millis(time)) + " ms"
+}
+
+/// A size in decimal units, as in `10 MB`.
+pub fn si(bytes: u64) -> String {
+    let size = ByteSize(bytes).display().si();
+    size.to_string().replace(".0 ", " ")
 }
 
 /// How a piece of text is set off. The numbers are those of ANSI.
@@ -65,7 +85,6 @@ impl Styler {
         Self { enabled }
     }
 
-    /// `text` in `style`.
     pub fn apply(self, style: Style, text: impl Display) -> String {
         match self.enabled {
             true => format!("\x1b[{}m{text}\x1b[0m", style as u8),

@@ -8,7 +8,7 @@ use baton_tuning::{LocalCluster, Profile};
 use clap::value_parser;
 
 use super::targets::PACED_RATE;
-use crate::arguments::{parse_rate, parse_time};
+use crate::arguments::{one_to, parse_rate, parse_time};
 use crate::load::{Pace, Workload};
 
 #[derive(Debug, clap::Args)]
@@ -20,8 +20,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "SYSTEM,...", value_delimiter = ',')]
     systems: Vec<System>,
     /// How often everything is measured
-    #[arg(long, value_name = "N", default_value_t = 3)]
-    #[arg(value_parser = value_parser!(u32).range(1..=1000))]
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = one_to::<u32>(1000))]
     pub(super) rounds: u32,
     /// The length of one measurement
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = parse_time)]

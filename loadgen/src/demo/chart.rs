@@ -78,7 +78,6 @@ impl Chart {
 impl fmt::Display for Chart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let dim = |text| self.styler.apply(Style::Dim, text);
-        let left = MARGIN + 1;
         let mark =
             |&(time, name): &(Duration, &str)| (self.column_of(time) + 1, format!("▼ {name}"));
         let marks = (self.styler).apply(Style::Yellow, Self::labels(self.marks.iter().map(mark)));
@@ -95,17 +94,12 @@ impl fmt::Display for Chart {
         }
         let tick = |column| if column % 10 == 0 { '┬' } else { '─' };
         let ruler = String::from_iter((0..self.rates.len()).map(tick));
-        writeln!(
-            f,
-            "{}",
-            dim(format!("{:>width$} └{ruler}", 0, width = MARGIN - 1))
-        )?;
+        let axis = format!("{:>width$} └{ruler}", 0, width = MARGIN - 1);
+        writeln!(f, "{}", dim(axis))?;
         let time = |column: usize| {
             let seconds = (self.step * column as u32).as_secs_f64();
-            (
-                left + column,
-                format!("{} s", (seconds * 10.0).round() / 10.0),
-            )
+            let label = format!("{} s", (seconds * 10.0).round() / 10.0);
+            (MARGIN + 1 + column, label)
         };
         let times = (0..self.rates.len()).step_by(10).map(time);
         f.write_str(&dim(Self::labels(times)))

@@ -9,8 +9,8 @@ use baton_tuning::{Detector, Validation};
 
 use super::options::{MAX_BYTES, Options};
 use crate::audit;
-use crate::experiment::{Recorder, Trace};
 use crate::load::{Keys, Pace, Plan, Workload};
+use crate::recorder::{Recorder, Trace};
 use crate::testbed::{PATIENCE, Testbed};
 
 pub(super) const COLUMNS: u32 = 70;
@@ -36,6 +36,7 @@ impl Trial {
     pub fn run(options: &Options, validation: Validation) -> Result<(Self, Testbed)> {
         let mut testbed = start_cluster(options, validation)?;
         let mut recorder = start_load(options, &mut testbed)?;
+        recorder.show_progress(options.duration);
         let part = options.duration / PARTS;
 
         recorder.say("node 1 coordinates");
@@ -62,11 +63,11 @@ impl Trial {
     }
 
     pub fn pause_without_fault(&self) -> Duration {
-        let (kill, measurements) = (self.at_the_kill(), &self.trace.outcome.measurements);
-        let calm = (measurements.gaps(0, Duration::ZERO..self.returned)).filter(|gap| {
-            gap.end <= kill.start || (gap.start >= kill.end && gap.end <= self.returned)
-        });
-        calm.map(|gap| gap.length()).max().unwrap_or_default()
+        let kill = self.at_the_kill();
+        self.trace
+            .pause_among(Duration::ZERO..self.returned, |gap| {
+                gap.end <= kill.start || (gap.start >= kill.end && gap.end <= self.returned)
+            })
     }
 
     pub fn pause_at_kill(&self) -> Duration {
@@ -108,8 +109,7 @@ fn start_cluster(options: &Options, validation: Validation) -> Result<Testbed> {
 }
 
 fn start_load<'a>(options: &Options, testbed: &'a mut Testbed) -> Result<Recorder<'a>> {
-    let always_correct = testbed.nodes().into_iter().filter(|&node| node != VICTIM);
-    let client = Client::builder(testbed.cluster()).nodes(always_correct);
+    let client = Client::builder(testbed.cluster()).nodes(testbed.nodes_but(VICTIM));
     let workload = Workload {
         keys: Keys::Unique,
         value_size: options.value_size,
@@ -121,5 +121,5 @@ fn start_load<'a>(options: &Options, testbed: &'a mut Testbed) -> Result<Recorde
         interval: options.duration / COLUMNS,
         ..Plan::new(workload, Pace::per_second(options.rate), longest)
     };
-    Ok(Recorder::start(testbed, client.build()?, plan, WITNESS)?.with_progress(options.duration))
+    Recorder::start(testbed, client.build()?, plan, WITNESS)
 }

@@ -1,22 +1,18 @@
 //! The pause that a client of another node sees when the coordinator dies or falls silent.
 
-use std::convert::identity;
-use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::NodeId;
-use baton_tuning::Validation;
 
-use super::numbers::as_millis;
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST};
-use crate::arguments::parse_rate;
+use crate::arguments::{one_to, parse_rate};
 use crate::audit;
 use crate::load::{Keys, Pace};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
+use crate::measure::as_millis;
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Stroke, Timeline};
 use crate::terminal::{grouped, millis};
 use crate::testbed::{PATIENCE, Testbed};
 
@@ -30,8 +26,7 @@ const ALLOWANCE: Duration = Duration::from_millis(50);
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// Faults of each kind
-    #[arg(long, value_name = "N", default_value = "20")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, value_name = "N", default_value = "20", value_parser = one_to::<u32>(1000))]
     faults: u32,
     /// Writes per second
     #[arg(long, value_name = "N", default_value = "5000", value_parser = parse_rate)]
@@ -48,8 +43,10 @@ struct Run {
     fault: Fault,
     target: Duration,
     trace: Trace,
-    /// For each fault, the stretch before it and its own.
-    rounds: Vec<[Range<Duration>; 2]>,
+    /// The longest at each fault.
+    pauses: Vec<Duration>,
+    /// The longest in the stretch before each fault.
+    quiet_pauses: Vec<Duration>,
 }
 
 pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
@@ -57,10 +54,9 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let runner = Runner::open(runner, "failover", Links::Cut, expected)?;
     let mut runs = Vec::new();
     for fault in [Fault::Kill, Fault::Partition] {
-        let shape = (NODES, Validation::Seamless);
-        runs.extend(runner.run(fault.name(), shape, identity, |testbed| {
+        runs.extend(runner.run(fault.name(), NODES, |testbed| {
             let run = Run::play(&runner, testbed, options, fault)?;
-            runner.note_warnings(fault.name(), &run.trace.outcome);
+            runner.note_warnings(fault.name(), &run.trace);
             eprintln!("{}", run.row());
             Ok(run)
         })?);
@@ -73,9 +69,7 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         grouped(options.rate),
         faults = options.faults
     );
-    let mut report = runner.report("Failover", method);
-    describe(&mut report, &runs);
-    runner.publish(report)
+    runner.publish("Failover", method, |report| describe(report, &runs))
 }
 
 impl Fault {
@@ -95,11 +89,11 @@ impl Run {
         fault: Fault,
     ) -> Result<Self> {
         let election = testbed.cluster().settings.election.clone();
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         let client = traffic::client(testbed, &[]).nodes([CLIENTS_NODE]);
         let plan = traffic::writes(Keys::Unique, Pace::per_second(options.rate));
         let mut recorder = Recorder::start(testbed, client.clone().build()?, plan, CLIENTS_NODE)?;
-        let mut rounds = Vec::new();
+        let (mut calms, mut faults) = (Vec::new(), Vec::new());
         for _ in 0..options.faults {
             // The backlog of the last return must not count as a pause without a fault.
             recorder.play_for(STRETCH / 5)?;
@@ -120,8 +114,9 @@ impl Run {
                 Fault::Kill => testbed.start(FIRST),
                 Fault::Partition => runner.restore(testbed, FIRST),
             })?;
-            traffic::settle(recorder.testbed, FIRST)?;
-            rounds.push([calm..down, down..up]);
+            traffic::settle(recorder.testbed)?;
+            calms.push(calm..down);
+            faults.push(down..up);
         }
         let trace = recorder.finish()?;
         audit::check_replicas(testbed)?;
@@ -133,54 +128,48 @@ impl Run {
         Ok(Self {
             fault,
             target,
+            pauses: faults.into_iter().map(|it| trace.pause(it)).collect(),
+            quiet_pauses: calms.into_iter().map(|it| trace.pause_within(it)).collect(),
             trace,
-            rounds,
         })
-    }
-
-    fn pauses(&self) -> Vec<Duration> {
-        let faults = self.rounds.iter().map(|[_, fault]| fault.clone());
-        faults.map(|it| self.trace.pause(it)).collect()
-    }
-
-    fn quiet_pauses(&self) -> Vec<Duration> {
-        let stretches = self.rounds.iter().map(|[calm, _]| calm.clone());
-        stretches.map(|it| self.trace.pause_within(it)).collect()
     }
 
     fn row(&self) -> Row {
         (Row::default().text("fault", self.fault.name()))
-            .count("faults", self.rounds.len() as u64)
-            .time("median pause", median(self.pauses()))
-            .time("longest pause", self.pauses().into_iter().max())
-            .time("median without fault", median(self.quiet_pauses()))
-            .time("pause without fault", self.quiet_pauses().into_iter().max())
-            .percentiles(self.trace.outcome.measurements.latencies())
+            .count("faults", self.pauses.len() as u64)
+            .time("median pause", median(&self.pauses))
+            .time("longest pause", self.pauses.iter().copied().max())
+            .time("median without fault", median(&self.quiet_pauses))
+            .time(
+                "pause without fault",
+                self.quiet_pauses.iter().copied().max(),
+            )
+            .percentiles(self.trace.outcome.latencies())
             .count("errors", self.trace.errors())
     }
 
     fn panel(&self) -> Panel {
-        let line = |name, hue, pauses: Vec<Duration>| {
-            let points = (1..).map(f64::from).zip(pauses.into_iter().map(as_millis));
-            Line::new(name, hue, points)
+        let line = |name, hue, pauses: &[Duration]| {
+            let pauses = pauses.iter().copied().map(as_millis);
+            Line::new(name, hue, (1..).map(f64::from).zip(pauses))
         };
         let lines = [
-            line("target", Hue::Orange, vec![self.target; self.rounds.len()]),
-            line("before it", Hue::Grey, self.quiet_pauses()).dots(),
-            line("after it", Hue::Teal, self.pauses()).dots(),
+            line("target", Hue::Orange, &vec![self.target; self.pauses.len()]),
+            line("before it", Hue::Grey, &self.quiet_pauses).drawn(Stroke::Dots),
+            line("after it", Hue::Teal, &self.pauses).drawn(Stroke::Dots),
         ];
         Panel::new(self.fault.name(), lines)
     }
 }
 
-fn describe(report: &mut Report, runs: &[Run]) {
+fn describe<'a>(report: &mut Report, runs: &'a [Run]) {
     for run in runs {
-        let (fault, faults, pause) = (run.fault.name(), run.rounds.len(), median(run.pauses()));
+        let (fault, faults, pause) = (run.fault.name(), run.pauses.len(), median(&run.pauses));
         let target = match run.fault {
             Fault::Kill => millis(run.target),
             Fault::Partition => format!("the timeout plus 50 ms, {}", millis(run.target)),
         };
-        let quiet = millis(run.quiet_pauses().into_iter().max().unwrap_or_default());
+        let quiet = millis(run.quiet_pauses.iter().copied().max().unwrap_or_default());
         let measured = format!("{}; the longest without a fault {quiet}", millis(pause));
         report.judge(
             format_args!("After {fault}, the median of {faults} pauses is at most {target}"),
@@ -194,33 +183,28 @@ fn describe(report: &mut Report, runs: &[Run]) {
         y: Axis::linear("milliseconds"),
         panels: runs.iter().map(Run::panel).collect(),
     });
-    let timelines = Vec::from_iter(
-        runs.iter()
-            .map(|run| Timeline::whole(run.fault.name(), Hue::Teal, &run.trace)),
-    );
-    (report.figures).extend(timeline::figures("through the faults", &timelines));
-    report.tables.push(Table::new(
-        "Pauses",
-        "A pause is a time without an acknowledgement. The percentiles are of the whole run.",
-        runs.iter().map(Run::row),
-    ));
+    let timeline = |run: &'a Run| Timeline::whole(run.fault.name(), Hue::Teal, &run.trace);
+    report.plot("through the faults", runs.iter().map(timeline));
+    let caption =
+        "A pause is a time without an acknowledgement. The percentiles are of the whole run.";
+    report.table("Pauses", caption, runs.iter().map(Run::row));
 }
 
 /// There must be at least one.
-fn median(mut times: Vec<Duration>) -> Duration {
+fn median(times: &[Duration]) -> Duration {
+    let mut times = times.to_vec();
     times.sort_unstable();
     (times[(times.len() - 1) / 2] + times[times.len() / 2]) / 2
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
+    use super::*;
 
     #[test]
     fn the_median_of_an_even_count_lies_between_the_middle_two() {
-        let median =
-            |it: &[u64]| super::median(it.iter().map(|&it| Duration::from_secs(it)).collect());
-        assert_eq!(median(&[90, 2, 4, 1]), Duration::from_secs(3));
-        assert_eq!(median(&[9, 1, 2]), Duration::from_secs(2));
+        let seconds = Duration::from_secs;
+        assert_eq!(median(&[90, 2, 4, 1].map(seconds)), seconds(3));
+        assert_eq!(median(&[9, 1, 2].map(seconds)), seconds(2));
     }
 }

@@ -10,14 +10,13 @@ use anyhow::Result;
 use baton_engine::NodeId;
 use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 
-use super::recorder::{Recorder, Reelection, Trace};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST};
-use crate::arguments::parse_time;
+use crate::arguments::{one_to, parse_time};
 use crate::audit;
-use crate::load::{Keys, Pace, Plan};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Report, Row, Table};
+use crate::load::{Keys, Pace};
+use crate::recorder::{Recorder, Reelection, Trace};
+use crate::report::{Report, Row, Timeline};
 use crate::terminal::millis;
 use crate::testbed::{PATIENCE, Testbed};
 
@@ -29,16 +28,13 @@ const VALIDATIONS: [Validation; 2] = [Validation::Original, Validation::Seamless
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// Runs for each faultload and validation
-    #[arg(long, value_name = "N", default_value = "4")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "N", default_value = "4", value_parser = one_to::<u32>(100))]
     runs: u32,
     /// The most clusters that run side by side
-    #[arg(long, value_name = "N", default_value = "8")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=64))]
+    #[arg(long, value_name = "N", default_value = "8", value_parser = one_to::<u32>(64))]
     at_once: u32,
     /// Divides every time of the paper's schedule by this
-    #[arg(long, value_name = "N", default_value = "1")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "N", default_value = "1", value_parser = one_to::<u32>(100))]
     shorten: u32,
     /// How often a client sends what is due [default: 1ms, and 3ms for each other cluster]
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
@@ -53,11 +49,7 @@ pub(super) enum Faultload {
     Sfd,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Cell {
-    faultload: Faultload,
-    validation: Validation,
-}
+type Cell = (Faultload, Validation);
 
 struct Run {
     cell: Cell,
@@ -73,12 +65,8 @@ pub(super) fn main(
     name: &'static str,
     faultloads: &[Faultload],
 ) -> Result<()> {
-    let cells = Vec::from_iter(faultloads.iter().flat_map(|&faultload| {
-        VALIDATIONS.map(|validation| Cell {
-            faultload,
-            validation,
-        })
-    }));
+    let cells_of = |&faultload| VALIDATIONS.map(|validation| (faultload, validation));
+    let cells = Vec::from_iter(faultloads.iter().flat_map(cells_of));
     let count = cells.len() as u32 * options.runs;
     let at_once = options.at_once.min(count);
     // Alone, a cluster gets each write by itself. Together they must not saturate the machine.
@@ -93,25 +81,26 @@ pub(super) fn main(
 
     let jobs = (1..=options.runs).flat_map(|number| cells.iter().map(move |&it| (it, number)));
     let mut runs = side_by_side(jobs, at_once, |(cell, number)| {
-        let label = format!("{}, {}, run {number}", cell.faultload, cell.validation);
-        let shape = (NODES, cell.validation);
-        let configure = |cluster| cell.faultload.configure(cluster);
-        runner.run(&label, shape, configure, |testbed| {
+        let (faultload, validation) = cell;
+        let label = format!("{faultload}, {validation}, run {number}");
+        let configure = |cluster| faultload.configure(cluster);
+        runner.run_with(&label, (NODES, validation), configure, |testbed| {
             let run = Run::play(&runner, testbed, options, cell, tick)?;
-            runner.note_warnings(&label, &run.trace.outcome);
+            runner.note_warnings(&label, &run.trace);
             eprintln!("{}", run.row());
             Ok(run)
         })
     })?;
     runs.sort_by_key(|run| cells.iter().position(|&cell| cell == run.cell));
 
-    let mut report = runner.report("The paper's faultloads", options.method(at_once, tick));
     if options.shorten > 1 {
-        let note = format!("The schedule is 1/{} of the paper's.", options.shorten);
-        report.notes.push(note);
+        let shorten = options.shorten;
+        runner.note(format!("The schedule is 1/{shorten} of the paper's."));
     }
-    describe(&mut report, &cells, &runs);
-    runner.publish(report)
+    let method = options.method(at_once, tick);
+    runner.publish("The paper's faultloads", method, |report| {
+        describe(report, &cells, &runs)
+    })
 }
 
 fn side_by_side<Job, T: Send>(
@@ -162,14 +151,14 @@ impl Faultload {
     }
 
     /// Makes the first node the one that the detector prefers, and waits until all follow it.
-    fn crown_first(self, testbed: &mut Testbed) -> Result<()> {
+    fn elect_first(self, testbed: &mut Testbed) -> Result<()> {
         if self == Self::Sfd {
             // Nodes that start together race for the longest uptime.
-            for node in testbed.nodes().into_iter().filter(|&it| it != FIRST) {
+            for node in testbed.nodes_but(FIRST) {
                 testbed.restart(node)?;
             }
         }
-        traffic::settle(testbed, FIRST)
+        traffic::settle(testbed)
     }
 }
 
@@ -182,21 +171,19 @@ impl Display for Faultload {
     }
 }
 
-impl Cell {
-    /// The mean and its coefficient of variation, from the paper's Table 1.
-    fn in_the_paper(self) -> (f64, f64) {
-        match (self.faultload, self.validation) {
-            (Faultload::Nfd, Validation::Original) => (917.50, 0.0078),
-            (Faultload::Nfd, Validation::Seamless) => (993.40, 0.0015),
-            (Faultload::Sfd, Validation::Original) => (912.39, 0.0091),
-            (Faultload::Sfd, Validation::Seamless) => (992.97, 0.0021),
-        }
+/// The mean and its coefficient of variation, from the paper's Table 1.
+fn in_the_paper(cell: Cell) -> (f64, f64) {
+    match cell {
+        (Faultload::Nfd, Validation::Original) => (917.50, 0.0078),
+        (Faultload::Nfd, Validation::Seamless) => (993.40, 0.0015),
+        (Faultload::Sfd, Validation::Original) => (912.39, 0.0091),
+        (Faultload::Sfd, Validation::Seamless) => (992.97, 0.0021),
     }
+}
 
-    fn row(self) -> Row {
-        let row = Row::default().text("faultload", self.faultload);
-        row.text("validation", self.validation)
-    }
+fn row_of((faultload, validation): Cell) -> Row {
+    let row = Row::default().text("faultload", faultload);
+    row.text("validation", validation)
 }
 
 impl Run {
@@ -204,30 +191,28 @@ impl Run {
         runner: &Runner<'_>,
         testbed: &mut Testbed,
         options: &Options,
-        cell: Cell,
+        cell @ (faultload, _): Cell,
         tick: Duration,
     ) -> Result<Self> {
-        cell.faultload.crown_first(testbed)?;
+        faultload.elect_first(testbed)?;
         let client = traffic::client(testbed, &[FIRST]).build()?;
-        let plan = Plan {
-            tick,
-            ..traffic::writes(Keys::Unique, Pace::per_second(RATE))
-        };
+        let mut plan = traffic::writes(Keys::Unique, Pace::per_second(RATE));
+        plan.tick = tick;
         let mut recorder = Recorder::start(testbed, client, plan, NodeId::new(NODES.into()))?;
         let measured = options.time(90)..options.time(330);
 
         recorder.play_until(measured.start + options.time(60))?;
-        let (down, activations) = match cell.faultload {
+        let (down, activations) = match faultload {
             Faultload::Nfd => (recorder.inject("killed", |it| it.kill(FIRST))?, 0),
             Faultload::Sfd => {
-                let before = recorder.testbed.wait_until(FIRST, "answer", |_| true)?;
+                let before = recorder.testbed.await_status(FIRST)?;
                 let down = recorder.inject("cut off", |it| runner.silence(it, FIRST))?;
-                (down, before[0].activations)
+                (down, before.activations)
             }
         };
         recorder.await_successor(FIRST)?;
         recorder.play_until(measured.start + options.time(90))?;
-        let up = recorder.inject("returns", |testbed| match cell.faultload {
+        let up = recorder.inject("returns", |testbed| match faultload {
             Faultload::Nfd => testbed.start(FIRST),
             Faultload::Sfd => runner.restore(testbed, FIRST),
         })?;
@@ -248,8 +233,7 @@ impl Run {
     }
 
     fn mean(&self) -> f64 {
-        let measurements = &self.trace.outcome.measurements;
-        measurements.sample(self.measured.clone()).per_second()
+        self.trace.sample(self.measured.clone()).per_second()
     }
 
     fn longest_pause(&self) -> Duration {
@@ -265,9 +249,8 @@ impl Run {
     }
 
     fn row(&self) -> Row {
-        let measurements = &self.trace.outcome.measurements;
-        (self.cell.row().rate("mean", self.mean()))
-            .percentiles(&measurements.sample(self.measured.clone()).latencies)
+        (row_of(self.cell).rate("mean", self.mean()))
+            .percentiles(&self.trace.sample(self.measured.clone()).latencies)
             .time("pause without fault", self.pause_without_fault())
             .time("pause at fault", self.trace.pause(self.fault.clone()))
             .time("pause at re-election", self.pause_at_reelection())
@@ -279,69 +262,51 @@ impl Run {
 
 fn describe(report: &mut Report, cells: &[Cell], runs: &[Run]) {
     let (mut rows, mut timelines) = (Vec::new(), Vec::new());
-    for &cell in cells {
+    for &cell @ (faultload, validation) in cells {
         let runs = Vec::from_iter(runs.iter().filter(|run| run.cell == cell));
         let longest = |pause: fn(&Run) -> Duration| runs.iter().map(|it| pause(it)).max();
         let (mean, variation) = spread(&Vec::from_iter(runs.iter().map(|it| it.mean())));
-        let (pause, quiet) = (
-            longest(Run::longest_pause),
-            longest(Run::pause_without_fault),
-        );
+        let pause = longest(Run::longest_pause);
+        let quiet = longest(Run::pause_without_fault);
         rows.push(
-            (cell.row().count("runs", runs.len() as u64))
+            (row_of(cell).count("runs", runs.len() as u64))
                 .rate("mean", mean)
                 .number("COV", variation, 5)
                 .count("paper runs", PAPER_RUNS)
-                .rate("paper mean", cell.in_the_paper().0)
-                .number("paper COV", cell.in_the_paper().1, 4)
+                .rate("paper mean", in_the_paper(cell).0)
+                .number("paper COV", in_the_paper(cell).1, 4)
                 .time("longest pause", pause)
                 .time("pause at re-election", longest(Run::pause_at_reelection))
                 .time("pause without fault", quiet),
         );
-        if cell.validation == Validation::Seamless {
-            judge(report, cell.faultload, mean, pause.zip(quiet));
+        if validation == Validation::Seamless {
+            report.judge(
+                format_args!("{faultload}, seamless: at least 999 op/s on average"),
+                mean.map(|it| (it >= 999.0, format!("{it:.2} op/s"))),
+            );
+            let claim = format!("{faultload}, seamless: no second without progress");
+            report.judge(claim, pause.zip(quiet).map(steady_progress));
         }
         let worst = runs.iter().max_by_key(|run| run.longest_pause());
-        timelines.extend(worst.map(|run| Timeline {
-            title: format!("{}, {} validation", cell.faultload, cell.validation),
-            hue: cell.validation.into(),
-            trace: &run.trace,
-            window: run.measured.clone(),
+        timelines.extend(worst.map(|run| {
+            let title = format!("{faultload}, {validation} validation");
+            Timeline::whole(title, validation.into(), &run.trace).during(run.measured.clone())
         }));
     }
     let caption = "The paper ran Treplica on a JVM, with a machine and a spinning disk for each \
                    replica. Here a write that is held up is acknowledged later, so a pause shows \
                    in the pauses and latencies, and hardly in the mean. Each pause is the longest \
                    of any run.";
-    report.tables = vec![
-        Table::new("Beside the paper", caption, rows),
-        Table::new(
-            "Every run",
-            "The pause without a fault is from the measured time before it.",
-            runs.iter().map(Run::row),
-        ),
-    ];
-    report.figures = timeline::figures("in the run with the longest pause", &timelines);
+    report.table("Beside the paper", caption, rows);
+    let caption = "The pause without a fault is from the measured time before it.";
+    report.table("Every run", caption, runs.iter().map(Run::row));
+    report.plot("in the run with the longest pause", timelines);
 }
 
-fn judge(
-    report: &mut Report,
-    of: Faultload,
-    mean: Option<f64>,
-    pauses: Option<(Duration, Duration)>,
-) {
-    report.judge(
-        format_args!("{of}, seamless: at least 999 op/s on average"),
-        mean.map(|it| (it >= 999.0, format!("{it:.2} op/s"))),
-    );
-    report.judge(
-        format_args!("{of}, seamless: no second without progress"),
-        pauses.map(|(pause, quiet)| {
-            let (shown, quiet) = (millis(pause), millis(quiet));
-            let measured = format!("longest pause {shown}; {quiet} without a fault");
-            (pause < Duration::from_secs(1), measured)
-        }),
-    );
+fn steady_progress((pause, quiet): (Duration, Duration)) -> (bool, String) {
+    let (shown, quiet) = (millis(pause), millis(quiet));
+    let measured = format!("longest pause {shown}; {quiet} without a fault");
+    (pause < Duration::from_secs(1), measured)
 }
 
 /// The mean, and the sample's coefficient of variation, which takes two values.

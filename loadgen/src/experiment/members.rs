@@ -1,21 +1,19 @@
 //! What clients see while nodes are added, removed, replaced and restarted.
 
-use std::convert::identity;
 use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use baton_engine::{Client, NodeId};
-use baton_tuning::Validation;
+use baton_engine::{Client, NodeId, ShardStatus};
 
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
-use super::traffic::{self, FIRST};
+use super::traffic;
 use crate::arguments::{parse_rate, parse_time};
 use crate::audit;
 use crate::load::{Keys, Pace};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Hue, Report, Row, Table};
+use crate::measure::Gap;
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Hue, Report, Row, Timeline};
 use crate::terminal::{grouped, millis};
 use crate::testbed::{PATIENCE, Testbed};
 
@@ -71,10 +69,11 @@ struct Run {
 pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let step = (options.quiet.saturating_mul(2)).saturating_add(Duration::from_secs(1));
     let expected = step.saturating_mul(STEPS.len() as u32);
-    let runner = Runner::open(runner, "members", Links::Any, expected)?.with_spares(2);
-    let run = runner.run("members", (5, Validation::Seamless), identity, |testbed| {
+    let mut runner = Runner::open(runner, "members", Links::Any, expected)?;
+    runner.spares = 2;
+    let run = runner.run("members", 5, |testbed| {
         let run = Run::play(testbed, options)?;
-        runner.note_warnings("members", &run.trace.outcome);
+        runner.note_warnings("members", &run.trace);
         Ok(run)
     })?;
     let method = format!(
@@ -85,11 +84,9 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
          were compared.",
         grouped(options.rate),
     );
-    let mut report = runner.report("Membership changes", method);
-    if let Some(run) = run {
-        run.describe(&mut report);
-    }
-    runner.publish(report)
+    runner.publish("Membership changes", method, |report| {
+        run.iter().for_each(|run| run.describe(report))
+    })
 }
 
 impl Action {
@@ -103,7 +100,7 @@ impl Action {
     }
 
     fn perform(self, testbed: &mut Testbed, node: NodeId) -> Result<()> {
-        let others = Vec::from_iter(testbed.nodes().into_iter().filter(|&it| it != node));
+        let others = testbed.nodes_but(node);
         let change = |testbed: &Testbed| {
             let ended = (testbed.member(self.name(), node)?).wait_for_success(PATIENCE);
             ended.with_context(|| format!("`member {}` of node {node}", self.name()))
@@ -133,20 +130,17 @@ impl Action {
 fn settle(recorder: &mut Recorder<'_>) -> Result<()> {
     let nodes = recorder.testbed.nodes();
     let what = "every member to vote, be current and follow the lowest id";
+    let is_settled =
+        |it: &ShardStatus| it.voters == nodes && it.coordinator == Some(nodes[0]) && !it.recovering;
     recorder.wait(what, PATIENCE, |recorder| {
-        Ok(nodes.iter().all(|&node| {
-            recorder.testbed.status(node).is_ok_and(|shards| {
-                (shards.iter()).all(|it| {
-                    it.voters == nodes && it.coordinator == Some(nodes[0]) && !it.recovering
-                })
-            })
-        }))
+        let mut statuses = nodes.iter().map(|&node| recorder.testbed.status(node));
+        Ok(statuses.all(|it| it.is_ok_and(|shards| shards.iter().all(is_settled))))
     })
 }
 
 impl Run {
     fn play(testbed: &mut Testbed, options: &Options) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         let client = traffic::patient(Client::builder(testbed.whole_cluster())).build()?;
         let plan = traffic::writes(Keys::Unique, Pace::per_second(options.rate));
         let mut recorder = Recorder::start(testbed, client, plan, WITNESS)?;
@@ -180,9 +174,8 @@ impl Run {
 
     /// A pause that reaches into the step before, or into this one, is theirs.
     fn quiet_pause(&self, Step { before, .. }: &Step) -> Duration {
-        let gaps = self.trace.outcome.measurements.gaps(0, before.clone());
-        let within = gaps.filter(|gap| before.start <= gap.start && gap.end <= before.end);
-        within.map(|gap| gap.length()).max().unwrap_or_default()
+        let is_within = |gap: &Gap| before.start <= gap.start && gap.end <= before.end;
+        self.trace.pause_among(before.clone(), is_within)
     }
 
     fn row(&self, step: &Step) -> Row {
@@ -214,16 +207,13 @@ impl Run {
         );
 
         let timeline = Timeline::whole("3 nodes, then 5, then 3", Hue::Teal, &self.trace);
-        (report.figures).extend(timeline::figures("through the changes", &[timeline]));
-        report.tables.push(Table::new(
-            "Steps",
-            "A pause is a time without an acknowledgement. That without a fault is of the stretch \
-             before the step.",
-            self.steps.iter().map(|it| self.row(it)),
-        ));
+        report.plot("through the changes", [timeline]);
+        let caption = "A pause is a time without an acknowledgement. That without a fault is of the \
+                       stretch before the step.";
+        report.table("Steps", caption, self.steps.iter().map(|it| self.row(it)));
         let whole = (Row::default().count("acknowledged", acknowledged))
             .percentiles(measurements.latencies())
             .count("errors", errors);
-        (report.tables).push(Table::new("The whole run", "All steps together.", [whole]));
+        report.table("The whole run", "All steps together.", [whole]);
     }
 }

@@ -4,9 +4,7 @@ mod failover;
 mod faultload;
 mod lag;
 mod members;
-mod numbers;
 mod overload;
-mod recorder;
 mod runner;
 mod snapshots;
 mod storm;
@@ -16,7 +14,6 @@ mod traffic;
 use anyhow::Result;
 
 use faultload::Faultload;
-pub(crate) use recorder::{Recorder, Trace};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {

@@ -1,23 +1,19 @@
 //! Ten times the load that a cluster can take.
 
-use std::convert::identity;
 use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::NodeId;
-use baton_tuning::Validation;
 
-use super::numbers::{median, si};
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
-use super::traffic::{self, FIRST};
-use crate::arguments::{parse_time, parse_value_size};
+use super::traffic;
+use crate::arguments::{one_to, parse_time, parse_value_size};
 use crate::audit;
 use crate::load::{Keys, Load, Outcome, Pace, Plan};
-use crate::measure::per_second;
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Hue, Report, Row, Table};
-use crate::terminal::grouped;
+use crate::measure::{median_by, per_second};
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Hue, Report, Row, Timeline};
+use crate::terminal::{grouped, si};
 use crate::testbed::Testbed;
 
 const NODES: u8 = 3;
@@ -35,12 +31,10 @@ pub(super) struct Options {
     #[arg(default_value = "8,1KiB,16KiB")]
     value_sizes: Vec<usize>,
     /// The clients that share the overload
-    #[arg(long, value_name = "N", default_value = "4")]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
+    #[arg(long, value_name = "N", default_value = "4", value_parser = one_to::<u8>(64))]
     clients: u8,
     /// How often the peak and the overload are measured, in turn
-    #[arg(long, value_name = "N", default_value = "5")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "N", default_value = "5", value_parser = one_to::<u32>(100))]
     rounds: u32,
     /// The measured time of each. A third as much goes before it, to fill the queues
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_time)]
@@ -75,9 +69,8 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let runner = Runner::open(runner, "overload", Links::Any, expected)?;
     let mut runs = Vec::new();
     for &value_size in &options.value_sizes {
-        let (label, shape) = (format!("{value_size} B"), (NODES, Validation::Seamless));
         let play = |testbed: &mut Testbed| Run::play(testbed, options, value_size);
-        runs.extend(runner.run(&label, shape, identity, play)?);
+        runs.extend(runner.run(&format!("{value_size} B"), NODES, play)?);
     }
     let method = format!(
         "Three nodes take writes to {} keys as fast as they can, from one client and then from {}. \
@@ -88,14 +81,12 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         options.duration,
         options.rounds
     );
-    let mut report = runner.report("Overload", method);
-    describe(&mut report, &runs);
-    runner.publish(report)
+    runner.publish("Overload", method, |report| describe(report, &runs))
 }
 
 impl Stretch {
     fn play(testbed: &mut Testbed, plan: Plan, clients: u8, duration: Duration) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         let client = traffic::client(testbed, &[]).queue_bytes(BACKLOG_BYTES);
         let others = (1..clients).map(|_| Load::start(client.clone().build()?, plan));
         let others = others.collect::<Result<Vec<_>>>()?;
@@ -124,10 +115,7 @@ impl Stretch {
     }
 
     fn errors(&self) -> u64 {
-        self.sum(|it| {
-            let counts = it.measurements.counts();
-            counts.failed + counts.unknown - it.overflowed - it.generator.skipped
-        })
+        self.sum(|it| it.counts().lost() - it.shed())
     }
 }
 
@@ -139,11 +127,8 @@ impl Round {
         let one = Stretch::play(testbed, plan, 1, options.duration)?;
         let all = Stretch::play(testbed, plan, options.clients, options.duration)?;
         let errors = one.errors() + all.errors();
-        let peak = if one.achieved > all.achieved {
-            one
-        } else {
-            all
-        };
+        let is_one_faster = one.achieved > all.achieved;
+        let peak = if is_one_faster { one } else { all };
         let rate = TIMES * peak.achieved / f64::from(options.clients);
         plan.pace = Pace::per_second(rate.ceil() as u64);
         let overload = Stretch::play(testbed, plan, options.clients, options.duration)?;
@@ -159,18 +144,15 @@ impl Round {
     }
 
     fn row(&self, value_size: usize) -> Row {
-        let pause = |it: &Stretch| it.first.pause(it.first.whole());
+        let skipped = self.overload.sum(|it| it.generator.skipped);
         (Row::default().count("value bytes", value_size as u64))
             .rate("peak", self.peak.achieved)
             .rate("under overload", self.overload.achieved)
             .percent("kept", self.kept())
-            .time("longest pause", pause(&self.overload))
-            .time("pause without fault", pause(&self.peak))
+            .time("longest pause", self.overload.first.longest_pause())
+            .time("pause without fault", self.peak.first.longest_pause())
             .count("shed", self.overload.sum(|it| it.overflowed))
-            .count(
-                "not made in time",
-                self.overload.sum(|it| it.generator.skipped),
-            )
+            .count("not made in time", skipped)
             .count("errors", self.errors)
     }
 }
@@ -184,7 +166,7 @@ impl Run {
         }
         let mut memory = 0;
         for node in testbed.nodes() {
-            memory = memory.max(testbed.process(node)?.usage()?.peak_resident_bytes);
+            memory = memory.max(testbed.usage(node)?.peak_resident_bytes);
         }
         audit::check_replicas(testbed)?;
         Ok(Self {
@@ -195,7 +177,7 @@ impl Run {
     }
 
     fn typical(&self) -> &Round {
-        median(&self.rounds, |round| 1.0 - round.kept())
+        median_by(&self.rounds, |round| 1.0 - round.kept())
     }
 }
 
@@ -214,21 +196,16 @@ fn describe(report: &mut Report, runs: &[Run]) {
             was_overloaded.then_some((round.kept() >= KEPT && errors == 0, measured)),
         );
     }
-    let timelines = Vec::from_iter(runs.iter().map(|run| {
-        Timeline::whole(
-            format!("{} B", run.value_size),
-            Hue::Teal,
-            &run.typical().overload.first,
-        )
-    }));
-    report.figures = timeline::figures("of one client under overload", &timelines);
+    let timelines = runs.iter().map(|run| {
+        let trace = &run.typical().overload.first;
+        Timeline::whole(format!("{} B", run.value_size), Hue::Teal, trace)
+    });
+    report.plot("of one client under overload", timelines);
     let rounds = (runs.iter()).flat_map(|run| run.rounds.iter().map(|it| it.row(run.value_size)));
     let memory = runs.iter().map(|run| {
         let row = Row::default().count("value bytes", run.value_size as u64);
         row.bytes("memory", run.memory)
     });
-    report.tables = vec![
-        Table::new("Rounds", "The pauses are one client's.", rounds),
-        Table::new("Memory", "The peak of the largest node.", memory),
-    ];
+    report.table("Rounds", "The pauses are one client's.", rounds);
+    report.table("Memory", "The peak of the largest node.", memory);
 }

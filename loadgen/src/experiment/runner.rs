@@ -1,5 +1,6 @@
 //! What all experiments share: their clusters, and what becomes of a run that fails.
 
+use std::convert::identity;
 use std::fs;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -10,9 +11,9 @@ use baton_engine::{ConfigError, NodeId};
 use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 
 use crate::interrupt;
-use crate::load::Outcome;
-use crate::report::{self, Machine, Report, Settings, Verdict};
-use crate::terminal::{Style, Styler, print};
+use crate::recorder::Trace;
+use crate::report::{self, Machine, Report, Settings};
+use crate::terminal::{Styler, print};
 use crate::testbed::{Bridge, Network, Testbed, scratch_dir};
 
 #[derive(Debug, clap::Args)]
@@ -56,21 +57,13 @@ pub(super) enum Links {
 }
 
 pub(super) struct Runner<'a> {
-    name: &'static str,
     options: &'a Options,
     network: Network,
-    spares: u8,
-    machine: Machine,
-    notes: Mutex<Notes>,
+    /// How many of each cluster's nodes are left out at first.
+    pub spares: u8,
+    report: Mutex<Report>,
     /// Clusters start one at a time. That also puts their faults out of step.
     starting: Mutex<()>,
-}
-
-#[derive(Debug, Default)]
-struct Notes {
-    notes: Vec<String>,
-    failures: Vec<String>,
-    settings: Vec<Settings>,
 }
 
 impl<'a> Runner<'a> {
@@ -93,33 +86,31 @@ impl<'a> Runner<'a> {
         let expected = humantime::format_duration(Duration::from_secs(expected.as_secs() + 1));
         eprintln!("{name}: expect about {expected}, on {described}");
         notes.iter().for_each(|note| eprintln!("note: {note}"));
+        let mut report = Report::new(name, machine);
+        report.notes = notes;
         Ok(Self {
-            name,
             options,
             network,
             spares: 0,
-            machine,
-            notes: Mutex::new(Notes {
-                notes,
-                ..Notes::default()
-            }),
+            report: Mutex::new(report),
             starting: Mutex::default(),
         })
     }
 
-    /// Leaves that many of each cluster's nodes out at first.
-    pub fn with_spares(self, spares: u8) -> Self {
-        Self { spares, ..self }
-    }
-
-    pub fn has_links(&self) -> bool {
-        self.network == Network::Namespaces
+    /// Runs `body` on a new cluster under seamless validation, as [`run_with`](Self::run_with) does.
+    pub fn run<T>(
+        &self,
+        label: &str,
+        nodes: u8,
+        body: impl FnOnce(&mut Testbed) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.run_with(label, (nodes, Validation::Seamless), identity, body)
     }
 
     /// Runs `body` on a new cluster, whose detector is `lowest-id` unless `configure` changes it.
     ///
     /// A run that fails gives `None` and goes into the report, so that it does not cost the others.
-    pub fn run<T>(
+    pub fn run_with<T>(
         &self,
         label: &str,
         (nodes, validation): (u8, Validation),
@@ -136,7 +127,7 @@ impl<'a> Runner<'a> {
             })
         });
         let result = started.and_then(|mut testbed| {
-            Settings::record(&mut self.notes().settings, label, &testbed)?;
+            Settings::record(&mut self.report().settings, label, &testbed)?;
             let _entered = testbed.enter()?;
             let result = body(&mut testbed);
             interrupt::check()?;
@@ -151,7 +142,7 @@ impl<'a> Runner<'a> {
             Err(error) if error.is::<ConfigError>() => Err(error),
             Err(error) => {
                 eprintln!("{label}: failed: {error:#}");
-                self.notes().failures.push(format!("{label}: {error:#}"));
+                self.report().failures.push(format!("{label}: {error:#}"));
                 Ok(None)
             }
         }
@@ -174,34 +165,31 @@ impl<'a> Runner<'a> {
     }
 
     pub fn note(&self, note: String) {
-        self.notes().notes.push(note);
+        self.report().notes.push(note);
     }
 
     /// Passes the generator's warnings on to the report.
-    pub fn note_warnings(&self, label: &str, outcome: &Outcome) {
-        for warning in outcome.warnings() {
+    pub fn note_warnings(&self, label: &str, trace: &Trace) {
+        for warning in trace.outcome.warnings() {
             self.note(format!("{label}: {warning}."));
         }
     }
 
-    pub fn report(&self, title: &'static str, method: String) -> Report {
-        Report::new(self.name, title, method, self.machine.clone())
-    }
-
-    /// Writes the report and prints its targets. A missed target is a result, and no error.
-    pub fn publish(&self, mut report: Report) -> Result<()> {
-        let notes = std::mem::take(&mut *self.notes());
-        report.notes.splice(..0, notes.notes);
-        (report.failures, report.settings) = (notes.failures, notes.settings);
+    /// Has `describe` fill the report in, writes it, and prints its targets. A missed target is a
+    /// result, and no error.
+    pub fn publish(
+        &self,
+        title: &'static str,
+        method: String,
+        describe: impl FnOnce(&mut Report),
+    ) -> Result<()> {
+        let mut report = self.report();
+        (report.title, report.method) = (title, method);
+        describe(&mut report);
         let page = report.write(&self.options.out)?;
         for target in &report.targets {
-            let style = match target.verdict {
-                Verdict::Met => Style::Green,
-                Verdict::Missed => Style::Red,
-                Verdict::NotMeasured => Style::Dim,
-            };
             let words = format!("{:>12}", target.verdict.words());
-            let verdict = Styler::for_stdout().apply(style, words);
+            let verdict = Styler::for_stdout().apply(target.verdict.style(), words);
             print(format_args!("{verdict}  {}", target.claim))?;
             print(format_args!("{:14}{}", "", target.measured))?;
         }
@@ -216,9 +204,7 @@ impl<'a> Runner<'a> {
         nodes: u8,
         configure: impl FnOnce(LocalCluster) -> LocalCluster,
     ) -> Result<Testbed> {
-        let builder = Testbed::builder(nodes)
-            .network(self.network)
-            .spares(self.spares);
+        let builder = Testbed::builder(nodes).network(self.network);
         let builder = builder.configure(configure).configure(|mut cluster| {
             if let Some(profile) = self.options.profile {
                 cluster = cluster.profile(profile);
@@ -228,14 +214,15 @@ impl<'a> Runner<'a> {
         });
         let _turn = self.starting.lock();
         interrupt::check()?;
-        builder.parent_dir(self.options.dir.clone()).start()
+        let builder = builder.parent_dir(self.options.dir.clone());
+        builder.spares(self.spares).start()
     }
 
     fn keep_logs(&self, label: &str, testbed: &Testbed) -> Result<()> {
         let words = label.split(|it: char| !it.is_alphanumeric());
         let run = Vec::from_iter(words.filter(|it| !it.is_empty())).join("-");
-        let logs = self.options.out.join(format!("{}-logs", self.name));
-        let dir = logs.join(run);
+        let logs = format!("{}-logs", self.report().name);
+        let dir = self.options.out.join(logs).join(run);
         report::prepare_dir(&dir)?;
         let nodes = testbed.whole_cluster().nodes.iter().map(|node| node.id);
         for node in nodes.filter(|&node| testbed.log_file(node).exists()) {
@@ -246,8 +233,8 @@ impl<'a> Runner<'a> {
         Ok(())
     }
 
-    fn notes(&self) -> MutexGuard<'_, Notes> {
-        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
+    fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,7 +1,6 @@
 //! A large table: the pauses that its growth and its snapshots cause, and whether memory, disk
 //! use and restart time stay flat under many more writes.
 
-use std::convert::identity;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -9,18 +8,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use baton_engine::{NodeId, ShardStatus};
-use baton_tuning::Validation;
 
-use super::numbers::si;
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST, Growth};
 use crate::arguments::{parse_nodes, parse_rate, parse_time};
 use crate::audit;
 use crate::load::{Keys, Pace, Plan, Workload};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
-use crate::terminal::{grouped, millis};
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Stroke, Timeline};
+use crate::terminal::{grouped, millis, si};
 use crate::testbed::{PATIENCE, Testbed};
 
 const WITNESS: NodeId = NodeId::new(2);
@@ -87,9 +83,8 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let seconds = keys / rate + keys * options.times / LIKELY_PEAK_RATE + keys / 200_000 + 10;
     let expected = options.quiet + Duration::from_secs(seconds);
     let runner = Runner::open(runner, "snapshots", Links::Any, expected)?;
-    let shape = (options.nodes, Validation::Seamless);
     let limit = 10 * expected + PATIENCE;
-    let run = runner.run("table", shape, identity, |it| Run::play(it, options, limit))?;
+    let run = runner.run("table", options.nodes, |it| Run::play(it, options, limit))?;
     let method = format!(
         "{} nodes take {} writes a second to new keys until the table has {}. The load goes on, \
          with up to 10 MiB/s of large values beside it, until the coordinator has written a \
@@ -101,15 +96,12 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         grouped(keys),
         options.times
     );
-    let mut report = runner.report("Snapshots and compaction", method);
-    if let Some(run) = run {
-        for phase in run.phases() {
-            runner.note_warnings(phase.name, &phase.trace.outcome);
-        }
-        run.judge(&mut report, options);
-        run.describe(&mut report);
+    for phase in run.iter().flat_map(Run::phases) {
+        runner.note_warnings(phase.name, &phase.trace);
     }
-    runner.publish(report)
+    runner.publish("Snapshots and compaction", method, |report| {
+        run.iter().for_each(|run| run.describe(report, options))
+    })
 }
 
 impl Phase {
@@ -118,33 +110,28 @@ impl Phase {
         (name, plan, limit): (&'static str, Plan, Duration),
         mut is_over: impl FnMut(&Recorder<'_>, &ShardStatus) -> Result<bool>,
     ) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
-        let mut newest = status(testbed, FIRST)?.snapshot;
+        traffic::settle(testbed)?;
+        let mut newest = testbed.await_status(FIRST)?.snapshot;
         let client = traffic::client(testbed, &[]).build()?;
         let mut recorder = Recorder::start(testbed, client, plan, WITNESS)?;
         let (mut snapshots, mut logs) = (0, Vec::new());
-        recorder.wait(
-            &format!("the end of the phase {name:?}"),
-            limit,
-            |recorder| {
-                let status = status(recorder.testbed, FIRST)?;
-                if std::mem::replace(&mut newest, status.snapshot) != status.snapshot {
-                    snapshots += 1;
-                    recorder.mark(recorder.now(), "snapshot");
-                }
-                let nodes = recorder.testbed.nodes().into_iter();
-                let wal = |node| disk_use(&data_dir(recorder.testbed, node).join("shard-000/wal"));
-                logs.push((
-                    recorder.now().as_secs_f64(),
-                    nodes.map(wal).max().unwrap_or(0),
-                ));
-                Ok(recorder.load.counts().acknowledged > 0 && is_over(recorder, &status)?)
-            },
-        )?;
+        let what = format!("the end of the phase {name:?}");
+        recorder.wait(&what, limit, |recorder| {
+            let status = recorder.testbed.await_status(FIRST)?;
+            if std::mem::replace(&mut newest, status.snapshot) != status.snapshot {
+                snapshots += 1;
+                recorder.mark(recorder.now(), "snapshot");
+            }
+            let nodes = recorder.testbed.nodes().into_iter();
+            let wal = |node| disk_use(&data_dir(recorder.testbed, node).join("shard-000/wal"));
+            let now = recorder.now().as_secs_f64();
+            logs.push((now, nodes.map(wal).max().unwrap_or(0)));
+            Ok(recorder.load.counts().acknowledged > 0 && is_over(recorder, &status)?)
+        })?;
         let trace = recorder.finish()?;
         let mut longest_turn = Duration::ZERO;
         for node in testbed.nodes() {
-            longest_turn = longest_turn.max(status(testbed, node)?.longest_turn);
+            longest_turn = longest_turn.max(testbed.await_status(node)?.longest_turn);
         }
         let phase = Self {
             name,
@@ -159,7 +146,7 @@ impl Phase {
 
     /// Plays until node 1 has written a snapshot of all that is decided now.
     fn until_snapshot(testbed: &mut Testbed, plan: Plan, limit: Duration) -> Result<Self> {
-        let decided = status(testbed, FIRST)?.decided;
+        let decided = testbed.await_status(FIRST)?.decided;
         let client = traffic::client(testbed, &[]).build()?;
         Self::play(testbed, ("full snapshot", plan, limit), |_, status| {
             traffic::fill(&client, PADDING_BYTES, Growth::Log)?;
@@ -167,17 +154,13 @@ impl Phase {
         })
     }
 
-    fn pause(&self) -> Duration {
-        self.trace.pause(self.trace.whole())
-    }
-
     fn row(&self) -> Row {
         let outcome = &self.trace.outcome;
         (Row::default().text("phase", self.name))
-            .count("writes", outcome.measurements.counts().acknowledged)
+            .count("writes", outcome.counts().acknowledged)
             .rate("achieved", outcome.achieved_per_second())
-            .percentiles(outcome.measurements.latencies())
-            .time("longest pause", self.pause())
+            .percentiles(outcome.latencies())
+            .time("longest pause", self.trace.longest_pause())
             .time("longest turn so far", self.longest_turn)
             .count("snapshots", self.snapshots)
             .bytes("largest log", peak(&self.logs))
@@ -187,9 +170,9 @@ impl Phase {
 
 impl Footprint {
     fn measure(testbed: &mut Testbed) -> Result<Self> {
-        let memory = testbed.process(FIRST)?.usage()?.resident_bytes;
+        let memory = testbed.usage(FIRST)?.resident_bytes;
         let disk = disk_use(&data_dir(testbed, FIRST));
-        let decided = status(testbed, FIRST)?.decided;
+        let decided = testbed.await_status(FIRST)?.decided;
         testbed.kill(FIRST)?;
         let start = Instant::now();
         testbed.start(FIRST)?;
@@ -202,10 +185,9 @@ impl Footprint {
     }
 
     fn row(&self, when: &str) -> Row {
-        let row = Row::default()
-            .text("when", when)
-            .bytes("memory", self.memory);
-        row.bytes("disk", self.disk).time("restart", self.restart)
+        let row = Row::default().text("when", when);
+        let row = row.bytes("memory", self.memory).bytes("disk", self.disk);
+        row.time("restart", self.restart)
     }
 }
 
@@ -249,9 +231,10 @@ impl Run {
     }
 
     fn judge(&self, report: &mut Report, options: &Options) {
-        let (turn, pause) = (self.snapshot.longest_turn, self.growth.pause());
-        let [shown, pause, quiet] =
-            [turn, pause.max(self.snapshot.pause()), self.quiet.pause()].map(millis);
+        let [growth, snapshot, quiet] =
+            [&self.growth, &self.snapshot, &self.quiet].map(|it| it.trace.longest_pause());
+        let turn = self.snapshot.longest_turn;
+        let [shown, pause, quiet] = [turn, growth.max(snapshot), quiet].map(millis);
         let measured =
             format!("{shown} of CPU time; clients saw {pause}, and {quiet} with neither");
         let keys = grouped(options.keys);
@@ -264,13 +247,11 @@ impl Run {
         let sizes = |from: u64, to: u64| (to as f64 / from as f64, si(from), si(to));
         let (before, after) = (&self.before, &self.after);
         let slower = after.restart.div_duration_f64(before.restart);
+        let restart = (slower, millis(before.restart), millis(after.restart));
         for (what, (factor, from, to)) in [
             ("memory", sizes(before.memory, after.memory)),
             ("disk use", sizes(before.disk, after.disk)),
-            (
-                "restart time",
-                (slower, millis(before.restart), millis(after.restart)),
-            ),
+            ("restart time", restart),
         ] {
             let times = options.times;
             report.judge(
@@ -287,12 +268,13 @@ impl Run {
         );
     }
 
-    fn describe(&self, report: &mut Report) {
+    fn describe(&self, report: &mut Report, options: &Options) {
+        self.judge(report, options);
         let timelines = [&self.growth, &self.snapshot]
             .map(|phase| Timeline::whole(phase.name, Hue::Teal, &phase.trace));
-        report.figures = timeline::figures("through growth and a snapshot", &timelines);
+        report.plot("through growth and a snapshot", timelines);
         let points = self.flood.logs.iter().map(|it| (it.0, it.1 as f64 / 1e6));
-        let line = Line::new("log", Hue::Violet, points).filled();
+        let line = Line::new("log", Hue::Violet, points).drawn(Stroke::Filled);
         report.figures.push(Figure {
             title: "The log on disk at the highest rate".into(),
             caption: "The largest of any node, with its spare segments.".into(),
@@ -300,24 +282,15 @@ impl Run {
             y: Axis::linear("megabytes"),
             panels: vec![Panel::new(self.flood.name, [line])],
         });
-        report.tables = vec![
-            Table::new(
-                "Phases",
-                "A pause is a time without an acknowledgement. A turn is the CPU time that a shard \
-                 spends without looking at its sockets, so it leaves out the machine's stalls.",
-                self.phases().map(Phase::row),
-            ),
-            Table::new(
-                "Footprint",
-                "Of node 1, just after a snapshot. A restart lasts until it has its table back.",
-                [self.before.row("before"), self.after.row("after")],
-            ),
-        ];
+        let caption = "A pause is a time without an acknowledgement. A turn is the CPU time that a \
+                       shard spends without looking at its sockets, so it leaves out the machine's \
+                       stalls.";
+        report.table("Phases", caption, self.phases().map(Phase::row));
+        let caption =
+            "Of node 1, just after a snapshot. A restart lasts until it has its table back.";
+        let rows = [self.before.row("before"), self.after.row("after")];
+        report.table("Footprint", caption, rows);
     }
-}
-
-fn status(testbed: &mut Testbed, node: NodeId) -> Result<ShardStatus> {
-    Ok(testbed.wait_until(node, "answer", |_| true)?.remove(0))
 }
 
 fn peak(logs: &[(f64, u64)]) -> u64 {

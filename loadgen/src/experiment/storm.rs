@@ -7,16 +7,14 @@ use anyhow::Result;
 use baton_engine::{Admin, NodeId, ShardStatus};
 use baton_tuning::{Detector, LocalCluster, Validation};
 
-use super::numbers::si;
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST, Growth};
 use crate::arguments::{parse_lag, parse_rate, parse_time};
 use crate::load::{Keys, Pace};
 use crate::measure::Sample;
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
-use crate::terminal::{grouped, millis};
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Stroke, Timeline};
+use crate::terminal::{grouped, millis, si};
 use crate::testbed::{PATIENCE, Testbed};
 use crate::{audit, interrupt};
 
@@ -70,20 +68,16 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         let label = validation.to_string();
         // The paper's detectors would take the shard back at once from each chosen node.
         let configure = |cluster: LocalCluster| {
-            (cluster.set("recovery", "budget", "0B/s")).set(
-                "election",
-                "detector",
-                Detector::Balanced,
-            )
+            let cluster = cluster.set("recovery", "budget", "0B/s");
+            cluster.set("election", "detector", Detector::Balanced)
         };
-        runs.extend(
-            runner.run(&label, (NODES, validation), configure, |testbed| {
-                let run = Run::play(testbed, options, validation)?;
-                runner.note_warnings(&label, &run.trace.outcome);
-                eprintln!("{}", run.row(options));
-                Ok(run)
-            })?,
-        );
+        let shape = (NODES, validation);
+        runs.extend(runner.run_with(&label, shape, configure, |testbed| {
+            let run = Run::play(testbed, options, validation)?;
+            runner.note_warnings(&label, &run.trace);
+            eprintln!("{}", run.row(options));
+            Ok(run)
+        })?);
     }
     let method = format!(
         "Five nodes take {} writes a second, and for {:?} the coordinator is moved to the next \
@@ -95,15 +89,14 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         options.every,
         si(options.lag)
     );
-    let mut report = runner.report("A storm of coordinator changes", method);
-    judge(&mut report, options, &runs);
-    describe(&mut report, options, &runs);
-    runner.publish(report)
+    runner.publish("A storm of coordinator changes", method, |report| {
+        describe(report, options, &runs)
+    })
 }
 
 impl Run {
     fn play(testbed: &mut Testbed, options: &Options, validation: Validation) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         testbed.kill(LAGGARD)?;
         let client = traffic::client(testbed, &[LAGGARD]);
         traffic::fill(&client.clone().build()?, options.lag, Growth::Log)?;
@@ -141,7 +134,7 @@ impl Run {
     }
 
     fn sample(&self) -> Sample {
-        self.trace.outcome.measurements.sample(self.storm.clone())
+        self.trace.sample(self.storm.clone())
     }
 
     fn share(&self, options: &Options) -> f64 {
@@ -152,19 +145,11 @@ impl Run {
         self.trace.pause_within(Duration::ZERO..self.storm.start)
     }
 
-    fn laggard_lags(&self) -> impl Iterator<Item = u64> {
-        let moves = self.moves.iter().filter(|it| it.to == LAGGARD);
-        moves.map(|it| it.status.last_activation_lag)
-    }
-
     /// The elections that no move asked for, between each node's turns.
     fn other_elections(&self) -> u64 {
         let turns = self.moves.iter().zip(self.moves.iter().skip(NODES.into()));
-        turns
-            .map(|(earlier, later)| {
-                (later.status.activations - earlier.status.activations).saturating_sub(1)
-            })
-            .sum()
+        let counts = turns.map(|(from, to)| to.status.activations - from.status.activations);
+        counts.map(|count| count.saturating_sub(1)).sum()
     }
 
     fn row(&self, options: &Options) -> Row {
@@ -196,7 +181,7 @@ impl Run {
             let moves = (self.moves.iter()).filter(|it| (it.to == LAGGARD) == to_laggard);
             let points =
                 moves.map(|it| (it.at.as_secs_f64(), it.status.last_activation_lag as f64));
-            Line::new(name, hue, points).dots()
+            Line::new(name, hue, points).drawn(Stroke::Dots)
         };
         let lines = [
             line("nodes 1 to 4", Hue::Grey, false),
@@ -218,34 +203,26 @@ fn judge(report: &mut Report, options: &Options, runs: &[Run]) {
             (share >= 0.99, measured)
         }),
     );
-    report.judge(
-        "Seamless: no client error",
-        run.map(|run| {
-            (
-                run.trace.errors() == 0,
-                grouped(run.trace.errors()) + " errors",
-            )
-        }),
-    );
+    let errors = run.map(|run| run.trace.errors());
+    let finding = errors.map(|count| (count == 0, grouped(count) + " errors"));
+    report.judge("Seamless: no client error", finding);
     report.judge(
         "The storm was as described: at least 95% of the moves, and node 5 behind at each of its own",
         run.map(|run| {
             let planned = (run.storm.end - run.storm.start).div_duration_f64(options.every);
-            let (moves, lag) = (run.moves.len(), run.laggard_lags().min().unwrap_or(0));
-            let mut turns = run.moves.iter().filter(|it| it.to == LAGGARD);
-            let met = moves as f64 >= 0.95 * planned && turns.all(|it| it.status.recovering);
-            let lag = grouped(lag);
+            let turns = || run.moves.iter().filter(|it| it.to == LAGGARD);
+            let lag = turns().map(|it| it.status.last_activation_lag).min();
+            let (moves, lag) = (run.moves.len(), grouped(lag.unwrap_or(0)));
+            let met = moves as f64 >= 0.95 * planned && turns().all(|it| it.status.recovering);
             (met, format!("{moves} of {planned:.0} moves; at least {lag} slots behind"))
         }),
     );
 }
 
-fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
-    let timelines = Vec::from_iter(
-        runs.iter()
-            .map(|run| Timeline::whole(run.validation, run.validation.into(), &run.trace)),
-    );
-    report.figures = timeline::figures("while the coordinator moves", &timelines);
+fn describe<'a>(report: &mut Report, options: &Options, runs: &'a [Run]) {
+    judge(report, options, runs);
+    let timeline = |it: &'a Run| Timeline::whole(it.validation, it.validation.into(), &it.trace);
+    report.plot("while the coordinator moves", runs.iter().map(timeline));
     report.figures.push(Figure {
         title: "The lag at each move".into(),
         caption: "Slots that were decided, and that the new coordinator had not applied.".into(),
@@ -253,16 +230,10 @@ fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
         y: Axis::linear("slots"),
         panels: runs.iter().map(Run::lag_panel).collect(),
     });
-    report.tables = vec![
-        Table::new(
-            "During the storm",
-            "The pause without a fault is from the stretch before it.",
-            runs.iter().map(|run| run.row(options)),
-        ),
-        Table::new(
-            "Every move",
-            "Activation is from standing to serving. The pause is the longest until the next move.",
-            runs.iter().flat_map(Run::move_rows),
-        ),
-    ];
+    let caption = "The pause without a fault is from the stretch before it.";
+    let rows = runs.iter().map(|run| run.row(options));
+    report.table("During the storm", caption, rows);
+    let caption =
+        "Activation is from standing to serving. The pause is the longest until the next move.";
+    report.table("Every move", caption, runs.iter().flat_map(Run::move_rows));
 }

@@ -1,23 +1,19 @@
 //! Throughput and latency by rate, value size and cluster size, with no fault.
 
-use std::convert::identity;
 use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::NodeId;
-use baton_tuning::Validation;
 
-use super::numbers::as_millis;
-use super::recorder::{Recorder, Trace};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST};
 use crate::arguments::{parse_nodes, parse_rate, parse_time, parse_value_size};
 use crate::audit;
 use crate::load::{Keys, Pace};
-use crate::measure::{Sample, per_second};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
+use crate::measure::{Sample, as_millis, per_second};
+use crate::recorder::{Recorder, Trace};
+use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Stroke, Timeline};
 use crate::terminal::{grouped, millis};
 use crate::testbed::Testbed;
 
@@ -67,7 +63,7 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     for &nodes in &options.nodes {
         for &value_size in &options.value_sizes {
             let label = format!("{nodes} nodes, {value_size} B");
-            let row = runner.run(&label, (nodes, Validation::Seamless), identity, |testbed| {
+            let row = runner.run(&label, nodes, |testbed| {
                 let play = |&rate| Cell::play(testbed, options.duration, value_size, rate);
                 let row = options.rates.iter().map(play).collect::<Result<Vec<_>>>()?;
                 audit::check_replicas(testbed).map(|()| row)
@@ -77,10 +73,8 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     }
     for cell in &cells {
         if let Some(how) = cell.trace.outcome.generator_limit() {
-            runner.note(format!(
-                "{}: the generator was the limit: {how}.",
-                cell.name()
-            ));
+            let name = cell.name();
+            runner.note(format!("{name}: the generator was the limit: {how}."));
         }
     }
     let method = format!(
@@ -90,15 +84,14 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         grouped(KEYS),
         options.duration
     );
-    let mut report = runner.report("Rate, value size and cluster size", method);
-    judge(&mut report, &cells, runner.has_links());
-    describe(&mut report, options, &cells);
-    runner.publish(report)
+    runner.publish("Rate, value size and cluster size", method, |report| {
+        describe(report, options, &cells)
+    })
 }
 
 impl Cell {
     fn play(testbed: &mut Testbed, time: Duration, value_size: usize, rate: u64) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         let client = traffic::client(testbed, &[]).queue_bytes(BACKLOG_BYTES);
         let mut plan = traffic::writes(Keys::Random(KEYS), Pace::per_second(rate));
         plan.workload.value_size = value_size;
@@ -130,10 +123,7 @@ impl Cell {
     }
 
     fn sample(&self) -> Sample {
-        self.trace
-            .outcome
-            .measurements
-            .sample(self.measured.clone())
+        self.trace.sample(self.measured.clone())
     }
 
     fn achieved(&self) -> f64 {
@@ -151,7 +141,7 @@ impl Cell {
     }
 
     fn row(&self) -> Row {
-        let shed = self.trace.outcome.overflowed + self.trace.outcome.generator.skipped;
+        let shed = self.trace.outcome.shed();
         (Row::default().count("nodes", self.nodes.into()))
             .count("value bytes", self.value_size as u64)
             .rate("offered", self.rate as f64)
@@ -165,8 +155,8 @@ impl Cell {
     }
 }
 
-fn judge(report: &mut Report, cells: &[Cell], has_links: bool) {
-    let shaped = || cells.iter().filter(|_| has_links);
+fn judge(report: &mut Report, cells: &[Cell]) {
+    let shaped = || cells.iter().filter(|it| it.link_use.is_some());
     let headline = shaped().find(|it| (it.nodes, it.value_size, it.rate) == (5, 128, 100_000));
     report.judge(
         "100,000 op/s at 128 B on five nodes over 1 Gbit/s (within 1%, and none lost)",
@@ -187,23 +177,22 @@ fn judge(report: &mut Report, cells: &[Cell], has_links: bool) {
                 let percent = 100.0 * cell.achieved() / cell.link_allows();
                 let [got, most] =
                     [cell.achieved(), cell.link_allows()].map(|it| grouped(it as u64));
-                (
-                    percent >= 80.0,
-                    format!("{percent:.1}%: {got} of {most} op/s"),
-                )
+                let measured = format!("{percent:.1}%: {got} of {most} op/s");
+                (percent >= 80.0, measured)
             }),
         );
     }
 }
 
 fn describe(report: &mut Report, options: &Options, cells: &[Cell]) {
+    judge(report, cells);
     let figure = |title: &str, caption: &str, y, value: fn(&Cell) -> f64| {
         let panels = options.nodes.iter().map(|&nodes| {
             let sizes = options.value_sizes.iter().zip(HUES.into_iter().cycle());
             let lines = sizes.map(|(&size, hue)| {
                 let series = (cells.iter()).filter(|it| (it.nodes, it.value_size) == (nodes, size));
                 let points = series.map(|it| (it.rate as f64, value(it)));
-                Line::new(format_args!("{size} B"), hue, points).joined_dots()
+                Line::new(format_args!("{size} B"), hue, points).drawn(Stroke::JoinedDots)
             });
             Panel::new(format_args!("{nodes} nodes"), lines)
         });
@@ -230,17 +219,10 @@ fn describe(report: &mut Report, options: &Options, cells: &[Cell]) {
         ),
     ];
     let fastest = (cells.iter()).filter(|it| Some(&it.rate) == options.rates.iter().max());
-    let timelines = Vec::from_iter(fastest.map(|cell| Timeline {
-        title: cell.name(),
-        hue: Hue::Teal,
-        trace: &cell.trace,
-        window: cell.measured.clone(),
-    }));
-    (report.figures).extend(timeline::figures("at the highest rate", &timelines));
-    report.tables = vec![Table::new(
-        "Every cell",
-        "The link allows 1 Gbit/s, less TCP's headers, divided by a key and a value for each peer. \
-         Its use is what the coordinator sent, with all headers.",
-        cells.iter().map(Cell::row),
-    )];
+    let timelines = fastest
+        .map(|it| Timeline::whole(it.name(), Hue::Teal, &it.trace).during(it.measured.clone()));
+    report.plot("at the highest rate", timelines);
+    let caption = "The link allows 1 Gbit/s, less TCP's headers, divided by a key and a value for \
+                   each peer. Its use is what the coordinator sent, with all headers.";
+    report.table("Every cell", caption, cells.iter().map(Cell::row));
 }

@@ -74,11 +74,11 @@ pub(super) fn fill(client: &Client, bytes: u64, growth: Growth) -> Result<()> {
     Ok(())
 }
 
-/// Waits until every node follows `coordinator`, and is current.
-pub(super) fn settle(testbed: &mut Testbed, coordinator: NodeId) -> Result<()> {
+/// Waits until every node follows the first, and is current.
+pub(super) fn settle(testbed: &mut Testbed) -> Result<()> {
     for node in testbed.nodes() {
-        testbed.wait_until(node, &format!("follow node {coordinator}"), |it| {
-            it.coordinator == Some(coordinator) && !it.recovering
+        testbed.wait_until(node, "follow node 1", |it| {
+            it.coordinator == Some(FIRST) && !it.recovering
         })?;
     }
     Ok(())

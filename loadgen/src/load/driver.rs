@@ -55,12 +55,6 @@ pub(super) struct Driver {
     outcome: Outcome,
 }
 
-/// What the sending side wants next.
-enum Next {
-    At(Duration),
-    Nothing,
-}
-
 impl Driver {
     pub fn new(client: Client, plan: Plan, origin: Instant, control: Arc<Control>) -> Self {
         let shards = (0..client.shards()).map(ShardId::new);
@@ -88,11 +82,11 @@ impl Driver {
             let next = self.send();
             let has_ended = self.collect(|pipeline| pipeline.poll(&waker));
             match next {
-                Next::Nothing if self.outstanding == 0 => break,
-                Next::Nothing => thread::park(),
+                None if self.outstanding == 0 => break,
+                None => thread::park(),
                 // Answers have made room in a closed window.
-                Next::At(_) if has_ended => {}
-                Next::At(time) => thread::park_timeout(time.saturating_sub(self.now())),
+                Some(_) if has_ended => {}
+                Some(time) => thread::park_timeout(time.saturating_sub(self.now())),
             }
         }
         self.collect(|pipeline| pipeline.poll(&waker).or_else(|| pipeline.abandon()));
@@ -106,7 +100,8 @@ impl Driver {
         self.origin.elapsed()
     }
 
-    fn send(&mut self) -> Next {
+    /// Returns when to send again, unless all is sent.
+    fn send(&mut self) -> Option<Duration> {
         let now = self.now();
         if self.control.stop.load(Ordering::Relaxed) {
             self.outcome.sending_time = self.outcome.sending_time.min(now);
@@ -114,12 +109,12 @@ impl Driver {
         let end = self.outcome.sending_time;
         match self.plan.pace {
             Pace::Open(schedule) => self.send_due(schedule, now, end),
-            Pace::Closed(_) if now >= end => Next::Nothing,
+            Pace::Closed(_) if now >= end => None,
             Pace::Closed(window) => self.fill_window(window.get(), now, end),
         }
     }
 
-    fn send_due(&mut self, schedule: Schedule, now: Duration, end: Duration) -> Next {
+    fn send_due(&mut self, schedule: Schedule, now: Duration, end: Duration) -> Option<Duration> {
         let total = schedule.count_before(end);
         if now >= self.next_tick {
             let hopeless = match now.saturating_sub(end) > GRACE {
@@ -145,28 +140,24 @@ impl Driver {
             }
             self.flush();
             if self.next > start {
-                self.best_rate = self
-                    .best_rate
-                    .max(per_second(self.next - start, self.now() - now));
+                let rate = per_second(self.next - start, self.now() - now);
+                self.best_rate = self.best_rate.max(rate);
             }
             let behind = stop < due;
             self.next_tick = if behind { now } else { now + self.plan.tick };
         }
-        match self.next < total {
-            true => Next::At(self.next_tick.max(schedule.time_of(self.next))),
-            false => Next::Nothing,
-        }
+        (self.next < total).then(|| self.next_tick.max(schedule.time_of(self.next)))
     }
 
-    fn fill_window(&mut self, window: u64, now: Duration, end: Duration) -> Next {
+    fn fill_window(&mut self, window: u64, now: Duration, end: Duration) -> Option<Duration> {
         let part = window.div_ceil(WINDOW_PARTS).min(self.turn_size());
         // Refilling for every answer would split the window into ever smaller batches.
         if window - self.outstanding < part {
-            return Next::At(end);
+            return Some(end);
         }
         self.make(part, now);
         self.flush();
-        Next::At(now)
+        Some(now)
     }
 
     fn turn_size(&self) -> u64 {
@@ -191,9 +182,7 @@ impl Driver {
         let count = index.saturating_sub(self.next);
         if count > 0 {
             (self.outcome.measurements).lost(None, now, Loss::Failed, count);
-            self.pipelines
-                .iter_mut()
-                .for_each(|pipeline| pipeline.skip_to(index));
+            self.pipelines.iter_mut().for_each(|it| it.skip_to(index));
             self.next = index;
         }
         count
@@ -224,13 +213,13 @@ impl Driver {
         self.outstanding < before
     }
 
-    fn record(&mut self, ended: EndedBatch) {
+    fn record(&mut self, (ended, result): EndedBatch) {
         let (now, shard) = (self.now(), ended.shard.get());
         let count = ended.cohorts.iter().map(|cohort| cohort.count).sum();
         let outcome = &mut self.outcome;
         self.outstanding -= count;
-        self.is_backlog_full = matches!(ended.result, Err(Failure::Shed));
-        match ended.result {
+        self.is_backlog_full = matches!(result, Err(Failure::Shed));
+        match result {
             Ok(()) => {
                 (outcome.measurements).acknowledged(shard, now, &ended.cohorts);
                 if ended.kind == Kind::Write {

@@ -36,12 +36,8 @@ pub struct Load {
 impl Load {
     /// Waits until every shard answers, so that connecting is not measured, and starts the load.
     pub fn start(client: Client, plan: Plan) -> Result<Self> {
-        let probe = |shard| {
-            (
-                shard,
-                client.read(ShardId::new(shard), &Query::Len.to_vec()),
-            )
-        };
+        let query = Query::Len.to_vec();
+        let probe = |shard| (shard, client.read(ShardId::new(shard), &query));
         for (shard, reply) in Vec::from_iter((0..client.shards()).map(probe)) {
             interrupt::block_on(reply)?.with_context(|| format!("shard {shard} does not serve"))?;
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use baton_engine::{Client, ShardId};
 
 use super::{Kind, Pace, Plan, Workload};
-use crate::measure::{Measurements, per_second};
+use crate::measure::{Counts, Latencies, Measurements, per_second};
 
 /// An operation sent this long after its time and a tick was held up by the generator.
 pub const LATE: Duration = Duration::from_millis(10);
@@ -20,19 +20,16 @@ const BUSY_SHARE: f64 = 0.9;
 /// The result of a [`Load`](super::Load).
 #[derive(Clone, Debug)]
 pub struct Outcome {
-    /// What was asked for.
     pub plan: Plan,
     /// For how long operations were offered: the plan's duration, unless it was stopped.
     pub sending_time: Duration,
     /// What clients saw.
     pub measurements: Measurements,
-    /// Which writes were acknowledged.
     pub acknowledged: Acknowledged,
     /// Operations shed because the backlog was full. They count as failed.
     pub overflowed: u64,
     /// The first error from the cluster.
     pub first_error: Option<String>,
-    /// How the generator itself coped.
     pub generator: Generator,
 }
 
@@ -60,6 +57,19 @@ impl Outcome {
         }
     }
 
+    pub fn counts(&self) -> Counts {
+        self.measurements.counts()
+    }
+
+    pub fn latencies(&self) -> &Latencies {
+        self.measurements.latencies()
+    }
+
+    /// The operations that were never sent, for want of room or of time.
+    pub fn shed(&self) -> u64 {
+        self.overflowed + self.generator.skipped
+    }
+
     /// The sending time, and the wait for the last acknowledgement.
     pub fn elapsed(&self) -> Duration {
         (self.sending_time).max(self.measurements.last_acknowledgement())
@@ -67,7 +77,7 @@ impl Outcome {
 
     /// Acknowledgements per second of [`elapsed`](Self::elapsed) time.
     pub fn achieved_per_second(&self) -> f64 {
-        per_second(self.measurements.counts().acknowledged, self.elapsed())
+        per_second(self.counts().acknowledged, self.elapsed())
     }
 
     /// What a reader of the figures must be told.
@@ -83,8 +93,7 @@ impl Outcome {
     /// How the generator limited the result, if it did.
     pub fn generator_limit(&self) -> Option<String> {
         let Generator { late, skipped, cpu } = self.generator;
-        let counts = self.measurements.counts();
-        let offered = counts.acknowledged + counts.failed + counts.unknown;
+        let offered = self.counts().acknowledged + self.counts().lost();
         let late = late as f64 / offered.max(1) as f64;
         let busy = cpu.div_duration_f64(self.elapsed());
         match self.plan.pace {

@@ -19,23 +19,17 @@ pub(super) struct Pipeline {
     cohorts: Vec<Cohort>,
     /// The workload's indexes since the last batch. Those of this pipeline are in `batch`.
     span: Range<u64>,
-    in_flight: VecDeque<SentBatch>,
+    in_flight: VecDeque<(SentBatch, BatchReply)>,
 }
 
-struct SentBatch {
-    reply: BatchReply,
-    cohorts: Vec<Cohort>,
-    span: Range<u64>,
-}
-
-/// A batch that has ended.
-pub(super) struct EndedBatch {
+pub(super) struct SentBatch {
     pub shard: ShardId,
     pub kind: Kind,
     pub cohorts: Vec<Cohort>,
     pub span: Range<u64>,
-    pub result: Result<(), Failure>,
 }
+
+pub(super) type EndedBatch = (SentBatch, Result<(), Failure>);
 
 pub(super) enum Failure {
     /// The backlog was full.
@@ -81,63 +75,57 @@ impl Pipeline {
         if self.batch.is_empty() {
             return None;
         }
-        let reply = match self.kind {
+        let mut reply = match self.kind {
             Kind::Write => client.write_batch(self.shard, &mut self.batch),
             Kind::Read => client.read_batch(self.shard, &mut self.batch),
         };
-        let mut sent = SentBatch {
-            reply,
+        let sent = SentBatch {
+            shard: self.shard,
+            kind: self.kind,
             cohorts: std::mem::take(&mut self.cohorts),
             span: self.span.clone(),
         };
         self.span.start = self.span.end;
-        match sent.poll(Waker::noop()) {
-            Poll::Ready(result) => Some(self.end(sent, result)),
-            Poll::Pending => {
-                self.in_flight.push_back(sent);
-                None
-            }
-        }
+        let Some(result) = poll(&mut reply, Waker::noop()) else {
+            self.in_flight.push_back((sent, reply));
+            return None;
+        };
+        Some((sent, self.judge(result)))
     }
 
     /// The oldest batch, if it has ended. If not, `waker` hears when it does.
     pub fn poll(&mut self, waker: &Waker) -> Option<EndedBatch> {
-        let Poll::Ready(result) = self.in_flight.front_mut()?.poll(waker) else {
-            return None;
-        };
-        let sent = self.in_flight.pop_front()?;
-        Some(self.end(sent, result))
+        let result = poll(&mut self.in_flight.front_mut()?.1, waker)?;
+        Some((self.in_flight.pop_front()?.0, self.judge(result)))
     }
 
     /// Stops waiting for the oldest batch.
     pub fn abandon(&mut self) -> Option<EndedBatch> {
-        let sent = self.in_flight.pop_front()?;
+        let (sent, _) = self.in_flight.pop_front()?;
         let failure = Failure::Error(self.doubt(), "not answered when the run ended".into());
-        Some(self.ended(sent, Err(failure)))
+        Some((sent, Err(failure)))
     }
 
-    fn end(&self, sent: SentBatch, result: Result<Replies, ClientError>) -> EndedBatch {
-        let result = match result {
+    fn judge(&self, result: Result<Replies, ClientError>) -> Result<(), Failure> {
+        match result {
             Ok(replies) => self.check(&replies),
             Err(error) if error.cause() == Cause::Overloaded => Err(Failure::Shed),
             Err(error) if error.outcome() == Outcome::NotApplied => {
                 Err(Failure::Error(Loss::Failed, error.to_string()))
             }
             Err(error) => Err(Failure::Error(Loss::Unknown, error.to_string())),
-        };
-        self.ended(sent, result)
+        }
     }
 
     fn check(&self, replies: &Replies) -> Result<(), Failure> {
         let mut replies = replies.iter().map(Reply::decode);
-        let wrong = replies.find(|reply| {
-            !matches!(
-                (self.kind, reply),
-                (Kind::Write, Ok(Reply::Done)) | (Kind::Read, Ok(Reply::Value(_)))
-            )
-        });
-        let failure = |reply| Failure::Error(self.doubt(), format!("unexpected reply: {reply:?}"));
-        wrong.map(failure).map_or(Ok(()), Err)
+        replies.try_for_each(|reply| match (self.kind, &reply) {
+            (Kind::Write, Ok(Reply::Done)) | (Kind::Read, Ok(Reply::Value(_))) => Ok(()),
+            _ => Err(Failure::Error(
+                self.doubt(),
+                format!("unexpected reply: {reply:?}"),
+            )),
+        })
     }
 
     /// What an operation counts as when its fate is not known.
@@ -147,20 +135,11 @@ impl Pipeline {
             Kind::Read => Loss::Failed,
         }
     }
-
-    fn ended(&self, sent: SentBatch, result: Result<(), Failure>) -> EndedBatch {
-        EndedBatch {
-            shard: self.shard,
-            kind: self.kind,
-            cohorts: sent.cohorts,
-            span: sent.span,
-            result,
-        }
-    }
 }
 
-impl SentBatch {
-    fn poll(&mut self, waker: &Waker) -> Poll<Result<Replies, ClientError>> {
-        Pin::new(&mut self.reply).poll(&mut Context::from_waker(waker))
+fn poll(reply: &mut BatchReply, waker: &Waker) -> Option<Result<Replies, ClientError>> {
+    match Pin::new(reply).poll(&mut Context::from_waker(waker)) {
+        Poll::Ready(result) => Some(result),
+        Poll::Pending => None,
     }
 }

@@ -27,6 +27,22 @@ impl Pace {
         Self::Open(Schedule(NonZeroU64::new(rate).unwrap_or(NonZeroU64::MIN)))
     }
 
+    /// The operations per second of an open loop.
+    pub fn rate(self) -> Option<u64> {
+        match self {
+            Self::Open(schedule) => Some(schedule.rate()),
+            Self::Closed(_) => None,
+        }
+    }
+
+    /// The operations outstanding in a closed loop.
+    pub fn window(self) -> Option<u64> {
+        match self {
+            Self::Open(_) => None,
+            Self::Closed(window) => Some(window.get()),
+        }
+    }
+
     /// A closed loop whose window keeps a cluster busy, and its queues short.
     pub fn max(workload: &Workload) -> Self {
         let window = (WINDOW_BYTES / workload.write_bytes()).clamp(4, WINDOW_OPERATIONS);
@@ -56,12 +72,9 @@ impl Schedule {
     }
 }
 
-/// Everything that describes a load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Plan {
-    /// What is sent.
     pub workload: Workload,
-    /// When it is sent.
     pub pace: Pace,
     /// For how long, unless the load is stopped first.
     pub duration: Duration,

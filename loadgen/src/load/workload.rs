@@ -17,7 +17,6 @@ pub enum Keys {
     Unique,
 }
 
-/// Whether an operation is a `SET` or a `GET`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     /// A `SET`.
@@ -29,7 +28,6 @@ pub enum Kind {
 /// An endless sequence of operations. Each is a function of its index, so none need be stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Workload {
-    /// How keys are chosen.
     pub keys: Keys,
     /// The bytes in a value.
     pub value_size: usize,
@@ -91,7 +89,6 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// An encoder for `workload`.
     pub fn new(workload: Workload) -> Self {
         let mut value = vec![0; workload.value_size];
         fastrand::Rng::with_seed(workload.seed).fill(&mut value);

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 /// The time between two acknowledgements of one shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Gap {
     /// The acknowledgement before it, or the start of the run.
     pub start: Duration,
@@ -13,7 +13,6 @@ pub struct Gap {
 }
 
 impl Gap {
-    /// How long it lasted.
     pub fn length(self) -> Duration {
         self.end - self.start
     }
@@ -31,11 +30,10 @@ pub(super) struct Gaps {
 
 impl Gaps {
     pub fn new(grain: Duration) -> Self {
-        let (start, end) = Default::default();
         Self {
             grain,
             kept: Vec::new(),
-            open: Gap { start, end },
+            open: Gap::default(),
         }
     }
 

@@ -26,7 +26,6 @@ const INTERVAL_DIGITS: u8 = 2;
 /// How operations ended. Each is counted once.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 pub struct Counts {
-    /// Answered.
     pub acknowledged: u64,
     /// Certainly not applied. This includes what was shed.
     pub failed: u64,
@@ -34,12 +33,18 @@ pub struct Counts {
     pub unknown: u64,
 }
 
+impl Counts {
+    /// Those that were not acknowledged.
+    pub fn lost(self) -> u64 {
+        self.failed + self.unknown
+    }
+}
+
 /// Operations that were due at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cohort {
     /// When they should have been sent. Their latency counts from here.
     pub scheduled: Duration,
-    /// How many they are.
     pub count: u64,
 }
 
@@ -57,7 +62,6 @@ pub enum Loss {
 pub struct Sample {
     /// The window, in whole intervals.
     pub window: Range<Duration>,
-    /// How they ended.
     pub counts: Counts,
     /// The latencies of those that were acknowledged, within 1%.
     pub latencies: Latencies,
@@ -66,10 +70,8 @@ pub struct Sample {
 impl Sample {
     /// Acknowledgements per second.
     pub fn per_second(&self) -> f64 {
-        per_second(
-            self.counts.acknowledged,
-            self.window.end - self.window.start,
-        )
+        let Range { start, end } = self.window;
+        per_second(self.counts.acknowledged, end - start)
     }
 }
 
@@ -130,7 +132,6 @@ impl Measurements {
         }
     }
 
-    /// How all operations ended.
     pub fn counts(&self) -> Counts {
         self.counts
     }
@@ -140,7 +141,6 @@ impl Measurements {
         &self.latencies
     }
 
-    /// When the last acknowledgement came.
     pub fn last_acknowledgement(&self) -> Duration {
         self.last_acknowledgement
     }
@@ -208,4 +208,15 @@ pub fn per_second(count: u64, time: Duration) -> f64 {
         true => 0.0,
         false => count as f64 / time.as_secs_f64(),
     }
+}
+
+pub fn as_millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+/// The run whose figure is in the middle, or the higher of two that are. There must be one.
+pub fn median_by<T>(runs: &[T], figure: impl Fn(&T) -> f64) -> &T {
+    let mut runs = Vec::from_iter(runs);
+    runs.sort_by(|one, other| figure(one).total_cmp(&figure(other)));
+    runs[runs.len() / 2]
 }

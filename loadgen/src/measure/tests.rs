@@ -8,11 +8,8 @@ fn ms(millis: u64) -> Duration {
 fn stalled_run() -> Measurements {
     let mut run = Measurements::new(2, ms(100));
     for due in 0..10_000 {
-        let answered = if (4000..6000).contains(&due) {
-            6000
-        } else {
-            due + 1
-        };
+        let is_stalled = (4000..6000).contains(&due);
+        let answered = if is_stalled { 6000 } else { due + 1 };
         let (scheduled, count) = (ms(due), 10);
         run.acknowledged(0, ms(answered), &[Cohort { scheduled, count }]);
     }

@@ -1,14 +1,14 @@
 //! What a report holds.
 
 use std::fmt::Display;
-use std::time::SystemTime;
 
 use serde::Serialize;
 
-use super::{Figure, Machine, Settings, Table};
+use super::{Figure, Machine, Row, Settings, Table, Timeline, timeline};
+use crate::terminal::Style;
 
 /// The result of one experiment.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Report {
     /// The stem of its files' names.
     pub name: &'static str,
@@ -28,6 +28,9 @@ pub struct Report {
     pub machine: Machine,
     pub settings: Vec<Settings>,
 }
+
+/// Whether a target was met and what was measured, if any run bears on it.
+pub type Finding = Option<(bool, String)>;
 
 /// A claim, and how it fared.
 #[derive(Debug, Serialize)]
@@ -53,30 +56,43 @@ impl Verdict {
             Self::NotMeasured => "not measured",
         }
     }
+
+    pub fn style(self) -> Style {
+        match self {
+            Self::Met => Style::Green,
+            Self::Missed => Style::Red,
+            Self::NotMeasured => Style::Dim,
+        }
+    }
 }
 
 impl Report {
-    pub fn new(name: &'static str, title: &'static str, method: String, machine: Machine) -> Self {
+    pub fn new(name: &'static str, machine: Machine) -> Self {
         let arguments = std::env::args_os().skip(1);
         let arguments = arguments.map(|it| format!(" {}", it.display()));
         Self {
             name,
-            title,
-            method,
             command: format!("baton-loadgen{}", String::from_iter(arguments)),
-            date: humantime::format_rfc3339_seconds(SystemTime::now()).to_string(),
-            failures: Vec::new(),
-            notes: Vec::new(),
-            targets: Vec::new(),
-            tables: Vec::new(),
-            figures: Vec::new(),
             machine,
-            settings: Vec::new(),
+            ..Self::default()
         }
     }
 
-    /// Adds a target, with whether it was met and what was measured, if any run bears on it.
-    pub fn judge(&mut self, claim: impl Display, finding: Option<(bool, String)>) {
+    pub fn table(&mut self, title: &str, caption: &str, rows: impl IntoIterator<Item = Row>) {
+        self.tables.push(Table {
+            title: title.into(),
+            caption: caption.into(),
+            rows: rows.into_iter().collect(),
+        });
+    }
+
+    /// Adds the figures over time, with a panel for each run. `subject` follows each title.
+    pub fn plot<'a>(&mut self, subject: &str, runs: impl IntoIterator<Item = Timeline<'a>>) {
+        let runs = Vec::from_iter(runs);
+        self.figures.extend(timeline::figures(subject, &runs));
+    }
+
+    pub fn judge(&mut self, claim: impl Display, finding: Finding) {
         let (verdict, measured) = match finding {
             Some((true, measured)) => (Verdict::Met, measured),
             Some((false, measured)) => (Verdict::Missed, measured),

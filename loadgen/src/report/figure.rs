@@ -39,11 +39,11 @@ pub struct Line {
     #[serde(skip)]
     pub hue: Hue,
     #[serde(skip)]
-    pub(super) stroke: Stroke,
+    pub stroke: Stroke,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stroke {
+pub enum Stroke {
     Plain,
     Filled,
     Dots,
@@ -111,19 +111,7 @@ impl Line {
         }
     }
 
-    pub fn filled(self) -> Self {
-        self.with(Stroke::Filled)
-    }
-
-    pub fn dots(self) -> Self {
-        self.with(Stroke::Dots)
-    }
-
-    pub fn joined_dots(self) -> Self {
-        self.with(Stroke::JoinedDots)
-    }
-
-    fn with(self, stroke: Stroke) -> Self {
+    pub fn drawn(self, stroke: Stroke) -> Self {
         Self { stroke, ..self }
     }
 }

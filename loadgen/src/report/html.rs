@@ -81,10 +81,8 @@ fn targets(page: &mut String, report: &Report) -> fmt::Result {
     }
     writeln!(page, "<section><h2>Targets</h2>")?;
     for target in &report.targets {
-        let (words, class) = (
-            target.verdict.words(),
-            target.verdict.words().replace(' ', "-"),
-        );
+        let words = target.verdict.words();
+        let class = words.replace(' ', "-");
         let (claim, measured) = (Text(&target.claim), Text(&target.measured));
         writeln!(
             page,
@@ -126,10 +124,8 @@ fn setup(page: &mut String, report: &Report) -> fmt::Result {
     writeln!(page, "</dl>")?;
     for settings in &report.settings {
         let (of, toml) = (Text(&settings.of), Text(&settings.toml));
-        writeln!(
-            page,
-            "<details><summary>{of}</summary><pre>{toml}</pre></details>"
-        )?;
+        write!(page, "<details><summary>{of}</summary>")?;
+        writeln!(page, "<pre>{toml}</pre></details>")?;
     }
     writeln!(page, "</section>")
 }

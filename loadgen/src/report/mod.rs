@@ -10,28 +10,31 @@ mod svg;
 mod table;
 #[cfg(test)]
 mod tests;
-pub mod timeline;
+mod timeline;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 
-pub use content::{Report, Verdict};
-pub use figure::{Axis, Figure, Hue, Line, Mark, Panel};
+pub use content::{Finding, Report, Verdict};
+pub use figure::{Axis, Figure, Hue, Line, Mark, Panel, Stroke};
 pub use machine::{Machine, Settings};
 pub use table::{Row, Table};
+pub use timeline::Timeline;
 
 impl Report {
     /// Writes `NAME.json`, `NAME.html` and `NAME.svg` in `dir`, and returns the page's path.
-    pub fn write(&self, dir: &Path) -> Result<PathBuf> {
+    pub fn write(&mut self, dir: &Path) -> Result<PathBuf> {
+        self.date = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
         let write = |extension: &str, text: String| {
             let path = dir.join(self.name).with_extension(extension);
             let written = fs::write(&path, text);
             written.with_context(|| format!("cannot write {}; see --out", path.display()))?;
             anyhow::Ok(path)
         };
-        write("json", serde_json::to_string(self)? + "\n")?;
+        write("json", serde_json::to_string(&*self)? + "\n")?;
         if let Some(figure) = self.figures.first() {
             write("svg", svg::standalone(figure)?)?;
         }

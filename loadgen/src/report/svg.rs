@@ -9,8 +9,7 @@ use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::figure::Stroke;
-use super::{Axis, Figure, Hue, Line, Mark, Panel};
+use super::{Axis, Figure, Hue, Line, Mark, Panel, Stroke};
 use crate::terminal::grouped;
 
 const WIDTH: u32 = 1120;
@@ -209,12 +208,8 @@ impl Scale {
             ),
             false => (least.min(0.0), most * headroom),
         };
-        let high = axis.limit.unwrap_or(high);
-        let high = if high > low {
-            high
-        } else {
-            low.abs() * 10.0 + 1.0
-        };
+        let high = Some(axis.limit.unwrap_or(high)).filter(|&high| high > low);
+        let high = high.unwrap_or(low.abs() * 10.0 + 1.0);
         Self { axis, low, high }
     }
 

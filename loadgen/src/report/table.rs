@@ -18,16 +18,6 @@ pub struct Table {
     pub rows: Vec<Row>,
 }
 
-impl Table {
-    pub fn new(title: &str, caption: impl Display, rows: impl IntoIterator<Item = Row>) -> Self {
-        Self {
-            title: title.into(),
-            caption: caption.to_string(),
-            rows: rows.into_iter().collect(),
-        }
-    }
-}
-
 /// In JSON an object, whose keys are the labels in snake case, followed by the unit.
 #[derive(Clone, Debug, Default)]
 #[must_use]
@@ -40,6 +30,9 @@ pub(super) struct Cell {
     pub value: Value,
     pub shown: String,
 }
+
+/// A cell's value and its words, if it was measured.
+type Content = Option<(Value, String)>;
 
 impl Row {
     pub fn text(self, label: &'static str, text: impl Display) -> Self {
@@ -80,21 +73,13 @@ impl Row {
     }
 
     pub fn percentiles(self, latencies: &Latencies) -> Self {
-        let columns = [
-            ("p50", 50.0),
-            ("p99", 99.0),
-            ("p99.9", 99.9),
-            ("max", 100.0),
-        ];
-        (columns.into_iter()).fold(self, |row, it| row.time(it.0, latencies.percentile(it.1)))
+        self.time("p50", latencies.percentile(50.0))
+            .time("p99", latencies.percentile(99.0))
+            .time("p99.9", latencies.percentile(99.9))
+            .time("max", latencies.percentile(100.0))
     }
 
-    fn cell(
-        mut self,
-        label: &'static str,
-        unit: &'static str,
-        it: Option<(Value, String)>,
-    ) -> Self {
+    fn cell(mut self, label: &'static str, unit: &'static str, it: Content) -> Self {
         let (value, shown) = it.unwrap_or((Value::Null, "–".into()));
         self.0.push(Cell {
             label,

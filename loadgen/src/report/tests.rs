@@ -7,7 +7,7 @@ use super::*;
 const HOSTILE: &str = r#"</svg></pre><script>alert("&'")</script>"#;
 
 fn figure(text: &str, y: Axis, points: &[(f64, f64)]) -> Figure {
-    let line = || Line::new(text, Hue::Teal, points.iter().copied()).filled();
+    let line = || Line::new(text, Hue::Teal, points.iter().copied()).drawn(Stroke::Filled);
     let mark = Mark {
         x: 1.0,
         label: text.into(),
@@ -30,13 +30,12 @@ fn report_with(text: &'static str) -> Report {
         processor: text.into(),
         ..Machine::default()
     };
-    let mut report = Report::new(text, text, text.into(), machine);
-    report.command = text.into();
+    let mut report = Report::new(text, machine);
+    (report.title, report.method, report.command) = (text, text.into(), text.into());
     report.failures.push(text.into());
     report.notes.push(text.into());
     report.judge(text, Some((true, text.into())));
-    let row = Row::default().text(text, text);
-    report.tables.push(Table::new(text, text, [row]));
+    report.table(text, text, [Row::default().text(text, text)]);
     let points = [(0.0, 1.0), (2.0, 3.0)];
     report.figures.push(figure(text, Axis::log(text), &points));
     report.settings.push(Settings {
@@ -71,12 +70,9 @@ fn any_points_can_be_drawn() {
         &[(1.0, 1.0), (1.0, 1.0)],
         &[(-3.0, -1.0), (5.0, 1e12)],
     ];
+    let linear = Axis::linear("y");
     for points in awkward {
-        for y in [
-            Axis::linear("y"),
-            Axis::log("y"),
-            Axis::linear("y").up_to(0.0),
-        ] {
+        for y in [linear, Axis::log("y"), linear.up_to(0.0)] {
             let drawing = svg::inline(&figure("plain", y, points)).unwrap();
             assert!(drawing.trim_end().ends_with("</svg>"));
             assert!(!drawing.contains("NaN") && !drawing.contains("2147483647"));

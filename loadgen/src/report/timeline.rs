@@ -3,15 +3,13 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{Axis, Figure, Hue, Line, Mark, Panel};
-use crate::experiment::Trace;
-use crate::load::Pace;
-use crate::measure::Sample;
+use super::{Axis, Figure, Hue, Line, Mark, Panel, Stroke};
+use crate::measure::{Sample, as_millis};
+use crate::recorder::Trace;
 use crate::terminal::grouped;
 
 /// A panel is about twice as many pixels wide.
 const MOST_POINTS: u32 = 240;
-const SECONDS: &str = "seconds";
 
 /// The part of a run that a panel shows. Its time counts from the start of the window.
 pub struct Timeline<'a> {
@@ -30,18 +28,84 @@ impl<'a> Timeline<'a> {
             window: trace.whole(),
         }
     }
+
+    pub fn during(self, window: Range<Duration>) -> Self {
+        Self { window, ..self }
+    }
+
+    fn length(&self) -> Duration {
+        self.window.end.saturating_sub(self.window.start)
+    }
+
+    fn step(&self) -> Duration {
+        let interval = self.trace.outcome.measurements.interval();
+        let intervals = self.length().div_duration_f64(interval * MOST_POINTS);
+        interval * (intervals.ceil() as u32).max(1)
+    }
+
+    fn x(&self, time: Duration) -> f64 {
+        time.as_secs_f64() - self.window.start.as_secs_f64()
+    }
+
+    fn samples(&self, step: Duration) -> impl Iterator<Item = (f64, Sample)> {
+        let interval = self.trace.outcome.measurements.interval();
+        let first = interval * self.window.start.as_nanos().div_ceil(interval.as_nanos()) as u32;
+        let starts = (0..).map(move |index| first + step * index);
+        let whole = starts.take_while(move |&start| start + step <= self.window.end);
+        whole.map(move |it| (self.x(it + step / 2), self.trace.sample(it..it + step)))
+    }
+
+    fn throughput(&self, step: Duration) -> Vec<Line> {
+        let points = self.samples(step).map(|(x, it)| (x, it.per_second()));
+        vec![Line::new("acknowledged", self.hue, points).drawn(Stroke::Filled)]
+    }
+
+    fn latency(&self, step: Duration) -> Vec<Line> {
+        let line = |name, hue, percent| {
+            let points = self.samples(step).map(|(x, sample)| {
+                let latency = sample.latencies.percentile(percent);
+                (x, latency.map_or(f64::NAN, as_millis))
+            });
+            Line::new(name, hue, points)
+        };
+        vec![line("p50", Hue::Grey, 50.0), line("p99", self.hue, 99.0)]
+    }
+
+    fn recovery(&self) -> Vec<Line> {
+        let readings = self.trace.readings.iter();
+        let readings = readings.filter(|it| self.window.contains(&it.at));
+        let points = readings.map(|it| (self.x(it.at), it.status.recovered_bytes as f64 / 1e6));
+        vec![Line::new("fetched", self.hue, points).drawn(Stroke::Filled)]
+    }
+
+    fn panel(&self, lines: Vec<Line>) -> Panel {
+        let events = self.trace.events.iter();
+        let events = events.filter(|it| self.window.contains(&it.at));
+        let marks = events.map(|event| Mark {
+            x: self.x(event.at),
+            label: event.what.clone(),
+            injected: event.injected,
+        });
+        Panel {
+            marks: marks.collect(),
+            ..Panel::new(&self.title, lines)
+        }
+    }
 }
 
 /// Throughput, latency and, if a node recovered, its progress. `subject` follows each title.
-pub fn figures(subject: &str, timelines: &[Timeline<'_>]) -> Vec<Figure> {
+pub(super) fn figures(subject: &str, timelines: &[Timeline<'_>]) -> Vec<Figure> {
     let Some(step) = timelines.iter().map(Timeline::step).max() else {
         return Vec::new();
     };
-    let offered = timelines.iter().filter_map(Timeline::offered).max();
+    let rates = timelines.iter().map(|it| it.trace.outcome.plan.pace.rate());
+    let offered = rates.flatten().max();
+    // Each panel spans the whole time, even where its line does not.
+    let length = timelines.iter().map(Timeline::length).max();
     let figure = |title, caption, y, lines: &dyn Fn(&Timeline<'_>) -> Vec<Line>| Figure {
         title: format!("{title} {subject}"),
         caption,
-        x: Axis::linear(SECONDS),
+        x: Axis::linear("seconds").up_to(length.unwrap_or_default().as_secs_f64()),
         y,
         panels: timelines.iter().map(|it| it.panel(lines(it))).collect(),
     };
@@ -72,79 +136,5 @@ pub fn figures(subject: &str, timelines: &[Timeline<'_>]) -> Vec<Figure> {
             &|it| it.recovery(),
         ));
     }
-    // Each panel spans the whole time, even where its line does not.
-    let length = timelines.iter().map(Timeline::length).max();
-    for figure in &mut figures {
-        figure.x.limit = length.map(|it| it.as_secs_f64());
-    }
     figures
-}
-
-impl Timeline<'_> {
-    fn length(&self) -> Duration {
-        self.window.end.saturating_sub(self.window.start)
-    }
-
-    fn offered(&self) -> Option<u64> {
-        match self.trace.outcome.plan.pace {
-            Pace::Open(schedule) => Some(schedule.rate()),
-            Pace::Closed(_) => None,
-        }
-    }
-
-    fn step(&self) -> Duration {
-        let interval = self.trace.outcome.measurements.interval();
-        let intervals = self.length().div_duration_f64(interval * MOST_POINTS);
-        interval * (intervals.ceil() as u32).max(1)
-    }
-
-    fn x(&self, time: Duration) -> f64 {
-        time.as_secs_f64() - self.window.start.as_secs_f64()
-    }
-
-    fn samples(&self, step: Duration) -> impl Iterator<Item = (f64, Sample)> {
-        let measurements = &self.trace.outcome.measurements;
-        let interval = measurements.interval();
-        let first = interval * self.window.start.as_nanos().div_ceil(interval.as_nanos()) as u32;
-        let starts = (0..).map(move |index| first + step * index);
-        let whole = starts.take_while(move |&start| start + step <= self.window.end);
-        whole.map(move |it| (self.x(it + step / 2), measurements.sample(it..it + step)))
-    }
-
-    fn throughput(&self, step: Duration) -> Vec<Line> {
-        let points = self.samples(step).map(|(x, it)| (x, it.per_second()));
-        vec![Line::new("acknowledged", self.hue, points).filled()]
-    }
-
-    fn latency(&self, step: Duration) -> Vec<Line> {
-        let line = |name, hue, percent| {
-            let points = self.samples(step).map(|(x, sample)| {
-                let latency = sample.latencies.percentile(percent);
-                (x, latency.map_or(f64::NAN, |it| it.as_secs_f64() * 1e3))
-            });
-            Line::new(name, hue, points)
-        };
-        vec![line("p50", Hue::Grey, 50.0), line("p99", self.hue, 99.0)]
-    }
-
-    fn recovery(&self) -> Vec<Line> {
-        let readings = self.trace.readings.iter();
-        let readings = readings.filter(|it| self.window.contains(&it.at));
-        let points = readings.map(|it| (self.x(it.at), it.status.recovered_bytes as f64 / 1e6));
-        vec![Line::new("fetched", self.hue, points).filled()]
-    }
-
-    fn panel(&self, lines: Vec<Line>) -> Panel {
-        let events = self.trace.events.iter();
-        let events = events.filter(|it| self.window.contains(&it.at));
-        let marks = events.map(|event| Mark {
-            x: self.x(event.at),
-            label: event.what.clone(),
-            injected: event.injected,
-        });
-        Panel {
-            marks: marks.collect(),
-            ..Panel::new(&self.title, lines)
-        }
-    }
 }

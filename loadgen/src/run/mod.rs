@@ -13,7 +13,7 @@ use clap::value_parser;
 use crate::arguments::{Misuse, parse_rate, parse_size, parse_time, parse_value_size};
 use crate::interrupt;
 use crate::load::{Keys, Load, MAX_KEYS, Pace, Plan, Workload};
-use crate::terminal::{Progress, print};
+use crate::terminal::{Progress, print_result};
 use report::Report;
 
 const REFRESH: Duration = Duration::from_millis(100);
@@ -25,7 +25,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Operations per second, sent on schedule; or `max`, for as many as are answered
-    #[arg(long, value_name = "N|max", value_parser = Rate::parse)]
+    #[arg(long, value_name = "N|max", value_parser = parse_rate_or_max)]
     rate: Rate,
     /// For how long to send
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_time)]
@@ -68,19 +68,13 @@ pub(crate) struct Options {
     seed: u64,
 }
 
+/// Operations per second, or none for `max`.
 #[derive(Clone, Copy, Debug)]
-enum Rate {
-    PerSecond(u64),
-    Max,
-}
+struct Rate(Option<u64>);
 
-impl Rate {
-    fn parse(text: &str) -> Result<Self, String> {
-        match text {
-            "max" => Ok(Self::Max),
-            _ => (parse_rate(text).map(Self::PerSecond)).map_err(|error| error + ", or `max`"),
-        }
-    }
+fn parse_rate_or_max(text: &str) -> Result<Rate, String> {
+    let rate = (text != "max").then(|| parse_rate(text)).transpose();
+    rate.map(Rate).map_err(|error| error + ", or `max`")
 }
 
 pub(crate) fn main(options: &Options) -> Result<()> {
@@ -93,15 +87,12 @@ pub(crate) fn main(options: &Options) -> Result<()> {
     drop(progress);
     let outcome = load.finish();
     let report = Report::new(&outcome, options.series);
-    match options.json {
-        true => print(serde_json::to_string_pretty(&report)?)?,
-        false => print(&report)?,
-    }
-    for warning in report.warnings() {
+    print_result(&report, options.json)?;
+    for warning in &report.warnings {
         eprintln!("warning: {warning}");
     }
     interrupt::check()?;
-    let acknowledged = outcome.measurements.counts().acknowledged;
+    let acknowledged = outcome.counts().acknowledged;
     ensure!(acknowledged > 0, "no operation was acknowledged");
     Ok(())
 }
@@ -114,12 +105,12 @@ impl Options {
             read_percent: self.reads,
             seed: self.seed,
         };
-        let pace = match (self.rate, self.window.and_then(NonZeroU64::new)) {
-            (Rate::PerSecond(_), Some(_)) => bail!(Misuse("--window needs --rate max".into())),
-            (Rate::Max, _) if self.tick.is_some() => bail!(Misuse("--tick needs --rate N".into())),
-            (Rate::PerSecond(rate), None) => Pace::per_second(rate),
-            (Rate::Max, Some(window)) => Pace::Closed(window),
-            (Rate::Max, None) => Pace::max(&workload),
+        let pace = match (self.rate.0, self.window.and_then(NonZeroU64::new)) {
+            (Some(_), Some(_)) => bail!(Misuse("--window needs --rate max".into())),
+            (None, _) if self.tick.is_some() => bail!(Misuse("--tick needs --rate N".into())),
+            (Some(rate), None) => Pace::per_second(rate),
+            (None, Some(window)) => Pace::Closed(window),
+            (None, None) => Pace::max(&workload),
         };
         Ok(Plan {
             tick: self.tick.unwrap_or(Plan::TICK),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::load::{Outcome, Pace};
+use crate::load::Outcome;
 use crate::measure::{ALWAYS, Counts, Latencies, Sample};
 use crate::terminal::{grouped, millis};
 
@@ -23,7 +23,7 @@ pub(super) struct Report {
     percentiles: Percentiles,
     longest_gap_ms: Millis,
     generator_limited: bool,
-    warnings: Vec<String>,
+    pub warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     series: Option<Vec<Point>>,
 }
@@ -58,27 +58,24 @@ impl Serialize for Millis {
 impl Report {
     pub fn new(outcome: &Outcome, with_series: bool) -> Self {
         let measured = &outcome.measurements;
-        let (offered_per_s, window) = match outcome.plan.pace {
-            Pace::Open(schedule) => (Some(schedule.rate()), None),
-            Pace::Closed(window) => (None, Some(window.get())),
+        let point = |sample: Sample| Point {
+            start_s: sample.window.start.as_micros() as f64 / 1e6,
+            counts: sample.counts,
+            percentiles: Percentiles::of(&sample.latencies),
         };
         Self {
-            offered_per_s,
-            window,
+            offered_per_s: outcome.plan.pace.rate(),
+            window: outcome.plan.pace.window(),
             duration_s: outcome.elapsed().as_secs_f64(),
             achieved_per_s: (outcome.achieved_per_second() * 10.0).round() / 10.0,
             counts: measured.counts(),
-            shed: outcome.overflowed + outcome.generator.skipped,
+            shed: outcome.shed(),
             percentiles: Percentiles::of(measured.latencies()),
             longest_gap_ms: Millis(measured.longest_gap(ALWAYS)),
             generator_limited: outcome.generator_limit().is_some(),
             warnings: outcome.warnings(),
-            series: with_series.then(|| measured.series().map(Point::new).collect()),
+            series: with_series.then(|| measured.series().map(point).collect()),
         }
-    }
-
-    pub fn warnings(&self) -> &[String] {
-        &self.warnings
     }
 }
 
@@ -94,16 +91,6 @@ impl Percentiles {
     }
 }
 
-impl Point {
-    fn new(sample: Sample) -> Self {
-        Self {
-            start_s: sample.window.start.as_micros() as f64 / 1e6,
-            counts: sample.counts,
-            percentiles: Percentiles::of(&sample.latencies),
-        }
-    }
-}
-
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let achieved = grouped(self.achieved_per_s.round() as u64);
@@ -115,22 +102,15 @@ impl fmt::Display for Report {
         if let Some(window) = self.window {
             writeln!(f, ", with {} outstanding", grouped(window))?;
         }
-        let counts = self.counts;
-        let [done, failed, unknown] =
-            [counts.acknowledged, counts.failed, counts.unknown].map(grouped);
-        writeln!(
-            f,
-            "operations   {done} acknowledged, {failed} failed, {unknown} unknown"
-        )?;
-        writeln!(f, "latency      {}", self.percentiles)?;
-        write!(f, "longest gap  {}", millis(self.longest_gap_ms.0))
-    }
-}
-
-impl fmt::Display for Percentiles {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [p50, p99, p999, max] = [self.p50_ms, self.p99_ms, self.p999_ms, self.max_ms]
+        let (counts, times) = (self.counts, &self.percentiles);
+        let [failed, unknown] = [counts.failed, counts.unknown].map(grouped);
+        let done = grouped(counts.acknowledged);
+        write!(f, "operations   {done} acknowledged, ")?;
+        writeln!(f, "{failed} failed, {unknown} unknown")?;
+        let [p50, p99, p999, max] = [times.p50_ms, times.p99_ms, times.p999_ms, times.max_ms]
             .map(|time| time.map_or_else(|| "-".into(), |time| millis(time.0)));
-        write!(f, "p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")
+        write!(f, "latency      p50 {p50}, p99 {p99}, ")?;
+        writeln!(f, "p99.9 {p999}, max {max}")?;
+        write!(f, "longest gap  {}", millis(self.longest_gap_ms.0))
     }
 }

@@ -88,8 +88,8 @@ impl Bridge {
     pub fn isolate(&self, node: NodeId) -> Result<()> {
         let index = self.index(node.into())?;
         // The node's end keeps its carrier, so it is not told.
-        self.switch
-            .run(&format!("ip link set port{index} nomaster"))
+        let line = format!("ip link set port{index} nomaster");
+        self.switch.run(&line)
     }
 
     /// Undoes [`isolate`](Self::isolate).

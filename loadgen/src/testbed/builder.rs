@@ -19,7 +19,6 @@ pub enum Network {
     Namespaces,
 }
 
-/// Sets up a [`Testbed`]. It comes from [`Testbed::builder`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TestbedBuilder {

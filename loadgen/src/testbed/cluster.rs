@@ -1,6 +1,7 @@
 //! The running cluster.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use baton_engine::{Admin, Cluster, NodeId, ShardStatus};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Bridge, Entered, Host, Process};
+use super::{Bridge, Entered, Host, Process, Usage};
 use crate::interrupt::{Probe, wait_for};
 
 /// How long anything may take that should take a moment. Generous, for a loaded machine.
@@ -43,7 +44,6 @@ impl Testbed {
         &self.cluster
     }
 
-    /// The cluster file.
     pub fn config_file(&self) -> &Path {
         &self.file
     }
@@ -67,6 +67,10 @@ impl Testbed {
     /// Every node in the cluster file, running or not.
     pub fn nodes(&self) -> Vec<NodeId> {
         self.cluster.nodes.iter().map(|node| node.id).collect()
+    }
+
+    pub fn nodes_but(&self, node: NodeId) -> Vec<NodeId> {
+        self.nodes().into_iter().filter(|&it| it != node).collect()
     }
 
     /// Moves this thread to where the nodes can be reached. On loopback it is there already.
@@ -144,10 +148,13 @@ impl Testbed {
         self.running.contains_key(&node)
     }
 
-    /// The process of a running node, for its id and its [`Usage`].
     pub fn process(&self, node: NodeId) -> Result<&Process> {
         let running = self.running.get(&node).map(|it| &it.process);
         running.with_context(|| format!("node {node} is not running"))
+    }
+
+    pub fn usage(&self, node: NodeId) -> Result<Usage> {
+        self.process(node)?.usage()
     }
 
     /// Fails, with the end of its log, if a node has ended by itself.
@@ -183,6 +190,11 @@ impl Testbed {
         })
     }
 
+    /// Waits until `node` answers, and returns what it says of its first shard.
+    pub fn await_status(&mut self, node: NodeId) -> Result<ShardStatus> {
+        Ok(self.wait_until(node, "answer", |_| true)?.remove(0))
+    }
+
     /// Waits until every node that is running and not paused is current, and follows a
     /// coordinator among them.
     pub fn wait_until_ready(&mut self) -> Result<()> {
@@ -202,7 +214,7 @@ impl Testbed {
         (process.wait_for_success(PATIENCE)).with_context(|| format!("baton {}", args.join(" ")))
     }
 
-    pub(super) fn spawn(&self, args: &[&str]) -> Result<Process> {
+    fn spawn(&self, args: &[&str]) -> Result<Process> {
         let _entered = self.enter()?;
         Process::spawn(self.command(args), &self.dir().join("commands.log"))
     }
@@ -225,5 +237,39 @@ impl Testbed {
     fn signal(&mut self, node: NodeId, signal: Signal) -> Result<()> {
         let sent = self.node(node)?.process.signal(signal);
         sent.with_context(|| format!("node {node} is gone"))
+    }
+}
+
+/// What an operator does to files and disks when the members change.
+impl Testbed {
+    /// The cluster with its spare and former nodes, for a client that is to outlast the changes.
+    pub fn whole_cluster(&self) -> &Cluster {
+        &self.whole
+    }
+
+    /// Rewrites the cluster file so that it lists only `nodes`, which [`nodes`](Self::nodes)
+    /// then returns. That changes no membership.
+    pub fn list(&mut self, nodes: &[NodeId]) -> Result<()> {
+        let is_listed = |table: &&str| {
+            let is_of = |node| table.contains(&format!("\nid = {node}\n"));
+            !table.starts_with("[node]]") || nodes.iter().any(is_of)
+        };
+        let tables = Vec::from_iter(self.whole_text.split("\n[").filter(is_listed));
+        let written = fs::write(&self.file, tables.join("\n["));
+        written.with_context(|| format!("cannot write {}", self.file.display()))?;
+        self.cluster = Cluster::load(&self.file)?;
+        Ok(())
+    }
+
+    /// Deletes the data directory of a node that is not running.
+    pub fn wipe(&self, node: NodeId) -> Result<()> {
+        ensure!(!self.is_running(node), "node {node} is still running");
+        let data = &self.cluster.node(node)?.data;
+        fs::remove_dir_all(data).with_context(|| format!("cannot remove {}", data.display()))
+    }
+
+    /// Starts `baton member VERB` for `node`. It does not wait for it.
+    pub fn member(&self, verb: &str, node: NodeId) -> Result<Process> {
+        self.spawn(&["member", verb, "--node", &node.to_string()])
     }
 }

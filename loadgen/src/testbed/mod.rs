@@ -6,7 +6,6 @@
 mod bridge;
 mod builder;
 mod cluster;
-mod members;
 mod namespace;
 mod process;
 mod scratch;

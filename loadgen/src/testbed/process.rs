@@ -55,12 +55,11 @@ impl Process {
         let program = PathBuf::from(command.get_program());
         let (report, spawned) = mpsc::sync_channel(1);
         let (parent, dropped) = mpsc::channel();
-        thread::Builder::new()
-            .name("parent".into())
-            .spawn(move || {
-                let _ = report.send(command.spawn());
-                let _ = dropped.recv();
-            })?;
+        let thread = thread::Builder::new().name("parent".into());
+        thread.spawn(move || {
+            let _ = report.send(command.spawn());
+            let _ = dropped.recv();
+        })?;
         let child = spawned.recv()?;
         Ok(Self {
             child: child.with_context(|| format!("cannot start {}", program.display()))?,
@@ -69,7 +68,6 @@ impl Process {
         })
     }
 
-    /// The process id.
     pub fn id(&self) -> u32 {
         self.child.id()
     }
@@ -131,7 +129,6 @@ impl Drop for Process {
 }
 
 impl Usage {
-    /// What the process with this id has used.
     pub fn of(pid: u32) -> Result<Self> {
         let read = |name| {
             let path = format!("/proc/{pid}/{name}");

@@ -5,17 +5,13 @@ use std::time::Duration;
 use baton_tuning::{Budget, Validation};
 
 use super::run::{LEAD, Mode, Options, Run};
-use crate::experiment::numbers::{as_millis, median, si};
-use crate::measure::{Latencies, per_second};
-use crate::report::timeline::{self, Timeline};
-use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Table};
-use crate::terminal::millis;
+use crate::measure::{Latencies, as_millis, median_by, per_second};
+use crate::report::{Axis, Figure, Finding, Hue, Line, Panel, Report, Row, Stroke, Timeline};
+use crate::terminal::{millis, si};
 
 const GIGABYTE: u64 = 1_000_000_000;
 /// A shorter transfer is mostly the bucket's burst, and the last slots, which are free.
 const LONG_TRANSFER: Duration = Duration::from_secs(5);
-
-type Finding = Option<(bool, String)>;
 
 pub(super) fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
     let mut pauses = Vec::new();
@@ -28,96 +24,70 @@ pub(super) fn describe(report: &mut Report, options: &Options, runs: &[Run]) {
         judge(report, mode, options.budget, &original, &seamless);
         let seamless = typical(&seamless, Run::pause_millis);
         let largest = Vec::from_iter([&original, &seamless].into_iter().flat_map(|it| it.last()));
-        report.figures.extend(over_time(&largest));
+        plot_over_time(report, &largest);
         pauses.push(pause_panel(mode, &original, &seamless));
     }
-    report.figures.insert(
-        report.figures.len().min(1),
-        Figure {
-            title: "The pause at re-election, by lag".into(),
-            caption: "The longest time without an acknowledgement, in the median run.".into(),
-            x: Axis::log("megabytes behind"),
-            y: Axis::log("milliseconds"),
-            panels: pauses,
-        },
-    );
+    let figure = Figure {
+        title: "The pause at re-election, by lag".into(),
+        caption: "The longest time without an acknowledgement, in the median run.".into(),
+        x: Axis::log("megabytes behind"),
+        y: Axis::log("milliseconds"),
+        panels: pauses,
+    };
+    report.figures.insert(report.figures.len().min(1), figure);
     let recovery = runs.iter().map(|run| run.recovery_cells(run.row()));
     let latency = (runs.iter()).map(|run| run.row().percentiles(&run.recovery_latencies()));
-    report.tables = vec![
-        Table::new(
-            "Pauses",
-            "The pause at re-election is the longest from when the node stood until a second after \
-             it served. Activation is from standing to serving, by the node's own clock.",
-            runs.iter().map(Run::pause_row),
-        ),
-        Table::new(
-            "Recovery",
-            "Memory is the returning node's at its peak. By snapshot the table is as large as the \
-             lag, so what counts is the part beyond the smallest current replica's.",
-            recovery,
-        ),
-        Table::new(
-            "Latency during recovery",
-            "From the election until the node had caught up.",
-            latency,
-        ),
-    ];
+    let caption = "The pause at re-election is the longest from when the node stood until a second \
+                   after it served. Activation is from standing to serving, by the node's own clock.";
+    report.table("Pauses", caption, runs.iter().map(Run::pause_row));
+    let caption = "Memory is the returning node's at its peak. By snapshot the table is as large as \
+                   the lag, so what counts is the part beyond the smallest current replica's.";
+    report.table("Recovery", caption, recovery);
+    let caption = "From the election until the node had caught up.";
+    report.table("Latency during recovery", caption, latency);
 }
 
 fn judge(report: &mut Report, mode: Mode, budget: Budget, original: &[&Run], seamless: &[&Run]) {
-    let by_pause = typical(seamless, Run::pause_millis);
-    let targets = [
-        (
-            "the pause does not grow with the lag (at the largest it is within twice that at the \
-             smallest, or within the pause without a fault)",
-            flat_pause(&by_pause).map(|it| with_worst(it, seamless, Run::pause_millis, " ms")),
-        ),
-        (
-            "at 1 GB the pause is at least 100 times shorter than the original's",
-            advantage(original, &by_pause),
-        ),
-        (
-            "during recovery, p99 is within twice the fault-free p99",
-            latency(&typical(seamless, Run::slowdown))
-                .map(|it| with_worst(it, seamless, Run::slowdown, "×")),
-        ),
-        (
-            "transfers of over 5 s are within 10% of the budget",
-            pace(seamless, budget),
-        ),
-        (
-            "memory does not grow with the lag (from the smallest to 1 GB or more, by under 5% of \
-             it, beyond a current replica's)",
-            flat_memory(&typical(seamless, Run::extra_megabytes))
-                .map(|it| with_worst(it, seamless, Run::extra_megabytes, " MB")),
-        ),
-    ];
-    for (claim, finding) in targets {
-        report.judge(format_args!("By {mode}: {claim}"), finding);
-    }
+    let mut judge = |claim, finding| report.judge(format_args!("By {mode}: {claim}"), finding);
+    judge(
+        "the pause does not grow with the lag (at the largest it is within twice that at the \
+         smallest, or within the pause without a fault)",
+        on_medians(seamless, Run::pause_millis, " ms", flat_pause),
+    );
+    let claim = "at 1 GB the pause is at least 100 times shorter than the original's";
+    judge(
+        claim,
+        advantage(original, &typical(seamless, Run::pause_millis)),
+    );
+    let claim = "during recovery, p99 is within twice the fault-free p99";
+    judge(claim, on_medians(seamless, Run::slowdown, "×", latency));
+    let claim = "transfers of over 5 s are within 10% of the budget";
+    judge(claim, pace(seamless, budget));
+    judge(
+        "memory does not grow with the lag (from the smallest to 1 GB or more, by under 5% of it, \
+         beyond a current replica's)",
+        on_medians(seamless, Run::extra_megabytes, " MB", flat_memory),
+    );
 }
 
 /// For each lag, its median run by `figure`.
 fn typical<'a>(runs: &[&'a Run], figure: fn(&Run) -> f64) -> Vec<&'a Run> {
     let lags = runs.chunk_by(|one, other| one.cell.size == other.cell.size);
-    lags.map(|runs| *median(runs, |run| figure(run))).collect()
+    lags.map(|runs| *median_by(runs, |run| figure(run)))
+        .collect()
 }
 
-/// Says of a finding that it rests on medians, and what they leave out.
-fn with_worst(
-    (is_met, medians): (bool, String),
+/// Judges the median runs by `figure`, and says what they leave out.
+fn on_medians(
     runs: &[&Run],
     figure: fn(&Run) -> f64,
     unit: &str,
-) -> (bool, String) {
-    let (count, worst) = (
-        runs.len(),
-        runs.iter().map(|it| figure(it)).fold(0.0, f64::max),
-    );
-    (
-        is_met,
-        format!("medians: {medians}. The worst of {count} runs: {worst:.1}{unit}"),
-    )
+    judge: fn(&[&Run]) -> Finding,
+) -> Finding {
+    let (is_met, medians) = judge(&typical(runs, figure))?;
+    let worst = runs.iter().map(|it| figure(it)).fold(0.0, f64::max);
+    let worst = format!("The worst of {} runs: {worst:.1}{unit}", runs.len());
+    Some((is_met, format!("medians: {medians}. {worst}")))
 }
 
 fn flat_pause(runs: &[&Run]) -> Finding {
@@ -126,12 +96,8 @@ fn flat_pause(runs: &[&Run]) -> Finding {
     };
     let at = |run: &Run| format!("{} at {}", millis(run.pause()), si(run.cell.size));
     let quiet = large.pause_without_fault();
-    let measured = format!(
-        "{}, {}; {} without a fault",
-        at(small),
-        at(large),
-        millis(quiet)
-    );
+    let pauses = format!("{}, {}", at(small), at(large));
+    let measured = format!("{pauses}; {} without a fault", millis(quiet));
     Some((large.pause() <= quiet.max(2 * small.pause()), measured))
 }
 
@@ -146,11 +112,8 @@ fn advantage(original: &[&Run], seamless: &[&Run]) -> Finding {
 
 fn latency(runs: &[&Run]) -> Finding {
     each(runs.iter().map(|run| {
-        let times = run.slowdown();
-        (
-            times <= 2.0,
-            format!("{times:.1}× at {}", si(run.cell.size)),
-        )
+        let (times, size) = (run.slowdown(), si(run.cell.size));
+        (times <= 2.0, format!("{times:.1}× at {size}"))
     }))
 }
 
@@ -158,11 +121,9 @@ fn pace(runs: &[&Run], budget: Budget) -> Finding {
     let Budget::BytesPerSecond(budget) = budget else {
         return None;
     };
-    let long = runs
-        .iter()
-        .filter(|it| it.trace.transfer().1 > LONG_TRANSFER);
-    each(long.map(|run| {
-        let (bytes, time) = run.trace.transfer();
+    let transfers = runs.iter().map(|run| (run, run.trace.transfer()));
+    let long = transfers.filter(|(_, (_, time))| *time > LONG_TRANSFER);
+    each(long.map(|(run, (bytes, time))| {
         let percent = 100.0 * per_second(bytes, time) / budget as f64;
         let measured = format!("{percent:.0}% of it at {}", si(run.cell.size));
         ((90.0..=110.0).contains(&percent), measured)
@@ -184,45 +145,39 @@ fn each(findings: impl Iterator<Item = (bool, String)>) -> Finding {
     findings.reduce(|all, it| (all.0 && it.0, format!("{}, {}", all.1, it.1)))
 }
 
-fn over_time(runs: &[&&Run]) -> Vec<Figure> {
-    let Some(first) = runs.first() else {
-        return Vec::new();
-    };
-    let timelines = Vec::from_iter(runs.iter().map(|run| Timeline {
-        title: format!(
-            "{}: a pause of {}",
-            run.cell.validation,
-            millis(run.pause())
-        ),
-        hue: run.cell.validation.into(),
-        trace: &run.trace,
-        window: run.started.saturating_sub(LEAD)..run.trace.whole().end,
+fn plot_over_time(report: &mut Report, runs: &[&&Run]) {
+    let Some(first) = runs.first() else { return };
+    let timelines = Vec::from_iter(runs.iter().map(|run| {
+        let (validation, pause) = (run.cell.validation, millis(run.pause()));
+        let title = format!("{validation}: a pause of {pause}");
+        let window = run.started.saturating_sub(LEAD)..run.trace.whole().end;
+        Timeline::whole(title, validation.into(), &run.trace).during(window)
     }));
     let (size, mode) = (si(first.cell.size), first.cell.mode);
     let subject = format!("as a coordinator returns {size} behind, by {mode}");
-    let mut figures = timeline::figures(&subject, &timelines);
     let memory = timelines.iter().map(|timeline| {
         let points = timeline.trace.readings.iter().map(|it| {
             let at = it.at.saturating_sub(timeline.window.start);
             (at.as_secs_f64(), it.resident_bytes as f64 / 1e6)
         });
-        let line = Line::new("resident", timeline.hue, points).filled();
+        let line = Line::new("resident", timeline.hue, points).drawn(Stroke::Filled);
         Panel::new(&timeline.title, [line])
     });
-    figures.push(Figure {
+    let (panels, throughput) = (memory.collect(), report.figures.len());
+    report.plot(&subject, timelines);
+    report.figures.push(Figure {
         title: format!("Memory {subject}"),
         caption: "The returning node's resident memory.".into(),
-        x: figures[0].x,
+        x: report.figures[throughput].x,
         y: Axis::linear("megabytes"),
-        panels: memory.collect(),
+        panels,
     });
-    figures
 }
 
 fn pause_panel(mode: Mode, original: &[&Run], seamless: &[&Run]) -> Panel {
     let line = |name, hue, runs: &[&Run], pause: fn(&Run) -> Duration| {
         let points = (runs.iter()).map(|it| (it.cell.size as f64 / 1e6, as_millis(pause(it))));
-        Line::new(name, hue, points).joined_dots()
+        Line::new(name, hue, points).drawn(Stroke::JoinedDots)
     };
     let lines = [
         line("no fault", Hue::Grey, seamless, Run::pause_without_fault),
@@ -242,7 +197,7 @@ impl Run {
     }
 
     fn pause_without_fault(&self) -> Duration {
-        self.quiet.pause(self.quiet.whole())
+        self.quiet.longest_pause()
     }
 
     fn recovery_latencies(&self) -> Latencies {
@@ -258,7 +213,7 @@ impl Run {
     }
 
     fn quiet_p99(&self) -> Option<Duration> {
-        self.quiet.outcome.measurements.latencies().percentile(99.0)
+        self.quiet.outcome.latencies().percentile(99.0)
     }
 
     /// A recovery in which nothing was acknowledged has no p99, and misses the target.
@@ -284,15 +239,13 @@ impl Run {
 
     pub(super) fn pause_row(&self) -> Row {
         let (stood, status) = (self.reelection.stood, &self.reelection.status);
+        let until_caught_up = self.trace.pause(stood..self.caught_up);
         (self.row().bytes("transferred", self.trace.transfer().0))
             .count("slots behind", status.last_activation_lag)
             .time("start to election", stood - self.started)
             .time("activation", status.last_activation)
             .time("pause at re-election", self.pause())
-            .time(
-                "pause until caught up",
-                self.trace.pause(stood..self.caught_up),
-            )
+            .time("pause until caught up", until_caught_up)
             .time("pause without fault", self.pause_without_fault())
             .count("errors", self.trace.errors())
     }
@@ -300,15 +253,13 @@ impl Run {
     pub(super) fn recovery_cells(&self, row: Row) -> Row {
         let (bytes, time) = self.trace.transfer();
         let speed = (!time.is_zero()).then(|| per_second(bytes, time) / 1e6);
-        row.time(
-            "election to caught up",
-            self.caught_up - self.reelection.stood,
-        )
-        .time("transfer", time)
-        .number("MB per s", speed, 1)
-        .time("p99", self.recovery_p99())
-        .time("p99 without fault", self.quiet_p99())
-        .bytes("memory", self.peak_memory)
-        .bytes("beyond a replica", self.extra_memory())
+        let catching_up = self.caught_up - self.reelection.stood;
+        row.time("election to caught up", catching_up)
+            .time("transfer", time)
+            .number("MB per s", speed, 1)
+            .time("p99", self.recovery_p99())
+            .time("p99 without fault", self.quiet_p99())
+            .bytes("memory", self.peak_memory)
+            .bytes("beyond a replica", self.extra_memory())
     }
 }

@@ -6,10 +6,10 @@ mod run;
 use anyhow::{Result, ensure};
 use baton_tuning::Budget;
 
-use super::numbers::si;
 use super::runner::{self, Links, Runner};
 use crate::arguments::Misuse;
-use crate::terminal::grouped;
+use crate::report::Row;
+use crate::terminal::{grouped, si};
 pub(super) use run::Options;
 use run::Run;
 
@@ -23,23 +23,15 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let runner = Runner::open(runner, "lag", Links::Shaped, expected)?;
     let mut runs = Vec::new();
     for cell in cells {
-        let label = format!(
-            "{} by {}, {}, run {}",
-            si(cell.size),
-            cell.mode,
-            cell.validation,
-            cell.number
-        );
+        let (size, mode, number) = (si(cell.size), cell.mode, cell.number);
+        let label = format!("{size} by {mode}, {}, run {number}", cell.validation);
         let shape = (options.nodes, cell.validation);
         let configure = |cluster| cell.configure(cluster, options.budget);
-        runs.extend(runner.run(&label, shape, configure, |testbed| {
+        runs.extend(runner.run_with(&label, shape, configure, |testbed| {
             let run = Run::play(testbed, options, cell)?;
-            runner.note_warnings(&label, &run.trace.outcome);
-            eprintln!(
-                "{}; {}",
-                run.pause_row(),
-                run.recovery_cells(Default::default())
-            );
+            runner.note_warnings(&label, &run.trace);
+            let recovery = run.recovery_cells(Row::default());
+            eprintln!("{}; {recovery}", run.pause_row());
             Ok(run)
         })?);
     }
@@ -55,7 +47,7 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         options.budget,
         options.runs
     );
-    let mut report = runner.report("A coordinator returns far behind", method);
-    findings::describe(&mut report, options, &runs);
-    runner.publish(report)
+    runner.publish("A coordinator returns far behind", method, |report| {
+        findings::describe(report, options, &runs)
+    })
 }

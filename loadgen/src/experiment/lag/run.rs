@@ -7,11 +7,11 @@ use anyhow::{Result, ensure};
 use baton_engine::{Client, NodeId};
 use baton_tuning::{Budget, LocalCluster, Validation};
 
-use crate::arguments::{parse_lag, parse_nodes, parse_rate, parse_time};
+use crate::arguments::{name_of, one_to, parse_lag, parse_nodes, parse_rate, parse_time};
 use crate::audit;
-use crate::experiment::recorder::{Recorder, Reelection, Trace};
 use crate::experiment::traffic::{self, FIRST, Growth};
 use crate::load::{Keys, Pace};
+use crate::recorder::{Recorder, Reelection, Trace};
 use crate::testbed::{PATIENCE, Testbed};
 
 /// So few that they add little to the smallest snapshot.
@@ -37,8 +37,7 @@ pub(crate) struct Options {
     #[arg(default_value = "original,seamless")]
     pub validations: Vec<Validation>,
     /// Runs of each lag under seamless validation, whose pauses are as short as a machine's own
-    #[arg(long, value_name = "N", default_value = "3")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, value_name = "N", default_value = "3", value_parser = one_to::<u32>(100))]
     pub runs: u32,
     /// The recovery budget, which original validation ignores
     #[arg(long, value_name = "RATE", default_value = "40MB/s")]
@@ -144,7 +143,7 @@ impl Cell {
 
 impl Run {
     pub(super) fn play(testbed: &mut Testbed, options: &Options, cell: Cell) -> Result<Self> {
-        traffic::settle(testbed, FIRST)?;
+        traffic::settle(testbed)?;
         let others = testbed.nodes().split_off(1);
         let witness = NodeId::new(options.nodes.into());
         // The client stays on one node that never coordinates, so that every stretch has the same
@@ -157,7 +156,7 @@ impl Run {
         recorder.play_for(options.quiet)?;
         let quiet = recorder.finish()?;
 
-        let left_at = testbed.wait_until(witness, "answer", |_| true)?[0].decided;
+        let left_at = testbed.await_status(witness)?.decided;
         testbed.kill(FIRST)?;
         cell.fill(&traffic::client(testbed, &[FIRST]).build()?, options.rate)?;
         testbed.wait_until_ready()?;
@@ -177,10 +176,11 @@ impl Run {
         recorder.play_until(reelection.window().end.max(caught_up + aftermath))?;
         let trace = recorder.finish()?;
 
-        let usage = |node| testbed.process(node)?.usage();
-        let replicas = others.iter().map(|&node| Ok(usage(node)?.resident_bytes));
-        let replica_memory = replicas.collect::<Result<Vec<_>>>()?.into_iter().min();
-        let peak_memory = usage(FIRST)?.peak_resident_bytes;
+        let mut replica_memory = u64::MAX;
+        for &node in &others {
+            replica_memory = replica_memory.min(testbed.usage(node)?.resident_bytes);
+        }
+        let peak_memory = testbed.usage(FIRST)?.peak_resident_bytes;
         let installed = (trace.readings.last()).map_or(0, |it| it.status.snapshots_installed);
         ensure!(
             (installed > 0) == (cell.mode == Mode::Snapshot),
@@ -196,16 +196,13 @@ impl Run {
             reelection,
             caught_up,
             peak_memory,
-            replica_memory: replica_memory.unwrap_or_default(),
+            replica_memory,
         })
     }
 }
 
 impl Display for Mode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Log => "log",
-            Self::Snapshot => "snapshot",
-        })
+        f.write_str(&name_of(*self))
     }
 }

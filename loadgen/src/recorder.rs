@@ -9,6 +9,7 @@ use baton_engine::{Client, NodeId, ShardStatus};
 
 use crate::interrupt;
 use crate::load::{Load, Outcome, Plan};
+use crate::measure::{Gap, Sample};
 use crate::terminal::Progress;
 use crate::testbed::{PATIENCE, Testbed};
 
@@ -87,9 +88,8 @@ impl<'a> Recorder<'a> {
     }
 
     /// Shows on standard error how the load goes, which is to last `duration`.
-    pub fn with_progress(self, duration: Duration) -> Self {
-        let progress = Some((Progress::new(duration), ""));
-        Self { progress, ..self }
+    pub fn show_progress(&mut self, duration: Duration) {
+        self.progress = Some((Progress::new(duration), ""));
     }
 
     /// Changes the note that follows the progress.
@@ -138,10 +138,8 @@ impl<'a> Recorder<'a> {
     ) -> Result<()> {
         let end = self.now() + limit;
         while !is_over(self)? {
-            ensure!(
-                self.now() < end,
-                "gave up waiting for {what} after {limit:?}"
-            );
+            let is_late = self.now() >= end;
+            ensure!(!is_late, "gave up waiting for {what} after {limit:?}");
             interrupt::sleep(POLL)?;
             self.look()?;
         }
@@ -225,7 +223,7 @@ impl<'a> Recorder<'a> {
         let outcome = self.load.finish();
         interrupt::check()?;
         self.testbed.ensure_alive()?;
-        let acknowledged = outcome.measurements.counts().acknowledged;
+        let acknowledged = outcome.counts().acknowledged;
         ensure!(acknowledged > 0, "no write was acknowledged");
         self.events.sort_by_key(|event| event.at);
         Ok(Trace {
@@ -258,7 +256,7 @@ impl<'a> Recorder<'a> {
 
     fn read(&mut self, node: NodeId) -> Option<ShardStatus> {
         let status = self.testbed.status(node).ok()?.remove(0);
-        let usage = self.testbed.process(node).ok()?.usage().ok()?;
+        let usage = self.testbed.usage(node).ok()?;
         self.readings.push(Reading {
             at: self.now(),
             status: status.clone(),
@@ -289,9 +287,21 @@ impl Trace {
     /// The longest pause that was over within `window`. It leaves out the one that a fault at the
     /// end of the window begins.
     pub fn pause_within(&self, window: Range<Duration>) -> Duration {
-        let gaps = self.outcome.measurements.gaps(0, window.clone());
-        let over = gaps.filter(|gap| gap.end <= window.end);
-        over.map(|gap| gap.length()).max().unwrap_or_default()
+        self.pause_among(window.clone(), |gap| gap.end <= window.end)
+    }
+
+    /// The longest of the pauses that overlap `window`, and that `counts` accepts.
+    pub fn pause_among(&self, window: Range<Duration>, counts: impl Fn(&Gap) -> bool) -> Duration {
+        let gaps = self.outcome.measurements.gaps(0, window).filter(counts);
+        gaps.map(Gap::length).max().unwrap_or_default()
+    }
+
+    pub fn longest_pause(&self) -> Duration {
+        self.pause(self.whole())
+    }
+
+    pub fn sample(&self, window: Range<Duration>) -> Sample {
+        self.outcome.measurements.sample(window)
     }
 
     /// The time in which writes were offered.
@@ -301,8 +311,7 @@ impl Trace {
 
     /// Writes that failed, or whose fate is unknown.
     pub fn errors(&self) -> u64 {
-        let counts = self.outcome.measurements.counts();
-        counts.failed + counts.unknown
+        self.outcome.counts().lost()
     }
 
     /// What the returning node fetched, and the time from its first byte to its last.
