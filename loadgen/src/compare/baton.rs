@@ -26,7 +26,7 @@ pub(super) fn measure(round: &mut Round<'_>) -> Result<()> {
     let cluster = options.cluster(NODES, options.shards);
     let redis = options.has(Part::RedisBenchmark);
     let mut target = Target::start(round, NODES, cluster.redis(redis))?;
-    target.warm_up(round)?;
+    target.flood(round, options.warm_up())?;
 
     round.part(BATON, Part::Peak, |round| target.peak(round));
     round.part(BATON, Part::Reads, |round| {
@@ -34,14 +34,11 @@ pub(super) fn measure(round: &mut Round<'_>) -> Result<()> {
         round.record(NAME, Metric::ReadsPerS, outcome.achieved_per_second());
         Ok(())
     });
-    round.part(BATON, Part::Single, |round| {
-        let pace = Pace::Closed(NonZeroU64::MIN);
-        target.timed(round, Part::Single, pace).map(drop)
-    });
-    round.part(BATON, Part::Paced, |round| {
-        let pace = Pace::per_second(options.rate);
-        target.timed(round, Part::Paced, pace).map(drop)
-    });
+    let single = Pace::Closed(NonZeroU64::MIN);
+    let paced = Pace::per_second(options.rate);
+    for (part, pace) in [(Part::Single, single), (Part::Paced, paced)] {
+        round.part(BATON, part, |it| target.timed(it, part, pace).map(drop));
+    }
     round.part(BATON, Part::Calls, |round| target.calls(round));
     // Last, since its keys are others, and double the table.
     round.part(BATON, Part::RedisBenchmark, |round| {
@@ -72,7 +69,7 @@ pub(super) fn measure_idle(round: &mut Round<'_>) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn measure_scaling(round: &mut Round<'_>) -> Result<()> {
+pub(super) fn measure_scaling(round: &mut Round<'_>) {
     let options = round.options;
     let replicated = options.scaling_shards.iter().map(|&shards| (NODES, shards));
     for (nodes, shards) in [(1, 1), (1, 2)].into_iter().chain(replicated) {
@@ -80,15 +77,15 @@ pub(super) fn measure_scaling(round: &mut Round<'_>) -> Result<()> {
         round.attempt(&subject, |round| {
             round.announce(&subject);
             let target = Target::start(round, nodes, options.cluster(nodes, shards))?;
-            target.warm_up(round)?;
-            let (outcome, used) = CpuTimes::during(&target.pids, || target.flood(round))?;
-            let cost = nanos_each(used.per_node(), acknowledged(&outcome));
+            target.flood(round, options.warm_up())?;
+            let flood = || target.flood(round, options.duration);
+            let (outcome, used) = CpuTimes::during(&target.pids, flood)?;
+            let cost = nanos_each(used.per_node(), outcome.counts().acknowledged);
             round.record(&subject, Metric::PeakPerS, outcome.achieved_per_second());
             round.record(&subject, Metric::CpuNsPerWrite, cost);
             Ok(())
         });
     }
-    Ok(())
 }
 
 /// What a cluster of the `scaling` part is called.
@@ -116,22 +113,16 @@ impl Target {
         })
     }
 
-    fn warm_up(&self, round: &Round<'_>) -> Result<()> {
-        let (pace, time) = (round.options.peak_pace(), round.options.warm_up());
-        self.load(Workload::default(), pace, time).map(drop)
-    }
-
-    fn flood(&self, round: &Round<'_>) -> Result<Outcome> {
-        let (pace, time) = (round.options.peak_pace(), round.options.duration);
-        self.load(Workload::default(), pace, time)
+    fn flood(&self, round: &Round<'_>, time: Duration) -> Result<Outcome> {
+        self.load(Workload::default(), round.options.peak_pace(), time)
     }
 
     /// Fails unless every operation is acknowledged: a percentile of the rest would flatter.
     fn load(&self, workload: Workload, pace: Pace, time: Duration) -> Result<Outcome> {
         let outcome = Load::start(self.client.clone(), Plan::new(workload, pace, time))?.finish();
         interrupt::check()?;
-        let counts = outcome.measurements.counts();
-        let (lost, why) = (counts.failed + counts.unknown, outcome.warnings());
+        let counts = outcome.counts();
+        let (lost, why) = (counts.lost(), outcome.warnings());
         ensure!(lost == 0, "{lost} operations were lost: {}", why.join("; "));
         ensure!(counts.acknowledged > 0, "no operation was acknowledged");
         Ok(outcome)
@@ -144,7 +135,7 @@ impl Target {
             ..Workload::default()
         };
         let outcome = self.load(workload, pace, round.options.duration)?;
-        round.record_latencies(BATON, part, outcome.measurements.latencies());
+        round.record_latencies(BATON, part, outcome.latencies());
         for warning in outcome.warnings() {
             round.figures.note(format!("{NAME} {part:?}: {warning}"));
         }
@@ -156,11 +147,11 @@ impl Target {
         let disk = || [counters::disk_bytes(&self.pids), counters::flushes(dir)];
         let (first_batch, before) = (self.batches()?, disk());
         let (outcome, used) = CpuTimes::during(&self.pids, || self.timed(round, Part::Peak, pace))?;
-        let (after, writes) = (disk(), acknowledged(&outcome) as f64);
+        let (after, writes) = (disk(), outcome.counts().acknowledged as f64);
         let batches = self.batches()? - first_batch;
 
         round.record(NAME, Metric::PeakPerS, outcome.achieved_per_second());
-        round.record_cpu(BATON, &used, acknowledged(&outcome));
+        round.record_cpu(BATON, &used, outcome.counts().acknowledged);
         round.record(NAME, Metric::WritesPerBatch, writes / batches);
         let shares = [
             (Metric::DiskBytesPerWrite, writes * f64::from(NODES)),
@@ -189,7 +180,7 @@ impl Target {
             }
         };
         let (first_batch, before) = (self.batches()?, perf.read()?);
-        self.flood(round)?;
+        self.flood(round, round.options.duration)?;
         let after = perf.read()?;
         let share = (self.batches()? - first_batch) * f64::from(NODES);
         let (calls, syncs) = (after.calls - before.calls, after.syncs - before.syncs);
@@ -209,8 +200,4 @@ impl Target {
         }
         Ok(furthest.iter().sum::<u64>() as f64)
     }
-}
-
-fn acknowledged(outcome: &Outcome) -> u64 {
-    outcome.measurements.counts().acknowledged
 }

@@ -42,9 +42,8 @@ fn run(round: &Round<'_>, program: &Path, port: u16, requests: f64) -> Result<f6
 }
 
 fn rate(output: &str) -> Option<f64> {
-    let line = output
-        .lines()
-        .find_map(|it| it.strip_prefix("\"SET\",\""))?;
+    let mut lines = output.lines();
+    let line = lines.find_map(|it| it.strip_prefix("\"SET\",\""))?;
     let rate = line.split('"').next()?.parse().ok();
     rate.filter(|rate: &f64| rate.is_finite() && *rate > 0.0)
 }

@@ -123,10 +123,8 @@ mod tests {
                    0.10,<not counted>,,raw_syscalls:sys_enter,0,100.00,,\n\
                    0.15,2,,raw_sys";
         let counted = PerfCounts::parse(log).unwrap();
-        assert_eq!(
-            (counted.calls, counted.syncs, counted.intervals),
-            (40, 4, 2)
-        );
+        assert_eq!((counted.calls, counted.syncs), (40, 4));
+        assert_eq!(counted.intervals, 2);
         assert!(PerfCounts::parse("0.05,<not supported>,,raw_syscalls:sys_enter,0,").is_err());
     }
 }

@@ -34,10 +34,8 @@ pub(super) fn measure(round: &mut Round<'_>) -> Result<()> {
 fn disk(round: &mut Round<'_>, time: Duration) -> Result<()> {
     let path = NamedTempFile::new_in(round.dir)?.into_temp_path();
     let synced = OFlags::DSYNC.bits() as i32;
-    let file = File::options()
-        .write(true)
-        .custom_flags(synced)
-        .open(&path)?;
+    let mut options = File::options();
+    let file = options.write(true).custom_flags(synced).open(&path)?;
     if fcntl_setfl(&file, OFlags::DIRECT).is_err() {
         let note = "the filesystem has no direct I/O, so the floor is that of buffered writes";
         round.figures.note(note);

@@ -41,13 +41,8 @@ pub(crate) struct Options {
     #[arg(long, value_name = "N", default_value_t = PACED_RATE, value_parser = parse_rate)]
     pub(super) rate: u64,
     /// The shard counts of the `scaling` part, on three nodes
-    #[arg(
-        long,
-        value_name = "N,...",
-        value_delimiter = ',',
-        default_value = "1,2,4,8,16"
-    )]
-    #[arg(value_parser = value_parser!(u16).range(1..=256))]
+    #[arg(long, value_name = "N,...", value_delimiter = ',')]
+    #[arg(default_value = "1,2,4,8,16", value_parser = value_parser!(u16).range(1..=256))]
     pub(super) scaling_shards: Vec<u16>,
     /// Where every system keeps its data [default: the temporary directory]
     #[arg(long, value_name = "DIR")]
@@ -105,7 +100,7 @@ impl System {
 
     /// The parts for which the system is started.
     fn parts(self) -> &'static [Part] {
-        use Part::*;
+        use Part::{Calls, Paced, Peak, Reads, RedisBenchmark, Single};
         match self {
             Self::Baton => &[Peak, RedisBenchmark, Single, Paced, Reads, Calls],
             Self::Etcd => &[Peak, Single, Paced],

@@ -6,11 +6,11 @@ use std::fmt::{self, Display, Formatter};
 use serde::Serialize;
 
 use super::baton::scaled;
-use super::figures::{Figures, Metric, PeerSetup, Spread};
+use super::figures::{Figures, Metric, PeerSetup, Shape, Spread};
 use super::options::{Options, Setting, System};
-use super::targets::{self, Check, Verdict};
-use crate::load::Pace;
-use crate::terminal::{Style, Styler, grouped};
+use super::targets::{self, Check};
+use crate::report::Verdict;
+use crate::terminal::{Style, Styler, rounded};
 
 const NOT_COUNTED: &str = "Heap allocations and payload copies cannot be seen from outside a \
                            node, and are not counted here.";
@@ -67,9 +67,6 @@ impl<'a> Report<'a> {
         // The systems in their usual order, then the clusters of the `scaling` part.
         let place = |subject| System::ALL.iter().position(|it| it.name() == subject);
         rows.sort_by_key(|row| (row.metric, place(row.subject).unwrap_or(usize::MAX)));
-        let Pace::Closed(window) = options.peak_pace() else {
-            unreachable!("a peak is found in a closed loop")
-        };
         Self {
             rounds: options.rounds,
             duration_s: options.duration.as_secs_f64(),
@@ -77,7 +74,7 @@ impl<'a> Report<'a> {
             baton: Setup {
                 profile: options.profile.name(),
                 shards: options.shards,
-                window: window.get(),
+                window: (options.peak_pace().window()).expect("a peak is found in a closed loop"),
                 paced_per_s: options.rate,
                 set: &options.set,
             },
@@ -91,10 +88,8 @@ impl<'a> Report<'a> {
 
     fn write_setup(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let (rounds, seconds, it) = (self.rounds, self.duration_s, &self.baton);
-        writeln!(
-            f,
-            "Median (lowest to highest); rounds: {rounds}; {seconds} s per measurement"
-        )?;
+        write!(f, "Median (lowest to highest); rounds: {rounds}; ")?;
+        writeln!(f, "{seconds} s per measurement")?;
         write!(f, "baton  {}, shards {}, ", it.profile, it.shards)?;
         write!(f, "window {}, fixed rate {}/s", it.window, it.paced_per_s)?;
         for Setting { table, key, value } in it.set {
@@ -102,12 +97,8 @@ impl<'a> Report<'a> {
         }
         for (name, PeerSetup { version, best }) in self.peers {
             write!(f, "\n{name:<6} {version}")?;
-            if let Some(it) = best {
-                write!(
-                    f,
-                    "; best with connections {}, pipeline {}",
-                    it.connections, it.depth
-                )?;
+            if let Some(Shape { connections, depth }) = best {
+                write!(f, "; best with connections {connections}, pipeline {depth}")?;
             }
         }
         writeln!(f, "\n")
@@ -130,18 +121,15 @@ impl<'a> Report<'a> {
     fn write_targets(&self, f: &mut Formatter<'_>, styler: Styler) -> fmt::Result {
         writeln!(f, "\n{}", styler.apply(Style::Bold, "Targets"))?;
         for check in &self.targets {
-            let margin = number(check.margin_percent.unwrap_or_default().abs());
+            let margin = rounded(check.margin_percent.unwrap_or_default().abs());
             let verdict = match check.verdict {
                 Verdict::Met => styler.apply(Style::Green, format!("met by {margin}%")),
                 Verdict::Missed => styler.apply(Style::Red, format!("MISSED by {margin}%")),
                 Verdict::NotMeasured => styler.apply(Style::Dim, "not measured"),
             };
             let measured = check.measured.as_ref().map(Spread::to_string);
-            write!(
-                f,
-                "  {} {:<34}{:<14}",
-                check.target, check.what, check.bound
-            )?;
+            let (target, what, bound) = (check.target, check.what, check.bound);
+            write!(f, "  {target} {what:<34}{bound:<14}")?;
             writeln!(f, "{:<25} {verdict}", measured.unwrap_or_default())?;
         }
         write!(f, "{NOT_COUNTED}")
@@ -160,10 +148,11 @@ impl Ratio {
             let base = (bases.into_iter()).find(|it| it.starts_with(cluster) && it != subject)?;
             (subject, base, "over one shard".into())
         };
-        let ratio = figures
-            .get(above, metric)
-            .over(&figures.get(&below, metric));
-        ratio.spread().map(|spread| Self { of, spread })
+        let (above, below) = (figures.get(above, metric), figures.get(&below, metric));
+        above
+            .over(&below)
+            .spread()
+            .map(|spread| Self { of, spread })
     }
 }
 
@@ -180,18 +169,10 @@ impl Display for Report<'_> {
 
 impl Display for Spread {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let [median, min, max] = [self.median, self.min, self.max].map(number);
+        let [median, min, max] = [self.median, self.min, self.max].map(rounded);
         match self.samples.len() {
             1 => f.pad(&median),
             _ => f.pad(&format!("{median} ({min} to {max})")),
         }
-    }
-}
-
-fn number(value: f64) -> String {
-    match value {
-        ..10.0 => format!("{value:.2}"),
-        ..100.0 => format!("{value:.1}"),
-        _ => grouped(value.round() as u64),
     }
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::figures::{Figures, Metric};
 use super::options::{Options, Part, System};
 use crate::interrupt;
-use crate::measure::Latencies;
+use crate::measure::{Latencies, as_millis};
 use crate::testbed::Usage;
 
 pub(super) struct Round<'a> {
@@ -16,19 +16,10 @@ pub(super) struct Round<'a> {
     /// A scratch directory on the disk that is measured.
     pub dir: &'a Path,
     pub figures: &'a mut Figures,
-    number: u32,
+    pub number: u32,
 }
 
-impl<'a> Round<'a> {
-    pub fn new(options: &'a Options, number: u32, dir: &'a Path, figures: &'a mut Figures) -> Self {
-        Self {
-            options,
-            dir,
-            figures,
-            number,
-        }
-    }
-
+impl Round<'_> {
     /// Runs a step. Its failure is reported, and costs no other step its result.
     pub fn attempt(&mut self, what: &str, step: impl FnOnce(&mut Self) -> Result<()>) {
         if interrupt::check().is_err() {
@@ -69,7 +60,7 @@ impl<'a> Round<'a> {
         };
         for &(metric, percent) in metrics {
             if let Some(latency) = latencies.percentile(percent) {
-                self.record(system.name(), metric, latency.as_secs_f64() * 1e3);
+                self.record(system.name(), metric, as_millis(latency));
             }
         }
     }

@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use serde::Serialize;
 
 use super::figures::{Figures, Metric, Series, Spread};
+use crate::report::Verdict;
 
 /// The writes per second at which Baton's p99 is held against etcd's.
 pub(super) const PACED_RATE: u64 = 100_000;
@@ -15,14 +16,6 @@ pub(super) enum Bound {
     AtLeast(f64),
     AtMost(f64),
     Under(f64),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Verdict {
-    Met,
-    Missed,
-    NotMeasured,
 }
 
 /// One condition of a target. Targets 1 and 6 have two.
@@ -105,7 +98,7 @@ impl Display for Bound {
 
 #[cfg(test)]
 mod tests {
-    use super::Verdict::*;
+    use super::Verdict::{Met, Missed, NotMeasured};
     use super::*;
 
     #[test]
@@ -125,19 +118,9 @@ mod tests {
             }
         }
         let checks = judge(&figures, PACED_RATE);
-        assert_eq!(
-            Vec::from_iter(checks.iter().map(|it| it.verdict)),
-            [
-                Missed,
-                Missed,
-                Met,
-                NotMeasured,
-                Met,
-                Missed,
-                Met,
-                NotMeasured
-            ]
-        );
+        let verdicts = Vec::from_iter(checks.iter().map(|it| it.verdict));
+        assert_eq!(verdicts[..4], [Missed, Missed, Met, NotMeasured]);
+        assert_eq!(verdicts[4..], [Met, Missed, Met, NotMeasured]);
         assert_eq!(checks[0].margin_percent.map(f64::round), Some(-20.0));
         assert_eq!(checks[6].margin_percent, Some(50.0));
 

@@ -9,7 +9,6 @@ use porcupine_rs::{CheckResult, Model, Operation};
 
 use super::history::{Answer, Ending, Record, Request};
 
-/// What the checker found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub enum Verdict {

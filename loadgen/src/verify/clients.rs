@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use baton_engine::table::Command;
-use baton_engine::{Client, ClientBuilder, ClientError, Cluster, ShardId};
+use baton_engine::{Client, ClientBuilder, ClientError, Cluster, Reply, ShardId};
 use fastrand::Rng;
 
 use super::history::{Ending, History, Record, Request};
@@ -26,6 +26,8 @@ const FILLER: Workload = Workload {
     read_percent: 0,
     seed: 0,
 };
+
+type Response = Result<Vec<u8>, ClientError>;
 
 struct CheckedClient {
     client: Client,
@@ -127,10 +129,8 @@ impl Clients {
     /// Removes a key that is done with, so that the table stays small.
     pub fn delete(&self, testbed: &mut Testbed, key: &str) -> Result<()> {
         let (what, key) = (format!("{key} to be deleted"), key.as_bytes());
-        let (shard, command) = (
-            self.unchecked.shard_of(key),
-            Command::Delete { key }.to_vec(),
-        );
+        let shard = self.unchecked.shard_of(key);
+        let command = Command::Delete { key }.to_vec();
         insist(testbed, &what, || self.unchecked.write(shard, &command)).map(drop)
     }
 
@@ -153,13 +153,7 @@ impl Clients {
         }
     }
 
-    fn record(
-        &self,
-        client: usize,
-        called: i64,
-        request: Request,
-        result: &Result<Vec<u8>, ClientError>,
-    ) -> Record {
+    fn record(&self, client: usize, called: i64, request: Request, result: &Response) -> Record {
         Record {
             client: client as u32,
             called,
@@ -180,11 +174,7 @@ impl Clients {
 }
 
 /// Repeats a call, which must be harmless to repeat, until it is answered.
-fn insist(
-    testbed: &mut Testbed,
-    what: &str,
-    call: impl Fn() -> baton_engine::Reply,
-) -> Result<Vec<u8>> {
+fn insist(testbed: &mut Testbed, what: &str, call: impl Fn() -> Reply) -> Result<Vec<u8>> {
     wait_for(what, PATIENCE, || {
         testbed.ensure_alive()?;
         Ok(block_on(call())?.map_or_else(|error| Probe::Pending(error.to_string()), Probe::Ready))

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
 
 use baton_engine::Admin;
 use serde::Serialize;
@@ -20,17 +19,7 @@ struct Line<'a> {
 
 pub(super) fn write(testbed: &Testbed, histories: &[History], summary: &Summary) -> io::Result<()> {
     let dir = testbed.dir();
-    write_histories(&dir.join("history.jsonl"), histories)?;
-    fs::write(
-        dir.join("summary.json"),
-        serde_json::to_vec_pretty(summary)?,
-    )?;
-    let status = Admin::new(testbed.cluster()).status();
-    fs::write(dir.join("status.txt"), format!("{status:#?}\n"))
-}
-
-fn write_histories(path: &Path, histories: &[History]) -> io::Result<()> {
-    let mut file = BufWriter::new(File::create(path)?);
+    let mut file = BufWriter::new(File::create(dir.join("history.jsonl"))?);
     for History { key, records } in histories {
         let mut records = Vec::from_iter(records);
         records.sort_by_key(|record| record.called);
@@ -39,5 +28,9 @@ fn write_histories(path: &Path, histories: &[History]) -> io::Result<()> {
             writeln!(file)?;
         }
     }
-    file.flush()
+    file.flush()?;
+    let summary = serde_json::to_vec_pretty(summary)?;
+    fs::write(dir.join("summary.json"), summary)?;
+    let status = Admin::new(testbed.cluster()).status();
+    fs::write(dir.join("status.txt"), format!("{status:#?}\n"))
 }

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use baton_engine::ShardId;
+use clap::ValueEnum;
 use fastrand::Rng;
 
 use crate::testbed::Network;
 
-/// A new kind needs a name and a place in a list here, and an arm in `Injector::inject`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A new kind needs an arm in `Injector::inject`. Their order here is part of what a seed means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Kind {
     Kill,
     Terminate,
@@ -20,8 +21,8 @@ pub(super) enum Kind {
     TransferToLagging,
     Replace,
     ReplaceInterrupted,
-    Remove,
-    RemoveInterrupted,
+    RemoveAndAdd,
+    RemoveAndAddInterrupted,
     Isolate,
     CutFromPeers,
     CutLink,
@@ -29,52 +30,16 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    const OF_PROCESSES: [Self; 8] = [
-        Self::Kill,
-        Self::Terminate,
-        Self::Restart,
-        Self::Pause,
-        Self::KillAll,
-        Self::PauseAll,
-        Self::Transfer,
-        Self::TransferToLagging,
-    ];
-    const OF_MEMBERS: [Self; 4] = [
-        Self::Replace,
-        Self::ReplaceInterrupted,
-        Self::Remove,
-        Self::RemoveInterrupted,
-    ];
-    const OF_LINKS: [Self; 4] = [
-        Self::Isolate,
-        Self::CutFromPeers,
-        Self::CutLink,
-        Self::CutOneWay,
-    ];
-
     pub fn changes_members(self) -> bool {
-        Self::OF_MEMBERS.contains(&self)
+        matches!(self, Self::Replace | Self::ReplaceInterrupted)
+            || matches!(self, Self::RemoveAndAdd | Self::RemoveAndAddInterrupted)
     }
 
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Kill => "kill",
-            Self::Terminate => "terminate",
-            Self::Restart => "restart",
-            Self::Pause => "pause",
-            Self::KillAll => "kill-all",
-            Self::PauseAll => "pause-all",
-            Self::Transfer => "transfer",
-            Self::TransferToLagging => "transfer-to-lagging",
-            Self::Replace => "replace",
-            Self::ReplaceInterrupted => "replace-interrupted",
-            Self::Remove => "remove-and-add",
-            Self::RemoveInterrupted => "remove-and-add-interrupted",
-            Self::Isolate => "isolate",
-            Self::CutFromPeers => "cut-from-peers",
-            Self::CutLink => "cut-link",
-            Self::CutOneWay => "cut-one-way",
-        }
+    fn cuts_links(self) -> bool {
+        matches!(
+            self,
+            Self::Isolate | Self::CutFromPeers | Self::CutLink | Self::CutOneWay
+        )
     }
 }
 
@@ -98,17 +63,20 @@ pub(super) struct Fault {
 #[derive(Debug)]
 pub(super) struct Schedule {
     rng: Rng,
-    network: Network,
     shards: u16,
+    possible: Vec<Kind>,
+    /// Those still to come before any is repeated.
     kinds: Vec<Kind>,
 }
 
 impl Schedule {
     pub fn new(rng: Rng, network: Network, shards: u16) -> Self {
+        let mut possible = Kind::value_variants().to_vec();
+        possible.retain(|kind| network == Network::Namespaces || !kind.cuts_links());
         Self {
             rng,
-            network,
             shards,
+            possible,
             kinds: Vec::new(),
         }
     }
@@ -116,11 +84,7 @@ impl Schedule {
     pub fn next_fault(&mut self) -> Fault {
         let rng = &mut self.rng;
         if self.kinds.is_empty() {
-            self.kinds.extend(Kind::OF_PROCESSES);
-            self.kinds.extend(Kind::OF_MEMBERS);
-            if self.network == Network::Namespaces {
-                self.kinds.extend(Kind::OF_LINKS);
-            }
+            self.kinds.extend(&self.possible);
             rng.shuffle(&mut self.kinds);
         }
         let kind = self.kinds.pop().expect("the list was just filled");

@@ -12,7 +12,6 @@ use serde::Serialize;
 pub enum Request {
     /// A linearizable read.
     Read,
-    /// Stores a value.
     Write(i64),
     /// Stores the second value if the key holds the first.
     CompareAndSet(Option<i64>, i64),
@@ -40,7 +39,6 @@ pub enum Answer {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Ending {
-    /// It was answered.
     Acknowledged(Answer),
     /// It took effect, and its answer is lost.
     Applied,
@@ -59,9 +57,7 @@ pub struct Record {
     pub called: i64,
     /// No earlier than the answer or the error.
     pub ended: i64,
-    /// What was asked.
     pub request: Request,
-    /// What came of it.
     pub ending: Ending,
     /// The client's error, for people.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -69,7 +65,7 @@ pub struct Record {
 }
 
 /// Every operation on a key, which was absent before them.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct History {
     pub key: String,
     pub records: Vec<Record>,

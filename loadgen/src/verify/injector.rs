@@ -13,6 +13,7 @@ use fastrand::Rng;
 use super::counters::Counters;
 use super::faults::{Fault, Kind, Schedule};
 use super::summary::Summary;
+use crate::arguments::name_of;
 use crate::interrupt;
 use crate::testbed::{PATIENCE, Testbed};
 
@@ -55,6 +56,8 @@ impl ActiveFault {
 }
 
 pub(super) struct Injector {
+    pub testbed: Testbed,
+    pub summary: Summary,
     schedule: Schedule,
     /// Ordered by their ends.
     active: Vec<ActiveFault>,
@@ -64,10 +67,12 @@ pub(super) struct Injector {
 }
 
 impl Injector {
-    pub fn new(testbed: &Testbed, schedule: Schedule, origin: Instant) -> Result<Self> {
+    pub fn new(testbed: Testbed, schedule: Schedule, origin: Instant) -> Result<Self> {
         let path = testbed.dir().join("faults.log");
         let log = File::create(&path);
         Ok(Self {
+            testbed,
+            summary: Summary::default(),
             schedule,
             active: Vec::new(),
             counters: Counters::default(),
@@ -77,40 +82,40 @@ impl Injector {
     }
 
     /// Does at least one fault, and goes on until `end`. Then it heals them all.
-    pub fn run(&mut self, bed: &mut Testbed, summary: &mut Summary, end: Instant) -> Result<()> {
+    pub fn run(&mut self, end: Instant) -> Result<()> {
         loop {
             let mut fault = self.schedule.next_fault();
-            self.wait(bed, summary, end.min(Instant::now() + fault.delay))?;
-            *summary.faults.entry(fault.kind.name()).or_default() += 1;
-            self.make_room(bed, summary, &fault)?;
+            self.wait(end.min(Instant::now() + fault.delay))?;
+            *self.summary.faults.entry(name_of(fault.kind)).or_default() += 1;
+            self.make_room(&fault)?;
             if fault.kind.changes_members() {
-                self.prepare_change(bed, summary, &mut fault)?;
+                self.prepare_change(&mut fault)?;
             }
-            self.read_counters(bed, summary);
-            self.inject(bed, summary, fault)?;
+            self.read_counters();
+            self.inject(fault)?;
             if Instant::now() >= end {
                 break;
             }
         }
         let last_end = self.active.last().map_or(end, |fault| fault.until);
-        self.wait(bed, summary, last_end)?;
-        self.await_voters(bed, summary)?;
+        self.wait(last_end)?;
+        self.await_voters()?;
         self.note(format_args!("all faults have ended"))
     }
 
     /// Adds to `summary` what the nodes that are healthy have done since they were last asked.
-    pub fn read_counters(&mut self, bed: &Testbed, summary: &mut Summary) {
-        for node in self.healthy(bed) {
-            self.counters.ask(bed, node, &mut summary.cluster);
+    pub fn read_counters(&mut self) {
+        for node in self.healthy() {
+            (self.counters).ask(&self.testbed, node, &mut self.summary.cluster);
         }
     }
 
-    fn wait(&mut self, bed: &mut Testbed, summary: &mut Summary, until: Instant) -> Result<()> {
+    fn wait(&mut self, until: Instant) -> Result<()> {
         loop {
-            bed.ensure_alive()?;
+            self.testbed.ensure_alive()?;
             let now = Instant::now();
             while self.active.first().is_some_and(|fault| fault.until <= now) {
-                self.heal_next(bed, summary)?;
+                self.heal_next()?;
             }
             if now >= until {
                 return Ok(());
@@ -120,62 +125,62 @@ impl Injector {
     }
 
     /// Ends earlier faults until there are enough nodes for this one.
-    fn make_room(&mut self, bed: &mut Testbed, summary: &mut Summary, fault: &Fault) -> Result<()> {
-        let quorum = bed.nodes().len() / 2 + 1;
+    fn make_room(&mut self, fault: &Fault) -> Result<()> {
+        let quorum = self.testbed.nodes().len() / 2 + 1;
         let needed = match fault.kind {
             Kind::KillAll | Kind::PauseAll | Kind::Transfer => 1,
             _ if fault.may_break_quorum => 1,
             _ => quorum + 1,
         };
-        while self.healthy(bed).len() < needed && !self.active.is_empty() {
-            self.heal_next(bed, summary)?;
+        while self.healthy().len() < needed && !self.active.is_empty() {
+            self.heal_next()?;
         }
         Ok(())
     }
 
-    fn inject(&mut self, bed: &mut Testbed, summary: &mut Summary, mut fault: Fault) -> Result<()> {
-        let node = self.target(bed, &mut fault)?;
-        let mut peers = Vec::from_iter(bed.nodes().into_iter().filter(|&it| it != node));
+    fn inject(&mut self, mut fault: Fault) -> Result<()> {
+        let node = self.target(&mut fault)?;
+        let mut peers = self.testbed.nodes_but(node);
         fault.rng.shuffle(&mut peers);
-        let (name, length, peer) = (fault.kind.name(), fault.length, peers[0]);
+        let (name, length, peer) = (name_of(fault.kind), fault.length, peers[0]);
         match fault.kind {
             Kind::KillAll | Kind::PauseAll => self.note(format_args!("{name}")),
             Kind::CutLink => self.note(format_args!("{name} of nodes {node} and {peer}")),
             Kind::CutOneWay => self.note(format_args!("{name} at node {node}, with node {peer}")),
             _ => self.note(format_args!("{name} node {node}")),
         }?;
+        let testbed = &mut self.testbed;
         let undo = match fault.kind {
-            Kind::Kill => bed.kill(node).map(|()| Undo::Start)?,
+            Kind::Kill => testbed.kill(node).map(|()| Undo::Start)?,
             Kind::Terminate => {
                 // A process that has only just started does not catch signals yet.
-                bed.wait_until(node, "answer", |_| true)?;
-                bed.terminate(node).map(|()| Undo::Start)?
+                testbed.await_status(node)?;
+                testbed.terminate(node).map(|()| Undo::Start)?
             }
-            Kind::Restart => return bed.restart(node),
-            Kind::Pause => bed.pause(node).map(|()| Undo::Resume)?,
-            Kind::KillAll => return self.kill_all(bed, fault),
-            Kind::PauseAll => return self.pause_all(bed, fault),
+            Kind::Restart => return testbed.restart(node),
+            Kind::Pause => testbed.pause(node).map(|()| Undo::Resume)?,
+            Kind::KillAll => return self.kill_all(fault),
+            Kind::PauseAll => return self.pause_all(fault),
             Kind::Transfer => {
                 let shard = fault.rng.bool().then_some(fault.shard);
-                return self.transfer(bed, summary, node, shard);
+                return self.transfer(node, shard);
             }
-            Kind::TransferToLagging => bed.kill(node).map(|()| Undo::StartAsCoordinator)?,
-            Kind::Replace | Kind::ReplaceInterrupted | Kind::Remove | Kind::RemoveInterrupted => {
-                self.expel(bed, summary, node, &mut fault)?
-            }
-            Kind::Isolate => bed.bridge()?.isolate(node).map(|()| Undo::Rejoin)?,
+            Kind::TransferToLagging => testbed.kill(node).map(|()| Undo::StartAsCoordinator)?,
+            Kind::Replace | Kind::ReplaceInterrupted => self.replace(node, &mut fault)?,
+            Kind::RemoveAndAdd | Kind::RemoveAndAddInterrupted => self.remove(node, &mut fault)?,
+            Kind::Isolate => testbed.bridge()?.isolate(node).map(|()| Undo::Rejoin)?,
             Kind::CutFromPeers => {
-                (peers.iter()).try_for_each(|&peer| bed.bridge()?.cut(node, peer))?;
+                (peers.iter()).try_for_each(|&peer| testbed.bridge()?.cut(node, peer))?;
                 Undo::HealLinksTo(peers)
             }
             Kind::CutLink => {
-                bed.bridge()?.cut(node, peer)?;
+                testbed.bridge()?.cut(node, peer)?;
                 Undo::HealLinksTo(vec![peer])
             }
             Kind::CutOneWay => {
                 match fault.rng.bool() {
-                    true => bed.bridge()?.cut_one_way(node, peer)?,
-                    false => bed.bridge()?.cut_one_way(peer, node)?,
+                    true => testbed.bridge()?.cut_one_way(node, peer)?,
+                    false => testbed.bridge()?.cut_one_way(peer, node)?,
                 }
                 Undo::HealLinksTo(vec![peer])
             }
@@ -184,8 +189,8 @@ impl Injector {
         Ok(())
     }
 
-    fn target(&self, bed: &Testbed, fault: &mut Fault) -> Result<NodeId> {
-        let healthy = self.healthy(bed);
+    fn target(&self, fault: &mut Fault) -> Result<NodeId> {
+        let healthy = self.healthy();
         let any = (fault.rng.choice(&healthy).copied()).context("no healthy node is left")?;
         let coordinator = self.counters.coordinator(fault.shard);
         let aimed = coordinator.filter(|node| fault.aims_at_coordinator && healthy.contains(node));
@@ -193,12 +198,13 @@ impl Injector {
     }
 
     /// They return one by one, so that the first quorum may be any.
-    fn kill_all(&mut self, bed: &mut Testbed, mut fault: Fault) -> Result<()> {
-        let mut running = Vec::from_iter(bed.nodes().into_iter().filter(|&it| bed.is_running(it)));
+    fn kill_all(&mut self, mut fault: Fault) -> Result<()> {
+        let mut running = self.testbed.nodes();
+        running.retain(|&node| self.testbed.is_running(node));
         // A node that is being removed starts when it is added again.
         let expelled = self.active.iter().find(|fault| fault.is_of_membership());
         running.retain(|&node| expelled.is_none_or(|fault| fault.node != node));
-        bed.kill_all()?;
+        self.testbed.kill_all()?;
         (self.active).retain(|fault| !matches!(fault.undo, Undo::Resume));
         for node in running {
             self.remember(node, fault.length * fault.rng.u32(1..=3), Undo::Start);
@@ -206,25 +212,19 @@ impl Injector {
         Ok(())
     }
 
-    fn pause_all(&mut self, bed: &mut Testbed, mut fault: Fault) -> Result<()> {
-        for node in self.healthy(bed) {
-            bed.pause(node)?;
+    fn pause_all(&mut self, mut fault: Fault) -> Result<()> {
+        for node in self.healthy() {
+            self.testbed.pause(node)?;
             self.remember(node, fault.length * fault.rng.u32(1..=3), Undo::Resume);
         }
         Ok(())
     }
 
     /// Among other faults a transfer may well fail, and that is no violation.
-    fn transfer(
-        &mut self,
-        bed: &Testbed,
-        summary: &mut Summary,
-        to: NodeId,
-        shard: Option<ShardId>,
-    ) -> Result<()> {
-        let admin = Admin::new(bed.cluster()).timeout(TRANSFER_TIMEOUT);
+    fn transfer(&mut self, to: NodeId, shard: Option<ShardId>) -> Result<()> {
+        let admin = Admin::new(self.testbed.cluster()).timeout(TRANSFER_TIMEOUT);
         let result = admin.transfer(to, shard);
-        summary.cluster.transfers_completed += u64::from(result.is_ok());
+        self.summary.cluster.transfers_completed += u64::from(result.is_ok());
         let shards = shard.map_or_else(|| "all shards".into(), |it| format!("shard {it}"));
         match result {
             Ok(()) => self.note(format_args!("node {to} has taken {shards}")),
@@ -238,7 +238,7 @@ impl Injector {
         self.active.sort_by_key(|fault| fault.until);
     }
 
-    fn heal_next(&mut self, bed: &mut Testbed, summary: &mut Summary) -> Result<()> {
+    fn heal_next(&mut self) -> Result<()> {
         let ActiveFault { node, undo, .. } = self.active.remove(0);
         let verb = match undo {
             Undo::Start | Undo::StartAsCoordinator => "start",
@@ -248,32 +248,30 @@ impl Injector {
         };
         self.note(format_args!("{verb} node {node}"))?;
         match undo {
-            Undo::Start => bed.start(node),
+            Undo::Start => self.testbed.start(node),
             Undo::StartAsCoordinator => {
-                bed.start(node)?;
-                self.transfer(bed, summary, node, None)
+                self.testbed.start(node)?;
+                self.transfer(node, None)
             }
-            Undo::Readmit(way) => self.readmit(bed, summary, node, way),
-            Undo::Resume => bed.resume(node),
-            Undo::Rejoin => bed.bridge()?.rejoin(node),
+            Undo::Readmit(way) => self.readmit(node, way),
+            Undo::Resume => self.testbed.resume(node),
+            Undo::Rejoin => self.testbed.bridge()?.rejoin(node),
             Undo::HealLinksTo(peers) => {
-                (peers.into_iter()).try_for_each(|peer| bed.bridge()?.heal(node, peer))
+                (peers.into_iter()).try_for_each(|peer| self.testbed.bridge()?.heal(node, peer))
             }
         }
     }
 
-    fn healthy(&self, bed: &Testbed) -> Vec<NodeId> {
+    fn healthy(&self) -> Vec<NodeId> {
         let is_healthy = |node: &NodeId| self.active.iter().all(|fault| fault.node != *node);
-        bed.nodes().into_iter().filter(is_healthy).collect()
+        Vec::from_iter(self.testbed.nodes().into_iter().filter(is_healthy))
     }
 
     /// Each line has the clock of the nodes' logs, and that of the history.
     fn note(&mut self, event: Arguments<'_>) -> Result<()> {
         let wall = humantime::format_rfc3339_micros(std::time::SystemTime::now());
-        let line = format!(
-            "{wall} {:9.3} {event}\n",
-            self.origin.elapsed().as_secs_f64()
-        );
+        let seconds = self.origin.elapsed().as_secs_f64();
+        let line = format!("{wall} {seconds:9.3} {event}\n");
         (self.log.write_all(line.as_bytes())).context("cannot write faults.log")
     }
 }
@@ -282,112 +280,89 @@ impl Injector {
 /// client that is pinned to it follows.
 impl Injector {
     /// Waits until a disk can be lost without the quorum going with it for good.
-    fn prepare_change(
-        &mut self,
-        bed: &mut Testbed,
-        summary: &mut Summary,
-        fault: &mut Fault,
-    ) -> Result<()> {
+    fn prepare_change(&mut self, fault: &mut Fault) -> Result<()> {
         while self.active.iter().any(ActiveFault::is_of_membership) {
-            self.heal_next(bed, summary)?;
+            self.heal_next()?;
         }
-        self.await_voters(bed, summary)?;
+        self.await_voters()?;
         if fault.rng.u8(..3) == 0 {
-            let node = fault.rng.choice(self.healthy(bed));
+            let node = fault.rng.choice(self.healthy());
             let node = node.context("no healthy node is left")?;
             self.note(format_args!("kill node {node}, to have it lag"))?;
-            bed.kill(node)?;
+            self.testbed.kill(node)?;
             self.remember(node, ABSENCE, Undo::StartAsCoordinator);
-            self.wait(bed, summary, Instant::now() + ABSENCE)?;
+            self.wait(Instant::now() + ABSENCE)?;
         }
         Ok(())
     }
 
     /// Waits until each node that is healthy counts every node as a voter.
-    fn await_voters(&mut self, bed: &mut Testbed, summary: &mut Summary) -> Result<()> {
+    fn await_voters(&mut self) -> Result<()> {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let mut healthy = self.healthy(bed).into_iter();
-            let Some(node) = healthy.find(|&node| !Counters::sees_all_vote(bed, node)) else {
+            let mut healthy = self.healthy().into_iter();
+            let Some(node) = healthy.find(|&node| !Counters::sees_all_vote(&self.testbed, node))
+            else {
                 return Ok(());
             };
             ensure!(
                 Instant::now() < deadline,
                 "gave up waiting for node {node} to count every node as a voter after {PATIENCE:?}"
             );
-            self.wait(bed, summary, Instant::now() + POLL)?;
+            self.wait(Instant::now() + POLL)?;
         }
+    }
+
+    /// Takes `node`'s disk away. Other faults come before it is started again.
+    fn replace(&mut self, node: NodeId, fault: &mut Fault) -> Result<Undo> {
+        self.testbed.kill(node)?;
+        self.testbed.wipe(node)?;
+        if fault.kind == Kind::Replace {
+            return self.change("replace", node).map(|()| Undo::Start);
+        }
+        self.interrupt("replace", node, &mut fault.rng)?;
+        Ok(Undo::Readmit(Readmission::Replace))
     }
 
     /// Takes `node`'s place away. Other faults come before it is given back.
-    fn expel(
-        &mut self,
-        bed: &mut Testbed,
-        summary: &mut Summary,
-        node: NodeId,
-        fault: &mut Fault,
-    ) -> Result<Undo> {
-        if matches!(fault.kind, Kind::Replace | Kind::ReplaceInterrupted) {
-            bed.kill(node)?;
-            bed.wipe(node)?;
+    fn remove(&mut self, node: NodeId, fault: &mut Fault) -> Result<Undo> {
+        if fault.kind == Kind::RemoveAndAdd {
+            self.change("remove", node)?;
+            return Ok(Undo::Readmit(Readmission::Add));
         }
-        match fault.kind {
-            Kind::Replace => self.change(bed, summary, "replace", node)?,
-            Kind::Remove => self.change(bed, summary, "remove", node)?,
-            Kind::ReplaceInterrupted => {
-                self.interrupt(bed, summary, "replace", node, &mut fault.rng)?;
-            }
-            _ => self.interrupt(bed, summary, "remove", node, &mut fault.rng)?,
-        }
-        Ok(match fault.kind {
-            Kind::Replace => Undo::Start,
-            Kind::Remove => Undo::Readmit(Readmission::Add),
-            Kind::ReplaceInterrupted => Undo::Readmit(Readmission::Replace),
-            _ => Undo::Readmit(Readmission::RemoveAndAdd(fault.rng.fork())),
-        })
+        self.interrupt("remove", node, &mut fault.rng)?;
+        Ok(Undo::Readmit(Readmission::RemoveAndAdd(fault.rng.fork())))
     }
 
-    fn readmit(
-        &mut self,
-        bed: &mut Testbed,
-        summary: &mut Summary,
-        node: NodeId,
-        way: Readmission,
-    ) -> Result<()> {
+    fn readmit(&mut self, node: NodeId, way: Readmission) -> Result<()> {
         match way {
-            Readmission::Replace => self.change(bed, summary, "replace", node)?,
+            Readmission::Replace => self.change("replace", node)?,
             Readmission::Add => {
-                retire_disk(bed, node)?;
-                self.change(bed, summary, "add", node)?;
+                self.retire_disk(node)?;
+                self.change("add", node)?;
             }
             Readmission::RemoveAndAdd(mut rng) => {
-                self.change(bed, summary, "remove", node)?;
-                retire_disk(bed, node)?;
-                self.interrupt(bed, summary, "add", node, &mut rng)?;
-                self.change(bed, summary, "add", node)?;
+                self.change("remove", node)?;
+                self.retire_disk(node)?;
+                self.interrupt("add", node, &mut rng)?;
+                self.change("add", node)?;
             }
         }
-        bed.start(node)
+        self.testbed.start(node)
     }
 
     /// Runs the command until it succeeds. Other faults may hold it up, so they end meanwhile.
-    fn change(
-        &mut self,
-        bed: &mut Testbed,
-        summary: &mut Summary,
-        verb: &str,
-        node: NodeId,
-    ) -> Result<()> {
-        self.read_counters(bed, summary);
-        let (healthy, counts) = (self.healthy(bed), &mut summary.membership);
+    fn change(&mut self, verb: &str, node: NodeId) -> Result<()> {
+        self.read_counters();
+        let (healthy, counts) = (self.healthy(), &mut self.summary.membership);
         counts.with_another_fault += u64::from(!self.active.is_empty());
         counts.with_lagging_coordinator +=
             u64::from(self.counters.has_lagging_coordinator(&healthy));
         self.note(format_args!("member {verb} node {node}"))?;
         let deadline = Instant::now() + PATIENCE;
-        let mut command = bed.member(verb, node)?;
+        let mut command = self.testbed.member(verb, node)?;
         loop {
-            self.wait(bed, summary, Instant::now() + POLL)?;
+            self.wait(Instant::now() + POLL)?;
             let is_late = Instant::now() >= deadline;
             match command.has_succeeded() {
                 Ok(true) => break,
@@ -395,38 +370,31 @@ impl Injector {
                 Err(error) if is_late => {
                     return Err(error.context(format!("`member {verb}` of node {node}")));
                 }
-                Err(_) => command = bed.member(verb, node)?,
+                Err(_) => command = self.testbed.member(verb, node)?,
             }
         }
-        summary.membership.changes += 1;
+        self.summary.membership.changes += 1;
         self.note(format_args!("member {verb} node {node} is done"))
     }
 
     /// Starts the command, and kills it after 1 to 128 ms.
-    fn interrupt(
-        &mut self,
-        bed: &Testbed,
-        summary: &mut Summary,
-        verb: &str,
-        node: NodeId,
-        rng: &mut Rng,
-    ) -> Result<()> {
-        let mut command = bed.member(verb, node)?;
+    fn interrupt(&mut self, verb: &str, node: NodeId, rng: &mut Rng) -> Result<()> {
+        let mut command = self.testbed.member(verb, node)?;
         // How long it takes depends on the machine, so every order of magnitude gets its turn.
         thread::sleep(Duration::from_secs_f64((7.0 * rng.f64()).exp2() / 1e3));
         if command.ensure_running().is_err() {
             return self.note(format_args!("member {verb} node {node} ended too soon"));
         }
         drop(command);
-        summary.membership.interrupted += 1;
+        self.summary.membership.interrupted += 1;
         self.note(format_args!("member {verb} node {node} is killed"))
     }
-}
 
-/// A removed node runs on until now, unless another fault has killed it.
-fn retire_disk(bed: &mut Testbed, node: NodeId) -> Result<()> {
-    if bed.is_running(node) {
-        bed.kill(node)?;
+    /// A removed node runs on until now, unless another fault has killed it.
+    fn retire_disk(&mut self, node: NodeId) -> Result<()> {
+        if self.testbed.is_running(node) {
+            self.testbed.kill(node)?;
+        }
+        self.testbed.wipe(node)
     }
-    bed.wipe(node)
 }

@@ -23,7 +23,7 @@ const _: () = assert!(MAX_OPERATIONS as i64 * MAX_AMOUNT < VALUE_STEP);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct KeyId(u64);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Key {
     history: History,
     called: usize,
@@ -92,14 +92,8 @@ impl Keys {
                 break name;
             }
         };
-        let (id, records) = (KeyId(self.names), Vec::new());
-        let key = Key {
-            history: History { key, records },
-            called: 0,
-            open: 0,
-            last_seen: None,
-        };
-        self.all.insert(id, key);
+        let id = KeyId(self.names);
+        self.all.entry(id).or_default().history.key = key;
         self.in_use.insert(place, id);
         id
     }

@@ -21,7 +21,7 @@ use fastrand::Rng;
 
 use crate::audit::check_replicas;
 use crate::interrupt::{self, Interrupted};
-use crate::terminal::print;
+use crate::terminal::print_result;
 use crate::testbed::Testbed;
 use checker::Verdict;
 use clients::Clients;
@@ -30,7 +30,6 @@ use history::History;
 use injector::Injector;
 pub(crate) use setup::Options;
 use setup::Setup;
-use summary::Summary;
 
 /// For one key, which usually takes milliseconds.
 const CHECK_LIMIT: Duration = Duration::from_secs(60);
@@ -46,20 +45,15 @@ pub(crate) fn main(options: &Options) -> Result<()> {
         return result;
     }
     run.conclude(&result);
-    match options.json {
-        true => print(serde_json::to_string_pretty(&run.summary)?)?,
-        false => print(&run.summary)?,
-    }
+    print_result(&run.injector.summary, options.json)?;
     result
 }
 
 struct Run {
     clients: Clients,
     injector: Injector,
-    testbed: Testbed,
     /// Of this round and the one before: a write must outlast the next round's faults too.
     histories: Vec<History>,
-    summary: Summary,
     rng: Rng,
     origin: Instant,
 }
@@ -68,16 +62,13 @@ impl Run {
     fn new(mut setup: Setup<'_>, testbed: Testbed) -> Result<Self> {
         let (options, origin) = (setup.options, Instant::now());
         let schedule = Schedule::new(setup.rng.fork(), options.network, options.shards);
+        let clients = Clients::new(testbed.cluster(), options.rate, origin)?;
+        let mut injector = Injector::new(testbed, schedule, origin)?;
+        (injector.summary.seed, injector.summary.repeat) = (setup.seed, setup.command());
         Ok(Self {
-            clients: Clients::new(testbed.cluster(), options.rate, origin)?,
-            injector: Injector::new(&testbed, schedule, origin)?,
-            testbed,
+            clients,
+            injector,
             histories: Vec::new(),
-            summary: Summary {
-                seed: setup.seed,
-                repeat: setup.command(),
-                ..Summary::default()
-            },
             rng: setup.rng,
             origin,
         })
@@ -85,53 +76,56 @@ impl Run {
 
     fn rounds(&mut self, options: &Options) -> Result<()> {
         let end = self.origin + options.duration;
-        while self.summary.rounds == 0 || Instant::now() < end {
-            let number = self.summary.rounds + 1;
+        for number in 1.. {
             let round = self.round(end.min(Instant::now() + options.round));
             round.with_context(|| format!("in round {number}"))?;
-            self.summary.rounds = number;
-            let (seconds, so_far) = (self.origin.elapsed().as_secs(), &self.summary.operations);
+            let summary = &mut self.injector.summary;
+            summary.rounds = number;
+            let (seconds, so_far) = (self.origin.elapsed().as_secs(), &summary.operations);
             progress(&format!("round {number} passed at {seconds} s: {so_far}"));
+            if Instant::now() >= end {
+                break;
+            }
         }
         ensure!(
-            self.summary.operations.acknowledged > 0,
+            self.injector.summary.operations.acknowledged > 0,
             "no operation was acknowledged, so nothing is shown; try a longer --duration"
         );
-        self.testbed.ensure_alive()
+        self.injector.testbed.ensure_alive()
     }
 
     fn round(&mut self, end: Instant) -> Result<()> {
-        let (clients, testbed, summary) = (&self.clients, &mut self.testbed, &mut self.summary);
+        let (clients, injector) = (&self.clients, &mut self.injector);
         // Whether the cluster serves is decided with more patience than the filler load has.
-        clients.fence(testbed)?;
-        let worked = clients.work(&mut self.rng, || self.injector.run(testbed, summary, end));
+        clients.fence(&mut injector.testbed)?;
+        let worked = clients.work(&mut self.rng, || injector.run(end));
         let earlier = self.histories.len();
         for history in clients.take_histories() {
-            summary.count(&history);
+            injector.summary.count(&history);
             self.histories.push(history);
         }
         // A dead node is the cause of whatever else went wrong.
-        testbed.ensure_alive().and(worked)?;
+        injector.testbed.ensure_alive().and(worked)?;
 
         let recovered = self.recover().context("after the faults had ended");
-        self.injector
-            .read_counters(&self.testbed, &mut self.summary);
+        self.injector.read_counters();
         // A violation is the graver finding, and needs no live cluster.
         self.check_histories()?;
         recovered?;
-        check_replicas(&mut self.testbed)?;
+        let testbed = &mut self.injector.testbed;
+        check_replicas(testbed)?;
         for history in &self.histories[..earlier] {
-            self.clients.delete(&mut self.testbed, &history.key)?;
+            self.clients.delete(testbed, &history.key)?;
         }
         self.histories.drain(..earlier);
         Ok(())
     }
 
     fn recover(&mut self) -> Result<()> {
-        self.testbed.wait_until_ready()?;
-        self.clients.fence(&mut self.testbed)?;
-        (self.histories.iter_mut())
-            .try_for_each(|history| self.clients.read_finally(&mut self.testbed, history))
+        let testbed = &mut self.injector.testbed;
+        testbed.wait_until_ready()?;
+        self.clients.fence(testbed)?;
+        (self.histories.iter_mut()).try_for_each(|it| self.clients.read_finally(testbed, it))
     }
 
     fn check_histories(&self) -> Result<()> {
@@ -142,7 +136,7 @@ impl Run {
                 Verdict::Violation => "is not linearizable",
                 Verdict::Undecided => "is undecided, because the checker ran out of time",
             };
-            let page = self.testbed.dir().join("history.html");
+            let page = self.injector.testbed.dir().join("history.html");
             if let Err(error) = checker::draw(records, CHECK_LIMIT, &page) {
                 progress(&format!("cannot write {}: {error}", page.display()));
             }
@@ -152,12 +146,13 @@ impl Run {
     }
 
     fn conclude(&mut self, result: &Result<()>) {
-        self.summary.elapsed_s = self.origin.elapsed().as_secs_f64();
-        self.summary.passed = result.is_ok();
+        let (testbed, summary) = (&mut self.injector.testbed, &mut self.injector.summary);
+        summary.elapsed_s = self.origin.elapsed().as_secs_f64();
+        summary.passed = result.is_ok();
         if let Err(error) = result {
-            self.summary.failure = Some(format!("{error:#}"));
-            self.summary.evidence = Some(self.testbed.keep_dir().to_owned());
-            if let Err(error) = evidence::write(&self.testbed, &self.histories, &self.summary) {
+            summary.failure = Some(format!("{error:#}"));
+            summary.evidence = Some(testbed.keep_dir().to_owned());
+            if let Err(error) = evidence::write(testbed, &self.histories, summary) {
                 progress(&format!("cannot write all of the evidence: {error}"));
             }
         }

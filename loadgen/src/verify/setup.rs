@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use baton_tuning::{Detector, LocalCluster, Validation};
-use clap::ValueEnum;
 use fastrand::Rng;
 use humantime::format_duration;
 
-use crate::arguments::{Misuse, parse_time};
+use crate::arguments::{Misuse, name_of, parse_time};
 use crate::testbed::{Network, Testbed};
 
 /// Bounds the history that is held in memory.
@@ -117,23 +116,16 @@ impl<'a> Setup<'a> {
 
     /// The command that runs the same schedule on the same cluster.
     pub fn command(&self) -> String {
-        let Self {
-            options,
-            seed,
-            nodes,
-            detector,
-            validation,
-            ..
-        } = self;
+        let (options, seed, nodes) = (self.options, self.seed, self.nodes);
+        let (detector, validation) = (self.detector, self.validation);
         let Options { shards, rate, .. } = options;
         let [duration, round] = [options.duration, options.round]
             .map(|time| format_duration(time).to_string().replace(' ', ""));
-        let network = options.network.to_possible_value();
+        let network = name_of(options.network);
         format!(
             "baton-loadgen verify --seed {seed} --nodes {nodes} --shards {shards} \
-             --detector {detector} --validation {validation} --network {} \
-             --rate {rate} --round {round} --duration {duration}",
-            network.expect("no network is hidden").get_name()
+             --detector {detector} --validation {validation} --network {network} \
+             --rate {rate} --round {round} --duration {duration}"
         )
     }
 }

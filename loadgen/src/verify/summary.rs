@@ -20,7 +20,7 @@ pub(super) struct Summary {
     pub rounds: u64,
     pub keys: u64,
     pub operations: Operations,
-    pub faults: BTreeMap<&'static str, u64>,
+    pub faults: BTreeMap<String, u64>,
     pub membership: Membership,
     #[serde(flatten)]
     pub cluster: Activity,
@@ -99,31 +99,18 @@ impl fmt::Display for Membership {
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let faults = (self.faults.iter()).map(|(kind, count)| format!("{count} {kind}"));
-        let Activity {
-            activations,
-            lagging_activations,
-            transfers_completed,
-            snapshots_installed,
-            recovered_bytes,
-        } = self.cluster;
-        let (rounds, keys, seconds) = (self.rounds, grouped(self.keys), self.elapsed_s);
-        writeln!(
-            f,
-            "rounds       {rounds}, on {keys} keys, in {seconds:.0} s"
-        )?;
+        let (keys, seconds, cluster) = (grouped(self.keys), self.elapsed_s, &self.cluster);
+        write!(f, "rounds       {}, ", self.rounds)?;
+        writeln!(f, "on {keys} keys, in {seconds:.0} s")?;
         writeln!(f, "operations   {}", self.operations)?;
         writeln!(f, "faults       {}", Vec::from_iter(faults).join(", "))?;
         writeln!(f, "membership   {}", self.membership)?;
-        writeln!(
-            f,
-            "activations  {activations}, of which {lagging_activations} while lagging; \
-             {transfers_completed} transfers completed"
-        )?;
-        let recovered = ByteSize(recovered_bytes);
-        writeln!(
-            f,
-            "recovery     {recovered} fetched, {snapshots_installed} snapshots installed"
-        )?;
+        let (all, lagging) = (cluster.activations, cluster.lagging_activations);
+        write!(f, "activations  {all}, of which {lagging} while lagging; ")?;
+        writeln!(f, "{} transfers completed", cluster.transfers_completed)?;
+        let fetched = ByteSize(cluster.recovered_bytes);
+        write!(f, "recovery     {fetched} fetched, ")?;
+        writeln!(f, "{} snapshots installed", cluster.snapshots_installed)?;
         if let Some(dir) = &self.evidence {
             writeln!(f, "evidence     {}", dir.display())?;
         }

@@ -108,10 +108,8 @@ impl Target {
             if next.is_none() && connections.iter().all(|it| it.outstanding == 0) {
                 break;
             }
-            ensure!(
-                now < heard + SILENCE,
-                "it acknowledged nothing for {SILENCE:?}"
-            );
+            let is_silent = now >= heard + SILENCE;
+            ensure!(!is_silent, "it acknowledged nothing for {SILENCE:?}");
             let pause = next.filter(|&due| due > now);
             let pause = pause.map_or(LONGEST_WAIT, |due| due.saturating_sub(origin.elapsed()));
             for index in readable(&connections, pause.min(LONGEST_WAIT))? {
@@ -131,10 +129,8 @@ impl Target {
 }
 
 fn readable(connections: &[Connection], limit: Duration) -> Result<Vec<usize>> {
-    let recorder = connections
-        .iter()
-        .map(|it| PollFd::new(&it.socket, PollFlags::IN));
-    let mut sockets = Vec::from_iter(recorder);
+    let sockets = connections.iter().map(|it| &it.socket);
+    let mut sockets = Vec::from_iter(sockets.map(|it| PollFd::new(it, PollFlags::IN)));
     match poll(&mut sockets, Some(&limit.try_into()?)) {
         Ok(_) | Err(Errno::INTR) => {}
         Err(error) => return Err(error.into()),
@@ -196,10 +192,8 @@ impl Connection {
             start += message.length;
             if let Some(number) = message.acknowledges {
                 let due = self.settle(number);
-                tell(
-                    now,
-                    due.context("it acknowledged a write that was not waiting")?,
-                );
+                let due = due.context("it acknowledged a write that was not waiting")?;
+                tell(now, due);
             }
         }
         self.input.copy_within(start..end, 0);

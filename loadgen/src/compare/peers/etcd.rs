@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 
-use super::drive::{Message, Protocol, shape};
+use super::drive::{Message, Protocol};
 use super::peer::{Layout, Peer};
 use crate::load::Key;
 
@@ -46,13 +46,7 @@ pub(super) const PEER: Peer = Peer {
     leader,
     protocol: |output| Box::new(Grpc::open(output)),
     // At 25 bytes a call, a pipeline of 1,024 stays within the send window that HTTP/2 starts with.
-    shapes: &[
-        shape(1, 64),
-        shape(1, 256),
-        shape(8, 64),
-        shape(1, 1024),
-        shape(8, 256),
-    ],
+    shapes: [(1, 64), (1, 256), (8, 64), (1, 1024), (8, 256)],
 };
 
 fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
@@ -84,16 +78,14 @@ fn leader(layout: &Layout) -> Result<SocketAddr> {
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
         let mut metrics = String::new();
         socket.read_to_string(&mut metrics)?;
-        leaders.extend(
-            metrics
-                .contains("\netcd_server_is_leader 1")
-                .then_some(address),
-        );
+        let leads = metrics.contains("\netcd_server_is_leader 1");
+        leaders.extend(leads.then_some(address));
     }
     ensure!(leaders.len() == 1, "{} nodes lead", leaders.len());
     Ok(leaders[0])
 }
 
+#[derive(Default)]
 struct Grpc {
     /// The calls whose message has come, and whose trailers have not.
     answered: HashSet<u32>,
@@ -105,10 +97,7 @@ impl Grpc {
         output.extend_from_slice(PREFACE);
         frame(output, SETTINGS, 0, 0, &[]);
         frame(output, WINDOW_UPDATE, 0, 0, &[&(1u32 << 24).to_be_bytes()]);
-        Self {
-            answered: HashSet::new(),
-            received_bytes: 0,
-        }
+        Self::default()
     }
 
     fn give_credit(&mut self, bytes: u32, output: &mut Vec<u8>) {
@@ -123,10 +112,9 @@ impl Grpc {
 impl Protocol for Grpc {
     fn write(&mut self, number: u64, key: &Key, value: &[u8; 8], output: &mut Vec<u8>) {
         let stream = number as u32 * 2 + 1;
-        let headers = if number == 0 {
-            FIRST_HEADERS
-        } else {
-            LATER_HEADERS
+        let headers = match number {
+            0 => FIRST_HEADERS,
+            _ => LATER_HEADERS,
         };
         frame(output, HEADERS, END_HEADERS, stream, &[headers]);
         // Not compressed, and 20 bytes long: a `PutRequest` with its fields 1 and 2.

@@ -17,7 +17,7 @@ use super::round::{CpuTimes, Round};
 use super::{benchmark, programs};
 use crate::interrupt::{self, Probe, wait_for};
 use crate::testbed::{PATIENCE, Process};
-use drive::{ONE_AT_A_TIME, Target};
+use drive::{ONE_AT_A_TIME, Target, shape};
 use peer::{Layout, Peer};
 
 /// The writes per second at which etcd's p99 is taken.
@@ -91,15 +91,13 @@ impl Running {
     /// Tries each shape briefly. One that the peer refuses is passed over.
     fn search(&self, round: &mut Round<'_>, peer: &Peer) -> Result<Shape> {
         let time = round.options.duration / 3;
-        self.target.flood(peer.shapes[0], round.options.warm_up())?;
+        let shapes = peer.shapes.map(|it| shape(it.0, it.1));
+        self.target.flood(shapes[0], round.options.warm_up())?;
         let mut rates = Vec::new();
-        for &shape in peer.shapes {
+        for shape @ Shape { connections, depth } in shapes {
             let tried = self.target.flood(shape, time);
             interrupt::check()?;
-            let what = format!(
-                "{} with {} x {}",
-                peer.program, shape.connections, shape.depth
-            );
+            let what = format!("{} with {connections} x {depth}", peer.program);
             match tried {
                 Ok(run) => {
                     eprintln!("  {what}: {:.0} writes/s", run.per_second);

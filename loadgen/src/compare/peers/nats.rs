@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
-use super::drive::{Message, Protocol, shape};
+use super::drive::{Message, Protocol};
 use super::peer::{Layout, Peer, line};
 use crate::load::Key;
 
@@ -22,13 +22,7 @@ pub(super) const PEER: Peer = Peer {
     commands,
     leader,
     protocol: |output| Box::new(Session::open(output)),
-    shapes: &[
-        shape(1, 256),
-        shape(1, 1024),
-        shape(1, 4096),
-        shape(8, 1024),
-        shape(8, 4096),
-    ],
+    shapes: [(1, 256), (1, 1024), (1, 4096), (8, 1024), (8, 4096)],
 };
 
 fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
@@ -53,11 +47,8 @@ fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
 fn leader(layout: &Layout) -> Result<SocketAddr> {
     let stream = json!({"name": "kv", "subjects": ["kv.*"], "storage": "file", "num_replicas": 3});
     let answer = ask(layout.for_clients[0], "$JS.API.STREAM.CREATE.kv", &stream)?;
-    let replicas = answer["cluster"]["replicas"].as_array();
-    let current = replicas
-        .into_iter()
-        .flatten()
-        .filter(|it| it["current"] == true);
+    let replicas = answer["cluster"]["replicas"].as_array().into_iter();
+    let current = replicas.flatten().filter(|it| it["current"] == true);
     ensure!(current.count() == 2, "the stream is not ready: {answer}");
     let name = answer["cluster"]["leader"].as_str();
     let index = name.and_then(|it| it.strip_prefix('n')?.parse::<usize>().ok());

@@ -9,7 +9,6 @@ use baton_tuning::{Address, Cluster, LocalCluster};
 use tempfile::TempDir;
 
 use super::drive::Protocol;
-use crate::compare::figures::Shape;
 
 /// All that sets one peer apart.
 pub(super) struct Peer {
@@ -19,8 +18,8 @@ pub(super) struct Peer {
     /// The address that is best for writes. It fails while there is none yet.
     pub leader: fn(&Layout) -> Result<SocketAddr>,
     pub protocol: fn(&mut Vec<u8>) -> Box<dyn Protocol>,
-    /// The loads among which its best is sought.
-    pub shapes: &'static [Shape],
+    /// The loads among which its best is sought, each as connections and depth.
+    pub shapes: [(usize, usize); 5],
 }
 
 /// A directory, and loopback addresses for up to three nodes.
@@ -36,13 +35,10 @@ impl Layout {
         let dir = TempDir::new_in(std::path::absolute(parent)?)?;
         let nodes = Cluster::load(LocalCluster::new(3).redis(true).write(dir.path())?)?.nodes;
         let loopback = |address: &Address| SocketAddr::from((Ipv4Addr::LOCALHOST, address.port()));
+        let redis = nodes.iter().flat_map(|it| &it.redis);
         Ok(Self {
             dir,
-            for_clients: nodes
-                .iter()
-                .flat_map(|it| &it.redis)
-                .map(loopback)
-                .collect(),
+            for_clients: redis.map(loopback).collect(),
             for_peers: nodes.iter().map(|it| loopback(&it.address)).collect(),
         })
     }

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use super::drive::{Message, Protocol, shape};
+use super::drive::{Message, Protocol};
 use super::peer::{Layout, Peer, line};
 use crate::load::Key;
 
@@ -14,13 +14,7 @@ pub(super) const PEER: Peer = Peer {
     commands,
     leader: |layout| Ok(layout.for_clients[0]),
     protocol: |_| Box::new(Resp::default()),
-    shapes: &[
-        shape(50, 64),
-        shape(8, 256),
-        shape(8, 1024),
-        shape(50, 256),
-        shape(50, 1024),
-    ],
+    shapes: [(50, 64), (8, 256), (8, 1024), (50, 256), (50, 1024)],
 };
 
 fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
