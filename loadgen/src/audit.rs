@@ -97,16 +97,11 @@ fn digest(testbed: &mut Testbed, node: NodeId, shard: ShardId) -> Result<u64> {
     let client = Client::builder(testbed.cluster()).nodes([node]);
     let client = client.timeout(Duration::from_secs(5)).build()?;
     // A node answers a read only from its own table, and only when that is current.
-    wait_for(&format!("node {node} to catch up"), PATIENCE, || {
-        testbed.ensure_alive()?;
-        match block_on(client.read(shard, &Query::Digest.to_vec()))? {
-            Err(error) => Ok(Probe::Pending(error.to_string())),
-            Ok(reply) => match Reply::decode(&reply)? {
-                Reply::Digest(digest) => Ok(Probe::Ready(digest)),
-                other => bail!("node {node} gave {other:?} for a digest"),
-            },
-        }
-    })
+    let read = || client.read(shard, &Query::Digest.to_vec());
+    match Reply::decode(&testbed.insist(&format!("node {node} to catch up"), read)?)? {
+        Reply::Digest(digest) => Ok(digest),
+        other => bail!("node {node} gave {other:?} for a digest"),
+    }
 }
 
 fn compare(shard: ShardId, digests: &[(NodeId, u64)]) -> Result<()> {

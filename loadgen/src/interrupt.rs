@@ -72,10 +72,8 @@ pub(crate) fn unparker() -> Waker {
     Arc::new(Unpark(thread::current())).into()
 }
 
-/// What a probe found.
 #[derive(Debug)]
 pub enum Probe<T> {
-    /// The wait is over.
     Ready(T),
     /// Not yet, and why not.
     Pending(String),

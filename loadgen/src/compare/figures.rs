@@ -150,10 +150,6 @@ impl Figures {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.series.is_empty()
-    }
-
     /// The series, which is empty if it was not measured.
     pub fn get(&self, subject: &str, metric: Metric) -> Series {
         let found = self.iter().find(|it| (it.0, it.1) == (metric, subject));

@@ -63,9 +63,8 @@ fn round_trips(time: Duration) -> Result<Timing> {
     far.set_nodelay(true)?;
     let mut message = [0; 16];
     // It ends when `near` is dropped.
-    thread::spawn(
-        move || while far.read_exact(&mut message).is_ok() && far.write_all(&message).is_ok() {},
-    );
+    let mut echo = move || far.read_exact(&mut message).is_ok() && far.write_all(&message).is_ok();
+    thread::spawn(move || while echo() {});
     repeat(time, |_| {
         near.write_all(&message)?;
         near.read_exact(&mut message)

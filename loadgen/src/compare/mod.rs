@@ -47,7 +47,7 @@ pub(crate) fn main(options: &Options) -> Result<()> {
     interrupt::check()?;
     let failed = figures.failures.len();
     ensure!(failed == 0, "{failed} of the measurements failed");
-    ensure!(!figures.is_empty(), "nothing was measured");
+    ensure!(figures.iter().next().is_some(), "nothing was measured");
     Ok(())
 }
 

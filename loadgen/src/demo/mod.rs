@@ -1,7 +1,6 @@
 //! The `demo` command: a coordinator returns far behind, under each validation.
 
 mod chart;
-mod options;
 mod results;
 mod trial;
 
@@ -13,7 +12,7 @@ use crate::report::{self, Machine, Report, Settings};
 use crate::terminal::{Style, Styler, grouped, print};
 use crate::testbed::scratch_dir;
 use chart::Chart;
-pub(crate) use options::Options;
+pub(crate) use trial::Options;
 use trial::Trial;
 
 pub(crate) fn main(options: &Options) -> Result<()> {

@@ -55,19 +55,18 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let mut runs = Vec::new();
     for fault in [Fault::Kill, Fault::Partition] {
         runs.extend(runner.run(fault.name(), NODES, |testbed| {
-            let run = Run::play(&runner, testbed, options, fault)?;
+            let run = Run::play(testbed, options, fault)?;
             runner.note_warnings(fault.name(), &run.trace);
             eprintln!("{}", run.row());
             Ok(run)
         })?);
     }
+    let (rate, faults) = (grouped(options.rate), options.faults);
     let method = format!(
-        "Five nodes take {} writes a second from a client of node 5. Node 1, the coordinator, is \
-         killed {faults} times and cut off {faults} times, and after each it returns and is \
+        "Five nodes take {rate} writes a second from a client of node 5. Node 1, the coordinator, \
+         is killed {faults} times and cut off {faults} times, and after each it returns and is \
          elected again. Its successor is current, so the validation plays no part. Every \
-         acknowledged write was read back, and the replicas were compared.",
-        grouped(options.rate),
-        faults = options.faults
+         acknowledged write was read back, and the replicas were compared."
     );
     runner.publish("Failover", method, |report| describe(report, &runs))
 }
@@ -82,12 +81,7 @@ impl Fault {
 }
 
 impl Run {
-    fn play(
-        runner: &Runner<'_>,
-        testbed: &mut Testbed,
-        options: &Options,
-        fault: Fault,
-    ) -> Result<Self> {
+    fn play(testbed: &mut Testbed, options: &Options, fault: Fault) -> Result<Self> {
         let election = testbed.cluster().settings.election.clone();
         traffic::settle(testbed)?;
         let client = traffic::client(testbed, &[]).nodes([CLIENTS_NODE]);
@@ -102,7 +96,7 @@ impl Run {
             recorder.play_for(STRETCH + election.heartbeat.mul_f64(fastrand::f64()))?;
             let down = recorder.inject(fault.name(), |testbed| match fault {
                 Fault::Kill => testbed.kill(FIRST),
-                Fault::Partition => runner.silence(testbed, FIRST),
+                Fault::Partition => testbed.silence(FIRST),
             })?;
             recorder.play_for(STRETCH)?;
             recorder.await_successor(FIRST)?;
@@ -112,7 +106,7 @@ impl Run {
             })?;
             let up = recorder.inject("returns", |testbed| match fault {
                 Fault::Kill => testbed.start(FIRST),
-                Fault::Partition => runner.restore(testbed, FIRST),
+                Fault::Partition => testbed.restore(FIRST),
             })?;
             traffic::settle(recorder.testbed)?;
             calms.push(calm..down);
@@ -135,15 +129,13 @@ impl Run {
     }
 
     fn row(&self) -> Row {
+        let longest = |pauses: &[Duration]| pauses.iter().copied().max();
         (Row::default().text("fault", self.fault.name()))
             .count("faults", self.pauses.len() as u64)
             .time("median pause", median(&self.pauses))
-            .time("longest pause", self.pauses.iter().copied().max())
+            .time("longest pause", longest(&self.pauses))
             .time("median without fault", median(&self.quiet_pauses))
-            .time(
-                "pause without fault",
-                self.quiet_pauses.iter().copied().max(),
-            )
+            .time("pause without fault", longest(&self.quiet_pauses))
             .percentiles(self.trace.outcome.latencies())
             .count("errors", self.trace.errors())
     }

@@ -85,7 +85,7 @@ pub(super) fn main(
         let label = format!("{faultload}, {validation}, run {number}");
         let configure = |cluster| faultload.configure(cluster);
         runner.run_with(&label, (NODES, validation), configure, |testbed| {
-            let run = Run::play(&runner, testbed, options, cell, tick)?;
+            let run = Run::play(testbed, options, cell, tick)?;
             runner.note_warnings(&label, &run.trace);
             eprintln!("{}", run.row());
             Ok(run)
@@ -164,10 +164,7 @@ impl Faultload {
 
 impl Display for Faultload {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Nfd => "NFD",
-            Self::Sfd => "SFD",
-        })
+        f.write_str(&format!("{self:?}").to_uppercase())
     }
 }
 
@@ -187,13 +184,8 @@ fn row_of((faultload, validation): Cell) -> Row {
 }
 
 impl Run {
-    fn play(
-        runner: &Runner<'_>,
-        testbed: &mut Testbed,
-        options: &Options,
-        cell @ (faultload, _): Cell,
-        tick: Duration,
-    ) -> Result<Self> {
+    fn play(testbed: &mut Testbed, options: &Options, cell: Cell, tick: Duration) -> Result<Self> {
+        let (faultload, _) = cell;
         faultload.elect_first(testbed)?;
         let client = traffic::client(testbed, &[FIRST]).build()?;
         let mut plan = traffic::writes(Keys::Unique, Pace::per_second(RATE));
@@ -206,7 +198,7 @@ impl Run {
             Faultload::Nfd => (recorder.inject("killed", |it| it.kill(FIRST))?, 0),
             Faultload::Sfd => {
                 let before = recorder.testbed.await_status(FIRST)?;
-                let down = recorder.inject("cut off", |it| runner.silence(it, FIRST))?;
+                let down = recorder.inject("cut off", |it| it.silence(FIRST))?;
                 (down, before.activations)
             }
         };
@@ -214,7 +206,7 @@ impl Run {
         recorder.play_until(measured.start + options.time(90))?;
         let up = recorder.inject("returns", |testbed| match faultload {
             Faultload::Nfd => testbed.start(FIRST),
-            Faultload::Sfd => runner.restore(testbed, FIRST),
+            Faultload::Sfd => testbed.restore(FIRST),
         })?;
         let reelection = recorder.await_reelection(FIRST, up, activations, PATIENCE)?;
         recorder.await_recovery(&reelection, options.time(240) + PATIENCE)?;

@@ -72,14 +72,13 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         let play = |testbed: &mut Testbed| Run::play(testbed, options, value_size);
         runs.extend(runner.run(&format!("{value_size} B"), NODES, play)?);
     }
+    let (keys, clients) = (grouped(KEYS), options.clients);
+    let (duration, rounds) = (options.duration, options.rounds);
     let method = format!(
-        "Three nodes take writes to {} keys as fast as they can, from one client and then from {}. \
-         Those then offer ten times the higher rate, and shed what they have no room for. Each is \
-         measured for {:?}, in {} rounds. The replicas were compared at the end.",
-        grouped(KEYS),
-        options.clients,
-        options.duration,
-        options.rounds
+        "Three nodes take writes to {keys} keys as fast as they can, from one client and then from \
+         {clients}. Those then offer ten times the higher rate, and shed what they have no room \
+         for. Each is measured for {duration:?}, in {rounds} rounds. The replicas were compared at \
+         the end."
     );
     runner.publish("Overload", method, |report| describe(report, &runs))
 }

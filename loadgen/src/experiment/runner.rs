@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use baton_engine::{ConfigError, NodeId};
+use baton_engine::ConfigError;
 use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 
 use crate::interrupt;
@@ -145,22 +145,6 @@ impl<'a> Runner<'a> {
                 self.report().failures.push(format!("{label}: {error:#}"));
                 Ok(None)
             }
-        }
-    }
-
-    /// Makes `node` fall silent, with its connections open.
-    pub fn silence(&self, testbed: &mut Testbed, node: NodeId) -> Result<()> {
-        match self.network {
-            Network::Namespaces => testbed.bridge()?.isolate(node),
-            Network::Loopback => testbed.pause(node),
-        }
-    }
-
-    /// Undoes [`silence`](Self::silence).
-    pub fn restore(&self, testbed: &mut Testbed, node: NodeId) -> Result<()> {
-        match self.network {
-            Network::Namespaces => testbed.bridge()?.rejoin(node),
-            Network::Loopback => testbed.resume(node),
         }
     }
 

@@ -85,16 +85,14 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let runner = Runner::open(runner, "snapshots", Links::Any, expected)?;
     let limit = 10 * expected + PATIENCE;
     let run = runner.run("table", options.nodes, |it| Run::play(it, options, limit))?;
+    let (nodes, times) = (options.nodes, options.times);
+    let [rate, keys] = [rate, keys].map(grouped);
     let method = format!(
-        "{} nodes take {} writes a second to new keys until the table has {}. The load goes on, \
-         with up to 10 MiB/s of large values beside it, until the coordinator has written a \
-         snapshot of the whole table, and that node is measured and restarted. Then {} times as \
-         many writes go to the same keys as fast as they are taken, and it is measured again \
-         after its next snapshot. The replicas were compared at the end.",
-        options.nodes,
-        grouped(rate),
-        grouped(keys),
-        options.times
+        "{nodes} nodes take {rate} writes a second to new keys until the table has {keys}. The \
+         load goes on, with up to 10 MiB/s of large values beside it, until the coordinator has \
+         written a snapshot of the whole table, and that node is measured and restarted. Then \
+         {times} times as many writes go to the same keys as fast as they are taken, and it is \
+         measured again after its next snapshot. The replicas were compared at the end."
     );
     for phase in run.iter().flat_map(Run::phases) {
         runner.note_warnings(phase.name, &phase.trace);
@@ -194,25 +192,19 @@ impl Footprint {
 impl Run {
     fn play(testbed: &mut Testbed, options: &Options, limit: Duration) -> Result<Self> {
         let steady = |keys| traffic::writes(keys, Pace::per_second(options.rate));
-        let has_written = |count| {
-            move |recorder: &Recorder<'_>, _: &ShardStatus| {
-                Ok(recorder.load.counts().acknowledged >= count)
-            }
-        };
+        let written = |recorder: &Recorder<'_>| recorder.load.counts().acknowledged;
         let (keys, limit) = (Keys::Random(options.keys), limit + options.quiet);
 
         let phase = ("without fault", steady(Keys::Random(1000)), limit);
-        let quiet = Phase::play(testbed, phase, |recorder, _| {
-            Ok(recorder.now() >= options.quiet)
-        })?;
+        let quiet = Phase::play(testbed, phase, |it, _| Ok(it.now() >= options.quiet))?;
         let phase = ("growth", steady(Keys::Unique), limit);
-        let growth = Phase::play(testbed, phase, has_written(options.keys))?;
+        let growth = Phase::play(testbed, phase, |it, _| Ok(written(it) >= options.keys))?;
         let snapshot = Phase::until_snapshot(testbed, steady(keys), limit)?;
         let before = Footprint::measure(testbed)?;
 
         let plan = traffic::writes(keys, Pace::max(&Workload::default()));
-        let writes = has_written(options.keys * options.times);
-        let flood = Phase::play(testbed, ("rate max", plan, limit), writes)?;
+        let (phase, writes) = (("rate max", plan, limit), options.keys * options.times);
+        let flood = Phase::play(testbed, phase, |it, _| Ok(written(it) >= writes))?;
         Phase::until_snapshot(testbed, steady(keys), limit)?;
         let after = Footprint::measure(testbed)?;
         audit::check_replicas(testbed)?;

@@ -79,15 +79,13 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
             Ok(run)
         })?);
     }
+    let (rate, lag) = (grouped(options.rate), si(options.lag));
+    let (duration, every) = (options.duration, options.every);
     let method = format!(
-        "Five nodes take {} writes a second, and for {:?} the coordinator is moved to the next \
-         node every {:?}. Node 5 starts {} behind, and a recovery budget of zero keeps it behind. \
-         Original validation ignores the budget, so there it catches up at its first turn. Every \
-         acknowledged write was read back.",
-        grouped(options.rate),
-        options.duration,
-        options.every,
-        si(options.lag)
+        "Five nodes take {rate} writes a second, and for {duration:?} the coordinator is moved to \
+         the next node every {every:?}. Node 5 starts {lag} behind, and a recovery budget of zero \
+         keeps it behind. Original validation ignores the budget, so there it catches up at its \
+         first turn. Every acknowledged write was read back."
     );
     runner.publish("A storm of coordinator changes", method, |report| {
         describe(report, options, &runs)

@@ -77,12 +77,11 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
             runner.note(format!("{name}: the generator was the limit: {how}."));
         }
     }
+    let (keys, duration) = (grouped(KEYS), options.duration);
     let method = format!(
-        "One shard takes synced writes to {} keys at a fixed rate, for {:?} after a warm-up, with \
-         no fault. What the cluster cannot take is shed. No coordinator changes, so the \
-         validation plays no part. The replicas were compared after each series.",
-        grouped(KEYS),
-        options.duration
+        "One shard takes synced writes to {keys} keys at a fixed rate, for {duration:?} after a \
+         warm-up, with no fault. What the cluster cannot take is shed. No coordinator changes, so \
+         the validation plays no part. The replicas were compared after each series."
     );
     runner.publish("Rate, value size and cluster size", method, |report| {
         describe(report, options, &cells)

@@ -56,7 +56,6 @@ impl Load {
         self.origin.elapsed()
     }
 
-    /// How operations have ended so far.
     pub fn counts(&self) -> Counts {
         *(self.control.counts.lock()).unwrap_or_else(PoisonError::into_inner)
     }

@@ -23,12 +23,10 @@ pub struct Outcome {
     pub plan: Plan,
     /// For how long operations were offered: the plan's duration, unless it was stopped.
     pub sending_time: Duration,
-    /// What clients saw.
     pub measurements: Measurements,
     pub acknowledged: Acknowledged,
     /// Operations shed because the backlog was full. They count as failed.
     pub overflowed: u64,
-    /// The first error from the cluster.
     pub first_error: Option<String>,
     pub generator: Generator,
 }

@@ -9,6 +9,7 @@ const NANOS: u128 = 1_000_000_000;
 /// Enough for a million operations a second at 8 ms each.
 const WINDOW_OPERATIONS: usize = 24_576;
 const WINDOW_BYTES: usize = 1 << 20;
+const TICK: Duration = Duration::from_micros(500);
 /// Bounds the time series of a long run.
 const MAX_INTERVALS: u32 = 10_000;
 
@@ -55,7 +56,6 @@ impl Pace {
 pub struct Schedule(NonZeroU64);
 
 impl Schedule {
-    /// Operations per second.
     pub fn rate(self) -> u64 {
         self.0.get()
     }
@@ -85,16 +85,13 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The default of [`tick`](Self::tick).
-    pub const TICK: Duration = Duration::from_micros(500);
-
     /// A plan with the default tick, and intervals of 100 ms unless it is very long.
     pub fn new(workload: Workload, pace: Pace, duration: Duration) -> Self {
         Self {
             workload,
             pace,
             duration,
-            tick: Self::TICK,
+            tick: TICK,
             interval: Duration::from_millis(100).max(duration / MAX_INTERVALS),
         }
     }

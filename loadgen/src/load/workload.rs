@@ -29,7 +29,6 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Workload {
     pub keys: Keys,
-    /// The bytes in a value.
     pub value_size: usize,
     /// The share of reads, from 0 to 100.
     pub read_percent: u8,

@@ -21,7 +21,6 @@ impl Latencies {
         Self(Histogram::new_with_max(LONGEST, digits).expect("the precision is in range"))
     }
 
-    /// Adds `count` operations that took `latency` each.
     pub fn record(&mut self, latency: Duration, count: u64) {
         let micros = latency.as_nanos().div_ceil(1000).min(LONGEST.into());
         self.0.saturating_record_n(micros as u64, count);

@@ -16,7 +16,6 @@ use gaps::Gaps;
 pub use latency::Latencies;
 use latency::Packed;
 
-/// The window that covers a whole run.
 pub const ALWAYS: Range<Duration> = Duration::ZERO..Duration::MAX;
 
 const GRAINS_PER_INTERVAL: u32 = 10;
@@ -75,7 +74,6 @@ impl Sample {
     }
 }
 
-/// The record of one run.
 #[derive(Clone, Debug)]
 pub struct Measurements {
     interval: Duration,

@@ -112,10 +112,9 @@ impl Options {
             (None, Some(window)) => Pace::Closed(window),
             (None, None) => Pace::max(&workload),
         };
-        Ok(Plan {
-            tick: self.tick.unwrap_or(Plan::TICK),
-            ..Plan::new(workload, pace, self.duration)
-        })
+        let mut plan = Plan::new(workload, pace, self.duration);
+        plan.tick = self.tick.unwrap_or(plan.tick);
+        Ok(plan)
     }
 
     fn client(&self) -> Result<Client> {

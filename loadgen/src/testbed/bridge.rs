@@ -13,31 +13,16 @@ const PORT: u16 = 7100;
 /// The burst must hold a few 64 KiB segments, or the link stays below its rate.
 const SHAPING: &str = "tbf rate 1gbit burst 256kb latency 20ms";
 
-/// One end of a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Host {
-    /// Where the load generator is. Its link is not shaped.
-    Clients,
-    /// A node. Its link carries 1 Gbit/s each way.
-    Node(NodeId),
-}
-
-impl From<NodeId> for Host {
-    fn from(node: NodeId) -> Self {
-        Self::Node(node)
-    }
-}
-
 /// The bytes that have crossed a host's link, headers included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     /// From the host, whether or not they then vanished in a cut.
     pub sent: u64,
-    /// To the host.
     pub received: u64,
 }
 
-/// The network of a namespace testbed.
+/// The network of a namespace testbed. A node's link carries 1 Gbit/s each way, and that of the
+/// clients is not shaped.
 #[derive(Debug)]
 pub struct Bridge {
     switch: Namespace,
@@ -59,34 +44,33 @@ impl Bridge {
         Ok(bridge)
     }
 
-    /// Where `node` listens.
     pub fn address(&self, node: NodeId) -> Result<SocketAddr> {
-        Ok((ip(self.index(node.into())?), PORT).into())
+        Ok((ip(self.index(node)?), PORT).into())
     }
 
-    /// Moves this thread to `host`.
-    pub fn enter(&self, host: impl Into<Host>) -> Result<Entered> {
-        self.namespace(self.index(host.into())?).enter()
+    /// Moves this thread to `node`, or without one to where the clients are.
+    pub fn enter(&self, node: impl Into<Option<NodeId>>) -> Result<Entered> {
+        let index = node.into().map_or(Ok(0), |node| self.index(node))?;
+        self.namespace(index).enter()
     }
 
     /// Makes the packets from `from` to `to` vanish. Neither end is told, and those in the other
     /// direction still arrive.
-    pub fn cut_one_way(&self, from: impl Into<Host>, to: impl Into<Host>) -> Result<()> {
-        let (from, to) = (self.index(from.into())?, self.index(to.into())?);
+    pub fn cut_one_way(&self, from: NodeId, to: NodeId) -> Result<()> {
+        let (from, to) = (self.index(from)?, self.index(to)?);
         // A bridge drops a frame that is addressed to the port it came from.
         self.address_frames(from, to, from)
     }
 
-    /// Cuts both directions between two hosts.
-    pub fn cut(&self, one: impl Into<Host>, other: impl Into<Host>) -> Result<()> {
-        let (one, other) = (one.into(), other.into());
+    /// Cuts both directions between two nodes.
+    pub fn cut(&self, one: NodeId, other: NodeId) -> Result<()> {
         self.cut_one_way(one, other)?;
         self.cut_one_way(other, one)
     }
 
     /// Cuts a node's own link, so that it loses the other nodes and the clients in one instant.
     pub fn isolate(&self, node: NodeId) -> Result<()> {
-        let index = self.index(node.into())?;
+        let index = self.index(node)?;
         // The node's end keeps its carrier, so it is not told.
         let line = format!("ip link set port{index} nomaster");
         self.switch.run(&line)
@@ -94,12 +78,12 @@ impl Bridge {
 
     /// Undoes [`isolate`](Self::isolate).
     pub fn rejoin(&self, node: NodeId) -> Result<()> {
-        self.attach(self.index(node.into())?)
+        self.attach(self.index(node)?)
     }
 
-    /// Undoes the cuts between two hosts, in both directions.
-    pub fn heal(&self, one: impl Into<Host>, other: impl Into<Host>) -> Result<()> {
-        let (one, other) = (self.index(one.into())?, self.index(other.into())?);
+    /// Undoes the cuts between two nodes, in both directions.
+    pub fn heal(&self, one: NodeId, other: NodeId) -> Result<()> {
+        let (one, other) = (self.index(one)?, self.index(other)?);
         self.address_frames(one, other, other)?;
         self.address_frames(other, one, one)
     }
@@ -115,9 +99,9 @@ impl Bridge {
         Ok(())
     }
 
-    /// What has crossed the link of `host` since the network was made.
-    pub fn traffic(&self, host: impl Into<Host>) -> Result<Traffic> {
-        let _entered = self.enter(host)?;
+    /// What has crossed the link of `node` since the network was made.
+    pub fn traffic(&self, node: NodeId) -> Result<Traffic> {
+        let _entered = self.enter(node)?;
         let path = "/proc/thread-self/net/dev";
         let table = fs::read_to_string(path).with_context(|| format!("cannot read {path}"))?;
         let row = (table.lines()).find_map(|line| line.trim_start().strip_prefix("eth0:"));
@@ -159,8 +143,7 @@ impl Bridge {
         (0..self.hosts.len()).map(|index| index as u8)
     }
 
-    fn index(&self, host: Host) -> Result<u8> {
-        let Host::Node(node) = host else { return Ok(0) };
+    fn index(&self, node: NodeId) -> Result<u8> {
         let known = (1..self.hosts.len()).contains(&node.get().into());
         ensure!(known, "the testbed has no node {node}");
         Ok(node.get() as u8)

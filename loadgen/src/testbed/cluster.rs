@@ -7,12 +7,12 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use baton_engine::{Admin, Cluster, NodeId, ShardStatus};
+use baton_engine::{Admin, Cluster, NodeId, Reply, ShardStatus};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Bridge, Entered, Host, Process, Usage};
-use crate::interrupt::{Probe, wait_for};
+use super::{Bridge, Entered, Process, Usage};
+use crate::interrupt::{Probe, block_on, wait_for};
 
 /// How long anything may take that should take a moment. Generous, for a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -39,7 +39,6 @@ pub(super) struct Running {
 }
 
 impl Testbed {
-    /// The cluster, to build clients from.
     pub fn cluster(&self) -> &Cluster {
         &self.cluster
     }
@@ -78,7 +77,7 @@ impl Testbed {
     /// A `Client` or an `Admin` must be built *and called* from there, or from a thread started
     /// there. The testbed's own methods see to that themselves.
     pub fn enter(&self) -> Result<Entered> {
-        self.enter_host(Host::Clients)
+        self.enter_host(None)
     }
 
     /// The links, to cut and to measure. Loopback has none.
@@ -90,7 +89,7 @@ impl Testbed {
     pub fn start(&mut self, node: NodeId) -> Result<()> {
         self.cluster.node(node)?;
         ensure!(!self.is_running(node), "node {node} is running already");
-        let _entered = self.enter_host(node.into())?;
+        let _entered = self.enter_host(Some(node))?;
         let command = self.command(&["serve", "--node", &node.to_string()]);
         let process = Process::spawn(command, &self.log_file(node))?;
         let paused = false;
@@ -123,7 +122,6 @@ impl Testbed {
         ended.with_context(|| format!("node {node} did not stop cleanly"))
     }
 
-    /// Kills a node, and starts it again.
     pub fn restart(&mut self, node: NodeId) -> Result<()> {
         self.kill(node)?;
         self.start(node)
@@ -136,11 +134,26 @@ impl Testbed {
         Ok(())
     }
 
-    /// Undoes [`pause`](Self::pause).
     pub fn resume(&mut self, node: NodeId) -> Result<()> {
         self.signal(node, Signal::CONT)?;
         self.node(node)?.paused = false;
         Ok(())
+    }
+
+    /// Makes `node` fall silent, with its connections open. On loopback it is frozen instead.
+    pub fn silence(&mut self, node: NodeId) -> Result<()> {
+        match &self.bridge {
+            Some(bridge) => bridge.isolate(node),
+            None => self.pause(node),
+        }
+    }
+
+    /// Undoes [`silence`](Self::silence).
+    pub fn restore(&mut self, node: NodeId) -> Result<()> {
+        match &self.bridge {
+            Some(bridge) => bridge.rejoin(node),
+            None => self.resume(node),
+        }
     }
 
     /// Whether `node` was started and not ended since. A paused node counts.
@@ -208,6 +221,15 @@ impl Testbed {
         Ok(())
     }
 
+    /// Repeats a client's call, which must be harmless to repeat, until it is answered.
+    pub fn insist(&mut self, what: &str, call: impl Fn() -> Reply) -> Result<Vec<u8>> {
+        wait_for(what, PATIENCE, || {
+            self.ensure_alive()?;
+            let reply = block_on(call())?;
+            Ok(reply.map_or_else(|error| Probe::Pending(error.to_string()), Probe::Ready))
+        })
+    }
+
     /// Runs a `baton` command on this cluster to its end. `--config` is added.
     pub fn baton(&self, args: &[&str]) -> Result<()> {
         let mut process = self.spawn(args)?;
@@ -226,7 +248,7 @@ impl Testbed {
         command
     }
 
-    fn enter_host(&self, host: Host) -> Result<Entered> {
+    fn enter_host(&self, host: Option<NodeId>) -> Result<Entered> {
         (self.bridge.as_ref()).map_or_else(|| Ok(Entered::default()), |it| it.enter(host))
     }
 

@@ -11,7 +11,7 @@ mod process;
 mod scratch;
 mod sys;
 
-pub use bridge::{Bridge, Host, Traffic};
+pub use bridge::{Bridge, Traffic};
 pub use builder::{Network, TestbedBuilder};
 pub use cluster::{PATIENCE, Testbed};
 pub use namespace::Entered;

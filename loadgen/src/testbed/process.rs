@@ -30,14 +30,11 @@ pub struct Process {
     _parent: mpsc::Sender<()>,
 }
 
-/// What a process has used.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     /// CPU time in user and kernel mode, over all threads, in steps of 10 ms.
     pub cpu: Duration,
-    /// Resident memory now.
     pub resident_bytes: u64,
-    /// Resident memory at its highest.
     pub peak_resident_bytes: u64,
 }
 

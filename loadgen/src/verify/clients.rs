@@ -7,15 +7,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use baton_engine::table::Command;
-use baton_engine::{Client, ClientBuilder, ClientError, Cluster, Reply, ShardId};
+use baton_engine::{Client, ClientBuilder, ClientError, Cluster, ShardId};
 use fastrand::Rng;
 
 use super::history::{Ending, History, Record, Request};
 use super::keys::Keys;
 use super::setup::MAX_ROUND;
-use crate::interrupt::{Probe, block_on, wait_for};
 use crate::load::{self, Load, Pace, Plan, Workload};
-use crate::testbed::{PATIENCE, Testbed};
+use crate::testbed::Testbed;
 
 const PIPELINE: usize = 4;
 const FILLER_RATE: u64 = 200;
@@ -110,7 +109,7 @@ impl Clients {
             for shard in (0..client.shards()).map(ShardId::new) {
                 let command = Command::Delete { key: b"fence" }.to_vec();
                 let what = format!("shard {shard} to take a write of client {index}");
-                insist(testbed, &what, || client.write(shard, &command))?;
+                testbed.insist(&what, || client.write(shard, &command))?;
             }
         }
         Ok(())
@@ -120,7 +119,7 @@ impl Clients {
     pub fn read_finally(&self, testbed: &mut Testbed, history: &mut History) -> Result<()> {
         let (request, key, called) = (Request::Read, &history.key, self.now());
         let what = format!("a read of {key}");
-        let reply = insist(testbed, &what, || request.submit(&self.unchecked, key))?;
+        let reply = testbed.insist(&what, || request.submit(&self.unchecked, key))?;
         let record = self.record(self.checked.len(), called, request, &Ok(reply));
         history.records.push(record);
         Ok(())
@@ -131,7 +130,9 @@ impl Clients {
         let (what, key) = (format!("{key} to be deleted"), key.as_bytes());
         let shard = self.unchecked.shard_of(key);
         let command = Command::Delete { key }.to_vec();
-        insist(testbed, &what, || self.unchecked.write(shard, &command)).map(drop)
+        testbed
+            .insist(&what, || self.unchecked.write(shard, &command))
+            .map(drop)
     }
 
     fn call_when_due(&self, index: usize, rng: &mut Rng) {
@@ -171,14 +172,6 @@ impl Clients {
     fn keys(&self) -> MutexGuard<'_, Keys> {
         self.keys.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-/// Repeats a call, which must be harmless to repeat, until it is answered.
-fn insist(testbed: &mut Testbed, what: &str, call: impl Fn() -> Reply) -> Result<Vec<u8>> {
-    wait_for(what, PATIENCE, || {
-        testbed.ensure_alive()?;
-        Ok(block_on(call())?.map_or_else(|error| Probe::Pending(error.to_string()), Probe::Ready))
-    })
 }
 
 struct RaiseOnDrop<'a>(&'a AtomicBool);

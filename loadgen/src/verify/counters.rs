@@ -15,7 +15,8 @@ const TIMEOUT: Duration = Duration::from_millis(250);
 pub(super) struct Counters {
     /// Each replica's last status, with the id of the process that gave it.
     last: BTreeMap<(NodeId, ShardId), (u32, ShardStatus)>,
-    coordinators: BTreeMap<ShardId, NodeId>,
+    /// Who was last said to coordinate each shard.
+    pub coordinators: BTreeMap<ShardId, NodeId>,
 }
 
 impl Counters {
@@ -43,21 +44,10 @@ impl Counters {
         }
     }
 
-    /// Whether `node` answers, and counts every node as a voter on every shard.
-    pub fn sees_all_vote(testbed: &Testbed, node: NodeId) -> bool {
-        let shards = Admin::new(testbed.cluster()).node_status(node);
-        shards.is_ok_and(|shards| shards.iter().all(|it| it.voters == testbed.nodes()))
-    }
-
     /// Whether one of `nodes` last said that it coordinates a shard on which it is recovering.
     pub fn has_lagging_coordinator(&self, nodes: &[NodeId]) -> bool {
         self.last.iter().any(|((node, _), (_, shard))| {
             nodes.contains(node) && shard.coordinator == Some(*node) && shard.recovering
         })
-    }
-
-    /// Who was last said to coordinate `shard`.
-    pub fn coordinator(&self, shard: ShardId) -> Option<NodeId> {
-        self.coordinators.get(&shard).copied()
     }
 }

@@ -19,7 +19,6 @@ pub enum Request {
     Add(i64),
 }
 
-/// What the table said.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Answer {

@@ -22,21 +22,15 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Long enough for a node to fall more than two windows behind.
 const ABSENCE: Duration = Duration::from_millis(1200);
 
-/// How a node that has lost its place gets one again.
-#[derive(Debug)]
-enum Readmission {
-    Replace,
-    Add,
-    /// The removal was interrupted, and so will the addition be.
-    RemoveAndAdd(Rng),
-}
-
 /// What ends a fault on a node.
 #[derive(Debug)]
 enum Undo {
     Start,
     StartAsCoordinator,
-    Readmit(Readmission),
+    Replace,
+    Add,
+    /// The removal was interrupted, and so will the addition be.
+    RemoveAndAdd(Rng),
     Resume,
     Rejoin,
     HealLinksTo(Vec<NodeId>),
@@ -51,7 +45,7 @@ struct ActiveFault {
 
 impl ActiveFault {
     fn is_of_membership(&self) -> bool {
-        matches!(self.undo, Undo::Readmit(_))
+        matches!(self.undo, Undo::Replace | Undo::Add | Undo::RemoveAndAdd(_))
     }
 }
 
@@ -192,7 +186,7 @@ impl Injector {
     fn target(&self, fault: &mut Fault) -> Result<NodeId> {
         let healthy = self.healthy();
         let any = (fault.rng.choice(&healthy).copied()).context("no healthy node is left")?;
-        let coordinator = self.counters.coordinator(fault.shard);
+        let coordinator = self.counters.coordinators.get(&fault.shard).copied();
         let aimed = coordinator.filter(|node| fault.aims_at_coordinator && healthy.contains(node));
         Ok(aimed.unwrap_or(any))
     }
@@ -242,7 +236,7 @@ impl Injector {
         let ActiveFault { node, undo, .. } = self.active.remove(0);
         let verb = match undo {
             Undo::Start | Undo::StartAsCoordinator => "start",
-            Undo::Readmit(_) => "readmit",
+            Undo::Replace | Undo::Add | Undo::RemoveAndAdd(_) => "readmit",
             Undo::Resume => "resume",
             Undo::Rejoin | Undo::HealLinksTo(_) => "reconnect",
         };
@@ -253,7 +247,17 @@ impl Injector {
                 self.testbed.start(node)?;
                 self.transfer(node, None)
             }
-            Undo::Readmit(way) => self.readmit(node, way),
+            Undo::Replace => self.readmit("replace", node),
+            Undo::Add => {
+                self.retire_disk(node)?;
+                self.readmit("add", node)
+            }
+            Undo::RemoveAndAdd(mut rng) => {
+                self.change("remove", node)?;
+                self.retire_disk(node)?;
+                self.interrupt("add", node, &mut rng)?;
+                self.readmit("add", node)
+            }
             Undo::Resume => self.testbed.resume(node),
             Undo::Rejoin => self.testbed.bridge()?.rejoin(node),
             Undo::HealLinksTo(peers) => {
@@ -300,9 +304,12 @@ impl Injector {
     fn await_voters(&mut self) -> Result<()> {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let mut healthy = self.healthy().into_iter();
-            let Some(node) = healthy.find(|&node| !Counters::sees_all_vote(&self.testbed, node))
-            else {
+            let (admin, all) = (Admin::new(self.testbed.cluster()), self.testbed.nodes());
+            let sees_all_vote = |node| {
+                let shards = admin.node_status(node);
+                shards.is_ok_and(|shards| shards.iter().all(|it| it.voters == all))
+            };
+            let Some(node) = self.healthy().into_iter().find(|&it| !sees_all_vote(it)) else {
                 return Ok(());
             };
             ensure!(
@@ -321,33 +328,20 @@ impl Injector {
             return self.change("replace", node).map(|()| Undo::Start);
         }
         self.interrupt("replace", node, &mut fault.rng)?;
-        Ok(Undo::Readmit(Readmission::Replace))
+        Ok(Undo::Replace)
     }
 
     /// Takes `node`'s place away. Other faults come before it is given back.
     fn remove(&mut self, node: NodeId, fault: &mut Fault) -> Result<Undo> {
         if fault.kind == Kind::RemoveAndAdd {
-            self.change("remove", node)?;
-            return Ok(Undo::Readmit(Readmission::Add));
+            return self.change("remove", node).map(|()| Undo::Add);
         }
         self.interrupt("remove", node, &mut fault.rng)?;
-        Ok(Undo::Readmit(Readmission::RemoveAndAdd(fault.rng.fork())))
+        Ok(Undo::RemoveAndAdd(fault.rng.fork()))
     }
 
-    fn readmit(&mut self, node: NodeId, way: Readmission) -> Result<()> {
-        match way {
-            Readmission::Replace => self.change("replace", node)?,
-            Readmission::Add => {
-                self.retire_disk(node)?;
-                self.change("add", node)?;
-            }
-            Readmission::RemoveAndAdd(mut rng) => {
-                self.change("remove", node)?;
-                self.retire_disk(node)?;
-                self.interrupt("add", node, &mut rng)?;
-                self.change("add", node)?;
-            }
-        }
+    fn readmit(&mut self, verb: &str, node: NodeId) -> Result<()> {
+        self.change(verb, node)?;
         self.testbed.start(node)
     }
 

@@ -5,7 +5,6 @@
 pub mod checker;
 mod clients;
 mod counters;
-mod evidence;
 mod faults;
 pub mod history;
 mod injector;
@@ -22,7 +21,6 @@ use fastrand::Rng;
 use crate::audit::check_replicas;
 use crate::interrupt::{self, Interrupted};
 use crate::terminal::print_result;
-use crate::testbed::Testbed;
 use checker::Verdict;
 use clients::Clients;
 use faults::Schedule;
@@ -39,7 +37,18 @@ pub(crate) fn main(options: &Options) -> Result<()> {
     progress(&setup.command());
     let testbed = setup.start_testbed()?;
     let _entered = testbed.enter()?;
-    let mut run = Run::new(setup, testbed)?;
+    let origin = Instant::now();
+    let schedule = Schedule::new(setup.rng.fork(), options.network, options.shards);
+    let clients = Clients::new(testbed.cluster(), options.rate, origin)?;
+    let mut injector = Injector::new(testbed, schedule, origin)?;
+    (injector.summary.seed, injector.summary.repeat) = (setup.seed, setup.command());
+    let mut run = Run {
+        clients,
+        injector,
+        histories: Vec::new(),
+        rng: setup.rng,
+        origin,
+    };
     let result = run.rounds(options);
     if result.as_ref().is_err_and(|it| it.is::<Interrupted>()) {
         return result;
@@ -59,21 +68,6 @@ struct Run {
 }
 
 impl Run {
-    fn new(mut setup: Setup<'_>, testbed: Testbed) -> Result<Self> {
-        let (options, origin) = (setup.options, Instant::now());
-        let schedule = Schedule::new(setup.rng.fork(), options.network, options.shards);
-        let clients = Clients::new(testbed.cluster(), options.rate, origin)?;
-        let mut injector = Injector::new(testbed, schedule, origin)?;
-        (injector.summary.seed, injector.summary.repeat) = (setup.seed, setup.command());
-        Ok(Self {
-            clients,
-            injector,
-            histories: Vec::new(),
-            rng: setup.rng,
-            origin,
-        })
-    }
-
     fn rounds(&mut self, options: &Options) -> Result<()> {
         let end = self.origin + options.duration;
         for number in 1.. {
@@ -152,7 +146,7 @@ impl Run {
         if let Err(error) = result {
             summary.failure = Some(format!("{error:#}"));
             summary.evidence = Some(testbed.keep_dir().to_owned());
-            if let Err(error) = evidence::write(testbed, &self.histories, summary) {
+            if let Err(error) = summary.write_evidence(testbed, &self.histories) {
                 progress(&format!("cannot write all of the evidence: {error}"));
             }
         }

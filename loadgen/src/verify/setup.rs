@@ -54,7 +54,7 @@ pub(crate) struct Options {
 /// The options, with what they leave open decided.
 #[derive(Debug)]
 pub(super) struct Setup<'a> {
-    pub options: &'a Options,
+    options: &'a Options,
     pub seed: u64,
     pub rng: Rng,
     nodes: u8,

@@ -1,14 +1,18 @@
-//! What a run came to, as text and as JSON.
+//! What a run came to: as text, as JSON and, if it failed, as evidence.
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
+use baton_engine::Admin;
 use bytesize::ByteSize;
 use serde::Serialize;
 
-use super::history::{Ending, History};
+use super::history::{Ending, History, Record};
 use crate::terminal::grouped;
+use crate::testbed::Testbed;
 
 #[derive(Debug, Default, Serialize)]
 pub(super) struct Summary {
@@ -60,6 +64,14 @@ pub(super) struct Activity {
     pub recovered_bytes: u64,
 }
 
+/// One of `history.jsonl`.
+#[derive(Serialize)]
+struct Line<'a> {
+    key: &'a str,
+    #[serde(flatten)]
+    record: &'a Record,
+}
+
 impl Summary {
     pub fn count(&mut self, history: &History) {
         self.keys += 1;
@@ -71,6 +83,24 @@ impl Summary {
                 Ending::Unknown => &mut self.operations.unknown,
             } += 1;
         }
+    }
+
+    /// Writes what a failed run leaves beside the nodes' logs and data, and the fault log.
+    pub fn write_evidence(&self, testbed: &Testbed, histories: &[History]) -> io::Result<()> {
+        let dir = testbed.dir();
+        let mut file = BufWriter::new(File::create(dir.join("history.jsonl"))?);
+        for History { key, records } in histories {
+            let mut records = Vec::from_iter(records);
+            records.sort_by_key(|record| record.called);
+            for record in records {
+                serde_json::to_writer(&mut file, &Line { key, record })?;
+                writeln!(file)?;
+            }
+        }
+        file.flush()?;
+        fs::write(dir.join("summary.json"), serde_json::to_vec_pretty(self)?)?;
+        let status = Admin::new(testbed.cluster()).status();
+        fs::write(dir.join("status.txt"), format!("{status:#?}\n"))
     }
 }
 

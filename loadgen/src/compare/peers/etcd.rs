@@ -99,14 +99,6 @@ impl Grpc {
         frame(output, WINDOW_UPDATE, 0, 0, &[&(1u32 << 24).to_be_bytes()]);
         Self::default()
     }
-
-    fn give_credit(&mut self, bytes: u32, output: &mut Vec<u8>) {
-        self.received_bytes += bytes;
-        if self.received_bytes >= CREDIT_BYTES {
-            let credit = std::mem::take(&mut self.received_bytes);
-            frame(output, WINDOW_UPDATE, 0, 0, &[&credit.to_be_bytes()]);
-        }
-    }
 }
 
 impl Protocol for Grpc {
@@ -136,7 +128,11 @@ impl Protocol for Grpc {
         match kind {
             DATA => {
                 self.answered.insert(stream);
-                self.give_credit(size, output);
+                self.received_bytes += size;
+                if self.received_bytes >= CREDIT_BYTES {
+                    let credit = std::mem::take(&mut self.received_bytes);
+                    frame(output, WINDOW_UPDATE, 0, 0, &[&credit.to_be_bytes()]);
+                }
             }
             HEADERS if flags & END_STREAM != 0 => {
                 ensure!(self.answered.remove(&stream), "it refused a write");

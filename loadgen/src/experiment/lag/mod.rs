@@ -36,16 +36,14 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         })?);
     }
     runs.sort_by_key(|run| (run.cell.mode, run.cell.size));
+    let (nodes, rate) = (options.nodes, grouped(options.rate));
+    let (budget, count) = (options.budget, options.runs);
     let method = format!(
-        "{} nodes take {} writes a second. The coordinator is killed, large values put it behind, \
-         and under the same load it is started and elected again. Under original validation it \
-         first fetches all that it lacks, as fast as it can. Under seamless validation it serves \
-         at once, and fetches under a budget of {}, in {} runs of each lag. The replicas were \
-         compared after each run.",
-        options.nodes,
-        grouped(options.rate),
-        options.budget,
-        options.runs
+        "{nodes} nodes take {rate} writes a second. The coordinator is killed, large values put it \
+         behind, and under the same load it is started and elected again. Under original \
+         validation it first fetches all that it lacks, as fast as it can. Under seamless \
+         validation it serves at once, and fetches under a budget of {budget}, in {count} runs of \
+         each lag. The replicas were compared after each run."
     );
     runner.publish("A coordinator returns far behind", method, |report| {
         findings::describe(report, options, &runs)
