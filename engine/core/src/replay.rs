@@ -135,7 +135,7 @@ impl Replay {
     }
 
     /// Ends the replay for a replica that is to run.
-    pub(crate) fn finish(mut self, out: &mut Outbox) -> Result<Self, StopReason> {
+    pub(crate) fn finish(&mut self, out: &mut Outbox) -> Result<(), StopReason> {
         let (log, applier) = (&mut self.log, &mut self.applier);
         let configuration = self.epochs.configuration();
         if log.needs_snapshot() {
@@ -153,7 +153,7 @@ impl Replay {
             log.checkpoint(self.acceptor.promised(), configuration, out);
         }
         self.epochs.announce(out);
-        Ok(self)
+        Ok(())
     }
 
     /// Ends the replay for a new cluster, applying all that is held in order and without a gap.

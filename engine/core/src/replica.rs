@@ -5,49 +5,32 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use crate::apply::{Applier, Slice, State, Tidying};
-use crate::consensus::{
-    Acceptor, Activations, Clock, Coordinator, Election, Epochs, Learner, Reconfiguration,
-    Takeovers,
-};
-use crate::effects::{Effect, Job, Notice, Outbox, Report, StandReason, StepDownReason};
+use crate::consensus::{Agents, Clock};
+use crate::effects::{Effect, Job, Outbox, Report, StandReason};
 use crate::input::Input;
 use crate::log::Log;
-use crate::options::Options;
 use crate::protocol::{
     Access, ClientId, LeaveReason, Message, Request, Response, Run, ShardStatus, StopReason,
-    Verdict, entry,
 };
 use crate::recovery::{CatchUp, Snapshots, donor};
 use crate::replay::Replay;
 use crate::requests::Requests;
-use crate::types::{Batch, Moment, NodeSet, Now, Round, Slot, SnapshotId};
+use crate::types::{Batch, Moment, Now, Round, Slot, SnapshotId};
 
 pub struct Replica {
-    options: Options,
-    random: fastrand::Rng,
-    out: Outbox,
-    has_stopped: bool,
-    longest_turn: Duration,
-
-    epochs: Epochs,
-    acceptor: Acceptor,
-    learner: Learner,
-    election: Election,
-    takeovers: Takeovers,
-    clock: Clock,
-    /// While this node runs a round, with the changes of configuration in that round.
-    coordinator: Option<(Coordinator, Reconfiguration)>,
-    activations: Activations,
-
+    agents: Agents,
     log: Log,
     applier: Applier,
     slice: Slice,
     requests: Requests,
     catch_up: CatchUp,
     snapshots: Snapshots,
+    out: Outbox,
+    has_stopped: bool,
+    longest_turn: Duration,
 }
 
-/// What meters and the simulator may see of a replica beyond its status.
+/// What metrics and the simulator may see of a replica beyond its status.
 #[derive(Clone, Copy, Debug)]
 pub struct Inspection {
     pub promised: Round,
@@ -64,39 +47,29 @@ pub struct Inspection {
 
 impl Replica {
     /// Its first effects come out with those of its first input.
-    pub fn new(replay: Replay, now: Now) -> Result<Self, StopReason> {
-        let mut out = Outbox::new(replay.options.me, now);
-        let Replay {
-            options,
-            epochs,
-            acceptor,
-            learner,
-            log,
-            applier,
-            ..
-        } = replay.finish(&mut out)?;
-        let (members, settings) = (epochs.members(), &options.settings);
-        let mut random = fastrand::Rng::with_seed(options.seed);
+    pub fn new(mut disk: Replay, now: Now) -> Result<Self, StopReason> {
+        let mut out = Outbox::new(disk.options.me, now);
+        disk.finish(&mut out)?;
+        let (options, clock) = (disk.options, Clock::new(disk.applier.time(), now.moment));
+        let mut random = fastrand::Rng::with_seed(!options.seed);
         Ok(Self {
-            election: Election::new(&options, members, acceptor.promised(), now.wall_clock),
-            takeovers: Takeovers::new(settings.election.detector),
-            clock: Clock::new(applier.time(), now.moment),
-            coordinator: None,
-            activations: Activations::default(),
-            slice: Slice::FULL,
             requests: Requests::new(&options, &mut random, now.moment),
-            catch_up: CatchUp::new(settings, members),
-            snapshots: Snapshots::new(settings, random.f32()),
+            catch_up: CatchUp::new(&options.settings, disk.epochs.members()),
+            snapshots: Snapshots::new(&options.settings, random.f32()),
+            agents: Agents::new(
+                options,
+                disk.epochs,
+                disk.acceptor,
+                disk.learner,
+                clock,
+                &out,
+            ),
+            log: disk.log,
+            applier: disk.applier,
+            slice: Slice::FULL,
+            out,
             has_stopped: false,
             longest_turn: Duration::ZERO,
-            options,
-            random,
-            out,
-            epochs,
-            acceptor,
-            learner,
-            log,
-            applier,
         })
     }
 
@@ -120,7 +93,7 @@ impl Replica {
 
     /// Whether the host should apply another slot, having `spent` this long on that in this turn.
     pub fn may_apply(&self, spent: Duration) -> bool {
-        let is_little_waiting = || self.learner.is_little_waiting(&self.log);
+        let is_little_waiting = || self.agents.learner.is_little_waiting(&self.log);
         !self.has_stopped && self.log.has_next() && self.slice.has_room(spent, is_little_waiting)
     }
 
@@ -132,47 +105,27 @@ impl Replica {
 
     /// Whether a replica that was told to leave may stop.
     pub fn has_left(&self) -> bool {
-        self.election.has_left()
+        self.agents.election.has_left()
     }
 
     pub fn status(&self) -> ShardStatus {
-        let configuration = self.epochs.configuration();
-        let members = configuration.membership();
-        let mut status = ShardStatus {
-            coordinator: self.election.coordinator(),
-            decided: self.learner.decided(),
-            voter: self.election.is_voter(),
-            voters: members.voters.iter().collect(),
-            joiners: members.joiners.iter().collect(),
-            member: self.epochs.is_member(),
-            epoch: configuration.membership_changes(),
-            recovering: self.learner.progress(&self.log).lagging,
-            compacted: self.log.compacted(),
-            waiting_bytes: self.log.cursor().waiting().bytes,
-            missing: self.learner.missing(&self.log),
-            snapshots_installed: self.snapshots.installed(),
-            activations: self.activations.count,
-            last_activation: self.activations.took,
-            last_activation_lag: self.activations.lag,
-            longest_turn: self.longest_turn,
-            level: configuration.level,
-            max_level: self.options.max_level(),
-            ..ShardStatus::empty(self.options.shard)
-        };
+        let mut status = self.agents.status(&self.log);
         self.applier.report(&mut status);
         self.catch_up.report(&mut status);
+        status.snapshots_installed = self.snapshots.installed();
+        status.longest_turn = self.longest_turn;
         status
     }
 
     pub fn inspect(&self) -> Inspection {
         Inspection {
-            promised: self.acceptor.promised(),
-            followed: self.election.route().map(|route| route.round),
+            promised: self.agents.acceptor.promised(),
+            followed: self.agents.election.route().map(|route| route.round),
             applied: self.applier.applied(),
             cached_bytes: self.log.cached_bytes(),
             unsynced_bytes: self.log.journal().unsynced_bytes(),
             request_bytes: self.requests.bytes(),
-            queued_bytes: (self.coordinator.as_ref()).map_or(0, |it| it.0.queued_bytes()),
+            queued_bytes: self.agents.coordinator().map_or(0, |it| it.queued_bytes()),
         }
     }
 
@@ -188,157 +141,69 @@ impl Replica {
             let Some(message) = self.out.pop_own() else {
                 return Ok(());
             };
-            self.on_message(self.options.me, message)?;
+            self.on_message(self.out.me(), message)?;
         }
     }
 
     fn on_input(&mut self, input: Input) -> Result<(), StopReason> {
-        let Self {
-            election,
-            requests,
-            log,
-            out,
-            ..
-        } = self;
+        let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
+        let clients = self.requests.clients();
         match input {
-            Input::Connected(peer, max_level) => {
-                election.on_connect(peer, max_level);
-                self.epochs.send_barrier(NodeSet::of(peer), out);
-                if let Some((coordinator, _)) = &self.coordinator {
-                    coordinator.repeat_requests(NodeSet::of(peer), log, out);
-                }
-            }
+            Input::Connected(peer, max_level) => agents.on_connect(peer, max_level, log, out),
             Input::Message(from, message) => self.on_message(from, message)?,
-            Input::Disconnected(peer) => election.peers_mut().on_disconnect(peer),
-            Input::ClientConnected(client, access) => {
-                requests.clients().on_connect(client, access, election, out)
-            }
+            Input::Disconnected(peer) => agents.election.peers_mut().on_disconnect(peer),
+            Input::ClientConnected(id, access) => clients.add(id, access, &agents.election, out),
             Input::Request(client, request) => self.on_request(client, request),
-            Input::Congested(client) => requests.clients().on_congested(client),
-            Input::Relieved(client) => requests.clients().on_relieved(client),
+            Input::Congested(client) => clients.on_congested(client),
+            Input::Relieved(client) => clients.on_relieved(client),
             Input::ClientGone(client) => {
-                requests.clients().on_gone(client);
-                self.takeovers.on_gone(client);
+                clients.on_gone(client);
+                agents.takeovers.on_gone(client);
             }
             Input::Durable(position) => log.journal_mut().on_durable(position),
             Input::Report(report) => self.on_report(report)?,
-            Input::Stand => self.stand(StandReason::Preferred),
-            Input::Leave => election.leave(),
+            Input::Stand => agents.stand(StandReason::Preferred, log, out),
+            Input::Leave => agents.election.leave(),
             Input::TurnTook(time) => self.longest_turn = self.longest_turn.max(time),
             Input::Dispatch => self.dispatch()?,
-            Input::Apply => {
-                if let Some((slot, batch)) = log.pop_next() {
-                    self.slice.on_applied(batch.bytes());
-                    out.push(Effect::Applied(slot, batch.clone()));
-                    let done = |id, outcome| requests.on_outcome(id, outcome, out);
-                    self.applier.apply(slot, &batch, done)?;
-                }
-            }
+            Input::Apply => self.apply()?,
             Input::Serve => self.serve(),
         }
         Ok(())
     }
 
     fn on_message(&mut self, from: NodeId, message: Message) -> Result<(), StopReason> {
-        self.election.peers_mut().on_traffic(from, self.out.now());
-        if !(self.epochs).admits(from, &message, &mut self.election, &mut self.out) {
+        let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
+        if !agents.admit(from, &message, out) {
             return Ok(());
         }
-        let round = message.round();
-        round.inspect(|&round| self.on_round(round));
-        let Self {
-            acceptor,
-            learner,
-            election,
-            epochs,
-            log,
-            out,
-            ..
-        } = self;
-        // Answers count only in their own round. Requests name none.
-        let own = (self.coordinator.as_mut())
-            .filter(|it| round.is_none_or(|round| round == it.0.round()));
-        match (message, own) {
-            (Message::Heartbeat(heartbeat), _) => {
-                self.clock.on_peer(from, heartbeat.wall_clock, out.now());
-                if election.on_heartbeat(from, &heartbeat, out) {
-                    learner.on_mark(heartbeat.mark, log, out);
-                    learner.note_decided(heartbeat.progress.decided);
-                }
+        match message {
+            Message::Index { epoch, ask, index } => {
+                (self.requests.reads()).on_index(epoch, ask, index, agents.epochs.members(), out)
             }
-            (Message::Activate(round), _) => acceptor.on_activate(from, round, learner, log, out),
-            (Message::Activated(reply), Some((coordinator, _))) => {
-                coordinator.on_activated(from, reply, learner, log, out);
-                coordinator.validate(&mut self.activations, learner, log, out);
-            }
-            (Message::Prepare(prepare), _) => {
-                acceptor.on_prepare(from, &prepare, learner, log, out)
-            }
-            (Message::Prepared { decided, votes, .. }, own) => {
-                learner.note_decided(decided);
-                if let Some((coordinator, _)) = own {
-                    coordinator.on_prepared(from, decided, votes, learner, log, out);
-                }
-            }
-            (Message::Accept(accept), _) => {
-                let (time, bytes) = (entry::unpack(&accept.batch).0, accept.batch.bytes());
-                learner.on_mark(accept.mark, log, out);
-                if acceptor.on_accept(from, accept, learner, log, out) {
-                    self.clock.on_batch(time, out.now());
-                    self.slice.on_vote(bytes);
-                }
-            }
-            (Message::Accepted { slot, .. }, Some((coordinator, _))) => {
-                coordinator.on_accepted(from, slot, learner, log, out)
-            }
-            (Message::Commit(mark), _) => learner.on_mark(mark, log, out),
-
-            (Message::Forward { entries, .. }, Some(own)) => own.0.on_forward(from, entries),
-            (Message::Forward { hop, entries }, None) => {
-                election.relay(hop, |hop| Message::Forward { hop, entries }, out)
-            }
-            (Message::AskIndex { ask, .. }, Some(own)) => own.0.on_ask_index(from, ask),
-            (Message::AskIndex { hop, ask }, None) => {
-                election.relay(hop, |hop| Message::AskIndex { hop, ask }, out)
-            }
-            (Message::Confirm { round, probe }, _) => acceptor.on_confirm(from, round, probe, out),
-            (Message::Confirmed { probe, .. }, Some(own)) => own.0.on_confirmed(from, probe, out),
-            (Message::Index { epoch, ask, index }, _) => {
-                (self.requests.reads()).on_index(epoch, ask, index, epochs.members(), out)
-            }
-
-            (Message::Fetch(span), _) => donor::on_fetch(from, span, epochs, log, out),
-            (Message::Fetched(holdings), _) => {
-                self.catch_up.on_fetched(from, holdings, learner, log, out)
-            }
-
-            (Message::Hold(mark), _) => {
-                learner.on_mark(mark, log, out);
-                acceptor.on_hold(from, mark, log, out);
-            }
-            (Message::Held(mark), Some((coordinator, reconfiguration))) => {
-                reconfiguration.on_held(from, mark, coordinator, election, out)
+            Message::Fetch(span) => donor::on_fetch(from, span, &agents.epochs, log, out),
+            Message::Fetched(held) => {
+                (self.catch_up).on_fetched(from, held, &mut agents.learner, log, out)
             }
             // The next heartbeat brings the latest again.
-            (Message::Barrier(_), _) if log.is_backed_up() && from != out.me() => {}
-            (Message::Barrier(barrier), _) => self.on_barrier(&barrier)?,
-            (Message::Behind, _) => epochs.send_barrier(NodeSet::of(from), out),
+            Message::Barrier(_) if log.is_backed_up() && from != out.me() => {}
+            Message::Barrier(barrier) => self.on_barrier(&barrier)?,
+            message => (self.slice).on_vote(agents.on_message(from, message, log, out)),
+        }
+        Ok(())
+    }
 
-            (Message::Refused { .. }, _)
-            | (Message::Activated(_) | Message::Accepted { .. }, None)
-            | (Message::Confirmed { .. } | Message::Held(_), None) => {}
+    fn on_barrier(&mut self, barrier: &Batch) -> Result<(), StopReason> {
+        if (self.agents).on_barrier(barrier, &mut self.log, &mut self.out)? {
+            self.catch_up.on_epoch(self.agents.epochs.members());
+            self.requests.reads().on_epoch(self.out.now());
         }
         Ok(())
     }
 
     fn on_request(&mut self, client: ClientId, request: Request) {
-        let Self {
-            requests,
-            election,
-            out,
-            ..
-        } = self;
-        match (requests.clients().access(client), request) {
+        let (agents, out) = (&mut self.agents, &mut self.out);
+        match (self.requests.clients().access(client), request) {
             (Some(Access::Admin(level)), request @ (Request::Status | Request::SetBudget(_))) => {
                 if let Request::SetBudget(budget) = request {
                     self.catch_up.set_budget(budget, out);
@@ -346,44 +211,29 @@ impl Replica {
                 let status = Response::status(self.status(), level);
                 self.out.respond(client, status);
             }
-            (Some(Access::Admin(level)), Request::TakeOver) => {
-                self.takeovers.on_request(client, level)
-            }
-            (Some(Access::Admin(_)), Request::Change(change)) => match &mut self.coordinator {
-                Some((own, changes)) => changes.on_change(client, &change, own, election, out),
-                None => out.respond(client, Response::Verdict(Verdict::NotCoordinator)),
-            },
-            (_, request) => {
-                requests.on_request(client, request, &self.applier, election, &self.clock, out)
-            }
+            (Some(Access::Admin(level)), Request::TakeOver) => agents.takeovers.add(client, level),
+            (Some(Access::Admin(_)), Request::Change(it)) => agents.on_change(client, &it, out),
+            (_, request) => (self.requests).admit(client, request, &self.applier, agents, out),
         }
     }
 
     fn on_report(&mut self, report: Report) -> Result<(), StopReason> {
-        let Self {
-            catch_up,
-            snapshots,
-            applier,
-            learner,
-            epochs,
-            log,
-            out,
-            ..
-        } = self;
+        let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
+        let (catch_up, snapshots) = (&mut self.catch_up, &mut self.snapshots);
         match report {
-            Report::Asked { by, ask } => donor::on_asked(by, ask, epochs, log, out),
+            Report::Asked { by, ask } => donor::on_asked(by, ask, &agents.epochs, log, out),
             Report::Fetched { from, holdings } => {
                 catch_up.count_transferred(holdings.bytes() as u64);
-                catch_up.on_fetched(from, holdings, learner, log, out);
+                catch_up.on_fetched(from, holdings, &mut agents.learner, log, out);
             }
             Report::Unanswered => catch_up.give_up(),
             Report::Loaded(batches) => catch_up.on_loaded(batches, log),
             Report::SnapshotWanted { at_least } => snapshots.want(at_least),
-            Report::SnapshotUnreadable => snapshots.want(applier.durable()),
+            Report::SnapshotUnreadable => snapshots.want(self.applier.durable()),
             Report::SnapshotWritten(None) => snapshots.on_failed(out.now()),
             Report::SnapshotWritten(Some(id)) => {
-                snapshots.on_written(id, applier, log, out);
-                log.checkpoint(self.acceptor.promised(), epochs.configuration(), out);
+                snapshots.on_written(id, &mut self.applier, log, out);
+                agents.checkpoint(log, out);
             }
             Report::SnapshotProgress { bytes, left } => catch_up.on_chunk(bytes, left),
             Report::SnapshotReceived { id, state } => self.on_snapshot(id, state)?,
@@ -396,154 +246,52 @@ impl Replica {
         self.applier.on_snapshot(id);
         if Snapshots::is_useful(id, &self.log) {
             state.barrier().map_or(Ok(()), |it| self.on_barrier(&it))?;
-            let Self {
-                applier,
-                learner,
-                log,
-                out,
-                ..
-            } = self;
-            (self.snapshots).install(id, &mut state, applier, learner, log, out);
-            log.checkpoint(self.acceptor.promised(), self.epochs.configuration(), out);
+            let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
+            self.applier.install(id.slot, &mut state);
+            agents.learner.note_decided(id.slot);
+            self.snapshots.on_installed(id, log, out);
+            agents.checkpoint(log, out);
             // Their writes may be in the slots skipped, where no reply is seen.
-            (self.requests).dismiss_all(LeaveReason::Lagging, &self.election, out);
+            (self.requests).dismiss_all(LeaveReason::Lagging, &agents.election, out);
         }
         self.catch_up.give_up();
         self.out.submit(Job::Discard(state));
         Ok(())
     }
 
-    /// `barrier` has been decided.
-    fn on_barrier(&mut self, barrier: &Batch) -> Result<(), StopReason> {
-        if let Some(next) = self.epochs.later(barrier)? {
-            self.step_down(StepDownReason::Reconfigured);
-            let Self {
-                acceptor,
-                learner,
-                log,
-                out,
-                ..
-            } = self;
-            self.epochs.adopt(next, acceptor, learner, log, out);
-            let members = self.epochs.members();
-            self.election.on_epoch(members);
-            self.clock.keep_only(members.all());
-            self.catch_up.on_epoch(members);
-            self.requests.reads().on_epoch(out.now());
-        }
-        Ok(())
-    }
-
-    /// Some node has started `round`.
-    fn on_round(&mut self, round: Round) {
-        self.election.on_round(round);
-        if (self.coordinator.as_ref()).is_some_and(|it| it.0.round() < round) {
-            self.step_down(StepDownReason::HigherRound);
-        }
-    }
-
-    fn stand(&mut self, reason: StandReason) {
-        let round = self.election.next_round(&mut self.random, self.out.now());
-        if self.election.is_voter() && !self.log.is_backed_up() {
-            self.on_round(round);
-            let Self {
-                options,
-                acceptor,
-                epochs,
-                log,
-                out,
-                ..
-            } = self;
-            let coordinator =
-                Coordinator::stand(round, epochs.members(), options, acceptor, log, out);
-            self.coordinator = Some((
-                coordinator,
-                Reconfiguration::new(epochs.configuration(), options),
-            ));
-            out.notice(Notice::Standing { round, reason });
-        }
-    }
-
-    fn step_down(&mut self, reason: StepDownReason) {
-        if let Some((coordinator, _)) = self.coordinator.take() {
-            coordinator.step_down(reason, &mut self.out);
-        }
-    }
-
-    fn review_election(&mut self) {
-        let role = self.coordinator.as_ref().map(|it| it.0.role());
-        let progress = self.learner.progress(&self.log);
-        (self.election).review(role, progress, &self.log, &mut self.out);
-    }
-
     fn dispatch(&mut self) -> Result<(), StopReason> {
-        self.out.clear_deadline();
-        self.election.peers_mut().expire(&mut self.out);
-        if !self.election.has_quorum() {
-            self.step_down(StepDownReason::NoQuorum);
-        } else if (self.coordinator.as_ref()).is_some_and(|it| it.0.is_overtaken(&self.learner)) {
-            self.step_down(StepDownReason::HigherRound);
+        let (agents, out) = (&mut self.agents, &mut self.out);
+        out.clear_deadline();
+        agents.elect(&mut self.log, out);
+        if agents.election.update_route() {
+            self.requests.on_route(out.now());
         }
-        self.review_election();
-        (self.takeovers).review_claim(&mut self.election, &mut self.random, &mut self.out);
-        if self.coordinator.is_none()
-            && let Some(reason) = self.election.reason_to_stand(&mut self.out)
-        {
-            self.stand(reason);
-            self.review_election();
-        }
-        let Self {
-            election,
-            requests,
-            out,
-            ..
-        } = self;
-        election.announce(self.learner.mark(), out);
-        if election.update_route() {
-            requests.on_route(out.now());
-        }
-        requests.dispatch(election, out);
+        self.requests.dispatch(&agents.election, out);
         self.deliver_own()?;
-
-        let Self {
-            election,
-            learner,
-            log,
-            out,
-            ..
-        } = self;
-        if let Some((coordinator, reconfiguration)) = &mut self.coordinator {
-            coordinator.validate(&mut self.activations, learner, log, out);
-            coordinator.repeat_if_due(log, out);
-            reconfiguration.pursue(coordinator, election, out);
-            if !reconfiguration.is_pausing() {
-                coordinator.propose_batches(&self.clock, log, out);
-            }
-            coordinator.serve_followers(out);
-        }
-        let coordinator = self.coordinator.as_ref().map(|it| &it.0);
-        self.takeovers.answer(election, coordinator, out);
+        self.agents.coordinate(&mut self.log, &mut self.out);
         self.deliver_own()?;
-        (self.acceptor).report_holding(&self.learner, &mut self.log, &mut self.out);
+        (self.agents.acceptor).report_holding(&self.agents.learner, &mut self.log, &mut self.out);
         Ok(())
+    }
+
+    fn apply(&mut self) -> Result<(), StopReason> {
+        let Some((slot, batch)) = self.log.pop_next() else {
+            return Ok(());
+        };
+        self.slice.on_applied(batch.bytes());
+        self.out.push(Effect::Applied(slot, batch.clone()));
+        let done = |id, outcome| self.requests.on_outcome(id, outcome, &mut self.out);
+        self.applier.apply(slot, &batch, done)
     }
 
     fn serve(&mut self) {
-        let Self {
-            applier,
-            learner,
-            election,
-            log,
-            out,
-            ..
-        } = self;
+        let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         self.slice.end(log.has_next());
-        self.requests.serve(applier, election, &self.clock, out);
-        let coordinator = self.coordinator.as_ref().map(|it| &it.0);
-        (self.catch_up).review(election, coordinator, learner, log, out);
-        self.snapshots.review(applier, log, out);
-        log.trim_cache(learner.decided());
-        if applier.tidy() == Tidying::Unfinished || log.has_next() {
+        self.requests.serve(&mut self.applier, agents, out);
+        self.catch_up.review(agents, log, out);
+        self.snapshots.review(&self.applier, log, out);
+        log.trim_cache(agents.learner.decided());
+        if self.applier.tidy() == Tidying::Unfinished || log.has_next() {
             out.wake_now();
         }
     }

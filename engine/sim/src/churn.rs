@@ -58,7 +58,7 @@ pub struct Churn {
 impl Churn {
     pub fn new(cluster: &mut Cluster) -> Self {
         cluster.operator.remount = Remount::Quorums;
-        cluster.wake_operator();
+        cluster.operate().wake();
         let world = &mut cluster.world;
         let mut founders: Vec<_> = world.shape.founders().iter().collect();
         world.random.shuffle(&mut founders);
@@ -88,20 +88,24 @@ impl Churn {
         match chosen {
             Move::Add => _ = add_any(cluster, patience),
             Move::Remove | Move::Replace if self.anchors.contains(victim) => {}
-            Move::Remove => _ = cluster.order(Change::Remove { id: victim }, patience),
+            Move::Remove => {
+                _ = cluster
+                    .operate()
+                    .order(Change::Remove { id: victim }, patience)
+            }
             Move::Replace => {
                 let disk = cluster.operator.format(victim);
                 // Otherwise the old disk runs on, and has a vote on its own replacement.
                 if cluster.world.percent(70) {
                     let downtime = cluster.world.up_to(ms(50));
-                    cluster.mount(disk, downtime);
+                    cluster.operate().mount(disk, downtime);
                 }
-                cluster.order(operator::replace(disk), patience);
+                cluster.operate().order(operator::replace(disk), patience);
             }
             Move::SwapDisk => {
                 let unmounted = &cluster.operator.unmounted;
-                if let Some(disk) = world.random.choice(unmounted) {
-                    cluster.mount(disk.id, Duration::ZERO);
+                if let Some(disk) = world.random.choice(unmounted).map(|it| it.id) {
+                    cluster.operate().mount(disk, Duration::ZERO);
                 }
             }
             Move::Resize => self.resize(cluster, victim),
@@ -129,7 +133,7 @@ impl Churn {
                 let candidates = voters.without(self.anchors);
                 let id = Some(victim).filter(|&id| candidates.contains(id));
                 let id = id.or(candidates.iter().next());
-                id.map(|id| cluster.order(Change::Remove { id }, FOREVER))
+                id.map(|id| cluster.operate().order(Change::Remove { id }, FOREVER))
             }
         };
     }
@@ -148,7 +152,7 @@ fn add_any(cluster: &mut Cluster, patience: Duration) -> Option<Order> {
     // Otherwise it is as if its address were mistyped.
     if world.percent(90) {
         let downtime = world.up_to(ms(30));
-        cluster.mount(disk, downtime);
+        cluster.operate().mount(disk, downtime);
     }
-    Some(cluster.order(operator::add(disk), patience))
+    Some(cluster.operate().order(operator::add(disk), patience))
 }

@@ -12,9 +12,6 @@ use baton_client::{ClientError, Outcome};
 use baton_core::Input;
 use baton_core::protocol::{Access, ClientId, Response};
 
-/// No run of commands is longer, in bytes.
-pub const MOST_RUN_BYTES: usize = 1000;
-
 /// How a request ended. A write's reading is that after its last command.
 pub type Ending = Result<Reading, ClientError>;
 

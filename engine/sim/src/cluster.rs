@@ -11,20 +11,17 @@ use super::disk::{Disk, DiskId};
 use super::machine::{self, Reading};
 use super::network::Network;
 use super::node::{Node, Stop, TICK};
-use super::operator::Operator;
+use super::operator::{Operating, Operator};
 use super::shape::{Build, Shape};
-use super::world::{Event, World};
+use super::world::{ADMINS, Event, World};
 use super::{FOREVER, ms};
 use baton_client::ShardStatus;
 use baton_client::internal::Options;
-use baton_core::protocol::{Access, ClientId, Request, Response, Run};
+use baton_core::protocol::{Access, Request, Response, Run};
 use baton_core::{Input, Level};
 
 /// How long anything may take that must happen.
 const PATIENCE: Duration = Duration::from_secs(20);
-
-/// Administrators' connections are numbered from here.
-const ADMINS: u64 = 1 << 63;
 
 pub struct Cluster {
     pub world: World,
@@ -32,7 +29,6 @@ pub struct Cluster {
     pub clients: Vec<Client>,
     pub operator: Operator,
     pub admin_responses: Vec<Response>,
-    admins: u64,
 }
 
 impl Cluster {
@@ -61,7 +57,6 @@ impl Cluster {
             clients: Vec::new(),
             operator: Operator::default(),
             admin_responses: Vec::new(),
-            admins: ADMINS,
         }
     }
 
@@ -167,7 +162,9 @@ impl Cluster {
                 nodes[index(id)].on_local(world, local);
             }
             Event::Local(..) => {}
-            Event::Response(from, Some(Response::Verdict(it))) => self.on_verdict(from, it),
+            Event::Response(from, Some(Response::Verdict(it))) => {
+                self.operate().on_verdict(from, it)
+            }
             Event::Response(from, response) if from.0 >= ADMINS => {
                 let is_superseded = matches!(response, Some(Response::Superseded { .. }));
                 (world.coverage).add(Seen::TransfersSuperseded, is_superseded.into());
@@ -178,7 +175,7 @@ impl Cluster {
                 self.clients[client::owner(from)].on_response(world, from, response);
             }
             Event::WakeClient(client) => self.clients[client].on_wake(world),
-            Event::WakeOperator => self.on_operator_wake(),
+            Event::WakeOperator => self.operate().on_wake(),
         }
         let (world, nodes) = (&mut self.world, &mut self.nodes);
         if let Some(id) = world.crashing.take() {
@@ -200,13 +197,17 @@ impl Cluster {
         self.handle(Event::Arrival(NodeId::new(id), input.into()));
     }
 
-    pub fn new_admin(&mut self) -> ClientId {
-        self.admins += 1;
-        ClientId(self.admins)
+    pub fn operate(&mut self) -> Operating<'_> {
+        let (operator, world, nodes) = (&mut self.operator, &mut self.world, &mut self.nodes[..]);
+        Operating {
+            operator,
+            world,
+            nodes,
+        }
     }
 
     pub fn take_over(&mut self, id: u16) {
-        let (admin, life) = (self.new_admin(), self.node(id).machine.life);
+        let (admin, life) = (self.world.new_admin(), self.node(id).machine.life);
         (self.world.checks.transfers).on_asked(admin, NodeId::new(id), life, self.world.now);
         self.input(
             id,

@@ -1,21 +1,25 @@
 //! The world as a replica sees it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use baton_codec::Wire;
 use baton_core::protocol::{Configuration, Hop, Message, Record};
-use baton_core::{Effect, Epoch, Input, Moment, NodeSet, Notice, Now, Position, Report, Timestamp};
+use baton_core::{
+    Effect, Epoch, Input, Moment, NodeSet, Notice, Now, Position, Report, SnapshotId, Timestamp,
+};
 use baton_tuning::NodeId;
 
 use super::checks::membership::{members, opened_by};
 use super::coverage::Seen;
-use super::disk::Disk;
-use super::recovery::{RecoveryCore, Task};
-use super::world::{CrashPoint, Event, Local, World};
+use super::disk::{Disk, SnapshotFile};
+use super::world::{CrashPoint, Event, Local, Task, World};
 
 /// What a right wall clock shows when a run begins, in milliseconds.
 pub const START_MILLIS: u64 = 1_800_000_000_000;
+
+/// A core with this much to do loses messages, as a full socket would.
+const MOST_TASKS: usize = 64;
 
 /// A node without its replica and its transfers.
 #[derive(Debug)]
@@ -48,6 +52,13 @@ pub struct Volatile {
     pub reports: VecDeque<Report>,
 }
 
+#[derive(Debug, Default)]
+pub struct RecoveryCore {
+    pub tasks: VecDeque<Task>,
+    pub outgoing: BTreeMap<NodeId, SnapshotFile>,
+    pub incoming: Option<(SnapshotId, Vec<u8>)>,
+}
+
 /// It carries out a replica's effects, and is the [`TransferIo`](baton_core::TransferIo).
 pub struct Io<'a> {
     pub world: &'a mut World,
@@ -63,6 +74,17 @@ impl Io<'_> {
         let delay = self.world.about(usual);
         let event = Event::Local(self.machine.id, self.machine.life, local);
         self.world.schedule(delay, event);
+    }
+
+    pub fn send_to_core(&mut self, task: Task) {
+        let tasks = &mut self.machine.volatile.core.tasks;
+        if tasks.len() >= MOST_TASKS && matches!(task, Task::TransferMessage(..)) {
+            return;
+        }
+        tasks.push_back(task);
+        if tasks.len() == 1 {
+            self.later(self.world.shape.latency, Local::RecoveryCore);
+        }
     }
 
     pub fn take_turn_soon(&mut self) {

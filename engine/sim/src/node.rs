@@ -14,9 +14,8 @@ use super::coverage::Seen;
 use super::disk::Disk;
 use super::host::{Io, Machine, Volatile};
 use super::machine::Chain;
-use super::recovery::Task;
 use super::shape::Build;
-use super::world::{Arrival, Event, Local, World};
+use super::world::{Arrival, Event, Local, Task, World};
 use super::{FOREVER, ms, us};
 
 /// How often a machine looks whether a fault has ended, and runs its recovery core. The replica

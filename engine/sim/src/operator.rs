@@ -7,11 +7,10 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use super::checks::membership::{has_quorum, members, voters};
-use super::cluster::Cluster;
 use super::coverage::Seen;
 use super::disk::{Disk, DiskId};
-use super::node::Stop;
-use super::world::Event;
+use super::node::{Node, Stop};
+use super::world::{Event, World};
 use super::{FOREVER, ms};
 use baton_core::protocol::{Access, Change, ClientId, Request, Verdict};
 use baton_core::{Epoch, NodeSet};
@@ -94,7 +93,18 @@ pub fn replace(disk: DiskId) -> Change {
     }
 }
 
-impl Cluster {
+/// The operator, with the machines at hand.
+pub struct Operating<'a> {
+    pub operator: &'a mut Operator,
+    pub world: &'a mut World,
+    pub nodes: &'a mut [Node],
+}
+
+impl Operating<'_> {
+    fn node(&mut self, id: NodeId) -> &mut Node {
+        &mut self.nodes[usize::from(id.get()) - 1]
+    }
+
     /// Asks for `change` until the verdict is final, or for `patience` at most.
     pub fn order(&mut self, change: Change, patience: Duration) -> Order {
         trace!(self.world, "the operator orders {change:?}");
@@ -107,17 +117,17 @@ impl Cluster {
             epoch: self.world.checks.epochs.latest().epoch,
             status: Status::Asking { until },
         });
-        self.wake_operator();
+        self.wake();
         Order(self.operator.orders.len() - 1)
     }
 
-    pub fn wake_operator(&mut self) {
+    pub fn wake(&mut self) {
         if !std::mem::replace(&mut self.operator.is_awake, true) {
             self.world.schedule(Duration::ZERO, Event::WakeOperator);
         }
     }
 
-    pub fn on_operator_wake(&mut self) {
+    pub fn on_wake(&mut self) {
         let delay = self.world.about(ASK_EVERY);
         self.world.schedule(delay, Event::WakeOperator);
         for index in 0..self.operator.orders.len() {
@@ -138,17 +148,14 @@ impl Cluster {
     /// Asks each node that takes itself for the coordinator.
     fn ask(&mut self, order: Order) {
         for id in self.world.shape.ids() {
-            let round = self
-                .node(id.get())
-                .replica()
-                .and_then(|it| it.inspect().followed);
+            let round = self.node(id).replica().and_then(|it| it.inspect().followed);
             if round.is_some_and(|round| round.coordinator == id) {
                 let (call, change) = (
-                    self.new_admin(),
+                    self.world.new_admin(),
                     self.operator.orders[order.0].change.clone(),
                 );
                 self.operator.calls.insert(call, (id, order));
-                let world = &mut self.world;
+                let world = &mut *self.world;
                 world.send_from_client(
                     id,
                     Input::ClientConnected(call, Access::Admin(Level::LATEST)),
@@ -187,7 +194,7 @@ impl Cluster {
         }
     }
 
-    pub fn is_mounted(&self, disk: DiskId) -> bool {
+    fn is_mounted(&self, disk: DiskId) -> bool {
         self.nodes[usize::from(disk.node.get()) - 1].machine.disk.id == disk
     }
 
@@ -198,14 +205,14 @@ impl Cluster {
             return;
         };
         trace!(self.world, "the operator mounts {disk}");
-        self.stop(disk.node.get(), Stop::PowerLoss, downtime);
         let node = &mut self.nodes[usize::from(disk.node.get()) - 1];
+        node.stop(self.world, Stop::PowerLoss, downtime);
         std::mem::swap(&mut node.machine.disk, &mut self.operator.unmounted[place]);
         node.down_until = self.world.now + downtime;
     }
 
     pub fn destroy_retired_disks(&mut self, node: NodeId) {
-        let mounted = self.node(node.get()).machine.disk.id;
+        let mounted = self.node(node).machine.disk.id;
         if self.world.checks.epochs.is_retired(mounted) {
             let mut members = members(self.world.checks.epochs.in_force());
             let successor = members.find(|disk| disk.node == node);
@@ -218,7 +225,7 @@ impl Cluster {
                 }
             }
         }
-        let world = &mut self.world;
+        let world = &mut *self.world;
         let is_doomed =
             |disk: &mut Disk| disk.id.node == node && world.checks.epochs.is_retired(disk.id);
         let destroyed = self.operator.unmounted.extract_if(.., is_doomed).count();

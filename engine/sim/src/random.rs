@@ -188,7 +188,8 @@ fn promote_all(cluster: &mut Cluster) {
     cluster.run_until("the promotion of every joiner", |cluster| {
         let configuration = cluster.world.checks.epochs.latest();
         configuration.membership().joiners.is_empty()
-            && voters(configuration).all(|it| cluster.is_mounted(it))
+            && voters(configuration)
+                .all(|it| cluster.nodes.iter().any(|node| node.machine.disk.id == it))
     });
     cluster.converge();
 }

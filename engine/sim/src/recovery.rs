@@ -1,7 +1,5 @@
 //! The recovery core: the world as its transfers see it.
 
-use std::collections::{BTreeMap, VecDeque};
-
 use baton_codec::Blob;
 use baton_core::Position;
 use baton_tuning::{NodeId, ShardId};
@@ -9,43 +7,14 @@ use baton_tuning::{NodeId, ShardId};
 use super::coverage::Seen;
 use super::disk::SnapshotFile;
 use super::host::Io;
-use super::world::{Arrival, CrashPoint, Local};
+use super::world::{Arrival, CrashPoint, Local, Task};
 use baton_core::Slot;
 use baton_core::protocol::TransferMessage;
 use baton_core::{
-    Batch, FrozenState, Job, Moment, Report, SnapshotId, State, TransferIo, Transfers, Unreadable,
+    Batch, FrozenState, Moment, Report, SnapshotId, State, TransferIo, Transfers, Unreadable,
 };
 
-/// A core with this much to do loses messages, as a full socket would.
-const MOST_TASKS: usize = 64;
-
-#[derive(Debug)]
-pub enum Task {
-    Job(Job),
-    TransferMessage(NodeId, TransferMessage),
-    FinishWriting(Slot, Box<FrozenState>),
-    FinishRestoring(SnapshotFile),
-}
-
-#[derive(Debug, Default)]
-pub struct RecoveryCore {
-    tasks: VecDeque<Task>,
-    outgoing: BTreeMap<NodeId, SnapshotFile>,
-    incoming: Option<(SnapshotId, Vec<u8>)>,
-}
-
 impl Io<'_> {
-    pub fn send_to_core(&mut self, task: Task) {
-        let tasks = &mut self.machine.volatile.core.tasks;
-        if tasks.len() >= MOST_TASKS && matches!(task, Task::TransferMessage(..)) {
-            return;
-        }
-        tasks.push_back(task);
-        if tasks.len() == 1 {
-            self.later(self.world.shape.latency, Local::RecoveryCore);
-        }
-    }
-
     pub fn run_core(&mut self, transfers: &mut Transfers) {
         if self.world.now < self.machine.core_stopped_until {
             return;

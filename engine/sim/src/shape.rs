@@ -9,6 +9,9 @@ use fastrand::Rng;
 use super::{ms, us};
 use baton_core::{Level, NodeSet, SessionLimits};
 
+/// No run of commands is longer, in bytes.
+pub const MOST_RUN_BYTES: usize = 1000;
+
 /// What a small slot weighs on disk.
 pub const SLOT_BYTES: u64 = 4096;
 

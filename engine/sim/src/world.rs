@@ -8,16 +8,18 @@ use baton_tuning::NodeId;
 
 use super::checks::Checks;
 use super::coverage::{Coverage, Seen};
-use super::disk::DiskId;
+use super::disk::{DiskId, SnapshotFile};
 use super::network::Network;
-use super::recovery::Task;
 use super::shape::{Build, Shape};
-use super::us;
+use super::{ms, us};
 use baton_core::protocol::{ClientId, Response, StopReason, TransferMessage};
-use baton_core::{Input, Level, Notice, Position};
+use baton_core::{FrozenState, Input, Job, Level, Notice, Position, Slot};
 
 /// The same for all, which keeps each client's connection in order.
 const CLIENT_LATENCY: Duration = us(100);
+
+/// Administrators' connections are numbered from here.
+pub const ADMINS: u64 = 1 << 63;
 
 #[derive(Debug)]
 pub enum Event {
@@ -54,6 +56,15 @@ pub enum Local {
     RecoveryCore,
     Synced { records: usize },
     Task(Box<Task>),
+}
+
+/// Work for a recovery core.
+#[derive(Debug)]
+pub enum Task {
+    Job(Job),
+    TransferMessage(NodeId, TransferMessage),
+    FinishWriting(Slot, Box<FrozenState>),
+    FinishRestoring(SnapshotFile),
 }
 
 struct Scheduled {
@@ -118,6 +129,7 @@ pub struct World {
     pub fingerprint: u64,
     queue: BinaryHeap<Scheduled>,
     scheduled: u64,
+    admins: u64,
 }
 
 impl World {
@@ -137,6 +149,7 @@ impl World {
             fingerprint: 0,
             queue: BinaryHeap::new(),
             scheduled: 0,
+            admins: ADMINS,
             shape,
         }
     }
@@ -174,6 +187,21 @@ impl World {
         }
     }
 
+    pub fn transmit(&mut self, from: NodeId, to: NodeId, packet: impl Fn() -> Arrival) {
+        let packet_faults = self.network.packet_faults;
+        if self.network.is_cut(from, to, self.now) || self.percent(packet_faults.lost) {
+            return self.coverage.count(Seen::PacketsLost);
+        }
+        for _ in 0..=u8::from(self.percent(packet_faults.repeated)) {
+            let mut delay = self.about(self.shape.latency);
+            if self.percent(packet_faults.delayed) {
+                let most = ms(1 << self.random.u8(1..10));
+                delay += self.up_to(most);
+            }
+            self.schedule(delay, Event::Arrival(to, packet()));
+        }
+    }
+
     /// Opens the connections of `node`, if it runs.
     pub fn connect(&mut self, node: NodeId) {
         let mut peers = self.running.clone();
@@ -195,6 +223,11 @@ impl World {
         (self.checks.levels).on_stop(disk, reason, self.checks.epochs.latest());
         self.coverage.count(Seen::OutdatedBuildsStopped);
         *self.shape.build(disk.node) = Build::Latest;
+    }
+
+    pub fn new_admin(&mut self) -> ClientId {
+        self.admins += 1;
+        ClientId(self.admins)
     }
 
     pub fn percent(&mut self, chance: u8) -> bool {

@@ -1,6 +1,8 @@
 //! The seam between the log and the state machine.
 
-use super::{FrozenState, Outcome, State, Tidying};
+use super::machine::Tidying;
+use super::sessions::Outcome;
+use super::state::{FrozenState, State};
 use crate::protocol::entry::RequestId;
 use crate::protocol::{Items, Run, ShardStatus, StopReason};
 use crate::types::{Batch, Slot, SnapshotId, Timestamp};

@@ -7,8 +7,8 @@ use std::io::{self, Read, Write};
 use baton_codec::Frame;
 use rkyv::{Archive, Deserialize, Serialize};
 
+use super::machine::{Context, Snapshot, StateMachine, Tidying};
 use super::sessions::{Outcome, SessionLimits, Sessions};
-use super::{Context, Snapshot, StateMachine, Tidying};
 use crate::protocol::entry::{self, Action, RequestId};
 use crate::protocol::{
     Configuration, Items, MAX_REPLY_BYTES, Response, Run, RunBuilder, StopReason,

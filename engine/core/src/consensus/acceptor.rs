@@ -2,7 +2,7 @@
 
 use baton_tuning::NodeId;
 
-use super::{Learner, activation};
+use super::{activation, learner::Learner};
 use crate::effects::Outbox;
 use crate::log::Log;
 use crate::protocol::{Accept, Message, Prepare, Probe, Record};

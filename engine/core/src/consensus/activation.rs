@@ -7,7 +7,7 @@
 
 use baton_tuning::NodeId;
 
-use super::Learner;
+use super::learner::Learner;
 use crate::effects::Regions;
 use crate::log::Log;
 use crate::protocol::Activated;

@@ -10,7 +10,7 @@ use super::activation::Activation;
 use super::confirmation::Confirmations;
 use super::proposals::Proposals;
 use super::queue::Queue;
-use super::{Acceptor, Clock, Learner, acceptor};
+use super::{acceptor, acceptor::Acceptor, clock::Clock, learner::Learner};
 use crate::effects::{Notice, Outbox, Regions, Retry, StepDownReason};
 use crate::log::Log;
 use crate::options::Options;

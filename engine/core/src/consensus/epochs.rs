@@ -14,7 +14,7 @@
 
 use baton_tuning::NodeId;
 
-use super::{Acceptor, Election, Learner};
+use super::{acceptor::Acceptor, election::Election, learner::Learner};
 use crate::effects::{Effect, Job, Notice, Outbox};
 use crate::log::Log;
 use crate::options::Options;

@@ -3,9 +3,11 @@
 //! In the paper's order: [`acceptor`] promises and votes, [`learner`] finds out what has won,
 //! [`activation`] makes a [`coordinator`], which runs both phases in [`proposals`], and
 //! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members.
+//! [`agents`] routes the messages between them.
 
 mod acceptor;
 mod activation;
+mod agents;
 mod clock;
 mod confirmation;
 mod coordinator;
@@ -21,11 +23,9 @@ mod takeover;
 mod tally;
 
 pub(crate) use acceptor::Acceptor;
+pub(crate) use agents::Agents;
 pub(crate) use clock::Clock;
-pub(crate) use coordinator::{Activations, Coordinator};
 pub(crate) use election::Election;
 pub(crate) use epochs::Epochs;
 pub(crate) use learner::Learner;
-pub(crate) use reconfiguration::Reconfiguration;
-pub(crate) use takeover::Takeovers;
 pub(crate) use tally::Tally;

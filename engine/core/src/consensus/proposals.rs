@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use baton_tuning::{Batching, NodeId};
 
-use super::Tally;
+use super::tally::Tally;
 use crate::effects::Regions;
 use crate::protocol::{Accept, Prepare};
 use crate::types::{Batch, Holdings, Mark, Membership, NodeSet, Round, Slot, Span};

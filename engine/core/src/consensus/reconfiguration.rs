@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use super::{Coordinator, Election};
+use super::{coordinator::Coordinator, election::Election};
 use crate::effects::Outbox;
 use crate::options::Options;
 use crate::protocol::{

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use baton_tuning::Detector;
 
-use super::{Coordinator, Election};
+use super::election::Election;
 use crate::effects::Outbox;
 use crate::protocol::{Claim, ClientId, Fitness, LeaveReason, Response};
 use crate::types::Level;
@@ -44,7 +44,7 @@ impl Takeovers {
         }
     }
 
-    pub fn on_request(&mut self, admin: ClientId, level: Level) {
+    pub fn add(&mut self, admin: ClientId, level: Level) {
         self.waiting.insert(admin, level);
         self.claim = None;
     }
@@ -86,12 +86,7 @@ impl Takeovers {
     }
 
     /// Ends the requests once this node serves, or cannot.
-    pub fn answer(
-        &mut self,
-        election: &Election,
-        coordinator: Option<&Coordinator>,
-        out: &mut Outbox,
-    ) {
+    pub fn answer(&mut self, election: &Election, is_serving: bool, out: &mut Outbox) {
         if self.waiting.is_empty() {
             return;
         }
@@ -104,7 +99,7 @@ impl Takeovers {
             leave(LeaveReason::NoQuorum)
         } else if !state.eligible {
             leave(LeaveReason::Unfit)
-        } else if coordinator.is_some_and(|it| it.serving().is_some()) {
+        } else if is_serving {
             Response::Coordinating
         } else {
             return;

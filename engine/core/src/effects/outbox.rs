@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use super::{Job, Notice};
+use super::{job::Job, notice::Notice};
 use crate::protocol::{ClientId, Configuration, Message, Record, Response, StopReason};
 use crate::types::{Batch, Moment, NodeSet, Now, Position, Slot, Timestamp};
 

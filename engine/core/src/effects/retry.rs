@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Outbox;
+use super::outbox::Outbox;
 use crate::types::Moment;
 
 /// It waits longer each time, so that repeats do not bury a peer that is merely slow.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::RangeBounds;
 
-use super::RecordId;
+use super::journal::RecordId;
 use crate::types::Slot;
 
 /// What a record costs on disk beyond its batch, at worst: a sync never shares

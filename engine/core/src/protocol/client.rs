@@ -9,7 +9,9 @@ use baton_codec::Blob;
 use baton_tuning::{Budget, NodeId};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Change, MAX_RUN_BYTES, Run, ShardStatus, Verdict};
+use super::configuration::{Change, Verdict};
+use super::run::{MAX_RUN_BYTES, Run};
+use super::status::ShardStatus;
 use crate::types::{Level, number};
 
 /// The largest frame that a client may send.
@@ -170,4 +172,34 @@ pub enum LeaveReason {
     Unfit,
     /// The request was malformed, over a limit, or not for this kind of client.
     BadRequest,
+}
+
+#[cfg(test)]
+mod tests {
+    use baton_tuning::ShardId;
+
+    use super::*;
+
+    #[test]
+    fn a_status_loses_only_the_fields_that_one_side_does_not_know() {
+        let mut known = ShardStatus::empty(ShardId::new(3));
+        known.commands = 7;
+        let mut status = known.clone();
+        status.level = Level::SECOND;
+        let over_the_wire = |level| {
+            let frame = baton_codec::encode(&Response::status(status.clone(), level));
+            baton_codec::decode::<Response>(&frame)
+                .unwrap()
+                .into_status()
+        };
+        assert_eq!(over_the_wire(Level::SECOND), Some(status.clone()));
+        assert_eq!(over_the_wire(Level::FIRST), Some(known.clone()));
+
+        let json = serde_json::to_string(&status).unwrap();
+        let other = json.replace("\"level\"", "\"added_later\"").into_bytes();
+        assert_eq!(
+            Response::StatusJson(other.into()).into_status(),
+            Some(known)
+        );
+    }
 }

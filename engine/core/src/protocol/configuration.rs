@@ -6,7 +6,7 @@ use bytes::Buf;
 use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::StopReason;
+use super::stop::StopReason;
 use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot};
 
 /// The most nodes in a shard, joiners included.

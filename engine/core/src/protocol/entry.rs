@@ -4,7 +4,8 @@
 use bytes::{Buf, BufMut};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Items, Run, Sequence, SessionId};
+use super::client::{Sequence, SessionId};
+use super::run::{Items, Run};
 use crate::types::{Batch, Timestamp, number};
 
 number! {

@@ -3,7 +3,7 @@
 use baton_tuning::NodeId;
 use bytes::{Buf, BufMut};
 
-use super::Accept;
+use super::peer::Accept;
 use crate::types::{Batch, Epoch, Level, Mark, Round, Slot};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@
 use baton_tuning::{Budget, NodeId, Settings};
 
 use super::values::{Enough, Values};
-use crate::consensus::{Coordinator, Election, Learner};
+use crate::consensus::{Agents, Election, Learner};
 use crate::effects::{Job, Notice, Outbox, Waiver, Want};
 use crate::log::Log;
 use crate::protocol::{Message, Pace, Progress, ShardStatus};
@@ -134,14 +134,8 @@ impl CatchUp {
     }
 
     /// Asks for whatever the log lacks next, from its own disk or from peers.
-    pub fn review(
-        &mut self,
-        election: &Election,
-        coordinator: Option<&Coordinator>,
-        learner: &mut Learner,
-        log: &mut Log,
-        out: &mut Outbox,
-    ) {
+    pub fn review(&mut self, agents: &mut Agents, log: &mut Log, out: &mut Outbox) {
+        let (learner, election) = (&mut agents.learner, &agents.election);
         self.note_lag(learner.progress(log), out);
         if !self.is_loading && learner.lag(log) > 0 {
             let records = log.unloaded();
@@ -168,7 +162,7 @@ impl CatchUp {
         let pace = if lacks_little {
             Pace::Free
         } else {
-            self.pace(election, coordinator, log, out)
+            self.pace(agents, log, out)
         };
         match self.asking {
             Some(Asking::Urgently {
@@ -290,15 +284,12 @@ impl CatchUp {
     }
 
     /// How fast a long recovery may go.
-    fn pace(
-        &mut self,
-        election: &Election,
-        coordinator: Option<&Coordinator>,
-        log: &Log,
-        out: &mut Outbox,
-    ) -> Pace {
-        let (peers, cap) = (election.peers(), self.settings.recovery.waiting_log_bytes);
-        let waiver = if coordinator.is_some_and(Coordinator::is_recovering) {
+    fn pace(&mut self, agents: &Agents, log: &Log, out: &mut Outbox) -> Pace {
+        let (peers, cap) = (
+            agents.election.peers(),
+            self.settings.recovery.waiting_log_bytes,
+        );
+        let waiver = if agents.coordinator().is_some_and(|it| it.is_recovering()) {
             Some(Waiver::OriginalValidation)
         } else if log.cursor().waiting().disk_bytes() >= cap / 4 * 3 {
             Some(Waiver::WaitingLogNearItsCap)

@@ -2,8 +2,7 @@
 
 use baton_tuning::Settings;
 
-use crate::apply::{Applier, State};
-use crate::consensus::Learner;
+use crate::apply::Applier;
 use crate::effects::{Job, Notice, Outbox};
 use crate::log::Log;
 use crate::types::{Moment, Slot, SnapshotId};
@@ -95,19 +94,8 @@ impl Snapshots {
         id.slot > log.cursor().next() && id.slot >= log.compacted()
     }
 
-    /// Swaps in `state`, which was read from a peer's snapshot. The coordinator
-    /// and the acceptor carry on untouched.
-    pub fn install(
-        &mut self,
-        id: SnapshotId,
-        state: &mut State,
-        applier: &mut Applier,
-        learner: &mut Learner,
-        log: &mut Log,
-        out: &mut Outbox,
-    ) {
-        applier.install(id.slot, state);
-        learner.note_decided(id.slot);
+    /// A peer's snapshot has replaced the state. The coordinator and the acceptor carry on untouched.
+    pub fn on_installed(&mut self, id: SnapshotId, log: &mut Log, out: &mut Outbox) {
         log.skip_to(id.slot);
         self.frozen_at = log.cursor().passed().disk_bytes();
         self.installed += 1;

@@ -51,13 +51,7 @@ impl Clients {
         ordinary.map(|(&client, _)| client)
     }
 
-    pub fn on_connect(
-        &mut self,
-        client: ClientId,
-        access: Access,
-        election: &Election,
-        out: &mut Outbox,
-    ) {
+    pub fn add(&mut self, client: ClientId, access: Access, election: &Election, out: &mut Outbox) {
         self.connected.insert(client, access);
         if access == Access::Client && self.keeps(client, election, out) {
             let coordinator = serviceable_coordinator(election);

@@ -6,7 +6,7 @@ use super::clients::Clients;
 use super::reads::Reads;
 use super::writes::Writes;
 use crate::apply::{Applier, Outcome};
-use crate::consensus::{Clock, Election};
+use crate::consensus::{Agents, Election};
 use crate::effects::{Outbox, Retry};
 use crate::options::Options;
 use crate::protocol::entry::{Action, RequestId, WriteOrder};
@@ -54,15 +54,15 @@ impl Requests {
         self.bytes() < self.most_bytes
     }
 
-    pub fn on_request(
+    pub fn admit(
         &mut self,
         client: ClientId,
         request: Request,
         applier: &Applier,
-        election: &Election,
-        clock: &Clock,
+        agents: &Agents,
         out: &mut Outbox,
     ) {
+        let (election, clock) = (&agents.election, &agents.clock);
         match (self.clients.access(client), request) {
             (
                 Some(Access::Client),
@@ -144,13 +144,8 @@ impl Requests {
 
     /// Answers the reads that are due, and has a slot decided when the state machine's deadline
     /// has come. Every replica does that, since the coordinator may not know the deadline.
-    pub fn serve(
-        &mut self,
-        applier: &mut Applier,
-        election: &Election,
-        clock: &Clock,
-        out: &mut Outbox,
-    ) {
+    pub fn serve(&mut self, applier: &mut Applier, agents: &Agents, out: &mut Outbox) {
+        let (election, clock) = (&agents.election, &agents.clock);
         self.reads.answer(applier, &self.clients, clock, out);
         let is_idle =
             self.writes.weight() == 0 && !election.is_lagging() && election.route().is_some();

@@ -2,7 +2,9 @@
 
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Batch, Epoch, Position, Round, Slot};
+use super::batch::Batch;
+use super::round::{Epoch, Round};
+use super::units::{Position, Slot};
 
 /// The slots from `start` up to, and without, `end`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]

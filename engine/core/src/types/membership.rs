@@ -5,7 +5,7 @@ use std::fmt;
 use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Epoch, Slot};
+use super::{round::Epoch, units::Slot};
 
 /// A few nodes, in order of id, without allocation.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]

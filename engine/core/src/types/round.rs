@@ -5,7 +5,7 @@ use std::fmt;
 use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::{Slot, number};
+use super::units::{Slot, number};
 
 number! {
     /// Counts a shard's configurations, from 0 for the founders.

@@ -3,8 +3,7 @@
 
 use baton_tuning::NodeId;
 
-use crate::client::MOST_RUN_BYTES;
-use crate::shape::Shape;
+use crate::shape::{MOST_RUN_BYTES, Shape};
 use baton_core::{Inspection, Regions};
 
 /// The most that one request weighs in a queue, or adds to a batch in the cache.

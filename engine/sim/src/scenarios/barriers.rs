@@ -15,7 +15,7 @@ fn a_barrier_hidden_among_the_slots_in_doubt_voids_what_was_proposed_beyond_it()
     let client = cluster.settled_client(3);
     cluster.commit(client, 50);
     cluster.intercept(|_, to, message| to == 2 && matches!(message, Message::Accepted { .. }));
-    cluster.order(remove(5), ms(5));
+    cluster.operate().order(remove(5), ms(5));
     let slot = cluster.status(2).decided;
     cluster.run_for(ms(20));
     let write = cluster.write(client);
@@ -84,7 +84,7 @@ fn an_abandoned_addition_on_one_disk_does_not_undo_a_later_removal() {
     let mut cluster = cluster_with(3, spares);
     let disk = cluster.operator.format(NodeId::new(4));
     let lost = cluster.intercept(|from, _, it| from == 1 && matches!(it, Message::Accept(_)));
-    cluster.order(add(disk), ms(5));
+    cluster.operate().order(add(disk), ms(5));
     cluster.run_for(ms(20));
     assert!(!lost.take().is_empty(), "the barrier is proposed");
     cluster.crash(1);
@@ -102,10 +102,10 @@ fn an_abandoned_addition_that_is_under_way_does_not_undo_a_later_removal() {
     cluster.settled_client(1);
     let disk = cluster.operator.format(NodeId::new(4));
     let held = cluster.intercept(|_, _, it| matches!(it, Message::Held(_)));
-    cluster.order(add(disk), ms(1));
+    cluster.operate().order(add(disk), ms(1));
     cluster.run_until("the pause", |_| held.borrow().len() >= 2);
-    let removal = cluster.order(remove(4), FOREVER);
-    cluster.on_operator_wake();
+    let removal = cluster.operate().order(remove(4), FOREVER);
+    cluster.operate().on_wake();
     cluster.run_for(ms(2));
     cluster.heal();
     held.take().into_iter().for_each(|it| cluster.deliver(it));

@@ -196,7 +196,7 @@ fn a_stalled_node_sends_its_clients_to_a_follower_that_has_no_quorum_of_its_own(
     cluster.run_for(ms(300));
     let mut targets = std::collections::BTreeSet::new();
     for _ in 0..20 {
-        let client = cluster.new_admin();
+        let client = cluster.world.new_admin();
         cluster.input(5, Input::ClientConnected(client, Access::Client));
         cluster.run_for(ms(1));
         let Some(Response::Leave { to, .. }) = cluster.admin_responses.pop() else {

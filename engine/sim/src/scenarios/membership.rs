@@ -66,13 +66,13 @@ fn a_removal_waits_for_voters_with_gaps() {
         let client = cluster.settled_client(2);
         cluster.fall_behind(3, gap);
         cluster.run_for(ms(100));
-        let removal = cluster.order(remove(1), FOREVER);
+        let removal = cluster.operate().order(remove(1), FOREVER);
         cluster.run_for(ms(1000));
         let written = cluster.commit(client, 1);
         assert_eq!(cluster.voters_at(2), [1, 2, 3]);
         cluster.heal();
         assert_eq!(cluster.verdict(removal), Verdict::Done);
-        cluster.destroy_retired_disks(NodeId::new(1));
+        cluster.operate().destroy_retired_disks(NodeId::new(1));
         assert_eq!(cluster.status(3).missing, 0);
         assert_eq!(cluster.read_at(3), written);
     }
@@ -103,14 +103,14 @@ fn a_replaced_disk_that_returns_never_counts_again() {
         cluster.node(3).machine.disk.id,
     );
     cluster.crash(2);
-    cluster.mount(old, ms(0));
+    cluster.operate().mount(old, ms(0));
     cluster.restart(3);
     assert!(cluster.status(3).voter, "or so it believes");
     cluster.input(3, Input::Stand);
     let write = cluster.write(client);
     cluster.wait(write).unwrap_err();
     assert!(!cluster.status(3).member);
-    cluster.mount(new, ms(0));
+    cluster.operate().mount(new, ms(0));
     cluster.commit(client, 1);
     let refusal = Verdict::Refused(Objection::Retired);
     assert_eq!(cluster.change(replace(old)), refusal);
@@ -119,7 +119,7 @@ fn a_replaced_disk_that_returns_never_counts_again() {
 #[test]
 fn of_two_removals_that_would_leave_nobody_one_is_refused() {
     let mut cluster = cluster(2);
-    let removals = [1, 2].map(|id| cluster.order(remove(id), FOREVER));
+    let removals = [1, 2].map(|id| cluster.operate().order(remove(id), FOREVER));
     let outcomes = removals.map(|removal| cluster.verdict(removal));
     let refusal = Verdict::Refused(Objection::LastVoter);
     assert_eq!(outcomes, [Verdict::Done, refusal]);
@@ -140,7 +140,7 @@ fn a_removal_that_would_leave_no_live_quorum_is_refused() {
 fn a_change_sent_to_an_isolated_coordinator_changes_nothing() {
     let mut cluster = cluster(3);
     cluster.isolate(1, FOREVER);
-    cluster.order(remove(3), ms(30));
+    cluster.operate().order(remove(3), ms(30));
     cluster.run_for(ms(30));
     cluster.heal();
     cluster.run_for(ms(500));

@@ -172,7 +172,7 @@ impl Cluster {
     /// Starts a node from an empty disk.
     fn wipe(&mut self, id: u16) -> DiskId {
         let disk = self.operator.format(NodeId::new(id));
-        self.mount(disk, FOREVER);
+        self.operate().mount(disk, FOREVER);
         self.restart(id);
         disk
     }
@@ -188,7 +188,7 @@ impl Cluster {
 
     #[track_caller]
     fn change(&mut self, change: Change) -> Verdict {
-        let order = self.order(change, FOREVER);
+        let order = self.operate().order(change, FOREVER);
         self.verdict(order)
     }
 
@@ -203,7 +203,7 @@ impl Cluster {
     #[track_caller]
     fn remove_for_good(&mut self, id: u16) {
         assert_eq!(self.change(remove(id)), Verdict::Done);
-        self.destroy_retired_disks(NodeId::new(id));
+        self.operate().destroy_retired_disks(NodeId::new(id));
     }
 
     fn voters_at(&self, id: u16) -> Vec<u16> {

@@ -1,0 +1,271 @@
+//! The paper's agents on one node, and which of them gets each message.
+
+use baton_tuning::NodeId;
+
+use super::coordinator::{Activations, Coordinator};
+use super::{acceptor::Acceptor, clock::Clock, election::Election, epochs::Epochs};
+use super::{learner::Learner, reconfiguration::Reconfiguration, takeover::Takeovers};
+use crate::effects::{Notice, Outbox, StandReason, StepDownReason};
+use crate::log::Log;
+use crate::options::Options;
+use crate::protocol::{
+    Change, ClientId, Message, Response, ShardStatus, StopReason, Verdict, entry,
+};
+use crate::types::{Batch, Level, NodeSet, Round};
+
+pub(crate) struct Agents {
+    pub epochs: Epochs,
+    pub acceptor: Acceptor,
+    pub learner: Learner,
+    pub election: Election,
+    pub takeovers: Takeovers,
+    pub clock: Clock,
+    /// While this node runs a round, with the changes of configuration in that round.
+    running: Option<(Coordinator, Reconfiguration)>,
+    activations: Activations,
+    options: Options,
+    random: fastrand::Rng,
+}
+
+impl Agents {
+    pub fn new(
+        options: Options,
+        epochs: Epochs,
+        acceptor: Acceptor,
+        learner: Learner,
+        clock: Clock,
+        out: &Outbox,
+    ) -> Self {
+        Self {
+            election: Election::new(
+                &options,
+                epochs.members(),
+                acceptor.promised(),
+                out.wall_clock(),
+            ),
+            takeovers: Takeovers::new(options.settings.election.detector),
+            random: fastrand::Rng::with_seed(options.seed),
+            running: None,
+            activations: Activations::default(),
+            options,
+            epochs,
+            acceptor,
+            learner,
+            clock,
+        }
+    }
+
+    pub fn coordinator(&self) -> Option<&Coordinator> {
+        self.running.as_ref().map(|(coordinator, _)| coordinator)
+    }
+
+    /// What the agents and the log have to say of the shard.
+    pub fn status(&self, log: &Log) -> ShardStatus {
+        let configuration = self.epochs.configuration();
+        let members = configuration.membership();
+        ShardStatus {
+            coordinator: self.election.coordinator(),
+            decided: self.learner.decided(),
+            voter: self.election.is_voter(),
+            voters: members.voters.iter().collect(),
+            joiners: members.joiners.iter().collect(),
+            member: self.epochs.is_member(),
+            epoch: configuration.membership_changes(),
+            recovering: self.learner.progress(log).lagging,
+            compacted: log.compacted(),
+            waiting_bytes: log.cursor().waiting().bytes,
+            missing: self.learner.missing(log),
+            activations: self.activations.count,
+            last_activation: self.activations.took,
+            last_activation_lag: self.activations.lag,
+            level: configuration.level,
+            max_level: self.options.max_level(),
+            ..ShardStatus::empty(self.options.shard)
+        }
+    }
+
+    pub fn on_connect(&mut self, peer: NodeId, max_level: Level, log: &mut Log, out: &mut Outbox) {
+        self.election.on_connect(peer, max_level);
+        self.epochs.send_barrier(NodeSet::of(peer), out);
+        if let Some(coordinator) = self.coordinator() {
+            coordinator.repeat_requests(NodeSet::of(peer), log, out);
+        }
+    }
+
+    /// Takes note of any message's sender and round, and returns whether to act on it.
+    pub fn admit(&mut self, from: NodeId, message: &Message, out: &mut Outbox) -> bool {
+        self.election.peers_mut().on_traffic(from, out.now());
+        let is_admitted = self.epochs.admits(from, message, &mut self.election, out);
+        if let Some(round) = message.round().filter(|_| is_admitted) {
+            self.on_round(round, out);
+        }
+        is_admitted
+    }
+
+    /// Routes an admitted message. Returns the bytes that it has had this node vote for.
+    pub fn on_message(
+        &mut self,
+        from: NodeId,
+        message: Message,
+        log: &mut Log,
+        out: &mut Outbox,
+    ) -> usize {
+        let (acceptor, learner, election) =
+            (&mut self.acceptor, &mut self.learner, &mut self.election);
+        // Answers count only in their own round. Clients' requests name none.
+        let is_for = |own: &Coordinator| message.round().is_none_or(|round| round == own.round());
+        let running = self.running.as_mut().filter(|(own, _)| is_for(own));
+        match (message, running) {
+            (Message::Activate(round), _) => acceptor.on_activate(from, round, learner, log, out),
+            (Message::Activated(reply), Some((own, _))) => {
+                own.on_activated(from, reply, learner, log, out);
+                own.validate(&mut self.activations, learner, log, out);
+            }
+            (Message::Prepare(ask), _) => acceptor.on_prepare(from, &ask, learner, log, out),
+            (Message::Prepared { decided, votes, .. }, running) => {
+                learner.note_decided(decided);
+                if let Some((own, _)) = running {
+                    own.on_prepared(from, decided, votes, learner, log, out);
+                }
+            }
+            (Message::Accept(accept), _) => {
+                let (time, bytes) = (entry::unpack(&accept.batch).0, accept.batch.bytes());
+                learner.on_mark(accept.mark, log, out);
+                if acceptor.on_accept(from, accept, learner, log, out) {
+                    self.clock.on_batch(time, out.now());
+                    return bytes;
+                }
+            }
+            (Message::Accepted { slot, .. }, Some((own, _))) => {
+                own.on_accepted(from, slot, learner, log, out)
+            }
+            (Message::Commit(mark), _) => learner.on_mark(mark, log, out),
+            (Message::Heartbeat(heartbeat), _) => {
+                self.clock.on_peer(from, heartbeat.wall_clock, out.now());
+                if election.on_heartbeat(from, &heartbeat, out) {
+                    learner.on_mark(heartbeat.mark, log, out);
+                    learner.note_decided(heartbeat.progress.decided);
+                }
+            }
+
+            (Message::Forward { entries, .. }, Some((own, _))) => own.on_forward(from, entries),
+            (Message::Forward { hop, entries }, None) => {
+                election.relay(hop, |hop| Message::Forward { hop, entries }, out)
+            }
+            (Message::AskIndex { ask, .. }, Some((own, _))) => own.on_ask_index(from, ask),
+            (Message::AskIndex { hop, ask }, None) => {
+                election.relay(hop, |hop| Message::AskIndex { hop, ask }, out)
+            }
+            (Message::Confirm { round, probe }, _) => acceptor.on_confirm(from, round, probe, out),
+            (Message::Confirmed { probe, .. }, Some((own, _))) => {
+                own.on_confirmed(from, probe, out)
+            }
+
+            (Message::Hold(mark), _) => {
+                learner.on_mark(mark, log, out);
+                acceptor.on_hold(from, mark, log, out);
+            }
+            (Message::Held(mark), Some((own, it))) => it.on_held(from, mark, own, election, out),
+            (Message::Behind, _) => self.epochs.send_barrier(NodeSet::of(from), out),
+
+            // A late answer, or a refusal, whose round has been noted.
+            _ => {}
+        }
+        0
+    }
+
+    pub fn on_change(&mut self, admin: ClientId, change: &Change, out: &mut Outbox) {
+        match &mut self.running {
+            Some((own, it)) => it.on_change(admin, change, own, &self.election, out),
+            None => out.respond(admin, Response::Verdict(Verdict::NotCoordinator)),
+        }
+    }
+
+    /// `barrier` has been decided. Returns whether it opens a new epoch.
+    pub fn on_barrier(
+        &mut self,
+        barrier: &Batch,
+        log: &mut Log,
+        out: &mut Outbox,
+    ) -> Result<bool, StopReason> {
+        let Some(next) = self.epochs.later(barrier)? else {
+            return Ok(false);
+        };
+        self.step_down(StepDownReason::Reconfigured, out);
+        (self.epochs).adopt(next, &mut self.acceptor, &mut self.learner, log, out);
+        self.election.on_epoch(self.epochs.members());
+        self.clock.keep_only(self.epochs.members().all());
+        Ok(true)
+    }
+
+    /// Lets the log go of its old records.
+    pub fn checkpoint(&self, log: &mut Log, out: &mut Outbox) {
+        log.checkpoint(self.acceptor.promised(), self.epochs.configuration(), out);
+    }
+
+    /// Some node has started `round`.
+    fn on_round(&mut self, round: Round, out: &mut Outbox) {
+        self.election.on_round(round);
+        if self.coordinator().is_some_and(|own| own.round() < round) {
+            self.step_down(StepDownReason::HigherRound, out);
+        }
+    }
+
+    pub fn stand(&mut self, reason: StandReason, log: &mut Log, out: &mut Outbox) {
+        let round = self.election.next_round(&mut self.random, out.now());
+        if self.election.is_voter() && !log.is_backed_up() {
+            self.on_round(round, out);
+            let (members, options) = (self.epochs.members(), &self.options);
+            let own = Coordinator::stand(round, members, options, &mut self.acceptor, log, out);
+            let reconfiguration = Reconfiguration::new(self.epochs.configuration(), options);
+            self.running = Some((own, reconfiguration));
+            out.notice(Notice::Standing { round, reason });
+        }
+    }
+
+    fn step_down(&mut self, reason: StepDownReason, out: &mut Outbox) {
+        if let Some((coordinator, _)) = self.running.take() {
+            coordinator.step_down(reason, out);
+        }
+    }
+
+    /// The election's share of a turn.
+    pub fn elect(&mut self, log: &mut Log, out: &mut Outbox) {
+        self.election.peers_mut().expire(out);
+        if !self.election.has_quorum() {
+            self.step_down(StepDownReason::NoQuorum, out);
+        } else if (self.coordinator()).is_some_and(|own| own.is_overtaken(&self.learner)) {
+            self.step_down(StepDownReason::HigherRound, out);
+        }
+        let (role, progress) = (
+            self.coordinator().map(Coordinator::role),
+            self.learner.progress(log),
+        );
+        self.election.review(role, progress, log, out);
+        (self.takeovers).review_claim(&mut self.election, &mut self.random, out);
+        if self.running.is_none()
+            && let Some(reason) = self.election.reason_to_stand(out)
+        {
+            self.stand(reason, log, out);
+            let role = self.coordinator().map(Coordinator::role);
+            self.election.review(role, progress, log, out);
+        }
+        self.election.announce(self.learner.mark(), out);
+    }
+
+    /// The coordinator's share of a turn.
+    pub fn coordinate(&mut self, log: &mut Log, out: &mut Outbox) {
+        let mut is_serving = false;
+        if let Some((own, reconfiguration)) = &mut self.running {
+            own.validate(&mut self.activations, &mut self.learner, log, out);
+            own.repeat_if_due(log, out);
+            reconfiguration.pursue(own, &self.election, out);
+            if !reconfiguration.is_pausing() {
+                own.propose_batches(&self.clock, log, out);
+            }
+            own.serve_followers(out);
+            is_serving = own.serving().is_some();
+        }
+        self.takeovers.answer(&self.election, is_serving, out);
+    }
+}
