@@ -187,6 +187,114 @@ class Commands(Scenario):
         wait_until("the same status", lambda: is_within(cluster.status(OLD)[1], cluster.status(NEW)[1]))
 
 
+HOLD = "[upgrade]\nmax_level = 1\n"
+
+
+def await_level(cluster, level):
+    cluster.await_shards(f"level {level}", lambda it: it["level"] == level, build=NEW)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+class Levels(Scenario):
+    """The release is level 1. A shard goes to level 2 when all its members allow that."""
+
+    def assert_level_stays(self, cluster, allowed):
+        """Lets each node coordinate and write snapshots. `allowed` is each new node's `max_level`."""
+        operate(cluster, NEW)
+        for node, max_level in allowed.items():
+            cluster.await_snapshots(node)
+            seen = {(it["level"], it["max_level"]) for it in cluster.status(NEW)[node]}
+            self.assertEqual(seen, {(1, max_level)})
+
+    def assert_release_refuses(self, cluster, node):
+        before = contents(cluster.data(node))
+        self.assertIn("later version", cluster.baton(OLD, f"serve --node {node}", code=1))
+        self.assertTrue(contents(cluster.data(node)) == before, "the release has written")
+
+    def test_nodes_go_back_while_a_released_one_remains(self):
+        cluster = Cluster(self, [1, 2, 3]).found(OLD)
+        cluster.write(OLD, 1)
+        with cluster.load():
+            cluster.restart(NEW, 1)
+            cluster.restart(NEW, 3)
+            self.assert_level_stays(cluster, {1: 2, 3: 2})
+            # A member that is down may still be of the release.
+            cluster.stop(2)
+            cluster.await_snapshots(1)
+            cluster.start(OLD, 2)
+            cluster.await_current()
+            cluster.restart(OLD, 1)
+            cluster.restart(OLD, 3)
+
+    def test_nodes_go_back_while_one_holds_the_level(self):
+        cluster = Cluster(self, [1, 2, 3], secret=True).found(OLD)
+        cluster.write(OLD, 1)
+        with cluster.load():
+            for node in cluster.ids:
+                cluster.restart(NEW, node, HOLD * (node == 2))
+            self.assert_level_stays(cluster, {1: 2, 2: 1, 3: 2})
+            for node in cluster.ids:
+                cluster.restart(OLD, node)
+
+    def test_a_new_cluster_is_held_until_the_setting_goes(self):
+        cluster = Cluster(self, [1]).found(NEW, extra=HOLD)
+        with cluster.load():
+            self.assert_level_stays(cluster, {1: 1})
+        cluster.restart(OLD, 1)
+        cluster.check()
+        cluster.restart(NEW, 1)
+        await_level(cluster, 2)
+
+    def test_the_level_rises_under_load_and_released_clients_go_on(self):
+        cluster = Cluster(self, [1, 2, 3], secret=True).found(OLD)
+        cluster.write(OLD, 1)
+        with cluster.load():
+            for node in cluster.ids:
+                cluster.restart(NEW, node)
+            await_level(cluster, 2)
+            operate(cluster, OLD)
+        restore(cluster, OLD, back_up(cluster, OLD))
+
+    def test_the_release_refuses_a_directory_of_level_2(self):
+        cluster = Cluster(self, [1, 2, 3]).found(OLD)
+        cluster.write(OLD, 1)
+        cluster.stop(*cluster.ids)
+        cluster.start_all(NEW)
+        # First with the rise in the log, and then with it only in a snapshot.
+        for is_compacted in False, True:
+            if is_compacted:
+                with cluster.load():
+                    for node in cluster.ids:
+                        cluster.await_snapshots(node)
+            await_level(cluster, 2)
+            cluster.stop(*cluster.ids, crash=not is_compacted)
+            for node in cluster.ids:
+                self.assert_release_refuses(cluster, node)
+            cluster.start_all(NEW).check()
+        await_level(cluster, 2)
+
+    def test_a_released_node_cannot_join_and_logs_why(self):
+        # The lower id of a pair dials.
+        for node, secret in (1, False), (5, False), (1, True), (5, True):
+            cluster = Cluster(self, [2, 3, 4], secret=secret).found(NEW)
+            await_level(cluster, 2)
+            with cluster.load():
+                cluster.ids = sorted([node, *cluster.ids])
+                cluster.baton(OLD, f"member add --node {node}")
+                cluster.start(OLD, node)
+                wait_until("the reason", lambda: "run the same release on both" in cluster.log(node))
+                cluster.await_snapshots(2)
+                cluster.await_snapshots(2)
+                for shard in (it for shards in cluster.status().values() for it in shards):
+                    self.assertNotIn(node, shard["voters"])
+                # Only its version kept it out.
+                cluster.restart(NEW, node)
+            cluster.stop(*cluster.ids)
+
+
 if __name__ == "__main__":
     result = unittest.main(exit=False).result
     sys.exit(0 if result.testsRun and result.wasSuccessful() else 1)
