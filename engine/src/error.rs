@@ -89,7 +89,7 @@ pub(crate) enum Failure {
         "a cluster is founded with 1, 3, 5 or 7 nodes, and the file has {nodes}; `baton member add` adds a node to a running cluster"
     )]
     EvenFounders { nodes: usize },
-    #[error("shard {shard} has stopped: {reason}")]
+    #[error("cannot run shard {shard}: {reason}")]
     Replica { shard: ShardId, reason: StopReason },
     #[error("the thread {thread} panicked, so the node has stopped: {message:?}")]
     Panicked { thread: String, message: String },

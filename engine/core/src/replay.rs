@@ -120,7 +120,10 @@ impl Replay {
                 learner.note_decided(compacted);
                 log.compact(compacted);
             }
-            Record::Level(level) => StopReason::check_level(level, self.options.supported)?,
+            Record::Level(level) => {
+                StopReason::check_level(level, self.options.supported)?;
+                log.replay_level(level);
+            }
         }
         while let Some((slot, batch)) = log.pop_next() {
             self.applier.apply(slot, &batch, |_, _| {})?;
@@ -140,7 +143,7 @@ impl Replay {
         let configuration = self.epochs.configuration();
         if log.needs_snapshot() {
             if matches!(&configuration.members[..], [only] if only.id == out.me()) {
-                return Err(StopReason::SnapshotLost);
+                return Err(StopReason::SnapshotLost(self.options.shard));
             }
             out.notice(Notice::SnapshotLost);
         }

@@ -167,8 +167,8 @@ impl Cluster {
             }
             Event::Response(from, response) if from.0 >= ADMINS => {
                 let is_superseded = matches!(response, Some(Response::Superseded { .. }));
-                (world.coverage).add(Seen::TransfersSuperseded, is_superseded.into());
-                (world.checks.transfers).on_response(from, response.as_ref(), world.now);
+                (world.coverage).add(Seen::TakeoversSuperseded, is_superseded.into());
+                (world.checks.takeovers).on_response(from, response.as_ref(), world.now);
                 self.admin_responses.extend(response);
             }
             Event::Response(from, response) => {
@@ -208,7 +208,7 @@ impl Cluster {
 
     pub fn take_over(&mut self, id: u16) {
         let (admin, life) = (self.world.new_admin(), self.node(id).machine.life);
-        (self.world.checks.transfers).on_asked(admin, NodeId::new(id), life, self.world.now);
+        (self.world.checks.takeovers).on_asked(admin, NodeId::new(id), life, self.world.now);
         self.input(
             id,
             Input::ClientConnected(admin, Access::Admin(Level::LATEST)),
@@ -217,10 +217,10 @@ impl Cluster {
     }
 
     /// Whether a process that was asked to take over, and still runs, has yet to answer.
-    pub fn is_transferring(&self) -> bool {
+    pub fn is_taking_over(&self) -> bool {
         let runs =
             |(id, life): (NodeId, _)| self.nodes[usize::from(id.get()) - 1].machine.life == life;
-        self.world.checks.transfers.waiting().any(runs)
+        self.world.checks.takeovers.waiting().any(runs)
     }
 
     pub fn restart(&mut self, id: u16) {

@@ -17,7 +17,7 @@ macro_rules! seen {
 
 seen! {
     Events Faults Crashes RecordsLost CrashesAtPoints CleanStops PacketsLost
-    Activations LaggingActivations SlotsInDoubt Transfers UnfitCoordinatorsReplaced QuorumsLost
+    Activations LaggingActivations SlotsInDoubt Takeovers UnfitCoordinatorsReplaced QuorumsLost
     SlotsDecided NoOpsDecided SlotsSettledByVotes SlotsFetchedUrgently SlotsTransferred
     SlotsReadFromDisk MessagesRelayed
     SnapshotsWritten SnapshotsFailed SnapshotsInstalled SnapshotsRestored SnapshotsUnreadable
@@ -28,7 +28,7 @@ seen! {
     MembersAdded JoinersPromoted MembersRemoved DisksReplaced CoordinatorsRetired
     ResizesThereAndBack ChangesCompeting ChangesInterrupted ChangesRefused
     BarriersFoundInDoubt BarriersOverruled BarriersOfLaggingCoordinators ProposalsVoided
-    LevelsRaised Downgrades OutdatedBuildsStopped TransfersSuperseded
+    LevelsRaised Downgrades OutdatedBuildsStopped TakeoversSuperseded
     EpochsSkipped StandsInEndedEpochs RetiredDisksStarted RetiredDisksDestroyed
 }
 
@@ -83,7 +83,7 @@ impl Coverage {
             Notice::SettledByVotes(slots) => return self.add(Seen::SlotsSettledByVotes, slots),
             Notice::Serving { lag, .. } if lag > 2 * window => Seen::LaggingActivations,
             Notice::Standing { reason, .. } => match reason {
-                StandReason::Transfer => Seen::Transfers,
+                StandReason::Takeover => Seen::Takeovers,
                 StandReason::CoordinatorUnfit => Seen::UnfitCoordinatorsReplaced,
                 StandReason::NoCoordinator | StandReason::Preferred => return,
             },

@@ -35,7 +35,7 @@ enum Fault {
     StandUnnoticed,
     TakeOver,
     /// The second goes to a node that has just started, and has not heard of the first.
-    TwoTransfers,
+    TwoTakeovers,
     /// A restart with any build, older or newer.
     ChangeBuild,
     StallDisk,
@@ -56,7 +56,7 @@ const FAULTS: [Fault; 28] = {
         Crash, Bounce, CrashAtPoint, PowerLossEverywhere, Leave, Pause, Isolate, Split, CutLink,
         Deafen, Mute, ResetLink, PacketFaults, Stand, Duel, StandUnnoticed, TakeOver, StallDisk, FillDisk,
         DamageSnapshot, StopCore, JumpClock, SetWallClock, Congest, BreakClientLink, CloseSession,
-        TwoTransfers, ChangeBuild,
+        TwoTakeovers, ChangeBuild,
     ]
 };
 
@@ -184,7 +184,7 @@ impl Faults {
                 cluster.input(other.get(), Input::Stand);
             }
             Fault::TakeOver => cluster.take_over(other.get()),
-            Fault::TwoTransfers => {
+            Fault::TwoTakeovers => {
                 cluster.take_over(id);
                 cluster.run_for(ms(20));
                 cluster.cut(id, other.get(), time + ms(20));

@@ -93,7 +93,7 @@ impl Node {
         if world.checks.epochs.is_retired(machine.disk.id) {
             world.coverage.count(Seen::RetiredDisksStarted);
         }
-        world.checks.levels.on_start(&machine.disk, max_level);
+        world.checks.levels.on_start(machine.disk.id, max_level);
         machine.volatile.started = world.now + machine.clock_lead;
         let io = &mut Io { world, machine };
         let replica = match open(io) {
@@ -113,6 +113,7 @@ impl Node {
             held: Vec::new(),
             is_leaving: false,
         });
+        (io.world.checks.levels).on_opened(io.machine.disk.id, *io.world.shape.build(me));
         let promised = process.replica.inspect().promised;
         process.handle(io, Input::Dispatch);
         let (disk, epoch) = (io.machine.disk.id, io.machine.volatile.epoch);
@@ -280,7 +281,7 @@ fn open(io: &mut Io<'_>) -> Result<Replica, StopReason> {
         machine.disk.set_aside_damage();
     }
     let mut replay = match &machine.disk.snapshot {
-        Some(file) if file.damaged => return Err(StopReason::SnapshotLost),
+        Some(file) if file.damaged => return Err(StopReason::SnapshotLost(shape.shard)),
         Some(file) => {
             world.coverage.count(Seen::SnapshotsRestored);
             Replay::new(options, file.restore(), Some(file.id))?

@@ -157,7 +157,7 @@ fn recover(cluster: &mut Cluster) {
         is_done
     });
     cluster.run_until("a verdict on each change", |it| !it.operator.is_asking());
-    cluster.run_until("the end of each transfer", |it| !it.is_transferring());
+    cluster.run_until("the end of each transfer", |it| !it.is_taking_over());
     cluster.converge();
     if cluster.operator.remount == Remount::Quorums {
         promote_all(cluster);

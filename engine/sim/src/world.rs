@@ -220,7 +220,7 @@ impl World {
         if let Some(stops) = &mut self.stops {
             return stops.push((disk.node, reason));
         }
-        (self.checks.levels).on_stop(disk, reason, self.checks.epochs.latest());
+        (self.checks.levels).on_stop(disk, reason);
         self.coverage.count(Seen::OutdatedBuildsStopped);
         *self.shape.build(disk.node) = Build::Latest;
     }

@@ -17,7 +17,7 @@ use crate::env::NodeEnv;
 use crate::runtime::{Backlog, Executor, LinkOptions, Links, Pass, PeerEvent};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-const NEW: Levels = Levels::new(2, 2);
+const HELD_BACK: Levels = Levels::new(2, 1);
 const LIMITS: Limits = Limits {
     frame_bytes: 4096,
     queue_bytes: 4096,
@@ -65,7 +65,7 @@ fn only_peers_that_lack_the_level_are_refused() {
                 .map(|(connection, _)| connection)
         };
         let mut released = dial(Service::Recovery, 0, Levels::FIRST).unwrap();
-        assert_eq!(released.peer_levels(), Levels::new(2, 1));
+        assert_eq!(released.peer_levels(), HELD_BACK);
         released.recv::<TransferMessage>(PATIENCE).unwrap();
 
         let mut links = links(env, Vec::new());
@@ -81,7 +81,7 @@ fn only_peers_that_lack_the_level_are_refused() {
                 refused,
                 Some(Error::Refused(Refusal::Level { needed: 2, .. }))
             ));
-            dial(service, 1, Levels::new(2, 1)).unwrap();
+            dial(service, 1, HELD_BACK).unwrap();
         }
         dial(Service::Peer, 0, Levels::FIRST).unwrap();
         for service in [Service::Client, Service::Admin, Service::Backup] {
@@ -92,7 +92,7 @@ fn only_peers_that_lack_the_level_are_refused() {
 
 #[test]
 fn a_dialled_peer_that_lacks_the_level_stays_down() {
-    with_node(9, |env| {
+    with_node(1, |env| {
         let mut listener = Listener::bind("127.0.0.1:0").unwrap();
         let mut peer = env.cluster.nodes[0].clone();
         peer.id = NodeId::new(2);
@@ -123,7 +123,11 @@ fn a_dialled_peer_that_lacks_the_level_stays_down() {
         };
         let executor = Executor::new(None, Duration::ZERO).unwrap();
         executor.run(&Arc::default(), || Ok(pass)).unwrap();
-        assert!(accepted.iter().all(|it| it.stream.peer_levels() == NEW));
+        assert!(
+            accepted
+                .iter()
+                .all(|it| it.stream.peer_levels() == HELD_BACK)
+        );
         assert!(matches!(
             events[..],
             [(_, PeerEvent::Up(Levels::FIRST)), (_, PeerEvent::Down)]

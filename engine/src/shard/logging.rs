@@ -13,7 +13,7 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
                     "the coordinator is stopping, or a disk that it needs has stalled"
                 }
                 StandReason::Preferred => "the detector prefers this node",
-                StandReason::Transfer => "an operator chose this node",
+                StandReason::Takeover => "an operator chose this node",
             };
             info!(%shard, %round, reason, "standing for coordinator");
         }
@@ -31,8 +31,12 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
             };
             info!(%shard, %round, reason, "stepped down");
         }
-        Notice::Members { members, is_member } => {
-            let (epoch, voters, joiners) = (members.epoch.0, members.voters, members.joiners);
+        Notice::Members {
+            changes,
+            members,
+            is_member,
+        } => {
+            let (epoch, voters, joiners) = (changes, members.voters, members.joiners);
             if is_member {
                 info!(%shard, epoch, ?voters, ?joiners, "membership");
             } else {

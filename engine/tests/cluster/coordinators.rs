@@ -151,3 +151,15 @@ fn balanced_gives_each_live_node_a_shard() {
     bed.start(2);
     await_spread(&bed, &[1, 2, 3]);
 }
+
+#[test]
+fn a_transfer_to_a_node_that_has_just_started_wins_over_an_earlier_one() {
+    let mut bed = Testbed::running(local(3));
+    for _ in 0..15 {
+        bed.transfer(1);
+        bed.kill(3);
+        bed.start(3);
+        bed.transfer(3);
+        bed.await_coordinator(1, 3);
+    }
+}

@@ -259,7 +259,7 @@ fn inspect_describes_a_stopped_node_and_refuses_a_running_one() {
     assert!(log["decided"].as_u64() >= Some(status.decided.get() - 1));
     assert_eq!(
         (&log["promise"], &log["tail"]),
-        (&"0.1.1".into(), &"sealed".into())
+        (&"1.1.1".into(), &"sealed".into())
     );
     let text = inspect(&bed, 1, &[]).success();
     assert_mentions(

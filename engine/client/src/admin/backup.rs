@@ -163,15 +163,16 @@ impl<'a> BackupSource<'a> {
         loop {
             match connection.recv(PATIENCE)? {
                 Response::Answered { .. } => connection.send(&Request::Status)?,
-                Response::Status(status) => return Ok(*status),
                 Response::Leave { reason, .. } => {
                     return Err(DonorError::Unable(explain(reason).into()));
                 }
-                _ if Instant::now() < deadline => {}
-                _ => {
-                    return Err(DonorError::Unable(
-                        "no quorum confirms that it is current".into(),
-                    ));
+                other => {
+                    if let Some(status) = other.into_status() {
+                        return Ok(status);
+                    } else if Instant::now() >= deadline {
+                        let reason = "no quorum confirms that it is current";
+                        return Err(DonorError::Unable(reason.into()));
+                    }
                 }
             }
         }

@@ -128,7 +128,7 @@ impl<T> Call<T> {
         match ending {
             Ok(Response::Leave { reason, .. }) => Err(self.failed(explain(reason))),
             Ok(Response::Superseded { by }) => {
-                Err(self.failed(&format!("a later transfer has chosen node {by}")))
+                Err(self.failed(&format!("another transfer has chosen node {by}")))
             }
             Ok(response) => (fanout.accept)(response)
                 .ok_or_else(|| self.failed("it sent the wrong kind of response")),

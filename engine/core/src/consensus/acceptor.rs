@@ -6,7 +6,7 @@ use super::{activation, learner::Learner};
 use crate::effects::Outbox;
 use crate::log::Log;
 use crate::protocol::{Accept, Message, Prepare, Probe, Record};
-use crate::types::{Certainty, Holdings, Mark, Membership, NodeSet, Round, Span};
+use crate::types::{Certainty, Holdings, Level, Mark, Membership, NodeSet, Round, Span};
 
 /// The most bytes of votes in one Phase 1b, beyond the first.
 const PREPARED_BYTES: usize = 1 << 20;
@@ -145,6 +145,14 @@ impl Acceptor {
     pub fn on_hold(&mut self, from: NodeId, mark: Mark, log: &mut Log, out: &mut Outbox) {
         if self.promise(from, mark.round, log, out) {
             self.owed_hold = Some(mark);
+        }
+    }
+
+    /// Records `level`, after which no build below it starts on this disk.
+    pub fn on_upgrade(&mut self, round: Round, level: Level, log: &mut Log, out: &mut Outbox) {
+        if self.promise(round.coordinator, round, log, out) {
+            log.require_level(level, out);
+            reply(round.coordinator, Message::Upgraded(round, level), log);
         }
     }
 

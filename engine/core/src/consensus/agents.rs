@@ -79,6 +79,7 @@ impl Agents {
             last_activation: self.activations.took,
             last_activation_lag: self.activations.lag,
             level: configuration.level,
+            min_level: log.level(),
             max_level: self.options.max_level(),
             ..ShardStatus::empty(self.options.shard)
         }
@@ -165,10 +166,15 @@ impl Agents {
                 learner.on_mark(mark, log, out);
                 acceptor.on_hold(from, mark, log, out);
             }
-            (Message::Held(mark), Some((own, it))) => it.on_held(from, mark, own, election, out),
+            (Message::Held(mark), Some((own, it))) => it.on_held(from, mark, own, out),
+            (Message::Upgrade(round, level), _) if level <= self.options.max_level() => {
+                acceptor.on_upgrade(round, level, log, out)
+            }
+            (Message::Upgraded(_, level), Some((_, it))) => it.on_upgraded(from, level),
             (Message::Behind, _) => self.epochs.send_barrier(NodeSet::of(from), out),
 
-            // A late answer, or a refusal, whose round has been noted.
+            // A late answer, a level that this node does not allow, or a refusal, whose round
+            // has been noted.
             _ => {}
         }
         0
@@ -217,7 +223,8 @@ impl Agents {
             self.on_round(round, out);
             let (members, options) = (self.epochs.members(), &self.options);
             let own = Coordinator::stand(round, members, options, &mut self.acceptor, log, out);
-            let reconfiguration = Reconfiguration::new(self.epochs.configuration(), options);
+            let reconfiguration =
+                Reconfiguration::new(self.epochs.configuration(), options, out.now());
             self.running = Some((own, reconfiguration));
             out.notice(Notice::Standing { round, reason });
         }

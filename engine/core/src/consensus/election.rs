@@ -283,7 +283,7 @@ impl Election {
             return None;
         }
         Some(match self.highest_peer() {
-            _ if self.own.claim.is_some() => StandReason::Transfer,
+            _ if self.own.claim.is_some() => StandReason::Takeover,
             None => StandReason::NoCoordinator,
             Some((_, state)) if !state.eligible => StandReason::CoordinatorUnfit,
             Some((_, state)) if self.would_strand(state) => return None,

@@ -19,7 +19,7 @@ use crate::effects::{Effect, Job, Notice, Outbox};
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{Configuration, Disk, Message, StopReason};
-use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot};
+use crate::types::{Batch, Level, Membership, NodeSet, Slot};
 
 /// The epoch that this node is in.
 #[derive(Debug)]
@@ -134,8 +134,8 @@ impl Epochs {
         assert!(learner.decided() <= slot, "no mark passes a barrier");
         let barrier = next.barrier().expect("a later epoch has a barrier");
         log.journal_mut().save_mark(learner.mark(), out);
+        log.require_level(next.level, out);
         if next.level > self.configuration.level {
-            log.save_level(next.level, out);
             out.notice(Notice::Level(next.level));
         }
         self.enter(next, acceptor, learner, log);
@@ -149,9 +149,14 @@ impl Epochs {
     pub fn announce(&self, out: &mut Outbox) {
         out.push(Effect::Reconfigure(self.configuration.clone()));
         out.submit(Job::Reconfigure(self.configuration.clone()));
-        if self.configuration.epoch > Epoch::default() {
+        let changes = self.configuration.membership_changes();
+        if changes > 0 {
             let (members, is_member) = (self.configuration.membership(), self.is_member());
-            out.notice(Notice::Members { members, is_member });
+            out.notice(Notice::Members {
+                changes,
+                members,
+                is_member,
+            });
         }
     }
 }

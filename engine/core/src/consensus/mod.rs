@@ -2,8 +2,8 @@
 //!
 //! In the paper's order: [`acceptor`] promises and votes, [`learner`] finds out what has won,
 //! [`activation`] makes a [`coordinator`], which runs both phases in [`proposals`], and
-//! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members.
-//! [`agents`] routes the messages between them.
+//! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members,
+//! and with [`upgrade`] the feature level. [`agents`] routes the messages between them.
 
 mod acceptor;
 mod activation;
@@ -21,6 +21,7 @@ mod queue;
 mod reconfiguration;
 mod takeover;
 mod tally;
+mod upgrade;
 
 pub(crate) use acceptor::Acceptor;
 pub(crate) use agents::Agents;

@@ -5,33 +5,33 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use super::{coordinator::Coordinator, election::Election};
-use crate::effects::Outbox;
+use super::{coordinator::Coordinator, election::Election, upgrade::Upgrade};
+use crate::effects::{Outbox, Retry};
 use crate::options::Options;
-use crate::protocol::{
-    Change, ClientId, Configuration, Fitness, Message, Objection, Response, Verdict,
-};
-use crate::types::{Level, Mark, Moment, NodeSet};
+use crate::protocol::{Change, ClientId, Configuration, Message, Objection, Response, Verdict};
+use crate::types::{Level, Mark, Membership, Moment, NodeSet};
 
 /// How often the pause, and the rest after it, double as attempts fail.
 const MOST_DOUBLINGS: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Origin {
+    /// The coordinator's own changes give way to it.
     Administrator,
-    /// A joiner's promotion or a higher level, which give way to an administrator.
-    Coordinator,
+    Promotion,
+    Upgrade,
 }
 
 /// It lasts for one round.
 #[derive(Debug)]
 pub(crate) struct Reconfiguration {
     current: Configuration,
+    members: Membership,
     timeout: Duration,
-    max_level: Level,
+    upgrade: Upgrade,
     attempt: Option<Attempt>,
     /// By [`Origin`].
-    backoffs: [Backoff; 2],
+    backoffs: [Backoff; 3],
 }
 
 #[derive(Debug, Default)]
@@ -58,11 +58,13 @@ struct Attempt {
 }
 
 impl Reconfiguration {
-    pub fn new(current: &Configuration, options: &Options) -> Self {
+    pub fn new(current: &Configuration, options: &Options, now: Moment) -> Self {
+        let retry = Retry::new(options.retry_after(), now);
         Self {
             current: current.clone(),
+            members: current.membership(),
             timeout: options.settings.election.timeout,
-            max_level: options.max_level(),
+            upgrade: Upgrade::new(current.level, options.max_level(), retry),
             attempt: None,
             backoffs: Default::default(),
         }
@@ -116,12 +118,9 @@ impl Reconfiguration {
             return Verdict::Refused(Objection::NoLiveQuorum);
         }
         let current = current_nodes(election, out.me());
-        let may_succeed = [&self.current, &next]
-            .iter()
-            .all(|it| it.membership().is_quorum(current));
-        let is_free = self.attempt.as_ref().is_none_or(|other| {
-            (other.origin, origin) == (Origin::Coordinator, Origin::Administrator)
-        });
+        let may_succeed = self.members.is_quorum(current) && next.membership().is_quorum(current);
+        let gives_way = |other: &Attempt| origin == Origin::Administrator && other.origin != origin;
+        let is_free = self.attempt.as_ref().is_none_or(gives_way);
         let backoff = &self.backoffs[origin as usize];
         if may_succeed && is_free && out.is_due(backoff.rest_until) {
             let deadline = out.now() + self.timeout / 4 * backoff.growth();
@@ -135,38 +134,34 @@ impl Reconfiguration {
         Verdict::Pending
     }
 
-    /// What the coordinator would change by itself.
-    fn next_by_itself(&self, election: &Election, me: NodeId) -> Option<Configuration> {
-        let members = self.current.membership();
-        if members.joiners.is_empty() && self.current.level >= self.max_level {
-            return None;
-        }
-        // Joiners take turns, so that one whose promotion fails keeps no other waiting.
-        let current = current_nodes(election, me);
-        let joiners = current.without(members.voters);
-        let turn = self.backoffs[Origin::Coordinator as usize].failures as usize;
-        if let Some(id) = joiners.iter().cycle().nth(turn % joiners.len().max(1)) {
-            return self.current.after(&Change::Promote { id }).ok()?;
-        }
-        let fit = (election.peers()).reachable_where(|it| it.fitness == Fitness::Fit);
-        let are_all_ready = members.all().without(current).is_empty()
-            && members.peers_of(me).without(fit).is_empty();
-        let level = self.common_level(election, me);
-        (are_all_ready && level > self.current.level).then(|| self.current.raised_to(level))
+    /// Joiners take turns, so that one whose promotion fails keeps no other waiting.
+    fn promotion(&self, election: &Election, me: NodeId) -> Option<Configuration> {
+        let joiners = current_nodes(election, me).without(self.members.voters);
+        let turn = self.backoffs[Origin::Promotion as usize].failures as usize;
+        let id = joiners.iter().nth(turn.checked_rem(joiners.len())?)?;
+        self.current.after(&Change::Promote { id }).ok()?
     }
 
-    /// The highest level that every member allows.
-    fn common_level(&self, election: &Election, me: NodeId) -> Level {
-        let peers = self.current.membership().peers_of(me);
-        election.peers().max_level(peers, self.max_level)
+    pub fn on_upgraded(&mut self, from: NodeId, level: Level) {
+        self.upgrade.on_upgraded(from, level);
     }
 
     pub fn pursue(&mut self, coordinator: &Coordinator, election: &Election, out: &mut Outbox) {
         let Some(proposals) = coordinator.serving().filter(|it| !it.may_close()) else {
             return;
         };
-        if let Some(next) = self.next_by_itself(election, out.me()) {
-            self.begin(next, Origin::Coordinator, election, out);
+        let (round, level, members) = (coordinator.round(), self.current.level, self.members);
+        if !members.joiners.is_empty()
+            && let Some(next) = self.promotion(election, out.me())
+        {
+            self.begin(next, Origin::Promotion, election, out);
+        } else if let Some(level) = self.upgrade.pursue(round, level, members, election, out) {
+            self.begin(
+                self.current.raised_to(level),
+                Origin::Upgrade,
+                election,
+                out,
+            );
         }
         if let Some(failed) = self.attempt.take_if(|it| out.is_due(it.deadline)) {
             let backoff = &mut self.backoffs[failed.origin as usize];
@@ -177,47 +172,27 @@ impl Reconfiguration {
             && proposals.undecided() == 0
         {
             attempt.holders = Some(NodeSet::default());
-            out.send(
-                self.current.membership().all(),
-                Message::Hold(proposals.mark()),
-            );
+            out.send(self.members.all(), Message::Hold(proposals.mark()));
         }
     }
 
-    pub fn on_held(
-        &mut self,
-        from: NodeId,
-        mark: Mark,
-        coordinator: &mut Coordinator,
-        election: &Election,
-        out: &mut Outbox,
-    ) {
-        if !(coordinator.serving()).is_some_and(|it| it.mark() == mark && it.undecided() == 0) {
+    pub fn on_held(&mut self, from: NodeId, mark: Mark, own: &mut Coordinator, out: &mut Outbox) {
+        if !(own.serving()).is_some_and(|it| it.mark() == mark && it.undecided() == 0) {
             return;
         }
-        let (members, common_level) = (
-            self.current.membership(),
-            self.common_level(election, out.me()),
-        );
         let is_ready = |Attempt { next, holders, .. }: &mut Attempt| {
             let Some(holders) = holders else { return false };
             holders.insert(from);
-            // A higher level needs every member, and one may have been downgraded meanwhile.
-            let (needed, is_supported) = if next.level > self.current.level {
-                (members.all(), next.level <= common_level)
-            } else {
-                (next.membership().voters.without(members.voters), true)
-            };
+            let promoted = next.membership().voters.without(self.members.voters);
             // The present quorum is asked too, so that an isolated coordinator proposes nothing.
-            members.is_quorum(*holders)
+            self.members.is_quorum(*holders)
                 && next.membership().is_quorum(*holders)
-                && needed.without(*holders).is_empty()
-                && is_supported
+                && promoted.without(*holders).is_empty()
         };
         if let Some(Attempt { mut next, .. }) = self.attempt.take_if(is_ready) {
             next.start = mark.decided.next();
             let barrier = next.barrier().expect("a change leaves the first epoch");
-            coordinator.propose(barrier, NodeSet::default(), out);
+            own.propose(barrier, NodeSet::default(), out);
         }
     }
 }

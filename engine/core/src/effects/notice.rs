@@ -27,6 +27,7 @@ pub enum Notice {
         reason: StepDownReason,
     },
     Members {
+        changes: u32,
         members: Membership,
         is_member: bool,
     },
@@ -63,7 +64,7 @@ pub enum StandReason {
     NoCoordinator,
     CoordinatorUnfit,
     Preferred,
-    Transfer,
+    Takeover,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

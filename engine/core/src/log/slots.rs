@@ -22,6 +22,7 @@ pub(crate) struct Log {
     /// Holds at least what is not durable yet, and every vote in a slot not known to be decided.
     cache: Cache,
     cursor: Cursor,
+    level: Level,
 }
 
 impl Log {
@@ -33,6 +34,7 @@ impl Log {
             votes: Votes::default(),
             cache: Cache::new(cache_bytes),
             cursor: Cursor::new(applied, cache_bytes / 2),
+            level: Level::FIRST,
         }
     }
 
@@ -251,9 +253,19 @@ impl Log {
         self.cursor.restart_at(next);
     }
 
-    /// Writes down a level above the first, which keeps older builds from opening the log.
-    pub fn save_level(&mut self, level: Level, out: &mut Outbox) {
-        if level > Level::FIRST {
+    /// The level that a build must support to open this log.
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
+    pub fn replay_level(&mut self, level: Level) {
+        self.level = self.level.max(level);
+    }
+
+    /// Keeps the builds below `level` from opening this log.
+    pub fn require_level(&mut self, level: Level, out: &mut Outbox) {
+        if level > self.level {
+            self.level = level;
             self.journal.append(Record::Level(level), out);
         }
     }
@@ -262,7 +274,8 @@ impl Log {
     pub fn checkpoint(&mut self, promised: Round, configuration: &Configuration, out: &mut Outbox) {
         let needed = self.index.range(..).map(|(_, stored)| stored.record);
         let oldest = needed.min().unwrap_or(self.journal.next_id());
-        self.save_level(configuration.level, out);
+        let level = std::mem::take(&mut self.level).max(configuration.level);
+        self.require_level(level, out);
         let (compacted, barrier) = (self.compacted(), configuration.barrier());
         self.journal.append(
             Record::Checkpoint {

@@ -135,7 +135,7 @@ pub enum Response {
     Verdict(Verdict),
     /// From level 2, the status as JSON, which can gain fields.
     StatusJson(Blob),
-    /// From level 2: a later request has chosen another node to coordinate.
+    /// From level 2: another request has chosen another node to coordinate.
     Superseded {
         by: NodeId,
     },

@@ -4,7 +4,9 @@ use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::entry::{Entry, RequestId};
-use crate::types::{Batch, Epoch, Holdings, Mark, NodeSet, Round, Slot, Span, Timestamp, number};
+use crate::types::{
+    Batch, Epoch, Holdings, Level, Mark, NodeSet, Round, Slot, Span, Timestamp, number,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Message {
@@ -74,6 +76,10 @@ pub enum Message {
     Barrier(Batch),
     /// Asks for the latest [`Message::Barrier`].
     Behind,
+
+    /// From level 2: asks a member to record the level that the coordinator means to propose.
+    Upgrade(Round, Level),
+    Upgraded(Round, Level),
 }
 
 impl Message {
@@ -82,6 +88,8 @@ impl Message {
         match self {
             Self::Heartbeat(heartbeat) => Some(heartbeat.state.highest.max(heartbeat.mark.round)),
             Self::Activate(round)
+            | Self::Upgrade(round, _)
+            | Self::Upgraded(round, _)
             | Self::Activated(Activated { round, .. })
             | Self::Prepare(Prepare { round, .. })
             | Self::Prepared { round, .. }

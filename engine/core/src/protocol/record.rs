@@ -26,7 +26,7 @@ pub enum Record {
         compacted: Slot,
         barrier: Option<Batch>,
     },
-    /// From level 2: the shard has reached this level, so a build below it must not open the log.
+    /// From level 2: the shard has reached this level or is about to, so a build below it must not open the log.
     Level(Level),
 }
 

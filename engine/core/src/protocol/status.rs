@@ -77,6 +77,11 @@ pub struct ShardStatus {
     #[rkyv(with = Skip)]
     #[serde(default)]
     pub level: Level,
+    /// The level that a version of Baton must support to open this node's log. It rises just
+    /// before `level` does.
+    #[rkyv(with = Skip)]
+    #[serde(default)]
+    pub min_level: Level,
     /// The highest feature level that this node supports and its cluster file allows.
     #[rkyv(with = Skip)]
     #[serde(default)]
@@ -113,6 +118,7 @@ impl ShardStatus {
             commands: 0,
             longest_turn: Duration::ZERO,
             level: Level::FIRST,
+            min_level: Level::FIRST,
             max_level: Level::FIRST,
         }
     }

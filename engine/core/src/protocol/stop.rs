@@ -1,12 +1,14 @@
 //! What a replica cannot go on from.
 
+use baton_tuning::ShardId;
+
 use crate::types::{Level, Slot};
 
 /// Why a replica stops, or does not start. Skipping what it does not understand would make it
 /// differ from the others in silence.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StopReason {
-    #[error("its log was written by a later version of Baton: run that version")]
+    #[error("the log was written by a later version of Baton: run that version")]
     UnknownRecord,
     #[error(
         "slot {0} holds an entry that this version of Baton does not understand: run a later version"
@@ -21,9 +23,9 @@ pub enum StopReason {
     )]
     LevelTooHigh { needed: Level, supported: Level },
     #[error(
-        "its snapshot is missing, and there is no other node to fetch it from: put the file back, or run `baton restore` with a backup"
+        "the snapshot of shard {0} is missing, and there is no other node to fetch it from: put the file back, or run `baton restore` with a backup"
     )]
-    SnapshotLost,
+    SnapshotLost(ShardId),
 }
 
 impl StopReason {

@@ -8,15 +8,17 @@ use baton_tuning::Settings;
 ///
 /// A message of a level goes only to a peer or client whose handshake shows that level. Log
 /// contents of a level are written only once the shard's configuration has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+// Archives carry it between nodes, and JSON to administrators.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+    rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, serde::Serialize, serde::Deserialize,
 )]
 pub struct Level(pub u16);
 
 impl Level {
     /// The formats of the first release.
     pub const FIRST: Self = Self(1);
-    /// Adds the level itself to barriers and to the log, and two responses to administrators.
+    /// Adds the level itself to barriers, the log and the peers' messages, and two responses.
     pub const SECOND: Self = Self(2);
     /// The highest that this build supports.
     pub const LATEST: Self = Self::SECOND;

@@ -1,60 +1,69 @@
-//! The feature level rises only to one that every member has allowed. Until then an older build
-//! can start on any disk, and from then on no disk that knows of it lets one.
+//! No disk is closed to older builds before every member has allowed the higher level, and all are
+//! before a barrier of that level exists: a released build would pass over such a barrier.
 
 use std::collections::BTreeMap;
 
 use baton_core::Level;
-use baton_core::protocol::{Configuration, Record, StopReason};
+use baton_core::protocol::{Configuration, StopReason};
 
-use super::membership::{members, opened_by};
-use crate::disk::{Disk, DiskId};
+use super::membership::members;
+use crate::disk::DiskId;
+use crate::shape::Build;
 
 #[derive(Default)]
 pub struct Levels {
     /// The highest that a process on each disk has allowed.
     allowed: BTreeMap<DiskId, Level>,
+    /// The highest that each disk has durably recorded.
+    recorded: BTreeMap<DiskId, Level>,
+    /// The highest that all members of some epoch have been asked to record.
+    asked: Level,
+}
+
+fn all_reach(levels: &BTreeMap<DiskId, Level>, nodes: &Configuration, level: Level) -> bool {
+    members(nodes).all(|disk| levels.get(&disk) >= Some(&level))
 }
 
 impl Levels {
-    pub fn on_start(&mut self, disk: &Disk, allowed: Level) {
-        let highest = self.allowed.entry(disk.id).or_default();
+    pub fn on_start(&mut self, disk: DiskId, allowed: Level) {
+        let highest = self.allowed.entry(disk).or_default();
         *highest = allowed.max(*highest);
-        // A released build passes over barriers that it cannot read, and stops only at this record.
-        let (mut known, mut recorded) = (Level::FIRST, Level::FIRST);
-        for record in disk.records().filter_map(|it| Record::decode(it.1)) {
-            match record {
-                Record::Level(level) => recorded = level,
-                Record::Learned { batch, .. }
-                | Record::Checkpoint {
-                    barrier: Some(batch),
-                    ..
-                } => {
-                    known = opened_by(&batch).map_or(known, |it| it.level);
-                }
-                _ => {}
-            }
-        }
+    }
+
+    pub fn on_opened(&self, disk: DiskId, build: Build) {
+        let is_closed = build == Build::Older && self.recorded.contains_key(&disk);
         assert!(
-            recorded >= known,
-            "levels: {} is at level {known}, and open to older builds",
-            disk.id
+            !is_closed,
+            "levels: an older build starts as {disk}, which has recorded a higher level"
         );
+    }
+
+    pub fn on_upgrade(&mut self, current: &Configuration, level: Level) {
+        let is_allowed = all_reach(&self.allowed, current, level);
+        assert!(
+            is_allowed,
+            "levels: {level} is sought, and not every member of {current:?} allows it"
+        );
+        self.asked = self.asked.max(level);
+    }
+
+    pub fn on_recorded(&mut self, disk: DiskId, level: Level) {
+        // A lone member asks only itself.
+        self.asked = self.asked.max(level);
+        self.recorded.insert(disk, level);
     }
 
     pub fn on_proposed(&self, current: &Configuration, next: &Configuration) {
-        let allows = |disk| self.allowed.get(&disk) >= Some(&next.level);
+        let may_rise = next.level > current.level && all_reach(&self.recorded, next, next.level);
         assert!(
-            next.level == current.level
-                || (next.level > current.level && members(next).all(allows)),
-            "levels: {next:?} is proposed, and not every member allows it"
+            next.level == current.level || may_rise,
+            "levels: {next:?} is proposed, and not every member has recorded its level"
         );
     }
 
-    pub fn on_stop(&self, disk: DiskId, reason: StopReason, latest: &Configuration) {
-        assert!(
-            matches!(reason, StopReason::LevelTooHigh { needed, .. } if needed <= latest.level),
-            "levels: {disk} stops at level {}: {reason}",
-            latest.level
-        );
+    pub fn on_stop(&self, disk: DiskId, reason: StopReason) {
+        let is_due =
+            matches!(reason, StopReason::LevelTooHigh { needed, .. } if needed <= self.asked);
+        assert!(is_due, "levels: {disk} stops: {reason}");
     }
 }

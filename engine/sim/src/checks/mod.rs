@@ -10,7 +10,7 @@ mod order;
 mod outcomes;
 mod promises;
 mod reads;
-mod transfers;
+mod takeovers;
 
 use baton_tuning::NodeId;
 
@@ -24,7 +24,7 @@ use self::order::Order;
 use self::outcomes::Outcomes;
 use self::promises::Promises;
 use self::reads::Reads;
-use self::transfers::Transfers;
+use self::takeovers::Takeovers;
 use super::coverage::Coverage;
 use super::disk::DiskId;
 use super::machine::{self, Op, Reading};
@@ -37,7 +37,7 @@ pub struct Checks {
     pub agreement: Agreement,
     pub epochs: Epochs,
     pub levels: Levels,
-    pub transfers: Transfers,
+    pub takeovers: Takeovers,
     pub promises: Promises,
     pub outcomes: Outcomes,
     bounds: Bounds,
@@ -57,7 +57,7 @@ impl Checks {
             epochs: Epochs::new(shape.founders()),
             handover: Handover::default(),
             levels: Levels::default(),
-            transfers: Transfers::default(),
+            takeovers: Takeovers::default(),
             order: Order::default(),
             promises: Promises::default(),
             reads: Reads::default(),
@@ -80,6 +80,9 @@ impl Checks {
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
         self.promises.on_durable(disk, record);
         self.handover.on_durable(disk, record);
+        if let Record::Level(level) = *record {
+            self.levels.on_recorded(disk, level);
+        }
         (self.durability).on_durable(&mut self.epochs, disk.node, record);
         if let Record::Learned { batch, .. } = record
             && let Some(configuration) = opened_by(batch)
@@ -97,6 +100,9 @@ impl Checks {
     pub fn on_send(&mut self, disk: DiskId, message: &Message) {
         self.epochs.on_send(disk, message);
         self.promises.on_send(disk, message);
+        if let Message::Upgrade(round, level) = *message {
+            (self.levels).on_upgrade(self.epochs.of_epoch(round.epoch), level);
+        }
         self.durability.on_send(disk.node, message);
     }
 

@@ -139,7 +139,7 @@ fn a_transfer_wins_over_an_earlier_one_that_its_node_has_not_heard_of() {
     cluster.restart(3);
     cluster.run_for(ms(20));
     cluster.take_over(3);
-    cluster.run_until("the transfer's end", |it| !it.is_transferring());
+    cluster.run_until("the transfer's end", |it| !it.is_taking_over());
     cluster.run_for(ms(500));
     assert_eq!(cluster.coordinator(), Some(3));
     assert_eq!(cluster.admin_responses, vec![Response::Coordinating; 3]);

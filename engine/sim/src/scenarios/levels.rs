@@ -74,6 +74,27 @@ fn once_it_has_risen_an_older_build_neither_comes_back_nor_joins() {
 }
 
 #[test]
+fn no_older_build_meets_a_barrier_that_is_left_in_doubt() {
+    let mut cluster = cluster(3);
+    cluster
+        .intercept(|_, _, it| matches!(it, Message::Accept(it) if it.batch.as_barrier().is_some()));
+    cluster.world.crash_at = Some(crate::world::CrashPoint::VotedForBarrier);
+    (1..=3)
+        .rev()
+        .for_each(|id| cluster.restart_with(id, Build::Latest));
+    cluster.run_until("the crash", |it| it.world.running.len() == 2);
+    let status = cluster.status(3);
+    assert_eq!(
+        (status.level, status.min_level),
+        (Level::FIRST, Level::LATEST)
+    );
+    cluster.world.stops = Some(Vec::new());
+    (1..=3).for_each(|id| cluster.restart_with(id, Build::Older));
+    let refused = [1, 2, 3].map(|id| (NodeId::new(id), TOO_HIGH));
+    assert_eq!(cluster.world.stops, Some(refused.into()));
+}
+
+#[test]
 fn a_coordinator_that_lags_knows_the_level() {
     let cluster = lagging_coordinator(30, |shape| shape.builds = [Build::Latest; 7]);
     let status = cluster.status(1);

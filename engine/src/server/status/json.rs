@@ -51,6 +51,7 @@ struct ShardReport {
     commands: u64,
     longest_turn_ms: f64,
     level: u16,
+    min_level: u16,
     max_level: u16,
 }
 
@@ -93,6 +94,7 @@ impl ShardReport {
             commands: status.commands,
             longest_turn_ms: status.longest_turn.as_secs_f64() * 1e3,
             level: status.level.0,
+            min_level: status.min_level.0,
             max_level: status.max_level.0,
         }
     }

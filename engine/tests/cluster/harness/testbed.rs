@@ -192,6 +192,10 @@ impl Testbed {
         for id in self.ids() {
             self.start(id);
         }
+        // A new cluster raises its level, which takes a slot and an election.
+        for id in self.ids() {
+            self.await_status(id, "its level", |it| it.level >= it.max_level || !it.member);
+        }
         self.await_current();
     }
 

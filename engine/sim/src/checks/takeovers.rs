@@ -1,4 +1,4 @@
-//! Every transfer ends, and none gives way to one that had ended before it was asked for.
+//! Every takeover ends, and none gives way to one that had ended before it was asked for.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use baton_core::protocol::{ClientId, Response};
 use baton_tuning::NodeId;
 
-struct Transfer {
+struct Takeover {
     to: NodeId,
     /// The process that was asked.
     life: u32,
@@ -15,13 +15,13 @@ struct Transfer {
 }
 
 #[derive(Default)]
-pub struct Transfers(BTreeMap<ClientId, Transfer>);
+pub struct Takeovers(BTreeMap<ClientId, Takeover>);
 
-impl Transfers {
+impl Takeovers {
     pub fn on_asked(&mut self, admin: ClientId, to: NodeId, life: u32, asked: Duration) {
         self.0.insert(
             admin,
-            Transfer {
+            Takeover {
                 to,
                 life,
                 asked,
@@ -32,16 +32,16 @@ impl Transfers {
 
     /// Without a response, the connection has closed.
     pub fn on_response(&mut self, admin: ClientId, response: Option<&Response>, now: Duration) {
-        let Some(transfer) = self.0.get_mut(&admin) else {
+        let Some(takeover) = self.0.get_mut(&admin) else {
             return;
         };
-        let (to, asked) = (transfer.to, transfer.asked);
-        transfer.ended.get_or_insert(now);
+        let (to, asked) = (takeover.to, takeover.asked);
+        takeover.ended.get_or_insert(now);
         if let Some(&Response::Superseded { by }) = response {
-            let is_later = |it: &Transfer| it.to == by && it.ended.is_none_or(|at| at >= asked);
+            let is_later = |it: &Takeover| it.to == by && it.ended.is_none_or(|at| at >= asked);
             assert!(
                 self.0.values().any(is_later),
-                "transfers: one to node {to} gives way to an earlier one to node {by}"
+                "takeovers: one to node {to} gives way to an earlier one to node {by}"
             );
         }
     }

@@ -1,0 +1,74 @@
+//! The step before a feature level rises.
+//!
+//! A build of level 1 passes over a barrier that it cannot read. As a coordinator it would wait
+//! behind one for ever, and with a snapshot from beyond one it would go on in an epoch that has
+//! ended. So a barrier of a higher level is proposed only once every member has durably recorded
+//! that level, in a record at which older builds refuse to start.
+
+use baton_tuning::NodeId;
+
+use super::election::Election;
+use crate::effects::{Outbox, Retry};
+use crate::protocol::{Fitness, Message};
+use crate::types::{Level, Membership, NodeSet, Round};
+
+/// The coordinator's side. It lasts for one round.
+#[derive(Debug)]
+pub(super) struct Upgrade {
+    /// The highest that this node allows.
+    max_level: Level,
+    /// The level in effect, or else the one that the members have been asked to record.
+    target: Level,
+    recorded: NodeSet,
+    retry: Retry,
+}
+
+impl Upgrade {
+    pub fn new(current: Level, max_level: Level, retry: Retry) -> Self {
+        Self {
+            max_level,
+            target: current,
+            recorded: NodeSet::default(),
+            retry,
+        }
+    }
+
+    pub fn on_upgraded(&mut self, from: NodeId, level: Level) {
+        if level == self.target {
+            self.recorded.insert(from);
+        }
+    }
+
+    /// While every member allows a level above `current` and is fit and up to date, asks them to
+    /// record it. Returns it once all have.
+    pub fn pursue(
+        &mut self,
+        round: Round,
+        current: Level,
+        members: Membership,
+        election: &Election,
+        out: &mut Outbox,
+    ) -> Option<Level> {
+        let (peers, others) = (election.peers(), members.peers_of(out.me()));
+        let level = peers.max_level(others, self.max_level);
+        let is_ready = || {
+            let fit = peers.reachable_where(|it| it.fitness == Fitness::Fit);
+            let are_others_ready = [fit, peers.current()]
+                .iter()
+                .all(|&it| others.without(it).is_empty());
+            are_others_ready && election.state().eligible && !election.is_lagging()
+        };
+        if level <= current || !is_ready() {
+            return None;
+        }
+        let is_new = std::mem::replace(&mut self.target, level) != level;
+        if is_new {
+            self.recorded = NodeSet::default();
+        }
+        let missing = members.all().without(self.recorded);
+        if is_new || self.retry.fires(out) {
+            out.send(missing, Message::Upgrade(round, level));
+        }
+        missing.is_empty().then_some(level)
+    }
+}
