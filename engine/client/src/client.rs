@@ -6,14 +6,17 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use baton_core::protocol::MAX_COMMAND_BYTES;
 use baton_transport::Key;
 use baton_tuning::{Cluster, NodeId, ShardId};
 
+use crate::batch::Batch;
 use crate::driver::Shared;
+use crate::error::{Cause, ClientError};
 use crate::inbox::Kind;
+use crate::reply::{BatchReply, Reply};
 use crate::security::client_credentials;
-use crate::session::{self, Options};
-use crate::{Batch, BatchReply, Cause, ClientError, MAX_COMMAND_BYTES, Reply};
+use crate::session::{self, Answers, Options};
 
 /// A client of a cluster, for blocking code and for any async runtime.
 ///
@@ -95,14 +98,14 @@ impl Client {
     /// Submits commands that apply together, with none between them, or not at all.
     /// It leaves `batch` empty, also when it fails.
     pub fn write_batch(&self, shard: ShardId, batch: &mut Batch) -> BatchReply {
-        (self.submit_batch(shard, Kind::Write, batch)).unwrap_or_else(BatchReply::failed)
+        self.submit_batch(shard, Kind::Write, batch)
     }
 
     /// Submits queries, each as by [`read`](Self::read). It leaves `batch` empty.
     ///
     /// They see one state, unless their replies pass [`MAX_REPLY_BYTES`](crate::MAX_REPLY_BYTES).
     pub fn read_batch(&self, shard: ShardId, batch: &mut Batch) -> BatchReply {
-        (self.submit_batch(shard, Kind::Read, batch)).unwrap_or_else(BatchReply::failed)
+        self.submit_batch(shard, Kind::Read, batch)
     }
 
     fn submit(&self, shard: ShardId, kind: Kind, item: &[u8]) -> Result<Reply, ClientError> {
@@ -114,19 +117,16 @@ impl Client {
         self.0.shared.submit(|inbox| inbox.push(shard, kind, item))
     }
 
-    fn submit_batch(
-        &self,
-        shard: ShardId,
-        kind: Kind,
-        batch: &mut Batch,
-    ) -> Result<BatchReply, ClientError> {
+    fn submit_batch(&self, shard: ShardId, kind: Kind, batch: &mut Batch) -> BatchReply {
         let (count, run) = (batch.len(), batch.0.finish());
-        self.check_shard(shard)?;
-        session::check_run(count, run.as_bytes().len())?;
-        if count == 0 {
-            return Ok(BatchReply::empty());
-        }
-        (self.0.shared).submit(|inbox| inbox.push_run(shard, kind, run, count))
+        let submitted = self.check_shard(shard).and_then(|()| {
+            session::check_run(count, run.as_bytes().len())?;
+            if count == 0 {
+                return Ok(BatchReply::settled(Ok(Answers::default())));
+            }
+            (self.0.shared).submit(|inbox| inbox.push_run(shard, kind, run, count))
+        });
+        submitted.unwrap_or_else(|error| BatchReply::settled(Err(error)))
     }
 
     fn check_shard(&self, shard: ShardId) -> Result<(), ClientError> {

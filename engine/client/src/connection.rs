@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
 use std::vec;
 
+use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 use baton_transport::{Dialing, Error, FrameQueue, FrameReader, Service, Stream, decode, encode};
 use baton_tuning::{NodeId, ShardId};
 use mio::event::Event;
@@ -12,7 +13,6 @@ use mio::{Interest, Token};
 
 use crate::network::Network;
 use crate::session::Failure;
-use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 
 /// With this much unwritten, a connection asks for no more requests.
 const FULL_BYTES: usize = 256 << 10;

@@ -12,12 +12,12 @@ use baton_transport::Credentials;
 use baton_tuning::{Cluster, ShardId};
 use mio::{Events, Poll};
 
+use crate::error::{Cause, ClientError};
 use crate::inbox::{Inbox, Kind, Pending, Phase, Submission};
 use crate::network::Network;
 use crate::session::{Completion, Options};
 use crate::shard::ShardClient;
 use crate::sync::lock;
-use crate::{Cause, ClientError};
 
 /// Single calls that could not be sent anyway gather for up to this long. Their
 /// timeout starts when they become a run, so it is short.
@@ -223,10 +223,7 @@ impl Driver {
         if self.clients.iter().any(ShardClient::is_readable) {
             return Some(now);
         }
-        let timeouts = self
-            .clients
-            .iter()
-            .map(|client| client.session.poll_timeout());
+        let timeouts = self.clients.iter().map(|it| it.session.poll_timeout());
         timeouts.chain([self.gather_until]).flatten().min()
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 /// A failed request. [`outcome`](Self::outcome) says whether it is safe to try again.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ClientError {
     outcome: Outcome,
     cause: Cause,
@@ -87,8 +87,6 @@ impl ClientError {
         self.cause
     }
 }
-
-impl std::error::Error for ClientError {}
 
 impl fmt::Display for ClientError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

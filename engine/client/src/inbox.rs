@@ -1,11 +1,11 @@
 //! The bounded queue from callers to the client's thread, where single calls gather into runs.
 
+use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use baton_tuning::ShardId;
 
 use crate::batch::FULL_BYTES;
-use crate::reply::Completer;
-use crate::{BatchReply, Cause, ClientError, Outcome, Reply};
-use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
+use crate::error::{Cause, ClientError, Outcome};
+use crate::reply::{BatchReply, Completer, Reply};
 
 /// What a run counts for beyond its bytes: its result and its places in queues.
 const RUN_OVERHEAD: usize = 384;

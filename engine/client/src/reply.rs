@@ -8,9 +8,10 @@ use std::task::{Context, Poll, Waker};
 
 use futures_lite::future::block_on;
 
+use crate::batch::Replies;
+use crate::error::{Cause, ClientError, Outcome};
 use crate::session::Answers;
 use crate::sync::lock;
-use crate::{Cause, ClientError, Outcome, Replies};
 
 /// The reply to one command or query. Await it on any runtime, or [`wait`](Self::wait).
 ///
@@ -50,12 +51,8 @@ impl Future for Reply {
 }
 
 impl BatchReply {
-    pub(crate) fn failed(error: ClientError) -> Self {
-        Self(Waiter::settled(Err(error)))
-    }
-
-    pub(crate) fn empty() -> Self {
-        Self(Waiter::settled(Ok(Answers::default())))
+    pub(crate) fn settled(result: Result<Answers, ClientError>) -> Self {
+        Self(Waiter::settled(result))
     }
 
     /// Blocks this thread until the replies are there.

@@ -11,6 +11,7 @@ use baton_transport::{
 };
 use baton_tuning::{Budget, NodeId, ShardId};
 
+use self::DonorError::Unable;
 use super::handle::{Admin, STATUS_TIMEOUT};
 use super::members::{ChangeError, cluster_id};
 use crate::hello::{LEVELS, address, hello};
@@ -53,7 +54,7 @@ enum DonorError {
     #[error("its recovery budget is 0; raise it with `baton budget`")]
     NoBudget,
     #[error("{0}")]
-    Unable(String),
+    Unable(&'static str),
     #[error(transparent)]
     Network(Error),
     /// The fault is on this host, and no other node would help.
@@ -95,10 +96,8 @@ impl<'a> BackupSource<'a> {
     fn donors(&self, shard: ShardId) -> Vec<NodeId> {
         let mut nodes = self.admin.clone().timeout(STATUS_TIMEOUT).status();
         nodes.sort_by_key(|node| {
-            let status = node
-                .shards
-                .as_ref()
-                .map(|all| &all[usize::from(shard.get())]);
+            let shards = node.shards.as_ref();
+            let status = shards.map(|all| &all[usize::from(shard.get())]);
             status.map_or((true, true), |it| {
                 (it.recovering, it.coordinator == Some(node.id))
             })
@@ -164,14 +163,14 @@ impl<'a> BackupSource<'a> {
             match connection.recv(PATIENCE)? {
                 Response::Answered { .. } => connection.send(&Request::Status)?,
                 Response::Leave { reason, .. } => {
-                    return Err(DonorError::Unable(explain(reason).into()));
+                    return Err(Unable(explain(reason)));
                 }
                 other => {
                     if let Some(status) = other.into_status() {
                         return Ok(status);
                     } else if Instant::now() >= deadline {
                         let reason = "no quorum confirms that it is current";
-                        return Err(DonorError::Unable(reason.into()));
+                        return Err(Unable(reason));
                     }
                 }
             }
@@ -186,16 +185,8 @@ impl<'a> BackupSource<'a> {
     ) -> Result<BlockingConnection, Error> {
         let cluster = &self.admin.cluster;
         let hello = hello(cluster, Some(self.cluster_id), node, service, shard);
-        let address = address(cluster, node);
-        BlockingConnection::dial_with_levels(
-            address,
-            &hello,
-            &self.credentials,
-            LEVELS,
-            LIMITS,
-            PATIENCE,
-        )
-        .map(|it| it.0)
+        let (dial, address) = (BlockingConnection::dial_with_levels, address(cluster, node));
+        Ok(dial(address, &hello, &self.credentials, LEVELS, LIMITS, PATIENCE)?.0)
     }
 }
 
@@ -233,9 +224,7 @@ fn next_chunk(
             }
             TransferMessage::NotYet(of) if of == shard => {
                 if began.elapsed() > WRITING_PATIENCE {
-                    return Err(DonorError::Unable(
-                        "it writes no snapshot; see its log".into(),
-                    ));
+                    return Err(Unable("it writes no snapshot; see its log"));
                 }
                 thread::sleep(ASK_EVERY);
                 connection.send(&request)?;

@@ -3,6 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
+use baton_core::protocol::{Request, Response};
 use baton_transport::{Credentials, Error, Refusal, Service};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Events, Token};
@@ -11,7 +12,6 @@ use super::error::AdminError;
 use crate::connection::Connection;
 use crate::network::Network;
 use crate::session::{Failure, explain};
-use baton_core::protocol::{Request, Response};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 

@@ -56,14 +56,8 @@ pub fn cluster_id(admin: &Admin) -> Result<ClusterId, ChangeError> {
     for node in admin.ids() {
         let hello = hello(&admin.cluster, None, node, Service::Admin, ShardId::new(0));
         let address = address(&admin.cluster, node);
-        match BlockingConnection::dial_with_levels(
-            address,
-            &hello,
-            &credentials,
-            LEVELS,
-            NO_FRAMES,
-            STATUS_TIMEOUT,
-        ) {
+        let (dial, timeout) = (BlockingConnection::dial_with_levels, STATUS_TIMEOUT);
+        match dial(address, &hello, &credentials, LEVELS, NO_FRAMES, timeout) {
             Ok((_, welcome)) if let Some(id) = welcome.cluster_id => return Ok(id),
             Ok(_) => {}
             Err(error) => failures.push(format!("node {node}: {error}")),
@@ -127,11 +121,8 @@ fn verdicts(
         timeout: STATUS_TIMEOUT,
         retry: Retry::Never,
     };
-    admin
-        .run(&fanout, &targets)
-        .chunks(admin.cluster.nodes.len())
-        .map(<[_]>::to_vec)
-        .collect()
+    let results = admin.run(&fanout, &targets);
+    Vec::from_iter(results.chunks(admin.cluster.nodes.len()).map(<[_]>::to_vec))
 }
 
 /// A refusal counts last: it is not confirmed by a quorum, and so may come

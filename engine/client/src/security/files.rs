@@ -77,10 +77,8 @@ impl<'a> Source<'a> {
 
     fn read_private(&self) -> Result<Vec<u8>, SecurityError> {
         let (bytes, Self { setting, path }) = (self.read()?, self);
-        if path
-            .metadata()
-            .is_ok_and(|it| it.permissions().mode() & 0o006 != 0)
-        {
+        let metadata = path.metadata();
+        if metadata.is_ok_and(|it| it.permissions().mode() & 0o006 != 0) {
             tracing::warn!(
                 "`{setting}`, {path:?}, is open to every user here; run `chmod 600` on it"
             );
@@ -94,10 +92,8 @@ impl<'a> Source<'a> {
             path: self.path.to_owned(),
             cause,
         })?;
-        Ok(bytes
-            .strip_prefix(BYTE_ORDER_MARK)
-            .unwrap_or(&bytes)
-            .to_vec())
+        let unmarked = bytes.strip_prefix(BYTE_ORDER_MARK);
+        Ok(unmarked.unwrap_or(&bytes).to_vec())
     }
 
     fn blame<T>(&self, result: Result<T, TlsError>) -> Result<T, SecurityError> {
@@ -111,10 +107,8 @@ impl<'a> Source<'a> {
 
 fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let count = File::open(path)?
-        .take(MOST_BYTES + 1)
-        .read_to_end(&mut bytes)?;
-    if count as u64 > MOST_BYTES {
+    let mut file = File::open(path)?.take(MOST_BYTES + 1);
+    if file.read_to_end(&mut bytes)? as u64 > MOST_BYTES {
         return Err(io::ErrorKind::FileTooLarge.into());
     }
     Ok(bytes)

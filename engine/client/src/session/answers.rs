@@ -1,7 +1,8 @@
 //! The replies to one run.
 
-use crate::{Cause, ClientError, Outcome};
 use baton_core::protocol::{MAX_REPLY_BYTES, Run};
+
+use crate::error::{Cause, ClientError, Outcome};
 
 /// One result for each item of a run that was served.
 ///

@@ -6,7 +6,7 @@ use baton_core::protocol::Run;
 use baton_tuning::NodeId;
 
 use super::answers::Answers;
-use crate::ClientError;
+use crate::error::ClientError;
 
 /// How a session behaves.
 #[derive(Clone, Debug)]

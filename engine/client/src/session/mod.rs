@@ -20,16 +20,17 @@ mod writes;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::{Cause, ClientError};
-pub use answers::Answers;
 use baton_core::protocol::{MAX_RUN_BYTES, MAX_RUN_ITEMS, Request, Response, Run};
-use job::Job;
-pub use job::{Completion, Options, Window};
-use reads::Reads;
-use route::Route;
-pub(crate) use route::explain;
-pub use route::{Failure, Link};
-use writes::Writes;
+
+pub use self::answers::Answers;
+use self::job::Job;
+pub use self::job::{Completion, Options, Window};
+use self::reads::Reads;
+use self::route::Route;
+pub(crate) use self::route::explain;
+pub use self::route::{Failure, Link};
+use self::writes::Writes;
+use crate::error::{Cause, ClientError};
 
 /// Sees runs of writes and reads through to their replies, across connections.
 ///
@@ -216,9 +217,7 @@ pub(super) fn check_run(count: usize, bytes: usize) -> Result<(), ClientError> {
     if count <= MAX_RUN_ITEMS && bytes <= MAX_RUN_BYTES {
         return Ok(());
     }
-    Err(
-        ClientError::not_applied(Cause::TooLarge).with_detail(format_args!(
-            "{count} items in {bytes} bytes; the limits are {MAX_RUN_ITEMS} and {MAX_RUN_BYTES}"
-        )),
-    )
+    let limits = format!("the limits are {MAX_RUN_ITEMS} and {MAX_RUN_BYTES}");
+    let detail = format!("{count} items in {bytes} bytes; {limits}");
+    Err(ClientError::not_applied(Cause::TooLarge).with_detail(detail))
 }

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use baton_core::protocol::{ReadId, Request, Run, RunBuilder};
+
 use super::answers::Answers;
 use super::job::{Completion, Job, Window};
-use crate::ClientError;
-use baton_core::protocol::{ReadId, Request, Run, RunBuilder};
+use crate::error::ClientError;
 
 struct Read<T> {
     /// Its run holds the queries that are still to be answered.

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::time::Duration;
 
+use baton_core::protocol::LeaveReason;
 use baton_tuning::NodeId;
 
 use super::job::Options;
-use crate::{Cause, ClientError};
-use baton_core::protocol::LeaveReason;
+use crate::error::{Cause, ClientError};
 
 /// The pause after every node has failed doubles from the first to the second.
 const MIN_BACKOFF: Duration = Duration::from_millis(5);

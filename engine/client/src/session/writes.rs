@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use baton_core::protocol::{Request, Run, Sequence, SessionId};
+
 use super::answers::Answers;
 use super::job::{Completion, Job, Window};
-use crate::{Cause, ClientError, Outcome};
-use baton_core::protocol::{Request, Run, Sequence, SessionId};
+use crate::error::{Cause, ClientError, Outcome};
 
 /// The cluster's record of this client.
 #[derive(Clone, Copy, PartialEq, Eq)]
