@@ -58,13 +58,8 @@ impl Link {
         limits: Limits,
         silence: Option<Duration>,
     ) -> Link {
-        let redialer = Redialer::new(
-            address,
-            hello,
-            credentials,
-            limits,
-            silence.unwrap_or_default(),
-        );
+        let patience = silence.unwrap_or_default();
+        let redialer = Redialer::new(address, hello, credentials, limits, patience);
         Link {
             redialer: Some(redialer),
             ..Link::accepting(limits, silence)
@@ -99,7 +94,7 @@ impl Link {
     /// through [`Levels::require`].
     pub fn require_level(&mut self, needed: u16) {
         self.needed = needed;
-        if let State::Up { connection, .. } | State::Attached(connection, _) = &self.state
+        if let Some(connection) = self.connection()
             && let Err(refusal) = connection.peer_levels().require(needed)
         {
             self.fail(&Error::Refused(refusal));
@@ -109,19 +104,15 @@ impl Link {
 
     /// The levels that the peer said, while the link is up.
     pub fn peer_levels(&self) -> Option<Levels> {
-        match &self.state {
-            State::Up { connection, .. } => Some(connection.peer_levels()),
-            _ => None,
-        }
+        let connection = self.connection().filter(|_| self.is_up());
+        connection.map(Connection::peer_levels)
     }
 
     /// Replaces the current connection with a stream whose handshake is done, and whose hello
     /// gave `disk`.
     pub fn attach(&mut self, stream: impl Into<Stream>, disk: Disk) {
-        self.replace(State::Attached(
-            Connection::adopt(stream, self.limits),
-            disk,
-        ));
+        let connection = Connection::adopt(stream, self.limits);
+        self.replace(State::Attached(connection, disk));
         self.require_level(self.needed);
         self.task.wake_by_ref();
     }
@@ -146,10 +137,8 @@ impl Link {
         if mem::take(&mut self.owes_down) {
             return Poll::Ready(LinkEvent::Down);
         }
-        let (connection, disk) = match (
-            mem::replace(&mut self.state, State::Down),
-            &mut self.redialer,
-        ) {
+        let state = mem::replace(&mut self.state, State::Down);
+        let (connection, disk) = match (state, &mut self.redialer) {
             (State::Attached(connection, disk), _) => (connection, disk),
             (_, Some(redialer)) => {
                 let (connection, welcome) = ready!(redialer.poll(cx, now, self.needed));
@@ -188,9 +177,13 @@ impl Link {
 
     /// What waits to be flushed, as counted against `queue_bytes`.
     pub fn queued_bytes(&self) -> usize {
+        self.connection().map_or(0, Connection::queued_bytes)
+    }
+
+    fn connection(&self) -> Option<&Connection> {
         match &self.state {
-            State::Up { connection, .. } => connection.queued_bytes(),
-            _ => 0,
+            State::Up { connection, .. } | State::Attached(connection, _) => Some(connection),
+            State::Down => None,
         }
     }
 
@@ -203,12 +196,7 @@ impl Link {
         if matches!(error, Error::Closed | Error::TimedOut(_)) {
             tracing::debug!("lost a peer's connection: {error}");
         } else if let Some(suppressed) = self.warnings.admit(Instant::now()) {
-            let peer = match &self.state {
-                State::Up { connection, .. } | State::Attached(connection, _) => {
-                    connection.peer_addr()
-                }
-                State::Down => None,
-            };
+            let peer = self.connection().and_then(Connection::peer_addr);
             let peer = peer.map(tracing::field::display);
             tracing::warn!(peer, suppressed, "dropped a peer's connection: {error}");
         }

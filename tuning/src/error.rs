@@ -73,10 +73,8 @@ pub enum HostError {
 }
 
 fn place(file: &Option<PathBuf>, line: Option<usize>) -> String {
-    let file = match file {
-        Some(path) => path.display().to_string(),
-        None => "the cluster file".to_owned(),
-    };
+    let path = file.as_ref().map(|path| path.display().to_string());
+    let file = path.unwrap_or("the cluster file".to_owned());
     match line {
         Some(line) => format!("{file}, line {line}"),
         None => file,

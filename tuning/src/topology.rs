@@ -36,14 +36,8 @@ fn first_sibling(cpu: &Path) -> Option<usize> {
 
 fn numa_node(cpu: &Path) -> Option<usize> {
     let mut entries = fs::read_dir(cpu).ok()?.flatten();
-    entries.find_map(|entry| {
-        entry
-            .file_name()
-            .to_str()?
-            .strip_prefix("node")?
-            .parse()
-            .ok()
-    })
+    let number = |name: &str| name.strip_prefix("node")?.parse().ok();
+    entries.find_map(|entry| number(entry.file_name().to_str()?))
 }
 
 /// The cores that a process may run on.

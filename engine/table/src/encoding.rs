@@ -99,9 +99,7 @@ impl<'a> Op<'a> {
             Self::Transaction {
                 ref watches,
                 ref ops,
-            } => {
-                put_two(out, opcode::TRANSACTION, watches.as_bytes(), ops.as_bytes());
-            }
+            } => put_two(out, opcode::TRANSACTION, watches.as_bytes(), ops.as_bytes()),
         }
     }
 
@@ -118,24 +116,12 @@ impl<'a> Op<'a> {
     pub(crate) fn decode(bytes: &'a [u8]) -> Result<Self, TableError> {
         let mut input = Reader(bytes);
         let op = match input.byte()? {
-            opcode::GET => Self::Get {
-                key: key(input.rest())?,
-            },
-            opcode::GET_MANY => Self::GetMany {
-                keys: keys(input.rest())?,
-            },
-            opcode::EXISTS => Self::Exists {
-                keys: keys(input.rest())?,
-            },
-            opcode::VALUE_LEN => Self::ValueLen {
-                key: key(input.rest())?,
-            },
-            opcode::TIME_TO_LIVE => Self::TimeToLive {
-                key: key(input.rest())?,
-            },
-            opcode::DEADLINE => Self::Deadline {
-                key: key(input.rest())?,
-            },
+            opcode::GET => key(input.rest()).map(|key| Self::Get { key })?,
+            opcode::GET_MANY => keys(input.rest()).map(|keys| Self::GetMany { keys })?,
+            opcode::EXISTS => keys(input.rest()).map(|keys| Self::Exists { keys })?,
+            opcode::VALUE_LEN => key(input.rest()).map(|key| Self::ValueLen { key })?,
+            opcode::TIME_TO_LIVE => key(input.rest()).map(|key| Self::TimeToLive { key })?,
+            opcode::DEADLINE => key(input.rest()).map(|key| Self::Deadline { key })?,
             opcode::LEN => Self::Len,
             opcode::DIGEST => Self::Digest,
             opcode::SCAN => Self::Scan {
@@ -143,9 +129,7 @@ impl<'a> Op<'a> {
                 count: input.number()?,
                 pattern: within(input.rest(), MAX_PATTERN_BYTES, TableError::PatternTooLarge)?,
             },
-            opcode::WATCH => Self::Watch {
-                key: key(input.rest())?,
-            },
+            opcode::WATCH => key(input.rest()).map(|key| Self::Watch { key })?,
             opcode::SET => Self::Set {
                 key: key(input.bytes()?)?,
                 value: value(input.rest())?,
@@ -157,22 +141,14 @@ impl<'a> Op<'a> {
                 get: input.flag()?,
                 value: value(input.rest())?,
             },
-            opcode::SET_MANY => Self::SetMany {
-                pairs: pairs(input.rest())?,
-            },
-            opcode::DELETE => Self::Delete {
-                key: key(input.rest())?,
-            },
-            opcode::DELETE_MANY => Self::DeleteMany {
-                keys: keys(input.rest())?,
-            },
+            opcode::SET_MANY => pairs(input.rest()).map(|pairs| Self::SetMany { pairs })?,
+            opcode::DELETE => key(input.rest()).map(|key| Self::Delete { key })?,
+            opcode::DELETE_MANY => keys(input.rest()).map(|keys| Self::DeleteMany { keys })?,
             opcode::DELETE_IF_EQUAL => Self::DeleteIfEqual {
                 key: key(input.bytes()?)?,
                 expected: value(input.rest())?,
             },
-            opcode::TAKE => Self::Take {
-                key: key(input.rest())?,
-            },
+            opcode::TAKE => key(input.rest()).map(|key| Self::Take { key })?,
             opcode::ADD => Self::Add {
                 key: key(input.bytes()?)?,
                 amount: input.signed()?,
@@ -186,9 +162,7 @@ impl<'a> Op<'a> {
                 when: When::decode(input.byte()?, &mut input)?,
                 condition: ExpireIf::decode(&mut input)?,
             },
-            opcode::PERSIST => Self::Persist {
-                key: key(input.rest())?,
-            },
+            opcode::PERSIST => key(input.rest()).map(|key| Self::Persist { key })?,
             opcode::FLUSH => Self::Flush,
             opcode::TRANSACTION => Self::Transaction {
                 watches: pairs(input.bytes()?)?,

@@ -75,16 +75,9 @@ fn get_many(
     out: &mut Vec<u8>,
 ) -> Result<(), TableError> {
     // Measured first, so that a refusal costs no copying.
-    let values: Vec<_> = keys
-        .map(|key| store.get(key, now).map(Entry::value))
-        .collect();
-    check_room(
-        out,
-        values
-            .iter()
-            .map(|value| 5 + value.map_or(0, <[u8]>::len))
-            .sum(),
-    )?;
+    let values = Vec::from_iter(keys.map(|key| store.get(key, now).map(Entry::value)));
+    let lengths = values.iter().map(|value| 5 + value.map_or(0, <[u8]>::len));
+    check_room(out, lengths.sum())?;
     out.push(tag::MANY);
     for value in values {
         put_item(out, |out| Reply::Value(value).encode(out));

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use crate::resolve::resolve;
 use crate::tcp::{Raw, outgoing_socket, refuse_self_connection};
 use crate::{
-    Credentials, Dialing, Error, Frame, FrameReader, Hello, Levels, Limits, Stream, Welcome, Wire,
-    decode, encode,
+    Credentials, Dialing, Error, FrameReader, Hello, Levels, Limits, Stream, Welcome, Wire, decode,
+    encode,
 };
 
 /// The shortest wait: a socket takes a timeout of zero to mean none.
@@ -84,15 +84,11 @@ impl BlockingConnection {
 
     /// The next message. After [`Error::TimedOut`] the connection can still be used.
     pub fn recv<T: Wire>(&mut self, timeout: Duration) -> Result<T, Error> {
-        decode(&self.recv_frame(timeout)?)
-    }
-
-    fn recv_frame(&mut self, timeout: Duration) -> Result<Frame, Error> {
         let socket = &mut self.stream.socket;
         (socket.start, socket.timeout) = (Instant::now(), timeout);
         loop {
             if let Some(frame) = self.reader.next()? {
-                return Ok(frame);
+                return decode(&frame);
             }
             match self.reader.fill(&mut self.stream) {
                 Ok(0) => return Err(Error::Closed),

@@ -52,9 +52,8 @@ impl Resolver {
         let is_due = self.looked_up.is_none_or(|at| now >= at + LOOKUP_INTERVAL);
         if is_due && self.lookup.is_none() && self.address.parse::<SocketAddr>().is_err() {
             let address = self.address.clone();
-            self.lookup = Some(BlockingJob::start("baton-resolve", move || {
-                resolve(&address)
-            }));
+            let look_up = move || resolve(&address);
+            self.lookup = Some(BlockingJob::start("baton-resolve", look_up));
         }
         if let Some(Poll::Ready(result)) = self.lookup.as_mut().map(|lookup| lookup.poll(cx)) {
             (self.lookup, self.looked_up) = (None, Some(now));

@@ -22,6 +22,11 @@ pub struct Stream<S = TcpStream> {
 }
 
 impl<S> Stream<S> {
+    pub(crate) fn with_tls(self, session: Box<Session>) -> Self {
+        let tls = Some(session);
+        Stream { tls, ..self }
+    }
+
     /// The socket.
     pub fn get_ref(&self) -> &S {
         &self.socket

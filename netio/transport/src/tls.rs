@@ -110,11 +110,7 @@ impl TlsServer {
 
     /// Wraps a socket whose caller begins with TLS. Reading from it runs the TLS handshake.
     pub fn accept<S>(&self, socket: S) -> Result<Stream<S>, Error> {
-        let tls = Some(self.session()?);
-        Ok(Stream {
-            tls,
-            ..socket.into()
-        })
+        Ok(Stream::from(socket).with_tls(self.session()?))
     }
 
     pub(crate) fn session(&self) -> Result<Box<Session>, Error> {
@@ -145,11 +141,7 @@ impl TlsClient {
 
     /// Wraps a socket whose other side begins with TLS, and must be certified for `address`'s host.
     pub fn connect<S>(&self, address: &str, socket: S) -> Result<Stream<S>, Error> {
-        let tls = Some(self.session(address)?);
-        Ok(Stream {
-            tls,
-            ..socket.into()
-        })
+        Ok(Stream::from(socket).with_tls(self.session(address)?))
     }
 
     pub(crate) fn session(&self, address: &str) -> Result<Box<Session>, Error> {
@@ -159,9 +151,8 @@ impl TlsClient {
         let host = host.split_once('%').map_or(host, |(host, _)| host);
         let name = ServerName::try_from(host.to_owned())
             .map_err(|_| Error::Tls(format!("no certificate can name the host {host:?}")))?;
-        Ok(Session::new(
-            ClientConnection::new(self.0.clone(), name)?.into(),
-        ))
+        let connection = ClientConnection::new(self.0.clone(), name)?;
+        Ok(Session::new(connection.into()))
     }
 }
 

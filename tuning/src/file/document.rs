@@ -101,10 +101,8 @@ impl<'a> Document<'a> {
 
     fn from_source(source: Source<'a>) -> Result<Self, ConfigError> {
         let root = DeTable::parse(source.text).map_err(|error| source.syntax_error(&error))?;
-        Ok(Self {
-            source,
-            root: root.into_inner(),
-        })
+        let root = root.into_inner();
+        Ok(Self { source, root })
     }
 
     pub fn root(&self) -> Table<'_> {
@@ -265,12 +263,9 @@ impl<'a> Field<'a> {
         T: TryFrom<u64> + PartialOrd + Display,
     {
         let number = self.natural().and_then(|number| number.try_into().ok());
-        number
-            .filter(|number| range.contains(number))
-            .ok_or_else(|| {
-                let (least, most) = range.into_inner();
-                self.expected(&format!("a whole number from {least} to {most}"))
-            })
+        let number = number.filter(|number| range.contains(number));
+        let (least, most) = range.into_inner();
+        number.ok_or_else(|| self.expected(&format!("a whole number from {least} to {most}")))
     }
 
     pub fn size<T: TryFrom<u64>>(&self, range: RangeInclusive<u64>) -> Result<T, ConfigError> {
@@ -283,9 +278,8 @@ impl<'a> Field<'a> {
     }
 
     pub fn duration(&self, range: RangeInclusive<Duration>) -> Result<Duration, ConfigError> {
-        Ok(self
-            .within(self.parse()?, Time(*range.start())..=Time(*range.end()))?
-            .0)
+        let range = Time(*range.start())..=Time(*range.end());
+        self.within(self.parse()?, range).map(|Time(time)| time)
     }
 
     fn natural(&self) -> Option<u64> {
@@ -309,19 +303,15 @@ impl<'a> Field<'a> {
 fn home_of(key: &str) -> Option<String> {
     let defaults = Document::built_in(Profile::default()).ok()?;
     let has_key = |table: &Field| table.table().is_ok_and(|table| table.get(key).is_some());
-    let mut homes = Vec::new();
-    if ["name", "profile", "shards"].contains(&key) {
-        homes.push("at the top of the file, before any table".to_owned());
-    }
-    if keys::NODE.contains(&key) {
-        homes.push("under a [[node]]".to_owned());
-    }
-    if keys::SECURITY.contains(&key) {
-        homes.push("under [security]".to_owned());
-    }
-    if key == "max_level" {
-        homes.push("under [upgrade]".to_owned());
-    }
+    let top = ["name", "profile", "shards"];
+    let places: [(&[&str], _); 4] = [
+        (&top, "at the top of the file, before any table"),
+        (&keys::NODE, "under a [[node]]"),
+        (&keys::SECURITY, "under [security]"),
+        (&["max_level"], "under [upgrade]"),
+    ];
+    let places = places.iter().filter(|(keys, _)| keys.contains(&key));
+    let mut homes = Vec::from_iter(places.map(|&(_, place)| place.to_owned()));
     if let Some(table) = defaults.root().fields().find(has_key) {
         homes.push(format!("under [{}]", table.name()));
     }

@@ -13,10 +13,7 @@ pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
     let mut bytes = Vec::new();
     File::open(file)
         .and_then(|open| open.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| ConfigError::Read {
-            file: file.to_owned(),
-            error,
-        })?;
+        .map_err(unreadable(file))?;
     let invalid = |line, cause: &str| ConfigError::Invalid {
         file: Some(file.to_owned()),
         line,
@@ -29,6 +26,11 @@ pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
         let cause = "this is neither UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8";
         invalid(Some(readable.matches('\n').count() + 1), cause)
     })
+}
+
+pub(super) fn unreadable(file: &Path) -> impl FnOnce(std::io::Error) -> ConfigError {
+    let file = file.to_owned();
+    |error| ConfigError::Read { file, error }
 }
 
 /// The text or, as the error, the part of it before the first fault.
@@ -55,10 +57,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, odd_byte) = bytes.as_chunks();
     let mut text = String::new();
     for decoded in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        match decoded {
-            Ok(character) => text.push(character),
-            Err(_) => return Err(text),
-        }
+        text.push(decoded.map_err(|_| text.clone())?);
     }
     if odd_byte.is_empty() {
         Ok(text)

@@ -24,10 +24,7 @@ impl Cluster {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let file = path.as_ref();
         let text = encoding::read(file)?;
-        let absolute = path::absolute(file).map_err(|error| ConfigError::Read {
-            file: file.to_owned(),
-            error,
-        })?;
+        let absolute = path::absolute(file).map_err(encoding::unreadable(file))?;
         parse(&text, Some(file), absolute.parent().unwrap_or(&absolute))
     }
 
@@ -54,10 +51,8 @@ pub(crate) fn parse(
 ) -> Result<Cluster, ConfigError> {
     let document = Document::parse(text, file)?;
     let root = document.root();
-    let profile: Profile = match root.get("profile") {
-        Some(field) => field.parse()?,
-        None => Profile::default(),
-    };
+    let profile = root.get("profile").map(|field| field.parse());
+    let profile: Profile = profile.transpose()?.unwrap_or_default();
     let defaults = Document::built_in(profile)?;
     let defaults = defaults.root();
     let known: Vec<&str> = keys::TOP.into_iter().chain(defaults.keys()).collect();
@@ -65,10 +60,7 @@ pub(crate) fn parse(
     let security = security::read(&root, folder)?;
 
     let name = name(&root.require("name")?)?;
-    let shards = match root.get("shards") {
-        Some(field) => field.integer(1..=MAX_SHARDS)?,
-        None => 1,
-    };
+    let shards = (root.get("shards")).map_or(Ok(1), |field| field.integer(1..=MAX_SHARDS))?;
     let layers = Layers::new(defaults).under(root.clone());
     Ok(Cluster {
         name,

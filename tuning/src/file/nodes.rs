@@ -20,9 +20,8 @@ pub(super) fn read<'a>(
     folder: &Path,
 ) -> Result<Vec<Node>, ConfigError> {
     let Some(list) = root.get("node") else {
-        return Err(
-            root.error("there are no nodes; add a [[node]] with `id`, `address` and `data`")
-        );
+        let cause = "there are no nodes; add a [[node]] with `id`, `address` and `data`";
+        return Err(root.error(cause));
     };
     let items = list.items();
     let items = items.ok_or_else(|| list.expected("[[node]], in double brackets"))?;
@@ -65,9 +64,7 @@ fn node<'a>(
         address: peer_address(&table.require("address")?)?,
         redis: optional("redis")?,
         admin: optional("admin")?,
-        data: table
-            .require("data")?
-            .path(folder, "the path of a directory")?,
+        data: (table.require("data")?).path(folder, "the path of a directory")?,
         tls: security::node_files(table, security, folder)?,
         cores: tables::cores(&cores.clone().under_checked(table.get("cores"))?)?,
     })
@@ -116,10 +113,8 @@ impl Entry<'_> {
         if !node.address.same_machine(&other.address) || plain(&node.data) != plain(&other.data) {
             return Ok(());
         }
-        let (field, line) = (
-            self.table.require("data")?,
-            earlier.table.require("data")?.line(),
-        );
+        let field = self.table.require("data")?;
+        let line = earlier.table.require("data")?.line();
         Err(field.error(format!(
             "{} is also the data directory of node {} on line {line}, on the same host",
             field.written(),
@@ -128,19 +123,10 @@ impl Entry<'_> {
     }
 
     fn listeners(&self) -> impl Iterator<Item = (&'static str, &Address)> {
-        let Node {
-            address,
-            redis,
-            admin,
-            ..
-        } = &self.node;
-        [
-            ("address", Some(address)),
-            ("redis", redis.as_ref()),
-            ("admin", admin.as_ref()),
-        ]
-        .into_iter()
-        .filter_map(|(key, address)| Some((key, address?)))
+        let (node, keys) = (&self.node, ["address", "redis", "admin"]);
+        let (redis, admin) = (node.redis.as_ref(), node.admin.as_ref());
+        let listeners = keys.into_iter().zip([Some(&node.address), redis, admin]);
+        listeners.filter_map(|(key, address)| Some((key, address?)))
     }
 }
 

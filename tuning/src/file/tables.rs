@@ -126,14 +126,12 @@ fn limits(table: &Layers) -> Result<Limits, ConfigError> {
 }
 
 pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {
-    let most_threads = usize::from(MAX_SHARDS);
+    let (most_threads, longest_spin) = (usize::from(MAX_SHARDS), 100 * MILLISECOND);
     Ok(Cores {
         shards: unless_auto(&table.get("shards")?, core_list)?,
         recovery: unless_auto(&table.get("recovery")?, |core| core.integer(0..=MAX_CORE))?,
         threads: unless_auto(&table.get("threads")?, |n| n.integer(1..=most_threads))?,
-        spin: table
-            .get("spin")?
-            .duration(Duration::ZERO..=100 * MILLISECOND)?,
+        spin: table.get("spin")?.duration(Duration::ZERO..=longest_spin)?,
     })
 }
 
@@ -144,9 +142,7 @@ fn upgrade(root: &Layers) -> Result<Upgrade, ConfigError> {
     };
     let table = field.table()?;
     table.allow_only(&["max_level"])?;
-    let level = table
-        .get("max_level")
-        .map(|level| level.integer(1..=u16::MAX));
+    let level = table.get("max_level").map(|it| it.integer(1..=u16::MAX));
     let max_level = level.transpose()?.and_then(NonZeroU16::new);
     Ok(Upgrade { max_level })
 }
@@ -188,11 +184,9 @@ fn check_relations(settings: &Settings, root: &Layers) -> Result<(), ConfigError
         Err(conflict(&larger, relation, &smaller))
     };
     let at_least = |larger, smaller, holds| require(larger, "at least", smaller, holds);
-    let (timeout, holds) = (
-        "election.timeout",
-        election.timeout >= 2 * election.heartbeat,
-    );
-    require(timeout, "at least twice", "election.heartbeat", holds)?;
+    let (timeout, heartbeat) = ("election.timeout", "election.heartbeat");
+    let holds = election.timeout >= 2 * election.heartbeat;
+    require(timeout, "at least twice", heartbeat, holds)?;
     let (window, bytes) = ("batching.window_bytes", batching.window_bytes);
     let holds = batching.window >= batching.pipeline;
     at_least("batching.window", "batching.pipeline", holds)?;
@@ -212,11 +206,8 @@ fn conflict(larger: &Field, relation: &str, smaller: &Field) -> ConfigError {
             None => format!("`{name}` ({value})"),
         }
     };
-    let blamed = if larger.profile().is_none() {
-        larger
-    } else {
-        smaller
-    };
+    let is_in_file = larger.profile().is_none();
+    let blamed = if is_in_file { larger } else { smaller };
     let (larger, smaller) = (describe(larger), describe(smaller));
     blamed.error_on_line(format!("{larger} must be {relation} {smaller}"))
 }

@@ -134,11 +134,8 @@ impl LocalCluster {
         let threads = |node: &Node| shards.min(node.cores.threads.unwrap_or(shards)) + 1;
         if cores.len() < cluster.nodes.iter().map(threads).sum() {
             // Cores that the file names are left as they are.
-            for node in cluster
-                .nodes
-                .iter_mut()
-                .filter(|it| it.cores.shards.is_none())
-            {
+            let nodes = cluster.nodes.iter_mut();
+            for node in nodes.filter(|it| it.cores.shards.is_none()) {
                 node.cores.recovery = node.cores.recovery.or(cores.last().map(|core| core.id));
             }
         }
@@ -155,10 +152,8 @@ impl LocalCluster {
         let mut text = format!("name = {name}\nprofile = \"{profile}\"\nshards = {shards}\n");
         for (id, address) in (1..).zip(addresses) {
             text += &format!("\n[[node]]\nid = {id}\naddress = \"{address}\"\n");
-            for (key, _) in [("redis", self.redis), ("admin", self.admin)]
-                .iter()
-                .filter(|(_, on)| *on)
-            {
+            let listeners = [("redis", self.redis), ("admin", self.admin)];
+            for (key, _) in listeners.iter().filter(|(_, on)| *on) {
                 text += &format!("{key} = \"{}\"\n", free_address(address.ip())?);
             }
             text += &format!("data = \"data/{id}\"\n");

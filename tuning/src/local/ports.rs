@@ -56,17 +56,11 @@ fn next_port(claims: &mut VecDeque<Claim>) -> io::Result<u16> {
 /// Binds without listening: a child that another thread is spawning holds a copy of the socket for
 /// a moment, and a listener there would keep the node out.
 fn probe(port: u16) -> io::Result<()> {
-    let socket = net::socket_with(
-        AddressFamily::INET,
-        SocketType::STREAM,
-        SocketFlags::CLOEXEC,
-        None,
-    )?;
+    let (family, flags) = (AddressFamily::INET, SocketFlags::CLOEXEC);
+    let socket = net::socket_with(family, SocketType::STREAM, flags, None)?;
     net::sockopt::set_socket_reuseaddr(&socket, true)?;
-    Ok(net::bind(
-        &socket,
-        &SocketAddrV4::new(Ipv4Addr::LOCALHOST, port),
-    )?)
+    let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, port);
+    Ok(net::bind(&socket, &address)?)
 }
 
 fn claim(block: RangeInclusive<u16>) -> io::Result<Claim> {

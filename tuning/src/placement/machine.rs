@@ -54,10 +54,7 @@ struct Machine<'a> {
 impl Machine<'_> {
     /// Takes the listed cores in their order, except that busy ones come last.
     fn place_listed_shards(&mut self, node: &Node, listed: &[usize]) {
-        let mut cores: Vec<Core> = listed
-            .iter()
-            .filter_map(|&id| self.topology.core(id))
-            .collect();
+        let mut cores = Vec::from_iter(listed.iter().filter_map(|&id| self.topology.core(id)));
         cores.sort_by_key(|&core| self.load(Role::Shards, core).on_core);
         for core in cores.into_iter().take(self.wanted_threads(node)) {
             self.start(node, Role::Shards, core);
@@ -126,11 +123,8 @@ impl Machine<'_> {
     }
 
     fn start(&mut self, node: &Node, role: Role, core: Core) {
-        self.threads.push(Thread {
-            node: node.id,
-            role,
-            core,
-        });
+        let node = node.id;
+        self.threads.push(Thread { node, role, core });
     }
 }
 

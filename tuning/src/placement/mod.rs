@@ -54,25 +54,16 @@ impl Placement {
                 .partition(|thread| thread.node == node.id);
 
         let cores = cores_of(&own, Role::Shards);
-        let crowded = cores_of(&others, Role::Shards)
-            .iter()
-            .any(|core| cores.contains(core));
-        let executor = |(index, &core)| Executor {
-            core,
-            shards: cluster
-                .shard_ids()
-                .skip(index)
-                .step_by(cores.len())
-                .collect(),
+        let taken = cores_of(&others, Role::Shards);
+        let (crowded, spin) = (taken.iter().any(|it| cores.contains(it)), node.cores.spin);
+        let executor = |(index, &core)| {
+            let shards = Vec::from_iter(cluster.shard_ids().skip(index).step_by(cores.len()));
+            Executor { core, shards }
         };
         Ok(Self {
             executors: cores.iter().enumerate().map(executor).collect(),
             recovery_core: cores_of(&own, Role::Recovery)[0],
-            spin: if crowded {
-                Duration::ZERO
-            } else {
-                node.cores.spin
-            },
+            spin: if crowded { Duration::ZERO } else { spin },
         })
     }
 
@@ -92,12 +83,8 @@ impl Placement {
 
 impl Executor {
     fn shards_in_words(&self) -> String {
-        let noun = if self.shards.len() == 1 {
-            "shard"
-        } else {
-            "shards"
-        };
-        format!("{noun} {}", in_words(&self.shards))
+        let plural = if self.shards.len() == 1 { "" } else { "s" };
+        format!("shard{plural} {}", in_words(&self.shards))
     }
 }
 
@@ -105,12 +92,8 @@ impl Executor {
 impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for executor in &self.executors {
-            write!(
-                f,
-                "{} on core {}; ",
-                executor.shards_in_words(),
-                executor.core
-            )?;
+            let (shards, core) = (executor.shards_in_words(), executor.core);
+            write!(f, "{shards} on core {core}; ")?;
         }
         write!(f, "recovery on core {}", self.recovery_core)?;
         if !self.spin.is_zero() {
@@ -132,12 +115,8 @@ fn check_cores(node: &Node, topology: &Topology) -> Result<(), String> {
                     allow the sched_getaffinity system call"
             .to_owned());
     }
-    let shards = node
-        .cores
-        .shards
-        .iter()
-        .flatten()
-        .map(|&core| ("shards", core));
+    let listed = node.cores.shards.iter().flatten();
+    let shards = listed.map(|&core| ("shards", core));
     let mut named = shards.chain(node.cores.recovery.map(|core| ("recovery", core)));
     match named.find(|(_, core)| !allowed.contains(core)) {
         Some((key, core)) => Err(format!(

@@ -1,7 +1,7 @@
 //! The table's snapshot format.
 //!
 //! A version byte, then blocks, each after its length in four bytes, then an
-//! empty block. The first block holds the entry count, the garbage_slices, the latest
+//! empty block. The first block holds the entry count, the garbage slices, the latest
 //! and the flushed version, and each tombstone with its version. The others hold
 //! entries: key, value, version, and the deadline plus one or else 0.
 
@@ -52,16 +52,12 @@ impl Snapshot for TableSnapshot {
 
 impl TableSnapshot {
     fn header(&self) -> Vec<u8> {
-        let History {
-            latest,
-            flushed,
-            tombstones,
-        } = &self.history;
+        let (latest, flushed) = (self.history.latest, self.history.flushed);
         let mut block = Vec::new();
         for number in [self.entries, self.garbage_slices, latest.0, flushed.0] {
             put_number(&mut block, number);
         }
-        for (tombstone, version) in tombstones {
+        for (tombstone, version) in &self.history.tombstones {
             put_number(&mut block, u64::from(*tombstone));
             put_number(&mut block, version.0);
         }
@@ -111,16 +107,14 @@ impl Store {
         let mut store = Self::default();
         let mut block = Vec::new();
         read_block(input, &mut block)?;
-        let entries = store
-            .read_header(Reader(&block))
-            .map_err(|_| damaged("a bad header"))?;
+        let header = store.read_header(Reader(&block));
+        let entries = header.map_err(|_| damaged("a bad header"))?;
         let mut read = 0;
         while read_block(input, &mut block)? > 0 {
             let mut fields = Reader(&block);
             while !fields.0.is_empty() {
-                store
-                    .read_entry(&mut fields)
-                    .map_err(|_| damaged("a bad entry"))?;
+                let entry = store.read_entry(&mut fields);
+                entry.map_err(|_| damaged("a bad entry"))?;
                 read += 1;
             }
         }
@@ -138,10 +132,8 @@ impl Store {
         let latest = at_most(fields.number()?, u64::MAX >> 2)?;
         self.history.latest = Version(latest);
         self.history.flushed = Version(at_most(fields.number()?, latest)?);
-        at_most(
-            self.garbage_slices,
-            self.history.flushed.0 / FLUSH_SLICE as u64,
-        )?;
+        let most_slices = self.history.flushed.0 / FLUSH_SLICE as u64;
+        at_most(self.garbage_slices, most_slices)?;
         while !fields.0.is_empty() {
             let tombstone = at_most(fields.number()?, u64::from(TOMBSTONES - 1))? as u16;
             let version = Version(at_most(fields.number()?, latest)?);
@@ -192,8 +184,6 @@ fn damaged(fault: &str) -> io::Error {
 }
 
 fn invalid(problem: &str) -> io::Error {
-    io::Error::new(
-        io::ErrorKind::InvalidData,
-        format!("the table's snapshot {problem}"),
-    )
+    let message = format!("the table's snapshot {problem}");
+    io::Error::new(io::ErrorKind::InvalidData, message)
 }

@@ -70,10 +70,8 @@ impl Answering {
             let mut opening = std::mem::take(&mut self.exchange.received);
             stream.peer_levels = get_levels(&opening);
             let offered = Protection::of(&opening)?;
-            self.auth
-                .of(hello.service)
-                .check(offered)
-                .map_err(Error::Refused)?;
+            let policy = self.auth.of(hello.service);
+            policy.check(offered).map_err(Error::Refused)?;
             if !offered.is_any() {
                 return Ok(hello);
             }

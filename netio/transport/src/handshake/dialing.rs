@@ -109,9 +109,8 @@ impl Dialing {
                     }
                     let key = self.credentials.key.as_ref();
                     let transcript = Transcript::new(key, &self.opening, stream)?;
-                    self.exchange
-                        .unsent
-                        .extend(transcript.prove(Prover::Caller));
+                    let proof = transcript.prove(Prover::Caller);
+                    self.exchange.unsent.extend(proof);
                     Step::Proving(Box::new(transcript))
                 }
                 Step::Proving(transcript) => {

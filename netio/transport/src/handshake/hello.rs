@@ -117,14 +117,10 @@ impl Local {
         }
         let same_id = hello.cluster_id == self.cluster_id;
         let is_peer = hello.from.is_some_and(|node| self.peers.contains(&node));
+        let is_other_node = hello.from.is_some_and(|id| ![0, self.node].contains(&id));
         let (id_fits, caller_fits) = match hello.service {
             // Members come and go, and one may call before this node has heard of it.
-            Service::Peer | Service::Recovery => (
-                same_id,
-                hello
-                    .from
-                    .is_some_and(|node| ![0, self.node].contains(&node)),
-            ),
+            Service::Peer | Service::Recovery => (same_id, is_other_node),
             Service::Client | Service::Admin | Service::Backup => {
                 (same_id || hello.cluster_id.is_none(), true)
             }

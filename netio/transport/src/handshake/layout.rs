@@ -225,7 +225,5 @@ fn get_service(input: &mut &[u8]) -> Result<Service, Error> {
     use Service::{Admin, Backup, Client, Founding, Peer, Recovery};
     let code = input.get_u8();
     let mut services = [Peer, Recovery, Client, Admin, Founding, Backup].into_iter();
-    services
-        .find(|&service| service as u8 == code)
-        .ok_or(Error::NotBaton)
+    services.find(|&it| it as u8 == code).ok_or(Error::NotBaton)
 }
