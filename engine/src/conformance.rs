@@ -6,7 +6,7 @@ mod script;
 mod tests;
 
 use std::panic::resume_unwind;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 use std::{io, thread};
 
 use baton_core::{Snapshot, StateMachine};
@@ -88,17 +88,12 @@ pub fn check_state_machine<S: StateMachine>(
 }
 
 fn collect(items: impl IntoIterator<Item: AsRef<[u8]>>) -> Vec<Vec<u8>> {
-    items
-        .into_iter()
-        .map(|item| item.as_ref().to_vec())
-        .collect()
+    Vec::from_iter(items.into_iter().map(|item| item.as_ref().to_vec()))
 }
 
 /// Makes a clock read differently from now on, even one that counts seconds.
 fn wait_for_next_second() {
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default();
     thread::sleep(Duration::from_secs(now.as_secs() + 1) - now);
 }
 
@@ -139,9 +134,8 @@ fn check_restored<S: StateMachine>(
     fault: ConformanceFault,
 ) -> Result<(), ConformanceError> {
     let blame = |difference: error::Difference| {
-        difference
-            .restored_after(script.commands_before(slot))
-            .blame(fault)
+        let commands = script.commands_before(slot);
+        difference.restored_after(commands).blame(fault)
     };
     let restored = on_another_thread(|| round_trip::<S>(snapshot))
         .map_err(|error| blame(script.difference_before(slot, error.to_string())))?;
@@ -151,9 +145,8 @@ fn check_restored<S: StateMachine>(
 fn round_trip<S: StateMachine>(snapshot: S::Snapshot) -> io::Result<S> {
     let failed = |method, error| io::Error::other(format!("`{method}` failed: {error}"));
     let mut bytes = Vec::new();
-    snapshot
-        .write_to(&mut bytes)
-        .map_err(|error| failed("write_to", error))?;
+    let written = snapshot.write_to(&mut bytes);
+    written.map_err(|error| failed("write_to", error))?;
     S::restore(&mut bytes.as_slice()).map_err(|error| failed("restore", error))
 }
 

@@ -52,16 +52,13 @@ impl NodeError {
     }
 }
 
-/// Why a node does not start, or has stopped. Each message names the remedy.
+/// What a [`NodeError`] holds.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Failure {
-    /// The cluster file does not fit this node or this host.
     #[error(transparent)]
     Config(#[from] ConfigError),
-    /// A secret or certificate cannot be used, or the node would be open to the network.
     #[error(transparent)]
     Security(#[from] SecurityError),
-    /// The data directory, or a snapshot in it.
     #[error(transparent)]
     Storage(#[from] StorageError),
     /// The write-ahead log. Nothing is acknowledged after its first failure.

@@ -57,13 +57,10 @@ impl Keyring {
 }
 
 fn check_exposure(security: &Security, node: &Node) -> Result<(), SecurityError> {
+    let (native, redis) = (Some(&node.address), node.redis.as_ref());
     for (address, file, setting) in [
-        (Some(&node.address), &security.secret_file, "secret_file"),
-        (
-            node.redis.as_ref(),
-            &security.password_file,
-            "password_file",
-        ),
+        (native, &security.secret_file, "secret_file"),
+        (redis, &security.password_file, "password_file"),
     ] {
         if let Some(address) = address.filter(|address| !address.is_loopback())
             && file.is_none()

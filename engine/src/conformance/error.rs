@@ -1,6 +1,7 @@
 //! What a failed check reports.
 
 use std::fmt;
+use std::iter::zip;
 
 /// Two instances of a state machine differed where they must agree.
 #[derive(Clone, PartialEq, Eq)]
@@ -114,11 +115,7 @@ impl Difference {
 /// Shows the part where two byte strings first differ.
 pub(super) fn contrast(found: &[u8], expected: &[u8]) -> String {
     const SHOWN: usize = 48;
-    let common = found
-        .iter()
-        .zip(expected)
-        .take_while(|(a, b)| a == b)
-        .count();
+    let common = zip(found, expected).take_while(|(a, b)| a == b).count();
     let start = common.saturating_sub(SHOWN / 2);
     let excerpt = |bytes: &[u8]| {
         let end = bytes.len().min(start + SHOWN);

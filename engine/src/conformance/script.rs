@@ -55,11 +55,8 @@ impl<'a> Script<'a> {
         };
         let (mut machine, mut time) = (S::default(), START);
         script.record_state(&machine, time);
-        for (size, step) in batch_sizes
-            .iter()
-            .cycle()
-            .zip(TIME_STEPS.into_iter().cycle())
-        {
+        let steps = TIME_STEPS.into_iter().cycle();
+        for (size, step) in batch_sizes.iter().cycle().zip(steps) {
             let left = commands.len() - script.replies.len();
             if left == 0 {
                 break;
@@ -86,15 +83,12 @@ impl<'a> Script<'a> {
 
     fn record_state(&mut self, machine: &impl StateMachine, time: Timestamp) {
         let context = context(self.states.len(), time);
+        let answer = |query: &Vec<u8>| ask(machine, context, query);
         self.states.push(State {
             time,
             commands: self.replies.len(),
             deadline: machine.next_deadline(),
-            answers: self
-                .queries
-                .iter()
-                .map(|query| ask(machine, context, query))
-                .collect(),
+            answers: self.queries.iter().map(answer).collect(),
         });
     }
 
@@ -150,14 +144,10 @@ impl<'a> Script<'a> {
         machine: &impl StateMachine,
         queries: Queries,
     ) -> Result<(), Difference> {
-        let State {
-            time,
-            deadline,
-            answers,
-            ..
-        } = &self.states[slot];
+        let state = &self.states[slot];
+        let (time, deadline, answers) = (state.time, state.deadline, &state.answers);
         let found = machine.next_deadline();
-        if found != *deadline {
+        if found != deadline {
             let detail = format!("the next deadline was {found:?} instead of {deadline:?}");
             return Err(self.difference_before(slot, detail));
         }
@@ -165,7 +155,7 @@ impl<'a> Script<'a> {
             return Ok(());
         }
         for (index, (query, expected)) in self.queries.iter().zip(answers).enumerate() {
-            let found = ask(machine, context(slot, *time), query);
+            let found = ask(machine, context(slot, time), query);
             if found != *expected {
                 let detail = format!("query {index} then answered {}", contrast(&found, expected));
                 return Err(self.difference_before(slot, detail));
@@ -181,10 +171,8 @@ fn context(slot: usize, time: Timestamp) -> Context {
 
 /// Applies one slot as a replica does.
 fn apply(machine: &mut impl StateMachine, context: Context, batch: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    if machine
-        .next_deadline()
-        .is_some_and(|deadline| deadline <= context.time())
-    {
+    let deadline = machine.next_deadline();
+    if deadline.is_some_and(|deadline| deadline <= context.time()) {
         machine.advance(&context);
     }
     let mut replies = vec![Vec::new(); batch.len()];

@@ -56,19 +56,12 @@ impl Founding {
         let mut poller = Poller::start(&identity, &self.peers, &self.credentials, self.levels)?;
         while !stop.load(Ordering::Acquire) {
             let own = self.report();
-            match decide(&own, &poller.reports) {
-                Ok(Some(stage)) => self.data.advance(stage)?,
-                Ok(None) => {
-                    let callers = std::mem::take(&mut *self.callers());
-                    poller.wait(&own, &callers)?;
-                }
-                Err(conflict) => {
-                    return Err(FoundingError::from_conflict(
-                        conflict,
-                        &own,
-                        self.data.path(),
-                    ));
-                }
+            let refuse = |conflict| FoundingError::from_conflict(conflict, &own, self.data.path());
+            if let Some(stage) = decide(&own, &poller.reports).map_err(refuse)? {
+                self.data.advance(stage)?;
+            } else {
+                let callers = std::mem::take(&mut *self.callers());
+                poller.wait(&own, &callers)?;
             }
             if let Some(id) = self.cluster_id() {
                 tracing::info!(cluster_id = %id, "the cluster is founded");

@@ -54,13 +54,11 @@ impl Poller {
             let prompt = spawn_asker(own, peer, credentials.clone(), levels, sender.clone())?;
             Ok((peer.id, prompt))
         };
+        let prompts: Result<_, FoundingError> = peers.iter().map(spawn).collect();
         Ok(Self {
             reports: FounderStates::new(),
             failures: BTreeMap::new(),
-            prompts: peers
-                .iter()
-                .map(spawn)
-                .collect::<Result<_, FoundingError>>()?,
+            prompts: prompts?,
             answers,
             news_at: Instant::now(),
             asked_at: None,
@@ -92,11 +90,8 @@ impl Poller {
     }
 
     fn ask_if_due(&mut self) {
-        let pace = if self.news_at.elapsed() < HURRY {
-            QUICK_PACE
-        } else {
-            IDLE_PACE
-        };
+        let has_news = self.news_at.elapsed() < HURRY;
+        let pace = if has_news { QUICK_PACE } else { IDLE_PACE };
         if self.asked_at.is_none_or(|at| at.elapsed() >= pace) {
             self.asked_at = Some(Instant::now());
             for prompt in self.prompts.values() {
@@ -172,15 +167,8 @@ fn spawn_asker(
         shard: 0,
     };
     let ask = move || {
-        let dial = BlockingConnection::dial_with_levels;
-        let (mut connection, _) = dial(
-            address.as_str(),
-            &hello,
-            &credentials,
-            levels,
-            LIMITS,
-            TIMEOUT,
-        )?;
+        let (dial, address) = (BlockingConnection::dial_with_levels, address.as_str());
+        let (mut connection, _) = dial(address, &hello, &credentials, levels, LIMITS, TIMEOUT)?;
         connection.recv(TIMEOUT)
     };
     let (prompt, prompts) = sync_channel(1);

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use baton_core::Level;
 use baton_core::protocol::Access;
-use baton_netio::{Accepted, Hello, Listener, Local, Refusal, Service};
+use baton_netio::{Accepted, Hello, Levels, Listener, Local, Refusal, Service};
 use baton_tuning::NodeId;
 
 use crate::env::NodeEnv;
@@ -55,18 +55,16 @@ impl ListenerThread {
         ready();
         while !env.shutdown.is_halted() {
             let mut permits = VecDeque::new();
-            let callers = self
-                .listener
-                .poll_with_levels(HALT_CHECK, |hello, levels| {
-                    local.cluster_id = self.founding.cluster_id();
-                    let welcome = local.check(hello)?;
-                    levels.require(env.levels.needed(hello))?;
-                    permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
-                    Ok(welcome)
-                })?;
-            callers
-                .into_iter()
-                .for_each(|caller| self.route(caller, &mut permits));
+            let admit = |hello: &Hello, levels: Levels| {
+                local.cluster_id = self.founding.cluster_id();
+                let welcome = local.check(hello)?;
+                levels.require(env.levels.needed(hello))?;
+                permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
+                Ok(welcome)
+            };
+            for caller in self.listener.poll_with_levels(HALT_CHECK, admit)? {
+                self.route(caller, &mut permits);
+            }
         }
         Ok(())
     }

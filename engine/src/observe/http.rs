@@ -23,6 +23,8 @@ const HALT_CHECK: Duration = Duration::from_millis(100);
 type Page = (&'static str, String);
 
 const OK: &str = "200 OK";
+const BAD_REQUEST: &str = "400 Bad Request";
+const NOT_FOUND: &str = "404 Not Found";
 const UNAVAILABLE: &str = "503 Service Unavailable";
 
 pub(crate) struct AdminPort(TcpListener);
@@ -39,21 +41,14 @@ impl AdminPort {
     pub fn run(self, metrics: &NodeMetrics, shutdown: &Shutdown) {
         let mut exchanges = VecDeque::<Exchange>::new();
         while !shutdown.is_halted() {
-            let waiting = exchanges
-                .iter()
-                .map(|exchange| PollFd::new(&exchange.stream, exchange.awaits()));
+            let waiting = exchanges.iter().map(Exchange::descriptor);
             let mut descriptors =
                 Vec::from_iter(waiting.chain([PollFd::new(&self.0, PollFlags::IN)]));
+            let timeout = Timespec::try_from(HALT_CHECK).ok();
             // An interrupted wait is only a shorter one.
-            _ = poll(
-                &mut descriptors,
-                Timespec::try_from(HALT_CHECK).ok().as_ref(),
-            );
-            match self
-                .0
-                .accept()
-                .and_then(|(stream, _)| Exchange::new(stream))
-            {
+            _ = poll(&mut descriptors, timeout.as_ref());
+            let accepted = self.0.accept();
+            match accepted.and_then(|(stream, _)| Exchange::new(stream)) {
                 Ok(exchange) => exchanges.push_back(exchange),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 // Out of descriptors, most likely, and the listener stays readable.
@@ -88,11 +83,10 @@ impl Exchange {
         })
     }
 
-    fn awaits(&self) -> PollFlags {
-        if self.response.is_some() {
-            PollFlags::OUT
-        } else {
-            PollFlags::IN
+    fn descriptor(&self) -> PollFd<'_> {
+        match self.response {
+            Some(_) => PollFd::new(&self.stream, PollFlags::OUT),
+            None => PollFd::new(&self.stream, PollFlags::IN),
         }
     }
 
@@ -125,21 +119,17 @@ fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
     let mut request = httparse::Request::new(&mut headers);
     let (status, text) = match (request.parse(bytes), request.method, request.path) {
         (Ok(httparse::Status::Partial), ..) if bytes.len() < MOST_REQUEST_BYTES => return None,
-        (Ok(httparse::Status::Complete(_)), Some("GET" | "HEAD"), Some(target)) => page(
-            metrics,
-            target.split_once('?').map_or(target, |(path, _)| path),
-        ),
+        (Ok(httparse::Status::Complete(_)), Some("GET" | "HEAD"), Some(target)) => {
+            page(metrics, target)
+        }
         (Ok(httparse::Status::Complete(_)), ..) => ("405 Method Not Allowed", "use GET\n".into()),
         _ => (
-            "400 Bad Request",
+            BAD_REQUEST,
             "that is not an HTTP request of 8 KiB or less\n".into(),
         ),
     };
-    let body = if request.method == Some("HEAD") {
-        ""
-    } else {
-        &text
-    };
+    let is_head = request.method == Some("HEAD");
+    let body = if is_head { "" } else { &text };
     Some(format!(
         "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
          Content-Length: {}\r\nAllow: GET, HEAD\r\nConnection: close\r\n\r\n{body}",
@@ -147,31 +137,22 @@ fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
     ))
 }
 
-fn page(metrics: &NodeMetrics, path: &str) -> Page {
-    match path {
+fn page(metrics: &NodeMetrics, target: &str) -> Page {
+    match target.split_once('?').map_or(target, |(path, _)| path) {
         "/metrics" => match TextEncoder::new().encode_to_string(&metrics.registry.gather()) {
             Ok(text) => (OK, text),
             Err(error) => (UNAVAILABLE, format!("{error}\n")),
         },
         "/healthz" => verdict(metrics, |health| health == Health::Stuck),
         "/readyz" => verdict(metrics, |health| health != Health::Ready),
-        _ => (
-            "404 Not Found",
-            "try /metrics, /healthz or /readyz\n".into(),
-        ),
+        _ => (NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
     }
 }
 
 fn verdict(metrics: &NodeMetrics, is_fault: impl Fn(Health) -> bool) -> Page {
-    let healths = metrics
-        .shards
-        .iter()
-        .map(|metrics| metrics.health())
-        .enumerate();
+    let healths = metrics.shards.iter().map(|it| it.health()).enumerate();
     let faults = healths.filter(|&(_, health)| is_fault(health));
-    let text: String = faults
-        .map(|(shard, health)| format!("shard {shard} {health}\n"))
-        .collect();
+    let text = String::from_iter(faults.map(|(shard, health)| format!("shard {shard} {health}\n")));
     if text.is_empty() {
         (OK, "ok\n".into())
     } else {

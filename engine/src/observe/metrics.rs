@@ -108,18 +108,15 @@ impl ShardMetrics {
                 .map(|buckets| HistogramOpts::from(options(name, help)).buckets(buckets));
             register(registry, options.and_then(Histogram::with_opts))
         };
+        let latency = |name, help| histogram(name, help, 62.5e-6, 18);
         Self {
-            commit: histogram(
+            commit: latency(
                 "commit_seconds",
                 "From this node's vote in a slot to its applying it.",
-                62.5e-6,
-                18,
             ),
-            sync: histogram(
+            sync: latency(
                 "wal_sync_seconds",
                 "From a record's appending to its being durable.",
-                62.5e-6,
-                18,
             ),
             batch_bytes: histogram("batch_bytes", "The size of the batches applied.", 64.0, 16),
             coordinator_changes: counter(
@@ -148,24 +145,18 @@ impl ShardMetrics {
         }
         self.reported
             .store(self.created.elapsed().as_millis() as u64);
-        self.health.store(match status {
-            ShardStatus { voter: false, .. } => Health::NoVoter,
-            ShardStatus {
-                coordinator: None, ..
-            } => Health::NoCoordinator,
-            ShardStatus {
-                recovering: true, ..
-            } => Health::Recovering,
-            _ => Health::Ready,
+        self.health.store(match status.coordinator {
+            _ if !status.voter => Health::NoVoter,
+            None => Health::NoCoordinator,
+            Some(_) if status.recovering => Health::Recovering,
+            Some(_) => Health::Ready,
         });
     }
 
     pub(super) fn health(&self) -> Health {
         let health = self.health.load();
-        let silence = self
-            .created
-            .elapsed()
-            .saturating_sub(Duration::from_millis(self.reported.load()));
+        let reported = Duration::from_millis(self.reported.load());
+        let silence = self.created.elapsed().saturating_sub(reported);
         if health != Health::Founding && silence >= STUCK_AFTER {
             Health::Stuck
         } else {
@@ -184,13 +175,9 @@ pub(crate) struct NodeMetrics {
 impl NodeMetrics {
     pub fn new(cluster: &Cluster) -> Self {
         let registry = Registry::new();
-        let shards = cluster
-            .shard_ids()
-            .map(|shard| Arc::new(ShardMetrics::new(&registry, shard)));
-        Self {
-            shards: shards.collect(),
-            registry,
-        }
+        let new = |shard| Arc::new(ShardMetrics::new(&registry, shard));
+        let shards = cluster.shard_ids().map(new).collect();
+        Self { registry, shards }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_core::protocol::{Pace, SnapshotAsk, TransferMessage};
+use baton_core::protocol::{Pace, TransferMessage};
 use baton_netio::{Connection, Limits, Stream, decode, encode};
 use baton_tuning::NodeId;
 
@@ -54,16 +54,10 @@ impl BackupConnection {
             self.heard = now;
             match frame.and_then(|frame| decode(&frame)) {
                 Ok(TransferMessage::Ping) => {}
-                Ok(TransferMessage::AskSnapshot(shard, ask)) => {
-                    let most_bytes = ask.most_bytes.min(BACKUP_CHUNK_BYTES);
-                    pass(TransferMessage::AskSnapshot(
-                        shard,
-                        SnapshotAsk {
-                            most_bytes,
-                            pace: Pace::Budgeted,
-                            ..ask
-                        },
-                    ));
+                Ok(TransferMessage::AskSnapshot(shard, mut ask)) => {
+                    ask.most_bytes = ask.most_bytes.min(BACKUP_CHUNK_BYTES);
+                    ask.pace = Pace::Budgeted;
+                    pass(TransferMessage::AskSnapshot(shard, ask));
                 }
                 _ => return false,
             }

@@ -71,12 +71,8 @@ impl RecoveryThread {
                 queue_bytes: QUEUE_BYTES,
                 silence: SILENCE,
             };
-            let io = FileTransferIo::new(
-                env,
-                Links::new(env.me, links),
-                self.reports,
-                self.snapshot_worker,
-            );
+            let links = Links::new(env.me, links);
+            let io = FileTransferIo::new(env, links, self.reports, self.snapshot_worker);
             let mut event_loop = RecoveryLoop {
                 notifier: self.notifier.clone(),
                 transfers: Transfers::new(TransferSettings::new(&env.cluster.settings), io.now()),
@@ -131,12 +127,9 @@ impl RecoveryLoop {
         let mut backlog = Backlog::Cleared;
         if io.flush_reports() {
             backlog = io.links.receive(cx, now, &mut self.events);
-            let mut pass = |message| {
-                self.events
-                    .push((BackupConnection::ID, PeerEvent::Message(message)))
-            };
-            io.backup
-                .take_if(|backup| !backup.receive(cx, now, &mut pass));
+            let event = |message| (BackupConnection::ID, PeerEvent::Message(message));
+            let pass = |message| self.events.push(event(message));
+            io.backup.take_if(|backup| !backup.receive(cx, now, pass));
         }
         for (peer, event) in self.events.drain(..) {
             let is_known = |shard: ShardId| usize::from(shard.get()) < self.jobs.len();

@@ -33,18 +33,18 @@ pub(crate) struct SnapshotWorker {
 
 /// The recovery thread's end. Dropping it ends the worker.
 pub(crate) struct SnapshotWorkerHandle {
-    tasks: Sender<Task>,
-    finished: Receiver<(ShardId, Finished)>,
+    submit: Sender<Task>,
+    results: Receiver<(ShardId, Finished)>,
 }
 
 impl SnapshotWorkerHandle {
     pub(super) fn submit(&self, task: Task) {
         // It fails only if the worker has died, which stops the node.
-        _ = self.tasks.send(task);
+        _ = self.submit.send(task);
     }
 
     pub(super) fn finished(&self) -> Option<(ShardId, Finished)> {
-        self.finished.try_recv().ok()
+        self.results.try_recv().ok()
     }
 }
 
@@ -52,20 +52,14 @@ impl SnapshotWorker {
     pub fn new(core: usize, shards: u16, recovery: &Arc<Notifier>) -> (Self, SnapshotWorkerHandle) {
         // A shard has at most one task of each kind under way.
         let (submit, tasks) = bounded(3 * usize::from(shards));
-        let (finished, take) = bounded(3 * usize::from(shards));
-        let snapshot_worker = Self {
+        let (finished, results) = bounded(3 * usize::from(shards));
+        let worker = Self {
             core,
             tasks,
             finished,
             recovery: recovery.clone(),
         };
-        (
-            snapshot_worker,
-            SnapshotWorkerHandle {
-                tasks: submit,
-                finished: take,
-            },
-        )
+        (worker, SnapshotWorkerHandle { submit, results })
     }
 
     pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
@@ -77,20 +71,16 @@ impl SnapshotWorker {
                     let store = env.data.snapshots(shard);
                     let written =
                         store.write(slot, |file| state.write_to(&mut UntilHalted(file, env)));
-                    (
-                        shard,
-                        Finished::Written(logged(env, shard, "write a snapshot", written)),
-                    )
+                    let id = logged(env, shard, "write a snapshot", written);
+                    (shard, Finished::Written(id))
                 }
                 Task::Restore(shard, file) => {
                     let id = file.id();
                     let state =
                         file.finish(|file| (env.machine.restore)(&mut UntilHalted(file, env)));
                     let state = logged(env, shard, "install a peer's snapshot", state);
-                    (
-                        shard,
-                        Finished::Restored(state.map(|state| (id, Box::new(state)))),
-                    )
+                    let restored = state.map(|state| (id, Box::new(state)));
+                    (shard, Finished::Restored(restored))
                 }
                 Task::Discard(state) => {
                     drop(state);

@@ -49,19 +49,16 @@ impl FileTransferIo {
         reports: Vec<Sender<Report>>,
         snapshot_worker: SnapshotWorkerHandle,
     ) -> Self {
-        let shards = env
-            .cluster
-            .shard_ids()
-            .zip(reports)
-            .map(|(shard, reports)| ShardFiles {
-                log: Reader::new(&env.data.wal_dir(shard), env.data.log_id(shard)),
-                snapshots: env.data.snapshots(shard),
-                outgoing: BTreeMap::new(),
-                incoming: None,
-                members: Vec::new(),
-                metrics: env.metrics.shards[usize::from(shard.get())].clone(),
-                reports,
-            });
+        let shards = env.cluster.shard_ids().zip(reports);
+        let shards = shards.map(|(shard, reports)| ShardFiles {
+            log: Reader::new(&env.data.wal_dir(shard), env.data.log_id(shard)),
+            snapshots: env.data.snapshots(shard),
+            outgoing: BTreeMap::new(),
+            incoming: None,
+            members: Vec::new(),
+            metrics: env.metrics.shards[usize::from(shard.get())].clone(),
+            reports,
+        });
         Self {
             links,
             snapshot_worker,
@@ -74,9 +71,7 @@ impl FileTransferIo {
 
     /// Returns whether the shards have room for more.
     pub fn flush_reports(&mut self) -> bool {
-        self.shards
-            .iter_mut()
-            .for_each(|files| files.reports.flush());
+        self.shards.iter_mut().for_each(|it| it.reports.flush());
         self.shards.iter().all(|files| !files.reports.is_full())
     }
 
@@ -98,17 +93,10 @@ impl TransferIo for FileTransferIo {
     }
 
     fn send(&mut self, to: NodeId, message: &TransferMessage) {
+        let mut count = |shard, bytes| self.files(shard).metrics.served_bytes.inc_by(bytes as u64);
         match message {
-            TransferMessage::Log(shard, log) => self
-                .files(*shard)
-                .metrics
-                .served_bytes
-                .inc_by(log.bytes() as u64),
-            TransferMessage::Chunk(shard, chunk) => self
-                .files(*shard)
-                .metrics
-                .served_bytes
-                .inc_by(chunk.data.len() as u64),
+            TransferMessage::Log(shard, log) => count(*shard, log.bytes()),
+            TransferMessage::Chunk(shard, chunk) => count(*shard, chunk.data.len()),
             _ => {}
         }
         if to != BackupConnection::ID {
@@ -131,11 +119,8 @@ impl TransferIo for FileTransferIo {
     }
 
     fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch> {
-        match self
-            .files(shard)
-            .log
-            .read(baton_wal::Position::from_bits(at.0))
-        {
+        let at = baton_wal::Position::from_bits(at.0);
+        match self.files(shard).log.read(at) {
             Ok(bytes) => Record::decode(&bytes?)?.into_batch(),
             Err(error) => {
                 self.failure = Some(error.into());
@@ -162,10 +147,8 @@ impl TransferIo for FileTransferIo {
         most_bytes: usize,
     ) -> Result<Blob, Unreadable> {
         let file = self.files(shard).outgoing.get(&peer).ok_or(Unreadable)?;
-        Ok(file
-            .read_at(offset, most_bytes)
-            .map_err(unreadable(shard))?
-            .into())
+        let bytes = file.read_at(offset, most_bytes);
+        bytes.map(Blob::from).map_err(unreadable(shard))
     }
 
     fn close_snapshot(&mut self, shard: ShardId, peer: NodeId) {
@@ -181,12 +164,8 @@ impl TransferIo for FileTransferIo {
     ) -> bool {
         let files = self.files(shard);
         let resumed = files.incoming.take().filter(|_| offset > 0);
-        let appended = resumed
-            .map_or_else(|| files.snapshots.receive(id), Ok)
-            .and_then(|mut file| {
-                file.append(data)?;
-                Ok(file)
-            });
+        let file = resumed.map_or_else(|| files.snapshots.receive(id), Ok);
+        let appended = file.and_then(|mut file| file.append(data).map(|()| file));
         let log = |error: &StorageError| tracing::error!(%shard, "cannot store a peer's snapshot: {error}");
         files.incoming = appended.inspect_err(log).ok();
         files.incoming.is_some()
@@ -197,11 +176,8 @@ impl TransferIo for FileTransferIo {
     }
 
     fn restore_snapshot(&mut self, shard: ShardId) {
-        let file = self
-            .files(shard)
-            .incoming
-            .take()
-            .expect("a snapshot has been received");
+        let file = self.files(shard).incoming.take();
+        let file = file.expect("a snapshot has been received");
         self.snapshot_worker.submit(Task::Restore(shard, file));
     }
 

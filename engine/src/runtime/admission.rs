@@ -31,10 +31,8 @@ pub(crate) struct Permit(Arc<AtomicUsize>);
 impl Permit {
     pub fn take(in_use: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
         let one_more = |count| (count < limit).then_some(count + 1);
-        in_use
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more)
-            .ok()?;
-        Some(Self(in_use.clone()))
+        let taken = in_use.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more);
+        taken.is_ok().then(|| Self(in_use.clone()))
     }
 }
 

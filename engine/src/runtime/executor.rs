@@ -21,9 +21,7 @@ pub(crate) fn tick(settings: &Settings) -> Duration {
 /// Passes in one turn for work that the thread has handed to itself.
 const MOST_PASSES: usize = 3;
 
-pub(crate) struct Executor {
-    inner: LocalExecutor,
-}
+pub(crate) struct Executor(LocalExecutor);
 
 impl Executor {
     /// An executor on the calling thread, which it pins if given a core.
@@ -34,7 +32,7 @@ impl Executor {
             .ring_depth(128)
             .spin_before_park(spin)
             .make()?;
-        Ok(Self { inner })
+        Ok(Self(inner))
     }
 
     /// Runs the pass that `start` makes whenever `notifier` is notified or I/O is ready,
@@ -51,7 +49,7 @@ impl Executor {
         P: FnMut(&mut Context<'_>, StartTimes) -> Result<Pass<T>, E>,
     {
         let _registration = notifier.register();
-        self.inner.run(async {
+        self.0.run(async {
             let (mut yielder, mut pass) = (Yielder::new()?, start()?);
             let waker = Waker::from(notifier.clone());
             poll_fn(|task| {

@@ -54,14 +54,9 @@ impl LinkOptions {
             to: to.get(),
             ..self.hello.clone()
         };
-        Link::dialing(
-            address.clone(),
-            hello,
-            self.credentials.clone(),
-            limits,
-            Some(self.silence),
-        )
-        .with_levels(self.levels.own)
+        let (address, credentials) = (address.clone(), self.credentials.clone());
+        let link = Link::dialing(address, hello, credentials, limits, Some(self.silence));
+        link.with_levels(self.levels.own)
     }
 }
 
@@ -165,19 +160,13 @@ impl<M: Wire> Links<M> {
         for peer in self.peers.values_mut() {
             (peer.addresses, peer.disk, peer.is_wanted) = (Vec::new(), None, false);
         }
-        let members = members
-            .into_iter()
-            .map(|it| (it.id, it.address.clone(), Some(Disk(it.disk.to_bytes()))));
-        let listed = self
-            .options
-            .nodes
-            .iter()
-            .map(|it| (it.id, Some(it.address.to_string()), None));
-        for (id, address, disk) in members.chain(listed).filter(|&(id, ..)| id != self.me) {
-            let peer = self
-                .peers
-                .entry(id)
-                .or_insert_with(|| Peer::new(&self.options, id));
+        let member = |it: &Member| (it.id, it.address.clone(), Some(Disk(it.disk.to_bytes())));
+        let node = |it: &Node| (it.id, Some(it.address.to_string()), None);
+        let listed = self.options.nodes.iter().map(node);
+        let all = members.into_iter().map(member).chain(listed);
+        for (id, address, disk) in all.filter(|&(id, ..)| id != self.me) {
+            let new = || Peer::new(&self.options, id);
+            let peer = self.peers.entry(id).or_insert_with(new);
             (peer.disk, peer.is_wanted) = (peer.disk.or(disk), true);
             peer.addresses
                 .extend(address.filter(|new| self.me < id && !peer.addresses.contains(new)));
@@ -202,10 +191,8 @@ impl<M: Wire> Links<M> {
         if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&id) {
             return;
         }
-        let peer = self
-            .peers
-            .entry(id)
-            .or_insert_with(|| Peer::new(&self.options, id));
+        let new = || Peer::new(&self.options, id);
+        let peer = self.peers.entry(id).or_insert_with(new);
         // A replaced disk that is still running must not push its successor out.
         if !peer.link.is_up() || peer.disk.is_none_or(|member| member == disk) {
             peer.link.attach(stream, disk);
@@ -258,10 +245,7 @@ impl<M: Wire> Links<M> {
     }
 
     pub fn queued_bytes(&self) -> usize {
-        self.peers
-            .values()
-            .map(|peer| peer.link.queued_bytes())
-            .sum()
+        self.peers.values().map(|it| it.link.queued_bytes()).sum()
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) {

@@ -39,21 +39,9 @@ pub(super) enum Command {
         dir: Option<PathBuf>,
     },
     /// Format a founding node's data directory, once.
-    Init {
-        #[command(flatten)]
-        file: ClusterFile,
-        /// The node's id in the cluster file.
-        #[arg(long, value_name = "ID")]
-        node: NodeId,
-    },
+    Init(NodeArguments),
     /// Run a node. SIGTERM or Ctrl-C hands its shards over and stops it.
-    Serve {
-        #[command(flatten)]
-        file: ClusterFile,
-        /// The node's id in the cluster file.
-        #[arg(long, value_name = "ID")]
-        node: NodeId,
-    },
+    Serve(NodeArguments),
     /// Show every node and shard.
     Status {
         #[command(flatten)]
@@ -98,19 +86,7 @@ pub(super) enum Command {
         to: PathBuf,
     },
     /// In place of `init`: format a founding node of a new cluster from a backup.
-    Restore {
-        #[command(flatten)]
-        file: ClusterFile,
-        /// The node's id in the cluster file.
-        #[arg(long, value_name = "ID")]
-        node: NodeId,
-        /// A backup or, if a quorum is gone for good, a stopped survivor's data directory.
-        #[arg(long, value_name = "PATH")]
-        from: PathBuf,
-        /// Take a survivor that lacks decided writes, and lose all from its first gap on.
-        #[arg(long)]
-        accept_gaps: bool,
-    },
+    Restore(RestoreArguments),
     /// Check and describe a backup or a stopped node's data directory, without changing it.
     Inspect {
         /// The backup or data directory.
@@ -140,6 +116,27 @@ pub(super) enum MemberCommand {
     Replace(MemberArguments),
     /// Tell the cluster the address that the file now gives for a node.
     Move(MemberArguments),
+}
+
+#[derive(Debug, Args)]
+pub(super) struct NodeArguments {
+    #[command(flatten)]
+    pub file: ClusterFile,
+    /// The node's id in the cluster file.
+    #[arg(long, value_name = "ID")]
+    pub node: NodeId,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct RestoreArguments {
+    #[command(flatten)]
+    pub target: NodeArguments,
+    /// A backup or, if a quorum is gone for good, a stopped survivor's data directory.
+    #[arg(long, value_name = "PATH")]
+    pub from: PathBuf,
+    /// Take a survivor that lacks decided writes, and lose all from its first gap on.
+    #[arg(long)]
+    pub accept_gaps: bool,
 }
 
 #[derive(Debug, Args)]

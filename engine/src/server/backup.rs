@@ -21,7 +21,7 @@ pub(super) fn run(cluster: &Cluster, path: &Path) -> anyhow::Result<()> {
     let (draft, admin) = (BackupDraft::create(path)?, Admin::new(cluster));
     let mut source = BackupSource::new(&admin)?;
     let mut files = Vec::new();
-    for shard in (0..cluster.shards).map(ShardId::new) {
+    for shard in cluster.shard_ids() {
         files.push(fetch(&mut source, shard, &draft.add(shard)?)?);
     }
     let manifest = Manifest {
@@ -60,10 +60,8 @@ fn fetch(
         let (received, total) = (ByteSize(file.received()), ByteSize(file.id().bytes));
         if received == total || reported.is_none_or(|at| at.elapsed() >= REPORT_EVERY) {
             reported = Some(Instant::now());
-            _ = writeln!(
-                io::stderr(),
-                "shard {shard}: {received} of {total} from node {donor}"
-            );
+            let progress = format!("{received} of {total} from node {donor}");
+            _ = writeln!(io::stderr(), "shard {shard}: {progress}");
         }
         incoming = Some(file);
         Ok(())

@@ -90,20 +90,16 @@ fn describe(cluster: &Cluster, file: &Path) -> Result<String, std::fmt::Error> {
         writeln!(text, "  redis-cli -h {host} -p {port}")?;
     }
     writeln!(text, "  baton status --config {file}")?;
-    writeln!(
-        text,
-        "  baton-loadgen run --config {file} --rate 10000 --duration 10s"
-    )?;
+    let load = "--rate 10000 --duration 10s";
+    writeln!(text, "  baton-loadgen run --config {file} {load}")?;
     writeln!(text, "\nCtrl-C stops the cluster.")?;
     Ok(text)
 }
 
 /// `text` as one word of a command that the user may paste.
 fn shell_word(text: &str) -> String {
-    if text
-        .chars()
-        .all(|c| c.is_ascii_alphanumeric() || "/._-:".contains(c))
-    {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:".contains(c);
+    if text.chars().all(is_plain) {
         text.to_owned()
     } else {
         format!("'{}'", text.replace('\'', r"'\''"))

@@ -54,24 +54,23 @@ pub(super) fn start(level: tracing::Level, format: LogFormat) -> Log {
     };
     let dropped = queue.dropped.clone();
     // Without the thread there is no log, and whatever needs the next thread says why.
-    _ = std::thread::Builder::new()
-        .name("baton-log".into())
-        .spawn(move || {
-            for item in &queued {
-                match item {
-                    Item::Line(line) => _ = io::stderr().write_all(&line),
-                    Item::Flush(done) => _ = done.send(()),
-                }
-                if queued.is_empty()
-                    && let lines @ 1.. = dropped.swap(0, Ordering::Relaxed)
-                {
-                    tracing::warn!(
-                        lines,
-                        "standard error was not being read, so some of the log is lost"
-                    );
-                }
+    let thread = std::thread::Builder::new().name("baton-log".into());
+    _ = thread.spawn(move || {
+        for item in &queued {
+            match item {
+                Item::Line(line) => _ = io::stderr().write_all(&line),
+                Item::Flush(done) => _ = done.send(()),
             }
-        });
+            if queued.is_empty()
+                && let lines @ 1.. = dropped.swap(0, Ordering::Relaxed)
+            {
+                tracing::warn!(
+                    lines,
+                    "standard error was not being read, so some of the log is lost"
+                );
+            }
+        }
+    });
     let builder = tracing_subscriber::fmt()
         .with_writer(move || queue.clone())
         .with_max_level(level)
@@ -86,11 +85,8 @@ pub(super) fn start(level: tracing::Level, format: LogFormat) -> Log {
 impl Drop for Log {
     fn drop(&mut self) {
         let (done, written) = bounded(1);
-        if self
-            .0
-            .send_timeout(Item::Flush(done), FLUSH_TIMEOUT)
-            .is_ok()
-        {
+        let asked = self.0.send_timeout(Item::Flush(done), FLUSH_TIMEOUT);
+        if asked.is_ok() {
             _ = written.recv_timeout(FLUSH_TIMEOUT);
         }
     }

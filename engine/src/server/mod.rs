@@ -24,27 +24,20 @@ use baton_client::{Admin, AdminError};
 use baton_tuning::{Budget, Cluster, ConfigError, Detector, NodeId, ShardId};
 use clap::Parser;
 use signal_hook::consts::SIGXFSZ;
+use tracing::Level;
 
-use self::arguments::{Arguments, Command};
+use self::arguments::{Arguments, Command, NodeArguments};
 use self::output::print;
 use crate::error::{Failure, NodeError, NodeErrorKind};
 use crate::node::Node;
 
 /// Runs the command line `arguments`, of which the first is the program's name.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let Arguments {
-        command,
-        log,
-        log_format,
-    } = Arguments::parse_from(arguments);
-    let is_dev = matches!(command, Command::Dev { .. });
-    let level = log.unwrap_or(if is_dev {
-        tracing::Level::ERROR
-    } else {
-        tracing::Level::INFO
-    });
-    let log = logging::start(level, log_format);
-    let result = run(command);
+    let arguments = Arguments::parse_from(arguments);
+    let is_dev = matches!(arguments.command, Command::Dev { .. });
+    let usual = if is_dev { Level::ERROR } else { Level::INFO };
+    let log = logging::start(arguments.log.unwrap_or(usual), arguments.log_format);
+    let result = run(arguments.command);
     drop(log);
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -60,41 +53,22 @@ fn run(command: Command) -> anyhow::Result<()> {
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     match command {
         Command::Dev { nodes, dir } => dev::run(nodes, dir),
-        Command::Init { file, node } => {
+        Command::Init(NodeArguments { file, node }) => {
             let cluster = file.load()?;
             Node::format(&cluster, node)?;
-            print(format_args!(
-                "formatted {} for node {node}\n",
-                cluster.node(node)?.data.display()
-            ))
+            let data = cluster.node(node)?.data.display();
+            print(format_args!("formatted {data} for node {node}\n"))
         }
-        Command::Serve { file, node } => serve::run(&file.load()?, node),
+        Command::Serve(NodeArguments { file, node }) => serve::run(&file.load()?, node),
         Command::Status { file, json, watch } => {
-            let format = if json {
-                status::Format::Json
-            } else {
-                status::Format::Table
-            };
             let show = if watch { status::watch } else { status::run };
-            show(&file.load()?, format)
+            show(&file.load()?, json)
         }
         Command::Budget { file, budget, node } => set_budget(&file.load()?, budget, node),
         Command::Transfer { file, to, shard } => transfer(&file.load()?, to, shard),
         Command::Member(command) => member::run(command),
         Command::Backup { file, to } => backup::run(&file.load()?, &to),
-        Command::Restore {
-            file,
-            node,
-            from,
-            accept_gaps,
-        } => {
-            let gaps = if accept_gaps {
-                restore::Gaps::Accept
-            } else {
-                restore::Gaps::Refuse
-            };
-            restore::run(&file.load()?, node, &from, gaps)
-        }
+        Command::Restore(arguments) => restore::run(&arguments),
         Command::Inspect { dir, json } => inspect::run(&dir, json),
         Command::Doctor { config, node } => match config.zip(node) {
             Some((file, node)) => doctor::run(&Cluster::load(file)?, node),
@@ -123,11 +97,9 @@ fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow
             Err(error) => failures.push(error.to_string()),
         }
     }
-    anyhow::ensure!(
-        failures.is_empty(),
-        "not every budget has changed: {}",
-        failures.join("; ")
-    );
+    if !failures.is_empty() {
+        anyhow::bail!("not every budget has changed: {}", failures.join("; "));
+    }
     Ok(())
 }
 
@@ -135,11 +107,10 @@ fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow
 fn is_misuse(error: &anyhow::Error) -> bool {
     let kind =
         (error.downcast_ref().map(NodeError::kind)).or(error.downcast_ref().map(Failure::kind));
+    use AdminError::{NoSuchNode, NoSuchShard};
+    let admin = error.downcast_ref();
     error.is::<ConfigError>()
         || error.is::<dev::OtherSize>()
         || kind == Some(NodeErrorKind::Config)
-        || matches!(
-            error.downcast_ref(),
-            Some(AdminError::NoSuchNode(_) | AdminError::NoSuchShard { .. })
-        )
+        || matches!(admin, Some(NoSuchNode(_) | NoSuchShard { .. }))
 }

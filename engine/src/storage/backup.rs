@@ -11,7 +11,7 @@ use baton_netio::ClusterId;
 use baton_tuning::ShardId;
 
 use super::error::{Doing, StorageError};
-use super::fields::{Fields, seal};
+use super::fields::{Fields, begin, seal};
 use super::files::{self, Access, DIR_MODE};
 use super::snapshot::SnapshotStore;
 
@@ -39,40 +39,27 @@ impl Manifest {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut bytes = MAGIC.to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        let mut bytes = begin(MAGIC, VERSION);
         bytes.extend((self.name.len() as u16).to_le_bytes());
         bytes.extend(self.name.as_bytes());
         bytes.extend(self.cluster_id.0.to_le_bytes());
         bytes.extend(self.began.as_millis().to_le_bytes());
         bytes.extend((self.snapshots.len() as u16).to_le_bytes());
         for id in &self.snapshots {
-            bytes.extend(
-                [id.slot.get(), id.bytes, id.tag]
-                    .map(u64::to_le_bytes)
-                    .as_flattened(),
-            );
+            let numbers = [id.slot.get(), id.bytes, id.tag];
+            bytes.extend(numbers.map(u64::to_le_bytes).as_flattened());
         }
         seal(&[], &mut bytes);
         bytes
     }
 
     fn decode(bytes: &[u8], path: &Path) -> Result<Self, StorageError> {
-        let failed = || damaged(path, "it fails its checks");
-        let mut fields = Fields::open(MAGIC, bytes).ok_or_else(failed)?;
-        match fields.u16().ok_or_else(failed)? {
-            VERSION => Self::from_fields(fields).ok_or_else(failed),
-            found => Err(StorageError::UnknownVersion {
-                path: path.into(),
-                found,
-                supported: VERSION,
-            }),
-        }
+        let manifest = Fields::open(MAGIC, VERSION, bytes, path)?.and_then(Self::from_fields);
+        manifest.ok_or_else(|| damaged(path, "it fails its checks"))
     }
 
     fn from_fields(mut fields: Fields<'_>) -> Option<Self> {
-        let name_bytes = fields.u16()?.into();
-        let name = str::from_utf8(fields.bytes(name_bytes)?).ok()?.to_owned();
+        let name = fields.text()?;
         let cluster_id = ClusterId(u128::from_le_bytes(fields.array()?));
         let began = Timestamp::from_millis(fields.u64()?);
         let snapshots = (0..fields.u16()?).map(|_| {
@@ -155,9 +142,7 @@ impl Backup {
     /// Whether `root` holds a backup or part of one, and so is no data directory.
     pub fn is_at(root: &Path) -> bool {
         let first = snapshot_dir(root, ShardId::new(0));
-        [root.join(MANIFEST), root.join(MANIFEST_DRAFT), first]
-            .iter()
-            .any(|path| path.exists())
+        root.join(MANIFEST).exists() || root.join(MANIFEST_DRAFT).exists() || first.exists()
     }
 
     pub fn open(root: &Path) -> Result<Self, StorageError> {
@@ -182,11 +167,8 @@ impl Backup {
         let dir = snapshot_dir(&self.root, shard);
         let expected = self.manifest.snapshots[usize::from(shard.get())];
         let store = SnapshotStore::new(dir.clone(), shard, Access::ReadOnly);
-        match if dir.exists() {
-            store.load(read)
-        } else {
-            Ok(None)
-        } {
+        let loaded = dir.exists().then(|| store.load(read));
+        match loaded.unwrap_or(Ok(None)) {
             Ok(Some((id, value))) if id == expected => Ok(value),
             Ok(None) => Err(damaged(&dir, "its snapshot is missing")),
             Ok(Some(_)) | Err(StorageError::WrongSnapshot { .. }) => {

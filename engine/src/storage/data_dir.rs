@@ -8,7 +8,7 @@ use baton_core::founding::{DiskId, Stage};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
-use super::error::{Doing, StorageError};
+use super::error::{Doing, Mismatch, StorageError};
 use super::files::{self, Access, DIR_MODE, FILE_MODE, Lock};
 use super::identity::{Identity, Origin};
 use super::layout::{self, IDENTITY, IDENTITY_DRAFT};
@@ -89,40 +89,14 @@ impl DataDir {
     }
 
     fn check_owner(&self, cluster: &Cluster, node: NodeId) -> Result<(), StorageError> {
-        let (identity, path) = (self.identity(), self.root.clone());
-        let is_founding = identity.cluster_id().is_none();
-        if identity.name != cluster.name {
-            let (found, wanted) = (identity.name, cluster.name.clone());
-            return Err(StorageError::WrongCluster {
-                path,
-                found,
-                wanted,
-            });
-        }
-        if identity.node != node {
-            let (found, wanted) = (identity.node, node);
-            return Err(StorageError::WrongNode {
-                path,
-                found,
-                wanted,
-            });
-        }
-        if identity.shards != cluster.shards {
-            let (found, wanted) = (identity.shards, cluster.shards);
-            return Err(StorageError::WrongShards {
-                path,
-                found,
-                wanted,
-            });
-        }
+        use StorageError::{WrongCluster, WrongNode, WrongNodes, WrongShards};
+        let (identity, path) = (self.identity(), &self.root);
+        Mismatch::check(path, identity.name.clone(), cluster.name.clone()).map_err(WrongCluster)?;
+        Mismatch::check(path, identity.node, node).map_err(WrongNode)?;
+        Mismatch::check(path, identity.shards, cluster.shards).map_err(WrongShards)?;
         // Once the cluster runs, its log says who the members are.
-        let (found, wanted) = (identity.founders, node_ids(cluster));
-        if is_founding && found != wanted {
-            return Err(StorageError::WrongNodes {
-                path,
-                found,
-                wanted,
-            });
+        if identity.cluster_id().is_none() {
+            Mismatch::check(path, identity.founders, node_ids(cluster)).map_err(WrongNodes)?;
         }
         Ok(())
     }
@@ -186,16 +160,13 @@ pub(super) fn lay_out(
     }
     files::sync_dir(root)?;
     files::sync_parents(root)?;
+    let founders = (origin == Origin::Founder).then(|| node_ids(cluster));
     Ok(Identity {
         name: cluster.name.clone(),
         node,
         disk,
         shards: cluster.shards,
-        founders: if origin == Origin::Founder {
-            node_ids(cluster)
-        } else {
-            Vec::new()
-        },
+        founders: founders.unwrap_or_default(),
         stage: Stage::Formatted,
         origin,
     })
@@ -226,12 +197,11 @@ fn save(root: &Path, identity: &Identity) -> Result<(), StorageError> {
 }
 
 fn load(root: &Path) -> Result<Identity, StorageError> {
+    use StorageError::{IdentityLost, RestoreUnfinished};
     let path = root.join(IDENTITY);
     match fs::read(&path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => match layout::leftovers(root) {
-            Err(
-                lost @ (StorageError::IdentityLost { .. } | StorageError::RestoreUnfinished { .. }),
-            ) => Err(lost),
+            Err(lost @ (IdentityLost { .. } | RestoreUnfinished { .. })) => Err(lost),
             _ => Err(StorageError::Unformatted { path: root.into() }),
         },
         bytes => Identity::decode(&bytes.doing("read", &path)?, &path),

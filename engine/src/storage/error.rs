@@ -6,8 +6,29 @@ use std::path::{Path, PathBuf};
 use baton_tuning::{ConfigError, NodeId};
 use rustix::io::Errno;
 
-/// A failure of a data directory, or of a file in it. `found` is what the disk
-/// says, and `wanted` what the cluster file or the command line does.
+/// `found` is what the disk says, and `wanted` what the cluster file or the command line does.
+#[derive(Debug)]
+pub(crate) struct Mismatch<T> {
+    path: PathBuf,
+    found: T,
+    wanted: T,
+}
+
+impl<T: PartialEq> Mismatch<T> {
+    pub fn check(path: &Path, found: T, wanted: T) -> Result<(), Self> {
+        if found == wanted {
+            return Ok(());
+        }
+        let path = path.to_owned();
+        Err(Self {
+            path,
+            found,
+            wanted,
+        })
+    }
+}
+
+/// A failure of a data directory, or of a file in it.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StorageError {
     /// The cluster file does not have the node.
@@ -56,43 +77,27 @@ pub(crate) enum StorageError {
     #[error("{path:?} was opened for inspection and cannot be changed; start the node instead")]
     ReadOnly { path: PathBuf },
     #[error(
-        "{path:?} belongs to cluster {found:?}, not {wanted:?}; check `name` and `data` in the \
-         cluster file"
+        "{:?} belongs to cluster {:?}, not {:?}; check `name` and `data` in the cluster file",
+        .0.path, .0.found, .0.wanted
     )]
-    WrongCluster {
-        path: PathBuf,
-        found: String,
-        wanted: String,
-    },
+    WrongCluster(Mismatch<String>),
     #[error(
-        "{path:?} belongs to node {found}, not node {wanted}; check the node's id and its `data` \
-         setting"
+        "{:?} belongs to node {}, not node {}; check the node's id and its `data` setting",
+        .0.path, .0.found, .0.wanted
     )]
-    WrongNode {
-        path: PathBuf,
-        found: NodeId,
-        wanted: NodeId,
-    },
+    WrongNode(Mismatch<NodeId>),
     #[error(
-        "{path:?} has {found} shards and the cluster file asks for {wanted}; the count is fixed \
-         when a cluster is made, so set `shards = {found}`"
+        "{:?} has {found} shards and the cluster file asks for {}; the count is fixed when a \
+         cluster is made, so set `shards = {found}`",
+        .0.path, .0.wanted, found = .0.found
     )]
-    WrongShards {
-        path: PathBuf,
-        found: u16,
-        wanted: u16,
-    },
+    WrongShards(Mismatch<u16>),
     #[error(
-        "{path:?} was formatted for nodes {} and the cluster file lists {}; editing the file \
-         cannot change the members, so list the original nodes",
-        list(found),
-        list(wanted)
+        "{:?} was formatted for nodes {} and the cluster file lists {}; editing the file cannot \
+         change the members, so list the original nodes",
+        .0.path, list(&.0.found), list(&.0.wanted)
     )]
-    WrongNodes {
-        path: PathBuf,
-        found: Vec<NodeId>,
-        wanted: Vec<NodeId>,
-    },
+    WrongNodes(Mismatch<Vec<NodeId>>),
     #[error(
         "{path:?} is damaged; put back a copy of this file, or empty the directory and run \
          `baton member replace`. Do not run `baton init` again"

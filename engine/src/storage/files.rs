@@ -82,15 +82,12 @@ pub(super) fn sync_dir(dir: &Path) -> Result<(), StorageError> {
 /// Makes the way to `dir` durable. Any part of it may be new, made by hand or by an earlier try.
 pub(super) fn sync_parents(dir: &Path) -> Result<(), StorageError> {
     use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+    let not_ours = [PermissionDenied, ReadOnlyFilesystem, InvalidInput];
     let dir = dir.canonicalize().doing("resolve", dir)?;
     for parent in dir.ancestors().skip(1) {
         match sync_dir(parent) {
             // We made nothing in a directory that we cannot read, or on a read-only filesystem.
-            Err(StorageError::Io { cause, .. })
-                if matches!(
-                    cause.kind(),
-                    PermissionDenied | ReadOnlyFilesystem | InvalidInput
-                ) => {}
+            Err(StorageError::Io { cause, .. }) if not_ours.contains(&cause.kind()) => {}
             synced => synced?,
         }
     }
@@ -123,9 +120,7 @@ pub(super) fn entries(dir: &Path) -> Result<Vec<PathBuf>, StorageError> {
 
 /// The last part of `path`; empty if it is not UTF-8, which all of our names are.
 pub(super) fn name(path: &Path) -> &str {
-    path.file_name()
-        .and_then(|name| name.to_str())
-        .unwrap_or("")
+    path.file_name().and_then(|it| it.to_str()).unwrap_or("")
 }
 
 /// Random bytes from the kernel, for use in `path`.

@@ -9,7 +9,7 @@ use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 use super::error::StorageError;
-use super::fields::{Fields, seal};
+use super::fields::{Fields, begin, seal};
 
 const MAGIC: &[u8; 8] = b"BATONDIR";
 const VERSION: u16 = 1;
@@ -91,8 +91,7 @@ impl Identity {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        let mut bytes = MAGIC.to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        let mut bytes = begin(MAGIC, VERSION);
         bytes.extend(self.node.get().to_le_bytes());
         bytes.extend(self.disk.0);
         self.put_cluster(&mut bytes);
@@ -120,34 +119,21 @@ impl Identity {
     }
 
     pub(super) fn decode(bytes: &[u8], path: &Path) -> Result<Self, StorageError> {
-        let damaged = || StorageError::DamagedIdentity { path: path.into() };
-        let mut fields = Fields::open(MAGIC, bytes).ok_or_else(damaged)?;
-        match fields.u16().ok_or_else(damaged)? {
-            VERSION => Self::from_fields(fields).ok_or_else(damaged),
-            found => Err(StorageError::UnknownVersion {
-                path: path.into(),
-                found,
-                supported: VERSION,
-            }),
-        }
+        let identity = Fields::open(MAGIC, VERSION, bytes, path)?.and_then(Self::from_fields);
+        identity.ok_or_else(|| StorageError::DamagedIdentity { path: path.into() })
     }
 
     fn from_fields(mut fields: Fields<'_>) -> Option<Self> {
         let node = NodeId::new(fields.u16()?);
         let disk = DiskId(fields.array()?);
-        let name_bytes = fields.u16()?.into();
-        let name = str::from_utf8(fields.bytes(name_bytes)?).ok()?.to_owned();
+        let name = fields.text()?;
         let shards = fields.u16()?;
         let founders = (0..fields.u16()?).map(|_| fields.u16().map(NodeId::new));
         let founders: Vec<_> = founders.collect::<Option<_>>()?;
         let [stage] = fields.array()?;
         let mut roster = || {
             let entry = |&node| Some((node, DiskId(fields.array()?)));
-            founders
-                .iter()
-                .map(entry)
-                .collect::<Option<_>>()
-                .map(Roster)
+            Some(Roster(founders.iter().map(entry).collect::<Option<_>>()?))
         };
         let stage = match stage {
             0 => Stage::Formatted,

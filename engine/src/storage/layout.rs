@@ -27,18 +27,15 @@ pub(super) fn snapshot_dir(root: &Path, shard: ShardId) -> PathBuf {
 }
 
 fn is_shard(root: &Path, path: &Path) -> bool {
-    let shard = name(path)
-        .strip_prefix("shard-")
-        .and_then(|n| n.parse().ok());
+    let number = name(path).strip_prefix("shard-");
+    let shard = number.and_then(|number| number.parse().ok());
     shard.is_some_and(|shard| path == shard_dir(root, shard)) && path.is_dir()
 }
 
 #[cfg(feature = "server")]
 pub(super) fn shard_dirs(root: &Path) -> Result<Vec<PathBuf>, StorageError> {
-    Ok(entries(root)?
-        .into_iter()
-        .filter(|path| is_shard(root, path))
-        .collect())
+    let paths = entries(root)?.into_iter();
+    Ok(paths.filter(|path| is_shard(root, path)).collect())
 }
 
 /// The shard directories that an interrupted format left in `root`. Anything more is an error.
@@ -72,10 +69,8 @@ fn is_unused(shard: &Path) -> Result<bool, StorageError> {
             SNAPSHOTS => &[],
             _ => return Ok(false),
         };
-        if !entries(&dir)?
-            .iter()
-            .all(|file| allowed.contains(&name(file)))
-        {
+        let is_allowed = |file: &PathBuf| allowed.contains(&name(file));
+        if !entries(&dir)?.iter().all(is_allowed) {
             return Ok(false);
         }
     }

@@ -19,6 +19,8 @@ pub(crate) mod tests;
 #[cfg(feature = "server")]
 pub(crate) use backup::{Backup, BackupDraft, Manifest};
 pub(crate) use data_dir::DataDir;
+#[cfg(feature = "server")]
+pub(crate) use error::Mismatch;
 pub(crate) use error::{StorageError, list};
 pub(crate) use identity::Identity;
 #[cfg(feature = "server")]

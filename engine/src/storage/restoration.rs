@@ -46,19 +46,14 @@ impl Restoration {
     }
 
     pub fn snapshots(&self, shard: ShardId) -> SnapshotStore {
-        SnapshotStore::new(
-            layout::snapshot_dir(&self.root, shard),
-            shard,
-            Access::ReadWrite,
-        )
+        let dir = layout::snapshot_dir(&self.root, shard);
+        SnapshotStore::new(dir, shard, Access::ReadWrite)
     }
 
     /// Durably adds a record to `shard`'s log.
     pub fn append(&self, shard: ShardId, parts: &[&[u8]]) -> Result<(), StorageError> {
-        let (dir, id) = (
-            layout::wal_dir(&self.root, shard),
-            log_id(self.identity.disk, shard),
-        );
+        let dir = layout::wal_dir(&self.root, shard);
+        let id = log_id(self.identity.disk, shard);
         let mut wal = Wal::open(&dir, id, self.log_options, |_, _| {})?;
         wal.append(parts);
         Ok(wal.close()?)
@@ -67,11 +62,7 @@ impl Restoration {
     /// One rename both gives the directory its identity and ends the leave to clear it.
     pub fn finish(mut self, source: SourceId) -> Result<(), StorageError> {
         self.identity.origin = Origin::Restored(source);
-        files::replace(
-            &self.root,
-            IDENTITY,
-            IDENTITY_RESTORING,
-            &self.identity.encode(),
-        )
+        let bytes = self.identity.encode();
+        files::replace(&self.root, IDENTITY, IDENTITY_RESTORING, &bytes)
     }
 }

@@ -33,10 +33,7 @@ pub(super) fn check(data: &Path, cluster: &Cluster) -> Vec<Finding> {
         let seen = format!("cannot write in {dir:?}: {error}");
         let fix = "name a `data` directory that this user can write to, on a disk with free space";
         // Without a cluster file, the directory was only a guess.
-        let severity = cluster
-            .file
-            .as_ref()
-            .map_or(Severity::Warning, |_| Severity::Fatal);
+        let severity = (cluster.file.as_ref()).map_or(Severity::Warning, |_| Severity::Fatal);
         vec![Finding::fine("disk", seen).but(severity, fix)]
     })
 }
@@ -44,32 +41,25 @@ pub(super) fn check(data: &Path, cluster: &Cluster) -> Vec<Finding> {
 fn try_out(dir: &Path, disk_stall: Duration) -> io::Result<Vec<Finding>> {
     let scratch = tempfile::NamedTempFile::with_prefix_in(".baton-doctor-", dir)?;
     let open = |flags: OFlags| {
-        let flags = (flags | OFlags::DSYNC).bits() as i32;
-        File::options()
-            .write(true)
-            .custom_flags(flags)
-            .open(&scratch)
+        let mut options = File::options();
+        options.custom_flags((flags | OFlags::DSYNC).bits() as i32);
+        options.write(true).open(&scratch)
     };
+    let works = Finding::fine("direct I/O", format!("works in {dir:?}"));
     let (file, direct) = match open(OFlags::DIRECT) {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => {
             let seen = format!("none in {dir:?}: the log falls back to buffered, synced writes");
-            let finding = Finding::fine("direct I/O", seen);
-            (
-                open(OFlags::empty())?,
-                finding.but(Severity::Warning, "put `data` on ext4 or XFS"),
-            )
+            let finding = Finding::fine("direct I/O", seen).warn("put `data` on ext4 or XFS");
+            (open(OFlags::empty())?, finding)
         }
-        file => (
-            file?,
-            Finding::fine("direct I/O", format!("works in {dir:?}")),
-        ),
+        file => (file?, works),
     };
     // Unlinked before the slow part, so that Ctrl-C leaves nothing behind.
     scratch.close()?;
     let mut findings = vec![direct];
     if IN_MEMORY.contains(&(rustix::fs::fstatfs(&file)?.f_type as u32)) {
         let seen = format!("{dir:?} is in memory: a reboot loses acknowledged writes");
-        findings.push(Finding::fine("disk", seen).but(Severity::Warning, "put `data` on a disk"));
+        findings.push(Finding::fine("disk", seen).warn("put `data` on a disk"));
     }
     findings.push(sync_latency(time_writes(&file)?, disk_stall));
     Ok(findings)
@@ -98,10 +88,9 @@ pub(super) fn sync_latency(mut times: Vec<Duration>, disk_stall: Duration) -> Fi
     if worst >= disk_stall {
         let fix = "the node would give up its shards: use a faster disk, or raise \
                    `election.disk_stall`";
-        finding.but(Severity::Warning, fix)
+        finding.warn(fix)
     } else if median >= SLOW_SYNC {
-        let fix = "every write waits for a sync: use an SSD with power-loss protection";
-        finding.but(Severity::Warning, fix)
+        finding.warn("every write waits for a sync: use an SSD with power-loss protection")
     } else {
         finding
     }

@@ -39,6 +39,11 @@ impl Finding {
         }
     }
 
+    /// The same observation, as a warning.
+    pub fn warn(self, fix: impl Display) -> Self {
+        self.but(Severity::Warning, fix)
+    }
+
     /// From an error whose message is "what failed; what to do".
     pub fn fatal(topic: &'static str, error: impl Display) -> Self {
         let message = error.to_string();

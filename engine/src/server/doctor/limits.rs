@@ -16,10 +16,7 @@ const LOCKED_BYTES_PER_EXECUTOR: u64 = 512 << 10;
 const LOCKED_BYTES_PER_LOG: u64 = 16 << 10;
 
 pub(super) fn check(cluster: &Cluster, executors: usize) -> Vec<Finding> {
-    let (locked, files) = (
-        raise_limit(Resource::Memlock),
-        raise_limit(Resource::Nofile),
-    );
+    let [locked, files] = [Resource::Memlock, Resource::Nofile].map(raise_limit);
     let ring = match baton_wal::probe() {
         Err(error) => Finding::fatal("io_uring", error),
         Ok(()) => match try_executors(executors) {
@@ -43,17 +40,16 @@ fn try_executors(count: usize) -> io::Result<()> {
         let _all_at_once = gate.lock();
         (0..count).try_for_each(|_| {
             let ((report, made), gate) = (mpsc::sync_channel(1), &gate);
-            std::thread::Builder::new().spawn_scoped(
-                scope,
-                move || match std::panic::catch_unwind(|| Executor::new(None, Duration::ZERO)) {
-                    Ok(Ok(_executor)) => {
-                        _ = report.send(Ok(()));
-                        drop(gate.lock());
-                    }
-                    Ok(Err(error)) => _ = report.send(Err(error)),
-                    Err(_) => {}
-                },
-            )?;
+            let start = || Executor::new(None, Duration::ZERO);
+            let hold = move || match std::panic::catch_unwind(start) {
+                Ok(Ok(_executor)) => {
+                    _ = report.send(Ok(()));
+                    drop(gate.lock());
+                }
+                Ok(Err(error)) => _ = report.send(Err(error)),
+                Err(_) => {}
+            };
+            std::thread::Builder::new().spawn_scoped(scope, hold)?;
             made.recv().unwrap_or(Err(io::ErrorKind::Other.into()))
         })
     })
@@ -83,17 +79,15 @@ impl Needs {
 
     pub fn locked_memory(&self, limit: Option<u64>) -> Finding {
         let shown = limit.map_or("unlimited".to_owned(), |it| ByteSize(it).to_string());
-        let seen = format!(
-            "{shown}; the node takes about {}",
-            ByteSize(self.locked_bytes)
-        );
+        let taken = ByteSize(self.locked_bytes);
+        let seen = format!("{shown}; the node takes about {taken}");
         let finding = Finding::fine("locked memory", seen);
         if limit.is_none_or(|limit| limit >= self.locked_bytes) {
             return finding;
         }
         let kib = (2 * self.locked_bytes / 1024).next_power_of_two().max(8192);
         let fix = format!("`ulimit -l {kib}`, or LimitMEMLOCK={kib}K under systemd");
-        finding.but(Severity::Warning, fix)
+        finding.warn(fix)
     }
 
     pub fn open_files(&self, limit: Option<u64>) -> Finding {
@@ -104,7 +98,7 @@ impl Needs {
         match limit {
             Some(limit) if limit < self.fewest_files => finding.but(Severity::Fatal, fix),
             Some(limit) if limit < self.files => {
-                finding.but(Severity::Warning, fix + "; or lower `limits.connections`")
+                finding.warn(fix + "; or lower `limits.connections`")
             }
             _ => finding,
         }

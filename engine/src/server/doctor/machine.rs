@@ -6,7 +6,7 @@ use std::path::Path;
 
 use baton_tuning::{Budget, ConfigError, Placement};
 
-use super::finding::{Finding, Severity};
+use super::finding::Finding;
 
 const GIGABIT: u64 = 1000;
 
@@ -17,7 +17,7 @@ pub(super) fn cores(placement: &Result<Placement, ConfigError>) -> Finding {
         Ok(placement) => {
             let shared = placement.sharing().join(", and ");
             let fix = format!("{shared}: allow the node a core per shard, and one for recovery");
-            Finding::fine("cores", placement).but(Severity::Warning, fix)
+            Finding::fine("cores", placement).warn(fix)
         }
     }
 }
@@ -28,17 +28,14 @@ pub(super) struct Sysfs<'a>(pub &'a Path);
 impl Sysfs<'_> {
     pub fn governor(&self, placement: &Placement) -> Finding {
         let governor = |core: usize| {
-            self.read(&format!(
-                "devices/system/cpu/cpu{core}/cpufreq/scaling_governor"
-            ))
+            let file = format!("devices/system/cpu/cpu{core}/cpufreq/scaling_governor");
+            self.read(&file)
         };
         let cores = placement.executors.iter().map(|executor| executor.core);
         let known = Vec::from_iter(cores.filter_map(|core| Some((core, governor(core)?))));
         if known.is_empty() {
-            return Finding::fine(
-                "governor",
-                "this kernel does not scale the cores' frequency",
-            );
+            let seen = "this kernel does not scale the cores' frequency";
+            return Finding::fine("governor", seen);
         }
         let slow = known.iter().filter(|(_, name)| name != "performance");
         let (cores, names): (Vec<_>, BTreeSet<_>) =
@@ -49,7 +46,7 @@ impl Sysfs<'_> {
         let (cores, names) = (cores.join(","), Vec::from_iter(names).join(" and "));
         let seen = format!("{names} on cores {cores}, which slow down between bursts");
         let fix = format!("`cpupower -c {cores} frequency-set -g performance`");
-        Finding::fine("governor", seen).but(Severity::Warning, fix)
+        Finding::fine("governor", seen).warn(fix)
     }
 
     /// One finding for each interface that is up and knows its speed.
@@ -76,14 +73,14 @@ impl Sysfs<'_> {
         let (finding, half_the_link) = (Finding::fine("link speed", seen), megabits * 62_500);
         Some(if megabits < GIGABIT || is_half {
             let fix = "if the nodes use this link, check its cable, its switch port and `ethtool`";
-            finding.but(Severity::Warning, fix)
+            finding.warn(fix)
         } else if !matches!(budget, Budget::BytesPerSecond(rate) if rate <= half_the_link) {
             let fix = format!(
                 "recovery could take most of this link from live writes: lower `recovery.budget` \
                  from \"{budget}\" to \"{}\" or less",
                 Budget::BytesPerSecond(half_the_link)
             );
-            finding.but(Severity::Warning, fix)
+            finding.warn(fix)
         } else {
             finding
         })

@@ -41,11 +41,7 @@ pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     findings.iter().try_for_each(print)?;
     print(format_args!("\n{}", settings::describe(cluster, node)))?;
     let fatal = findings.iter().filter(|it| it.severity == Severity::Fatal);
-    let fatal = Vec::from_iter(fatal.map(|finding| finding.topic));
-    anyhow::ensure!(
-        fatal.is_empty(),
-        "the node cannot run here: see {}",
-        fatal.join(", ")
-    );
+    let topics = Vec::from_iter(fatal.map(|finding| finding.topic)).join(", ");
+    anyhow::ensure!(topics.is_empty(), "the node cannot run here: see {topics}");
     Ok(())
 }

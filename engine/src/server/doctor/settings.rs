@@ -2,7 +2,7 @@
 //!
 //! Each is named here, so that nothing else, such as a secret, can be printed by accident.
 
-use std::fmt::Debug;
+use std::fmt::{Debug, Display};
 
 use baton_tuning::{Cluster, Node};
 
@@ -10,76 +10,65 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     let (settings, cores) = (&cluster.settings, &node.cores);
     let (election, batching, log) = (&settings.election, &settings.batching, &settings.log);
     let (recovery, limits) = (&settings.recovery, &settings.limits);
-    let upgrade = |level| format!("\n[upgrade]\nmax_level = {level}\n");
-    format!(
-        r#"# The settings in effect on node {id} of {name:?}
-profile = "{profile}"
-shards = {shards}
+    let (id, name) = (node.id, &cluster.name);
+    let title = format!("# The settings in effect on node {id} of {name:?}\n");
+    let mut file = Toml(title);
+    file.text("profile", cluster.profile);
+    file.bare("shards", cluster.shards);
+    file.table("election");
+    file.text("detector", election.detector);
+    file.text("validation", election.validation);
+    file.time("heartbeat", election.heartbeat);
+    file.time("timeout", election.timeout);
+    file.time("disk_stall", election.disk_stall);
+    file.table("batching");
+    file.text("batch_bytes", size(batching.batch_bytes as u64));
+    file.bare("pipeline", batching.pipeline);
+    file.bare("window", batching.window);
+    file.text("window_bytes", size(batching.window_bytes as u64));
+    file.table("log");
+    file.text("segment_bytes", size(log.segment_bytes));
+    file.text("cache_bytes", size(log.cache_bytes as u64));
+    file.text("snapshot_bytes", size(log.snapshot_bytes));
+    file.text("retain_bytes", size(log.retain_bytes));
+    file.table("recovery");
+    file.text("budget", recovery.budget);
+    file.text("waiting_log_bytes", size(recovery.waiting_log_bytes));
+    file.bare("nice", recovery.nice);
+    file.table("limits");
+    file.bare("connections", limits.connections);
+    file.text("in_flight_bytes", size(limits.in_flight_bytes as u64));
+    file.text("peer_queue_bytes", size(limits.peer_queue_bytes as u64));
+    file.table("cores");
+    file.bare("shards", or_auto(cores.shards.as_ref()));
+    file.bare("recovery", or_auto(cores.recovery));
+    file.bare("threads", or_auto(cores.threads));
+    file.time("spin", cores.spin);
+    if let Some(level) = settings.upgrade.max_level {
+        file.table("upgrade");
+        file.bare("max_level", level);
+    }
+    file.0
+}
 
-[election]
-detector = "{detector}"
-validation = "{validation}"
-heartbeat = "{heartbeat:?}"
-timeout = "{timeout:?}"
-disk_stall = "{disk_stall:?}"
+struct Toml(String);
 
-[batching]
-batch_bytes = "{batch_bytes}"
-pipeline = {pipeline}
-window = {window}
-window_bytes = "{window_bytes}"
+impl Toml {
+    fn table(&mut self, name: &str) {
+        self.0 += &format!("\n[{name}]\n");
+    }
 
-[log]
-segment_bytes = "{segment_bytes}"
-cache_bytes = "{cache_bytes}"
-snapshot_bytes = "{snapshot_bytes}"
-retain_bytes = "{retain_bytes}"
+    fn bare(&mut self, key: &str, value: impl Display) {
+        self.0 += &format!("{key} = {value}\n");
+    }
 
-[recovery]
-budget = "{budget}"
-waiting_log_bytes = "{waiting_log_bytes}"
-nice = {nice}
+    fn text(&mut self, key: &str, value: impl Display) {
+        self.bare(key, format_args!("\"{value}\""));
+    }
 
-[limits]
-connections = {connections}
-in_flight_bytes = "{in_flight_bytes}"
-peer_queue_bytes = "{peer_queue_bytes}"
-
-[cores]
-shards = {shard_cores}
-recovery = {recovery_core}
-threads = {threads}
-spin = "{spin:?}"
-{upgrade}"#,
-        id = node.id,
-        name = cluster.name,
-        profile = cluster.profile,
-        shards = cluster.shards,
-        detector = election.detector,
-        validation = election.validation,
-        heartbeat = election.heartbeat,
-        timeout = election.timeout,
-        disk_stall = election.disk_stall,
-        batch_bytes = size(batching.batch_bytes as u64),
-        pipeline = batching.pipeline,
-        window = batching.window,
-        window_bytes = size(batching.window_bytes as u64),
-        segment_bytes = size(log.segment_bytes),
-        cache_bytes = size(log.cache_bytes as u64),
-        snapshot_bytes = size(log.snapshot_bytes),
-        retain_bytes = size(log.retain_bytes),
-        budget = recovery.budget,
-        waiting_log_bytes = size(recovery.waiting_log_bytes),
-        nice = recovery.nice,
-        connections = limits.connections,
-        in_flight_bytes = size(limits.in_flight_bytes as u64),
-        peer_queue_bytes = size(limits.peer_queue_bytes as u64),
-        shard_cores = or_auto(cores.shards.as_ref()),
-        recovery_core = or_auto(cores.recovery),
-        threads = or_auto(cores.threads),
-        spin = cores.spin,
-        upgrade = (settings.upgrade.max_level).map_or(String::new(), upgrade),
-    )
+    fn time(&mut self, key: &str, value: std::time::Duration) {
+        self.text(key, format_args!("{value:?}"));
+    }
 }
 
 /// In the largest unit that loses nothing.

@@ -10,30 +10,27 @@ use bytesize::ByteSize;
 use serde::Serialize;
 
 use self::backup::BackupSurvey;
-use self::survey::{LogSurvey, Owner, Problem, ShardSurvey, Survey, Tail};
+use self::survey::{LogSurvey, Owner, Problem, ShardSurvey, SnapshotSurvey, Survey, Tail};
 use super::output::print;
 use crate::storage::{Backup, list};
 
 pub(super) fn run(dir: &Path, json: bool) -> anyhow::Result<()> {
     let is_sound = if Backup::is_at(dir) {
-        let survey = BackupSurvey::of(dir);
-        show(&survey, json)?;
-        survey.problems.is_empty()
+        show(BackupSurvey::of(dir), json)?.problems.is_empty()
     } else {
-        let survey = Survey::of(dir)?;
-        show(&survey, json)?;
-        survey.problems.is_empty()
+        show(Survey::of(dir)?, json)?.problems.is_empty()
     };
     anyhow::ensure!(is_sound, "{dir:?} is damaged");
     Ok(())
 }
 
-fn show(survey: &(impl Display + Serialize), json: bool) -> anyhow::Result<()> {
+fn show<S: Display + Serialize>(survey: S, json: bool) -> anyhow::Result<S> {
     if json {
-        print(serde_json::to_string_pretty(survey)? + "\n")
+        print(serde_json::to_string_pretty(&survey)? + "\n")?;
     } else {
-        print(survey)
+        print(&survey)?;
     }
+    Ok(survey)
 }
 
 fn verdict(f: &mut Formatter<'_>, problems: &[Problem]) -> fmt::Result {
@@ -47,11 +44,30 @@ fn row(f: &mut Formatter<'_>, name: &str, value: impl Display) -> fmt::Result {
     writeln!(f, "  {name:<10} {value}")
 }
 
+impl Display for BackupSurvey {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if let Some(backup) = &self.backup {
+            writeln!(f, "backup of cluster {:?}", backup.cluster)?;
+            row(f, "cluster id", &backup.cluster_id)?;
+            row(f, "source", &backup.source)?;
+            let seconds = backup.began_unix_ms / 1000;
+            row(f, "began", format_args!("{seconds} (Unix time)"))?;
+            for (shard, snapshot) in backup.snapshots.iter().enumerate() {
+                row(f, &format!("shard {shard}"), extent(snapshot))?;
+            }
+            writeln!(f)?;
+        }
+        verdict(f, &self.problems)
+    }
+}
+
+fn extent(SnapshotSurvey { slot, bytes }: &SnapshotSurvey) -> String {
+    format!("below slot {slot}, {}", ByteSize(*bytes))
+}
+
 impl Display for Survey {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.identity
-            .iter()
-            .try_for_each(|it| writeln!(f, "{it}"))?;
+        (self.identity.iter()).try_for_each(|it| writeln!(f, "{it}"))?;
         self.shards.iter().try_for_each(|it| writeln!(f, "{it}"))?;
         verdict(f, &self.problems)
     }
@@ -62,11 +78,8 @@ impl Display for Owner {
         writeln!(f, "node {} of cluster {:?}", self.node, self.cluster)?;
         row(f, "disk", &self.disk)?;
         let unfounded = "none: the founders have not all met";
-        row(
-            f,
-            "cluster id",
-            self.cluster_id.as_deref().unwrap_or(unfounded),
-        )?;
+        let cluster_id = self.cluster_id.as_deref().unwrap_or(unfounded);
+        row(f, "cluster id", cluster_id)?;
         row(f, "founders", list(&self.founders))?;
         (self.source.iter()).try_for_each(|source| row(f, "source", source))?;
         row(f, "shards", self.shards)
@@ -76,10 +89,7 @@ impl Display for Owner {
 impl Display for ShardSurvey {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "shard {}", self.shard)?;
-        let snapshot = self.snapshot.as_ref().map(|snapshot| {
-            let (slot, size) = (snapshot.slot, ByteSize(snapshot.bytes));
-            format!("verified, below slot {slot}, {size}")
-        });
+        let snapshot = (self.snapshot.as_ref()).map(|it| format!("verified, {}", extent(it)));
         row(f, "snapshot", snapshot.as_deref().unwrap_or("none usable"))?;
         match &self.log {
             Some(log) => log.fmt(f),
@@ -99,19 +109,9 @@ impl Display for LogSurvey {
             None => row(f, "slots", "none")?,
         }
         row(f, "decided", format_args!("below slot {}", self.decided))?;
-        match self.gap {
-            Some(slot) => row(
-                f,
-                "gap",
-                format_args!("from slot {slot}, to be fetched from a peer"),
-            )?,
-            None => row(f, "gap", "none")?,
-        }
-        row(
-            f,
-            "compacted",
-            format_args!("below slot {}", self.compacted),
-        )?;
+        let gap = (self.gap).map(|slot| format!("from slot {slot}, to be fetched from a peer"));
+        row(f, "gap", gap.as_deref().unwrap_or("none"))?;
+        row(f, "compacted", format!("below slot {}", self.compacted))?;
         let tail = match self.tail {
             Tail::Sealed => "sealed",
             Tail::Unsealed => "whole but not sealed, as after a crash",

@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::Path;
 
-use baton_core::Round;
 use baton_core::protocol::{Record, StopReason};
+use baton_core::{Round, Slot, SnapshotId};
 use baton_tuning::{NodeId, ShardId};
 use serde::Serialize;
 
-use crate::Slot;
 use crate::storage::{DataDir, Identity, StorageError};
 
 #[derive(Default, Serialize)]
@@ -103,16 +102,12 @@ impl Survey {
         let store = dir.snapshots(shard);
         let snapshot = store.load(|_| Ok(()));
         let snapshot = snapshot.map_err(|error| Problem::in_storage(&error, store.dir()));
-        let snapshot = self.note(snapshot).map(|found| {
-            found.map(|(id, ())| SnapshotSurvey {
-                slot: id.slot.get(),
-                bytes: id.bytes,
-            })
-        });
+        let snapshot = self.note(snapshot);
+        let snapshot = snapshot.map(|found| found.map(|(id, ())| SnapshotSurvey::of(&id)));
         let covered = snapshot.iter().flatten().next().map_or(0, |it| it.slot);
         let log = self.note(LogSurvey::of(dir, shard, Slot::new(covered)));
-        if let (Some(snapshot), Some(log)) = (&snapshot, &log)
-            && snapshot.as_ref().map_or(0, |it| it.slot) < log.compacted
+        if let (Some(_), Some(log)) = (&snapshot, &log)
+            && covered < log.compacted
         {
             (self.problems).push(Problem::snapshot_missing(store.dir(), log.compacted));
         }
@@ -125,6 +120,13 @@ impl Survey {
 
     fn note<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
         result.map_err(|problem| self.problems.push(problem)).ok()
+    }
+}
+
+impl SnapshotSurvey {
+    pub fn of(id: &SnapshotId) -> Self {
+        let (slot, bytes) = (id.slot.get(), id.bytes);
+        Self { slot, bytes }
     }
 }
 
@@ -146,13 +148,11 @@ impl LogSurvey {
     /// The slots below `covered` are in the snapshot.
     fn of(data: &DataDir, shard: ShardId, covered: Slot) -> Result<Self, Problem> {
         let (dir, mut tally, mut unknown) = (data.wal_dir(shard), Tally::default(), false);
-        let report =
-            baton_wal::inspect(&dir, data.log_id(shard), |_, bytes| {
-                match Record::decode(bytes) {
-                    Some(record) => tally.add(&record),
-                    None => unknown = true,
-                }
-            });
+        let visit = |_, bytes: &[u8]| match Record::decode(bytes) {
+            Some(record) => tally.add(&record),
+            None => unknown = true,
+        };
+        let report = baton_wal::inspect(&dir, data.log_id(shard), visit);
         let report = report.map_err(|error| Problem::in_log(&error, &dir))?;
         if unknown {
             return Err(Problem::new(&dir, None, StopReason::UnknownRecord));

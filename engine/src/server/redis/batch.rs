@@ -6,7 +6,7 @@ use baton_table::redis::{Answer, ListBuf, Op};
 use baton_tuning::ShardId;
 
 use super::catalog::Command;
-use super::output::{ErrorReply, Output, Protocol};
+use super::output::{ErrorReply, Handled, Output, Protocol};
 use super::render::{Gathered, Merge, ReplyTarget, UNEXPECTED, decode, list, reply, scan_on};
 use super::shard_ops::{Place, ShardOps};
 
@@ -55,7 +55,7 @@ impl CommandBatch {
 
     /// Adds an operation whose answer is the reply to `command`.
     #[inline]
-    pub fn ask(&mut self, shard: ShardId, op: &Op<'_>, command: Command) -> Result<(), ErrorReply> {
+    pub fn ask(&mut self, shard: ShardId, op: &Op<'_>, command: Command) -> Handled {
         let place = self.send(shard, op)?;
         self.steps.push_back(Step::One(place, command));
         Ok(())
@@ -72,7 +72,7 @@ impl CommandBatch {
 
     /// Ends a command, with an error reply if it was refused.
     #[inline]
-    pub fn close_reply(&mut self, result: Result<(), ErrorReply>) {
+    pub fn close_reply(&mut self, result: Handled) {
         if let Err(refusal) = result {
             self.literals.error(&refusal);
         }
@@ -158,7 +158,7 @@ impl CommandBatch {
         count: usize,
         answer: Answer<'_>,
         target: &mut ReplyTarget<'_>,
-    ) -> Result<(), ErrorReply> {
+    ) -> Handled {
         match (answer, self.by_shard.first_mut()) {
             (Answer::Aborted, _) => {
                 target.out.null_array();
@@ -193,9 +193,7 @@ impl CommandBatch {
 
 #[inline]
 fn send(by_shard: &mut Vec<ShardOps>, shard: ShardId, op: &Op<'_>) -> Result<Place, ErrorReply> {
-    let known = by_shard
-        .iter()
-        .position(|shard_ops| shard_ops.shard == shard);
+    let known = by_shard.iter().position(|ops| ops.shard == shard);
     let place = known.unwrap_or_else(|| {
         by_shard.push(ShardOps::new(shard));
         by_shard.len() - 1

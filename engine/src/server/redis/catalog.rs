@@ -135,11 +135,8 @@ impl Word {
     #[inline]
     pub fn of(text: &[u8]) -> Self {
         let mut bytes = [0; 16];
-        let len = if text.len() <= bytes.len() {
-            text.len()
-        } else {
-            0
-        };
+        let fits = text.len() <= bytes.len();
+        let len = if fits { text.len() } else { 0 };
         (bytes.iter_mut().zip(text)).for_each(|(to, from)| *to = from.to_ascii_lowercase());
         Self { bytes, len }
     }

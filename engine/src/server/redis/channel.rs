@@ -147,9 +147,8 @@ impl<T> Channel<T> {
     fn fail_back(&mut self, cx: &mut Context<'_>, now: Duration) {
         match &mut self.failback {
             Some(Failback::Waiting { until }) if *until <= now => {
-                self.failback = Some(Failback::Asking(ShardLink::over(
-                    self.connector.connect_local(self.shard),
-                )));
+                let probe = ShardLink::over(self.connector.connect_local(self.shard));
+                self.failback = Some(Failback::Asking(probe));
             }
             Some(Failback::Asking(probe)) => match probe.poll_response(cx) {
                 Poll::Ready(Ok(Response::Greeting { .. })) => {

@@ -281,14 +281,10 @@ impl Connection {
                 continue;
             }
             let (shard, id) = (shard_ops.shard, self.client.id);
+            let requester = Requester { index, id, place };
             match shard_ops.send_series(|bytes| resources.memory.take(&mut self.charged, bytes)) {
                 Some((path, series)) => {
-                    (resources.run_queues).submit(
-                        shard,
-                        path,
-                        &series,
-                        Requester { index, id, place },
-                    );
+                    resources.run_queues.submit(shard, path, &series, requester)
                 }
                 None => self.is_starved = true,
             }
@@ -301,18 +297,13 @@ impl Connection {
         }
         let count = self.socket.read(&mut [0; 16 << 10])?;
         resources.moved += count.unwrap_or(0);
-        Ok(if count == Some(0) {
-            Next::Never
-        } else {
-            Next::Soon
-        })
+        let has_ended = count == Some(0);
+        Ok(if has_ended { Next::Never } else { Next::Soon })
     }
 
     fn recharge(&mut self, memory: &mut Memory) {
         let requests = self.input.size() + self.parser.size() + self.client.size();
-        memory.charge(
-            &mut self.charged,
-            requests + self.batch.size() + self.output.len(),
-        );
+        let replies = self.batch.size() + self.output.len();
+        memory.charge(&mut self.charged, requests + replies);
     }
 }

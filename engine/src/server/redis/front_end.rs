@@ -20,8 +20,7 @@ use super::memory::Memory;
 use super::run_queue::RunQueues;
 use super::shared::Shared;
 use super::socket::Socket;
-use crate::runtime::Backlog;
-use crate::runtime::Notifier;
+use crate::runtime::{Backlog, Notifier};
 use crate::shard::FrontEnd;
 
 /// After this many connections, or bytes, the thread goes on to its shards.
@@ -94,9 +93,8 @@ impl RedisFrontEnd {
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         (listener.iter_mut()).try_for_each(|listener| listener.register(poll.registry()))?;
-        let has_events = AtomicBool::new(true);
         let poll_waker = Arc::new(PollWaker {
-            has_events,
+            has_events: AtomicBool::new(true),
             notifier,
         });
         Ok(Self {
@@ -142,12 +140,8 @@ impl RedisFrontEnd {
             self.connections.push(None);
             self.connections.len() - 1
         });
-        match Socket::new(
-            stream,
-            self.shared.tls.as_ref(),
-            self.poll.registry(),
-            Token(index),
-        ) {
+        let tls = self.shared.tls.as_ref();
+        match Socket::new(stream, tls, self.poll.registry(), Token(index)) {
             Ok(socket) => {
                 let client = Client::new(id, &self.shared);
                 self.connections[index] =

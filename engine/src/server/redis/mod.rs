@@ -42,7 +42,7 @@ use self::shared::Shared;
 use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::runtime::{ConnectionQueue, Notifier};
-use crate::shard::{FrontEnd, MakeFrontEnd, ShardConnection};
+use crate::shard::{MakeFrontEnd, ShardConnection};
 
 /// Listens on the node's Redis address, if it has one, and prepares a front end
 /// for each shard thread.
@@ -59,22 +59,14 @@ pub(super) fn front_ends(
     let connector = ShardConnector::new(env, shards.clone());
     let (listener, new_connections) = RedisListener::bind(address.as_str(), &shared, notifiers)?;
     let mut listener = Some(listener);
-    let makers = new_connections
-        .into_iter()
-        .zip(notifiers)
-        .map(|(new_connections, notifier)| {
-            let (shared, connector, notifier, listener) = (
-                shared.clone(),
-                connector.clone(),
-                notifier.clone(),
-                listener.take(),
-            );
-            let make = move || {
-                let front =
-                    RedisFrontEnd::new(shared, connector, notifier, listener, new_connections)?;
-                Ok(Box::new(front) as Box<dyn FrontEnd>)
-            };
-            Box::new(make) as MakeFrontEnd
-        });
-    Ok(makers.collect())
+    let mut makers = Vec::<MakeFrontEnd>::new();
+    for (queue, notifier) in new_connections.into_iter().zip(notifiers) {
+        let (shared, connector) = (shared.clone(), connector.clone());
+        let (notifier, listener) = (notifier.clone(), listener.take());
+        makers.push(Box::new(move || {
+            let front_end = RedisFrontEnd::new(shared, connector, notifier, listener, queue)?;
+            Ok(Box::new(front_end))
+        }));
+    }
+    Ok(makers)
 }

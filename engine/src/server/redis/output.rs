@@ -14,6 +14,9 @@ pub(super) enum Protocol {
 /// The text of an error reply, its code first.
 pub(super) type ErrorReply = Cow<'static, str>;
 
+/// Whether a command was taken, or the reply that refuses it.
+pub(super) type Handled = Result<(), ErrorReply>;
+
 /// A queue of encoded replies.
 #[derive(Default)]
 pub(super) struct Output {

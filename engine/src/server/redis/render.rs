@@ -7,7 +7,7 @@ use baton_tuning::ShardId;
 
 use super::catalog::Command;
 use super::errors::table_error;
-use super::output::{ErrorReply, Output};
+use super::output::{ErrorReply, Handled, Output};
 
 /// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
 pub(super) const CURSOR_BITS: u32 = 48;
@@ -87,16 +87,14 @@ impl Gathered {
             return Err(UNEXPECTED.into());
         };
         if self.size() + keys.encoded_len() > MAX_ANSWER_BYTES {
-            let limit = MAX_ANSWER_BYTES;
-            return Err(
-                format!("ERR reply is longer than the limit of {limit} bytes: use SCAN").into(),
-            );
+            let text = format!("ERR reply is longer than the limit of {MAX_ANSWER_BYTES} bytes");
+            return Err((text + ": use SCAN").into());
         }
         self.parts.append(&keys);
         Ok(cursor)
     }
 
-    pub fn merge(self, merge: &Merge, target: &mut ReplyTarget<'_>) -> Result<(), ErrorReply> {
+    pub fn merge(self, merge: &Merge, target: &mut ReplyTarget<'_>) -> Handled {
         if let Some(error) = self.failure {
             target.watches.is_broken |= matches!(merge, Merge::Tokens(_));
             // Other shards may have done their part.
@@ -171,7 +169,7 @@ pub(super) fn reply(
     command: Command,
     shard: ShardId,
     target: &mut ReplyTarget<'_>,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     let out = &mut *target.out;
     match (answer, command) {
         (Answer::One(Reply::Done), _) => out.ok(),

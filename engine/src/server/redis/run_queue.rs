@@ -90,22 +90,22 @@ impl RunQueues {
         }
     }
 
-    pub fn submit(
-        &mut self,
-        shard: ShardId,
-        path: Path,
-        series: &Series<'_>,
-        requester: Requester,
-    ) {
+    pub fn submit(&mut self, shard: ShardId, path: Path, series: &Series<'_>, from: Requester) {
         let known = self.queues.iter().position(|(of, _)| *of == shard);
         let index = known.unwrap_or_else(|| {
             let channel = Channel::new(&self.shared, &self.connector, shard);
-            self.queues.push((shard, RunQueue::new(channel)));
+            let queue = RunQueue {
+                channel,
+                gathering: Default::default(),
+                waiting: VecDeque::new(),
+                room_in_flight: 0,
+            };
+            self.queues.push((shard, queue));
             self.queues.len() - 1
         });
         self.scratch.clear();
         series.encode(&mut self.scratch);
-        (self.queues[index].1).gather(self.now, path, &self.scratch, series.room, requester);
+        (self.queues[index].1).gather(self.now, path, &self.scratch, series.room, from);
     }
 
     /// Ends a pass: what it has gathered goes out.
@@ -124,23 +124,7 @@ impl RunQueues {
 }
 
 impl RunQueue {
-    fn new(channel: Channel<RunInfo>) -> Self {
-        Self {
-            channel,
-            gathering: Default::default(),
-            waiting: VecDeque::new(),
-            room_in_flight: 0,
-        }
-    }
-
-    fn gather(
-        &mut self,
-        now: Duration,
-        path: Path,
-        item: &[u8],
-        room: usize,
-        requester: Requester,
-    ) {
+    fn gather(&mut self, now: Duration, path: Path, item: &[u8], room: usize, from: Requester) {
         let (run, info) = &self.gathering[path as usize];
         if run.count() == MAX_RUN_ITEMS
             || run.bytes() + item.len() > RUN_BYTES
@@ -150,7 +134,7 @@ impl RunQueue {
         }
         let (run, info) = &mut self.gathering[path as usize];
         run.push(item);
-        info.requesters.push(requester);
+        info.requesters.push(from);
         info.room += room;
     }
 

@@ -1,16 +1,12 @@
 //! One batch's operations for one shard, and their answers.
 
 use baton_client::{Cause, ClientError, Outcome};
-use baton_core::protocol::MAX_COMMAND_BYTES;
 use baton_table::Reply;
 use baton_table::redis::{List, ListBuf, MAX_ANSWER_BYTES, Op, Progress, Series};
 use baton_tuning::ShardId;
 
-use super::errors::too_large;
-use super::output::ErrorReply;
-
-/// The most bytes of operations in one series.
-pub(super) const MAX_OPS_BYTES: usize = MAX_COMMAND_BYTES - Series::SMALL_BYTES;
+use super::errors::{MAX_OPS_BYTES, check_size};
+use super::output::Handled;
 
 /// The range of the room for values that is asked for on a guess.
 const LEAST_GUESS: usize = 4 << 10;
@@ -80,13 +76,10 @@ impl ShardOps {
     }
 
     #[inline]
-    pub fn push(&mut self, op: &Op<'_>) -> Result<(), ErrorReply> {
+    pub fn push(&mut self, op: &Op<'_>) -> Handled {
         let start = self.ops.encoded_len();
         self.ops.push_with(|out| op.encode(out));
-        if self.ops.encoded_len() - start > MAX_OPS_BYTES {
-            self.ops.truncate(start);
-            return Err(too_large());
-        }
+        check_size(self.ops.encoded_len() - start).inspect_err(|_| self.ops.truncate(start))?;
         self.open += 1;
         if !op.is_read() {
             self.writes_end = self.ops.encoded_len();
@@ -129,11 +122,8 @@ impl ShardOps {
         self.state = State::InFlight(room);
         self.answers.recycle(KEPT_BYTES);
         self.taken = 0;
-        let path = if self.open_at < self.writes_end {
-            Path::Log
-        } else {
-            Path::Index
-        };
+        let has_writes = self.open_at < self.writes_end;
+        let path = if has_writes { Path::Log } else { Path::Index };
         let ops = self.open_ops().head(MAX_OPS_BYTES);
         Some((path, Series { room, ops }))
     }

@@ -7,22 +7,22 @@ use std::path::Path;
 use anyhow::ensure;
 use baton_core::founding::SourceId;
 use baton_core::protocol::Record;
-use baton_core::{Round, State};
+use baton_core::{Round, Slot, State};
 use baton_tuning::{Cluster, NodeId, ShardId};
 
-pub(super) use self::survivor::Gaps;
 use self::survivor::Survivor;
+use super::arguments::RestoreArguments;
 use super::output::print;
-use crate::Slot;
 use crate::error::Failure;
-use crate::storage::{Backup, DataDir, Restoration, StorageError};
+use crate::storage::{Backup, DataDir, Mismatch, Restoration, StorageError};
 
-pub(super) fn run(cluster: &Cluster, node: NodeId, from: &Path, gaps: Gaps) -> anyhow::Result<()> {
+pub(super) fn run(arguments: &RestoreArguments) -> anyhow::Result<()> {
+    let (cluster, node) = (&arguments.target.file.load()?, arguments.target.node);
+    let from = &arguments.from;
     let (data, nodes) = (&cluster.node(node)?.data, cluster.nodes.len());
     ensure!(!nodes.is_multiple_of(2), Failure::EvenFounders { nodes });
-    let source = from
-        .canonicalize()
-        .map_err(|cause| anyhow::anyhow!("cannot open {from:?}: {cause}"))?;
+    let source = from.canonicalize();
+    let source = source.map_err(|cause| anyhow::anyhow!("cannot open {from:?}: {cause}"))?;
     ensure!(
         !data.canonicalize().is_ok_and(|data| data == source),
         "{from:?} is the directory to be formatted; move it aside, and restore from there"
@@ -30,7 +30,7 @@ pub(super) fn run(cluster: &Cluster, node: NodeId, from: &Path, gaps: Gaps) -> a
     let source = if Backup::is_at(from) {
         from_backup(cluster, node, from)?
     } else {
-        from_survivor(cluster, node, from, gaps)?
+        from_survivor(cluster, node, from, arguments.accept_gaps)?
     };
     print(format_args!(
         "restored {} for node {node} from source {source}\n\
@@ -59,7 +59,7 @@ fn from_survivor(
     cluster: &Cluster,
     node: NodeId,
     from: &Path,
-    gaps: Gaps,
+    accept_gaps: bool,
 ) -> anyhow::Result<SourceId> {
     let dir = DataDir::open_read_only(from).map_err(|error| match error {
         StorageError::Unformatted { .. } => {
@@ -68,14 +68,12 @@ fn from_survivor(
         error => error.into(),
     })?;
     check_shards(cluster, from, dir.identity().shards)?;
-    let mut survivor = Survivor::new(dir, gaps, cluster)?;
+    let mut survivor = Survivor::new(dir, accept_gaps, cluster)?;
     let target = Restoration::begin(cluster, node)?;
     for shard in cluster.shard_ids() {
         let (slot, state) = survivor.salvage(shard)?;
-        let image = state.for_new_cluster();
-        target
-            .snapshots(shard)
-            .write(slot, |output| image.write_to(output))?;
+        let (image, store) = (state.for_new_cluster(), target.snapshots(shard));
+        store.write(slot, |output| image.write_to(output))?;
         start_log(&target, shard, slot)?;
     }
     let source = survivor.source_id();
@@ -83,17 +81,8 @@ fn from_survivor(
     Ok(source)
 }
 
-fn check_shards(cluster: &Cluster, from: &Path, found: u16) -> anyhow::Result<()> {
-    let (path, wanted) = (from.into(), cluster.shards);
-    ensure!(
-        found == wanted,
-        StorageError::WrongShards {
-            path,
-            found,
-            wanted
-        }
-    );
-    Ok(())
+fn check_shards(cluster: &Cluster, from: &Path, found: u16) -> Result<(), StorageError> {
+    Mismatch::check(from, found, cluster.shards).map_err(StorageError::WrongShards)
 }
 
 /// Without this record, a node that lost its snapshot would take the state for empty.

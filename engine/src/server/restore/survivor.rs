@@ -5,50 +5,40 @@ use std::io::{self, Read};
 use anyhow::{anyhow, bail, ensure};
 use baton_core::founding::SourceId;
 use baton_core::protocol::Record;
-use baton_core::{FrozenState, Position, Replay, Salvage, SessionLimits, SnapshotId, State};
+use baton_core::{FrozenState, Position, Replay, SessionLimits, Slot, SnapshotId, State};
+use baton_table::Table;
 use baton_tuning::{Cluster, ShardId};
 use baton_wal::Reader;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::Slot;
 use crate::error::Failure;
 use crate::storage::{DataDir, StorageError};
-use crate::table::Table;
-
-/// What to do with a survivor that lacks slots which it knew to be decided.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::server) enum Gaps {
-    Refuse,
-    Accept,
-}
 
 pub(super) struct Survivor<'a> {
     dir: DataDir,
-    gaps: Gaps,
+    /// Whether it may lack slots which it knew to be decided.
+    accept_gaps: bool,
     cluster: &'a Cluster,
     /// Of all that has been read. What is written would not do: one state has many snapshots.
     digest: Xxh3,
 }
 
 impl<'a> Survivor<'a> {
-    pub fn new(dir: DataDir, gaps: Gaps, cluster: &'a Cluster) -> anyhow::Result<Self> {
+    pub fn new(dir: DataDir, accept_gaps: bool, cluster: &'a Cluster) -> anyhow::Result<Self> {
+        let path = dir.path();
         let Some(cluster_id) = dir.identity().cluster_id() else {
-            bail!(
-                "{:?} has never been part of a running cluster; restore from a backup",
-                dir.path()
-            );
+            bail!("{path:?} has never been part of a running cluster; restore from a backup");
         };
         tracing::warn!(
-            "{:?} is one node's directory, not a backup. Acknowledged writes that had not reached \
+            "{path:?} is one node's directory, not a backup. Acknowledged writes that had not reached \
              this node are missing: the last few, or more if it lagged or was down. A few writes \
-             that were never acknowledged may be present",
-            dir.path()
+             that were never acknowledged may be present"
         );
         let mut digest = Xxh3::new();
         digest.update(&cluster_id.0.to_le_bytes());
         Ok(Self {
             dir,
-            gaps,
+            accept_gaps,
             cluster,
             digest,
         })
@@ -61,37 +51,30 @@ impl<'a> Survivor<'a> {
     /// The state with every slot below the one returned.
     pub fn salvage(&mut self, shard: ShardId) -> anyhow::Result<(Slot, FrozenState)> {
         let replay = self.replay(shard)?;
-        let dir = self.dir.wal_dir(shard);
+        let (path, dir) = (self.dir.path(), self.dir.wal_dir(shard));
         ensure!(
             !replay.needs_snapshot(),
-            "{:?} has lost the snapshot of shard {shard}; use another survivor, or a backup",
-            self.dir.path()
+            "{path:?} has lost the snapshot of shard {shard}; use another survivor, or a backup"
         );
         let mut reader = Reader::new(&dir, self.dir.log_id(shard));
-        let Salvage {
-            state,
-            end,
-            unconfirmed,
-            left_out,
-            decided,
-        } = replay.salvage(|position| {
-            let batch = reader
-                .read(baton_wal::Position::from_bits(position.0))?
-                .and_then(|it| Record::decode(&it)?.into_batch());
+        let salvage = replay.salvage(|position| {
+            let record = reader.read(baton_wal::Position::from_bits(position.0))?;
+            let batch = record.and_then(|it| Record::decode(&it)?.into_batch());
             batch.ok_or_else(|| anyhow!("{dir:?} has changed while it was read"))
         })?;
+        let (end, decided) = (salvage.end, salvage.decided);
+        let (unconfirmed, left_out) = (salvage.unconfirmed, salvage.left_out);
         ensure!(
-            end >= decided || self.gaps == Gaps::Accept,
-            "{:?} holds shard {shard} only below slot {end}, and all below {decided} was decided: \
+            end >= decided || self.accept_gaps,
+            "{path:?} holds shard {shard} only below slot {end}, and all below {decided} was decided: \
              the writes between would be lost. Use a survivor for which `baton inspect` shows no \
-             gap, or a backup; if there is none, add --accept-gaps",
-            self.dir.path()
+             gap, or a backup; if there is none, add --accept-gaps"
         );
         tracing::info!(%shard, "restoring {end} slots, the last {unconfirmed} of them unconfirmed");
         if left_out > 0 {
             tracing::warn!(%shard, "at least {left_out} later slots are lost: this node has a gap before them");
         }
-        Ok((end, state))
+        Ok((end, salvage.state))
     }
 
     fn replay(&mut self, shard: ShardId) -> anyhow::Result<Replay> {

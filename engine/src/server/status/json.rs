@@ -1,9 +1,9 @@
 //! The status for programs.
 
-use baton_tuning::{NodeId, ShardId};
+use baton_client::{AdminError, NodeStatus, ShardStatus};
+use baton_tuning::NodeId;
 use serde::Serialize;
-
-use crate::{AdminError, NodeStatus, ShardStatus};
+use serde::ser::{SerializeMap, Serializer};
 
 pub(super) fn render(nodes: &[NodeStatus]) -> serde_json::Result<String> {
     let nodes = nodes.iter().map(NodeReport::of).collect();
@@ -24,78 +24,51 @@ struct NodeReport {
     shards: Vec<ShardReport>,
 }
 
-#[derive(Serialize)]
-struct ShardReport {
-    shard: ShardId,
-    coordinator: Option<NodeId>,
-    decided: u64,
-    applied: u64,
-    voter: bool,
-    member: bool,
-    epoch: u32,
-    voters: Vec<NodeId>,
-    joiners: Vec<NodeId>,
-    recovering: bool,
-    compacted: u64,
-    snapshot: u64,
-    waiting_bytes: u64,
-    recovered_bytes: u64,
-    missing: u64,
-    snapshot_bytes_left: u64,
-    budget: String,
-    snapshots_installed: u64,
-    activations: u64,
-    last_activation_ms: f64,
-    last_activation_lag: u64,
-    batches: u64,
-    commands: u64,
-    longest_turn_ms: f64,
-    level: u16,
-    min_level: u16,
-    max_level: u16,
-}
+struct ShardReport(ShardStatus);
 
 impl NodeReport {
     fn of(node: &NodeStatus) -> Self {
+        let shards = node.shards.iter().flatten().cloned();
         Self {
             id: node.id,
             up: matches!(node.shards, Ok(_) | Err(AdminError::NotFounded { .. })),
             problem: node.shards.as_ref().err().map(AdminError::to_string),
-            shards: node.shards.iter().flatten().map(ShardReport::of).collect(),
+            shards: shards.map(ShardReport).collect(),
         }
     }
 }
 
-impl ShardReport {
-    fn of(status: &ShardStatus) -> Self {
-        Self {
-            shard: status.shard,
-            coordinator: status.coordinator,
-            decided: status.decided.get(),
-            applied: status.applied.get(),
-            voter: status.voter,
-            member: status.member,
-            epoch: status.epoch,
-            voters: status.voters.clone(),
-            joiners: status.joiners.clone(),
-            recovering: status.recovering,
-            compacted: status.compacted.get(),
-            snapshot: status.snapshot.get(),
-            waiting_bytes: status.waiting_bytes,
-            recovered_bytes: status.recovered_bytes,
-            missing: status.missing,
-            snapshot_bytes_left: status.snapshot_bytes_left,
-            budget: status.budget.to_string(),
-            snapshots_installed: status.snapshots_installed,
-            activations: status.activations,
-            last_activation_ms: status.last_activation.as_secs_f64() * 1e3,
-            last_activation_lag: status.last_activation_lag,
-            batches: status.batches,
-            commands: status.commands,
-            longest_turn_ms: status.longest_turn.as_secs_f64() * 1e3,
-            level: status.level.0,
-            min_level: status.min_level.0,
-            max_level: status.max_level.0,
-        }
+impl Serialize for ShardReport {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (status, mut map) = (&self.0, serializer.serialize_map(None)?);
+        let millis = |time: std::time::Duration| time.as_secs_f64() * 1e3;
+        map.serialize_entry("shard", &status.shard)?;
+        map.serialize_entry("coordinator", &status.coordinator)?;
+        map.serialize_entry("decided", &status.decided.get())?;
+        map.serialize_entry("applied", &status.applied.get())?;
+        map.serialize_entry("voter", &status.voter)?;
+        map.serialize_entry("member", &status.member)?;
+        map.serialize_entry("epoch", &status.epoch)?;
+        map.serialize_entry("voters", &status.voters)?;
+        map.serialize_entry("joiners", &status.joiners)?;
+        map.serialize_entry("recovering", &status.recovering)?;
+        map.serialize_entry("compacted", &status.compacted.get())?;
+        map.serialize_entry("snapshot", &status.snapshot.get())?;
+        map.serialize_entry("waiting_bytes", &status.waiting_bytes)?;
+        map.serialize_entry("recovered_bytes", &status.recovered_bytes)?;
+        map.serialize_entry("missing", &status.missing)?;
+        map.serialize_entry("snapshot_bytes_left", &status.snapshot_bytes_left)?;
+        map.serialize_entry("budget", &status.budget.to_string())?;
+        map.serialize_entry("snapshots_installed", &status.snapshots_installed)?;
+        map.serialize_entry("activations", &status.activations)?;
+        map.serialize_entry("last_activation_ms", &millis(status.last_activation))?;
+        map.serialize_entry("last_activation_lag", &status.last_activation_lag)?;
+        map.serialize_entry("batches", &status.batches)?;
+        map.serialize_entry("commands", &status.commands)?;
+        map.serialize_entry("longest_turn_ms", &millis(status.longest_turn))?;
+        map.serialize_entry("level", &status.level.0)?;
+        map.serialize_entry("min_level", &status.min_level.0)?;
+        map.serialize_entry("max_level", &status.max_level.0)?;
+        map.end()
     }
 }

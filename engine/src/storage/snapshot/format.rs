@@ -6,7 +6,7 @@ use baton_core::Slot;
 use baton_tuning::ShardId;
 
 use crate::storage::error::StorageError;
-use crate::storage::fields::{CHECKSUM_BYTES, Fields, seal, unseal};
+use crate::storage::fields::{CHECKSUM_BYTES, Fields, begin, seal, unseal};
 
 const MAGIC: &[u8; 8] = b"BATONSNP";
 const TRAILER_MAGIC: &[u8; 8] = b"BATONEND";
@@ -27,8 +27,7 @@ pub(super) struct Header {
 
 impl Header {
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = MAGIC.to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        let mut bytes = begin(MAGIC, VERSION);
         bytes.extend(self.shard.get().to_le_bytes());
         bytes.extend(self.slot.get().to_le_bytes());
         bytes.extend(self.tag.to_le_bytes());
@@ -36,17 +35,9 @@ impl Header {
         bytes
     }
 
-    /// The checksum comes first, so that a flipped bit does not pass for a later version.
     pub fn decode(bytes: &[u8], path: &Path) -> Result<Self, StorageError> {
-        let mut fields = Fields::open(MAGIC, bytes).ok_or_else(|| damaged(path, 0))?;
-        match fields.u16() {
-            Some(found) if found != VERSION => Err(StorageError::UnknownVersion {
-                path: path.into(),
-                found,
-                supported: VERSION,
-            }),
-            _ => Self::from_fields(fields).ok_or_else(|| damaged(path, 0)),
-        }
+        let header = Fields::open(MAGIC, VERSION, bytes, path)?.and_then(Self::from_fields);
+        header.ok_or_else(|| damaged(path, 0))
     }
 
     fn from_fields(mut fields: Fields<'_>) -> Option<Self> {

@@ -98,9 +98,7 @@ impl SnapshotFile {
             uncache(&self.file, end);
         }
         let contents = self.header.unseal_block(number, block);
-        contents
-            .map(<[u8]>::len)
-            .ok_or_else(|| damaged(&self.path, start))
+        Ok(contents.ok_or_else(|| damaged(&self.path, start))?.len())
     }
 
     fn blocks_end(&self) -> u64 {

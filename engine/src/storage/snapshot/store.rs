@@ -148,12 +148,8 @@ impl SnapshotStore {
 
     fn open(&self, slot: Slot) -> Result<SnapshotFile, StorageError> {
         let path = self.path(slot);
-        SnapshotFile::new(
-            File::open(&path).doing("open", &path)?,
-            path,
-            self.shard,
-            slot,
-        )
+        let file = File::open(&path).doing("open", &path)?;
+        SnapshotFile::new(file, path, self.shard, slot)
     }
 
     /// The slots that have a snapshot, rising.
@@ -162,10 +158,8 @@ impl SnapshotStore {
             let slot = Slot::new(files::name(path).strip_suffix(SUFFIX)?.parse().ok()?);
             (*path == self.path(slot)).then_some(slot)
         };
-        Ok(files::entries(&self.dir)?
-            .iter()
-            .filter_map(slot_of)
-            .collect())
+        let paths = files::entries(&self.dir)?;
+        Ok(paths.iter().filter_map(slot_of).collect())
     }
 
     /// Padded, so that names sort as slots do.

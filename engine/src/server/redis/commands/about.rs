@@ -6,7 +6,7 @@ use baton_table::redis::glob_matches;
 
 use crate::server::redis::catalog::{Access, Command, Word};
 use crate::server::redis::errors::{unknown_subcommand, wrong_arity};
-use crate::server::redis::output::{ErrorReply, Output};
+use crate::server::redis::output::{Handled, Output};
 use crate::server::redis::request::Args;
 use crate::server::redis::shared::Shared;
 
@@ -32,35 +32,25 @@ pub(super) fn info(wanted: Args<'_>, out: &mut Output, shared: &Shared) {
         shared.connections.load(Ordering::Relaxed),
         cluster.settings.limits.connections,
     );
-    let relayed = format!("baton_relays:{}", shared.relays.load(Ordering::Relaxed));
+    let relays = shared.relays.load(Ordering::Relaxed);
+    let replication = format!("role:master\r\nbaton_relays:{relays}");
     let sections = [
         ("Server", &*server),
         ("Clients", &*clients),
         ("Persistence", "loading:0\r\naof_enabled:1"),
-        ("Replication", &*format!("role:master\r\n{relayed}")),
+        ("Replication", &*replication),
         ("Cluster", "cluster_enabled:0"),
-    ]
-    .map(|(title, lines)| (title, format!("# {title}\r\n{lines}\r\n")));
-    let is_wanted = |title: &str| {
-        let names = |name: &[u8]| {
-            name.eq_ignore_ascii_case(title.as_bytes())
-                || matches!(
-                    Word::of(name).as_bytes(),
-                    b"all" | b"default" | b"everything"
-                )
-        };
-        wanted.len() == 0 || { wanted }.any(names)
-    };
-    let chosen = sections.into_iter().filter(|(title, _)| is_wanted(title));
-    out.verbatim(
-        &chosen
-            .map(|(_, text)| text)
-            .collect::<Vec<_>>()
-            .join("\r\n"),
-    );
+    ];
+    let all: [&[u8]; 3] = [b"all", b"default", b"everything"];
+    let is_all = |name| all.contains(&Word::of(name).as_bytes());
+    let wants_all = wanted.len() == 0 || { wanted }.any(is_all);
+    let is_named = |title: &str| { wanted }.any(|name| name.eq_ignore_ascii_case(title.as_bytes()));
+    let chosen = sections.iter().filter(|it| wants_all || is_named(it.0));
+    let texts = chosen.map(|(title, lines)| format!("# {title}\r\n{lines}\r\n"));
+    out.verbatim(&Vec::from_iter(texts).join("\r\n"));
 }
 
-pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Result<(), ErrorReply> {
+pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Handled {
     match (Word::of(args.at(0)).as_bytes(), args.len() - 1) {
         (b"get", 1..=MOST_NAMES) => config_get(args.from(1), out, shared),
         (b"get", _) => return Err(wrong_arity("config|get")),
@@ -93,7 +83,7 @@ fn config_get(patterns: Args<'_>, out: &mut Output, shared: &Shared) {
 }
 
 /// `DOCS` is left unknown: redis-cli then falls back on its own, which are better than none.
-pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Result<(), ErrorReply> {
+pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Handled {
     let subcommand = args.next().unwrap_or(b"info");
     match (Word::of(subcommand).as_bytes(), args.len()) {
         (b"info", 0) => {

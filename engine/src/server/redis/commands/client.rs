@@ -1,11 +1,10 @@
 //! What commands remember about a connection.
 
 use crate::server::redis::catalog::Command;
-use crate::server::redis::errors::too_large;
-use crate::server::redis::output::ErrorReply;
+use crate::server::redis::errors::check_size;
+use crate::server::redis::output::Handled;
 use crate::server::redis::render::Watches;
 use crate::server::redis::request::{Args, Span};
-use crate::server::redis::shard_ops::MAX_OPS_BYTES;
 use crate::server::redis::shared::Shared;
 
 /// What a command counts for whose reply, or work, is far larger than its text.
@@ -52,7 +51,7 @@ impl Queue {
         self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.commands[..])
     }
 
-    pub fn push(&mut self, command: Command, args: Args<'_>) -> Result<(), ErrorReply> {
+    pub fn push(&mut self, command: Command, args: Args<'_>) -> Handled {
         self.charge(command, args)
             .inspect_err(|_| self.is_spoilt = true)?;
         for arg in args {
@@ -64,7 +63,7 @@ impl Queue {
         Ok(())
     }
 
-    fn charge(&mut self, command: Command, args: Args<'_>) -> Result<(), ErrorReply> {
+    fn charge(&mut self, command: Command, args: Args<'_>) -> Handled {
         use Command::*;
         self.cost += match command {
             Keys | Scan | Hello | Auth => {
@@ -74,9 +73,7 @@ impl Queue {
             _ => 0,
         };
         self.cost += args.map(|arg| 4 + arg.len()).sum::<usize>();
-        (self.cost <= MAX_OPS_BYTES)
-            .then_some(())
-            .ok_or_else(too_large)
+        check_size(self.cost)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Command, Args<'_>)> {

@@ -6,10 +6,8 @@ use super::about::{self, REDIS_VERSION};
 use super::client::Client;
 use crate::server::redis::batch::{CommandBatch, Step};
 use crate::server::redis::catalog::{Command, Word};
-use crate::server::redis::errors::{
-    QUOTED_BYTES, SYNTAX, integer, quote, unknown_subcommand, wrong_arity,
-};
-use crate::server::redis::output::{ErrorReply, Output, Protocol};
+use crate::server::redis::errors::{SYNTAX, integer, quote, unknown_subcommand, wrong_arity};
+use crate::server::redis::output::{ErrorReply, Handled, Output, Protocol};
 use crate::server::redis::render::Watches;
 use crate::server::redis::request::Args;
 use crate::server::redis::shared::Shared;
@@ -30,7 +28,7 @@ pub(super) fn answer(
     args: Args<'_>,
     out: &mut Output,
     shared: &Shared,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     match (command, args.len()) {
         (Command::Ping, 0) => out.status("PONG"),
         (Command::Ping | Command::Echo, 1) => out.bulk(args.at(0)),
@@ -59,15 +57,13 @@ pub(super) fn hello(
     mut args: Args<'_>,
     batch: &mut CommandBatch,
     shared: &Shared,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     let protocol = match args.next().map(parse_integer) {
         None => batch.literals.protocol,
         Some(Some(2)) => Protocol::Resp2,
         Some(Some(3)) => Protocol::Resp3,
         Some(Some(_)) => return Err("NOPROTO unsupported protocol version".into()),
-        Some(None) => {
-            return Err("ERR Protocol version is not an integer or out of range".into());
-        }
+        Some(None) => return Err("ERR Protocol version is not an integer or out of range".into()),
     };
     let (mut login, mut name) = (None, None);
     while let Some(option) = args.next() {
@@ -75,8 +71,7 @@ pub(super) fn hello(
             (b"auth", 2..) => login = args.next().zip(args.next()),
             (b"setname", 1..) => name = args.next().map(check_name).transpose()?,
             _ => {
-                let option = quote(option, QUOTED_BYTES);
-                return Err(format!("ERR Syntax error in HELLO option '{option}'").into());
+                return Err(format!("ERR Syntax error in HELLO option '{}'", quote(option)).into());
             }
         }
     }
@@ -109,12 +104,7 @@ fn introduce(client: &Client, out: &mut Output) {
     out.array(0);
 }
 
-fn log_in(
-    client: &mut Client,
-    user: &[u8],
-    given: &[u8],
-    shared: &Shared,
-) -> Result<(), ErrorReply> {
+fn log_in(client: &mut Client, user: &[u8], given: &[u8], shared: &Shared) -> Handled {
     let is_right = (shared.password.as_ref()).is_none_or(|password| password.matches(given));
     if !is_right || user != b"default" {
         return Err("WRONGPASS invalid username-password pair or user is disabled.".into());
@@ -123,7 +113,7 @@ fn log_in(
     Ok(())
 }
 
-fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Result<(), ErrorReply> {
+fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Handled {
     let subcommand = Word::of(args.at(0));
     match (subcommand.as_bytes(), args.len()) {
         (b"id", 1) => out.integer(client.id as i64),
@@ -134,24 +124,16 @@ fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Resu
         }
         (b"setinfo", 3) => match Word::of(args.at(1)).as_bytes() {
             b"lib-name" | b"lib-ver" => out.ok(),
-            _ => {
-                let option = quote(args.at(1), QUOTED_BYTES);
-                return Err(format!("ERR Unrecognized option '{option}'").into());
-            }
+            _ => return Err(format!("ERR Unrecognized option '{}'", quote(args.at(1))).into()),
         },
         (b"info", 1) => {
-            let (id, name) = (client.id, quote(&client.name, MAX_NAME_BYTES));
-            out.verbatim(&format!(
-                "id={id} name={name} db=0 resp={}\n",
-                out.protocol as u8
-            ));
+            let (id, name) = (client.id, String::from_utf8_lossy(&client.name));
+            let protocol = out.protocol as u8;
+            out.verbatim(&format!("id={id} name={name} db=0 resp={protocol}\n"));
         }
         (b"help", 1) => about::help(&["ID", "INFO", "GETNAME", "SETNAME", "SETINFO"], out),
         (name @ (b"id" | b"getname" | b"setname" | b"setinfo" | b"info" | b"help"), _) => {
-            return Err(wrong_arity(&format!(
-                "client|{}",
-                quote(name, QUOTED_BYTES)
-            )));
+            return Err(wrong_arity(&format!("client|{}", quote(name))));
         }
         _ => return Err(unknown_subcommand(args.at(0), "CLIENT")),
     }
@@ -160,9 +142,8 @@ fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Resu
 
 fn check_name(name: &[u8]) -> Result<&[u8], ErrorReply> {
     if !name.iter().all(u8::is_ascii_graphic) {
-        return Err(
-            "ERR Client names cannot contain spaces, newlines or special characters.".into(),
-        );
+        let text = "ERR Client names cannot contain spaces, newlines or special characters.";
+        return Err(text.into());
     }
     if name.len() > MAX_NAME_BYTES {
         return Err(format!("ERR name is longer than the limit of {MAX_NAME_BYTES} bytes").into());

@@ -8,19 +8,18 @@ use baton_tuning::ShardId;
 use crate::server::redis::batch::{CommandBatch, Step, keys_step};
 use crate::server::redis::catalog::{Command, Word};
 use crate::server::redis::errors::{
-    SYNTAX, cross_slot, integer, table_error, too_large, wrong_arity,
+    SYNTAX, check_size, cross_slot, integer, table_error, wrong_arity,
 };
-use crate::server::redis::output::ErrorReply;
+use crate::server::redis::output::Handled;
 use crate::server::redis::render::{CURSOR_BITS, Merge};
 use crate::server::redis::request::Args;
-use crate::server::redis::shard_ops::MAX_OPS_BYTES;
 
 pub(super) fn add(
     command: Command,
     args: Args<'_>,
     batch: &mut CommandBatch,
     shards: u16,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     let args = args.from(1);
     match command {
         Command::Del | Command::Unlink if args.len() == 1 => {
@@ -47,34 +46,22 @@ pub(super) fn add(
 }
 
 /// Refuses at the start what one of the shards would refuse alone.
-pub(super) fn check_keys(keys: Args<'_>) -> Result<(), ErrorReply> {
+pub(super) fn check_keys(keys: Args<'_>) -> Handled {
     if { keys }.any(|key| key.len() > MAX_KEY_BYTES) {
         return Err(table_error(TableError::KeyTooLarge, Command::Mget));
     }
     let bytes: usize = keys.map(|key| 4 + key.len()).sum();
-    (bytes + 5 <= MAX_OPS_BYTES)
-        .then_some(())
-        .ok_or_else(too_large)
+    check_size(bytes + 5)
 }
 
-fn everywhere(
-    op: &Op<'_>,
-    merge: Merge,
-    batch: &mut CommandBatch,
-    shards: u16,
-) -> Result<(), ErrorReply> {
+fn everywhere(op: &Op<'_>, merge: Merge, batch: &mut CommandBatch, shards: u16) -> Handled {
     (0..shards).for_each(|shard| batch.ask_part(ShardId::new(shard), op));
     batch.merge(merge);
     Ok(())
 }
 
 /// Gives each shard its keys, in one operation.
-fn spread(
-    command: Command,
-    keys: Args<'_>,
-    batch: &mut CommandBatch,
-    shards: u16,
-) -> Result<(), ErrorReply> {
+fn spread(command: Command, keys: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
     check_keys(keys)?;
     if let Some(shard) = common_shard(keys, shards) {
         return with_list(keys, batch, |keys, batch| {
@@ -84,13 +71,11 @@ fn spread(
     let mut parts: Vec<(ShardId, ListBuf)> = Vec::new();
     let sources = keys.map(|key| {
         let shard = shard_of(key, shards);
-        let part = parts
-            .iter()
-            .position(|(of, _)| *of == shard)
-            .unwrap_or_else(|| {
-                parts.push((shard, ListBuf::default()));
-                parts.len() - 1
-            });
+        let known = parts.iter().position(|(of, _)| *of == shard);
+        let part = known.unwrap_or_else(|| {
+            parts.push((shard, ListBuf::default()));
+            parts.len() - 1
+        });
         parts[part].1.push(key);
         part
     });
@@ -115,7 +100,7 @@ fn on_keys(command: Command, keys: List<'_>) -> Op<'_> {
     }
 }
 
-fn set_many(pairs: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Result<(), ErrorReply> {
+fn set_many(pairs: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
     if pairs.len() % 2 == 1 {
         return Err(wrong_arity("mset"));
     }
@@ -128,11 +113,11 @@ fn set_many(pairs: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Result<()
     })
 }
 
-fn with_list<T>(
+fn with_list(
     items: Args<'_>,
     batch: &mut CommandBatch,
-    call: impl FnOnce(List<'_>, &mut CommandBatch) -> T,
-) -> T {
+    call: impl FnOnce(List<'_>, &mut CommandBatch) -> Handled,
+) -> Handled {
     let mut list = std::mem::take(&mut batch.scratch);
     items.for_each(|item| list.push(item));
     let result = call(list.as_list(), batch);
@@ -143,26 +128,19 @@ fn with_list<T>(
 
 fn common_shard<'a>(keys: impl Iterator<Item = &'a [u8]>, shards: u16) -> Option<ShardId> {
     let mut homes = keys.map(|key| shard_of(key, shards));
-    homes
-        .next()
-        .filter(|first| homes.all(|home| home == *first))
+    let first = homes.next()?;
+    homes.all(|home| home == first).then_some(first)
 }
 
-fn scan(mut args: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Result<(), ErrorReply> {
-    let cursor = args
-        .next()
-        .and_then(|text| str::from_utf8(text).ok()?.parse::<u64>().ok());
-    let cursor = cursor.ok_or("ERR invalid cursor")?;
+fn scan(mut args: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
+    let number = |text| str::from_utf8(text).ok()?.parse::<u64>().ok();
+    let cursor = args.next().and_then(number).ok_or("ERR invalid cursor")?;
     let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], 10, true);
     while let Some(option) = args.next() {
         let value = args.next().ok_or(SYNTAX)?;
         match Word::of(option).as_bytes() {
             b"match" => pattern = value,
-            b"count" => {
-                count = Some(integer(value)?)
-                    .filter(|count| *count > 0)
-                    .ok_or(SYNTAX)?
-            }
+            b"count" => count = Some(integer(value)?).filter(|&it| it > 0).ok_or(SYNTAX)?,
             b"type" => wants_strings = value.eq_ignore_ascii_case(b"string"),
             _ => return Err(SYNTAX),
         }

@@ -15,7 +15,7 @@ use self::transaction::{discard, exec, multi, spoil_transaction, watch};
 use super::batch::CommandBatch;
 use super::catalog::{Access, Command, Word};
 use super::errors::{unknown_command, wrong_arity};
-use super::output::ErrorReply;
+use super::output::{ErrorReply, Handled};
 use super::request::Args;
 use super::shared::Shared;
 
@@ -95,7 +95,7 @@ fn run(
     args: Args<'_>,
     batch: &mut CommandBatch,
     shared: &Shared,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     let shards = shared.cluster.shards;
     match command {
         Command::Type => keyspace::add(command, args, batch, shards),

@@ -3,9 +3,7 @@
 use baton_table::redis::{ExpireIf, Expiry, Op, SetIf, When};
 
 use crate::server::redis::catalog::{Command, Word};
-use crate::server::redis::errors::{
-    QUOTED_BYTES, SYNTAX, integer, invalid_expiry, quote, wrong_arity,
-};
+use crate::server::redis::errors::{SYNTAX, integer, invalid_expiry, quote, wrong_arity};
 use crate::server::redis::output::ErrorReply;
 use crate::server::redis::request::Args;
 
@@ -124,11 +122,7 @@ fn expire(command: Command, unit: Unit, args: Args<'_>) -> Result<Op<'_>, ErrorR
             b"xx" => xx = true,
             b"gt" => gt = true,
             b"lt" => lt = true,
-            _ => {
-                return Err(
-                    format!("ERR Unsupported option {}", quote(option, QUOTED_BYTES)).into(),
-                );
-            }
+            _ => return Err(format!("ERR Unsupported option {}", quote(option)).into()),
         }
     }
     let clash = |options| format!("ERR {options} options at the same time are not compatible");

@@ -7,17 +7,17 @@ use super::client::{Client, Queue};
 use super::keyspace::check_keys;
 use crate::server::redis::batch::{CommandBatch, Step};
 use crate::server::redis::catalog::Command;
-use crate::server::redis::errors::{cross_slot, too_large};
-use crate::server::redis::output::{ErrorReply, Output};
+use crate::server::redis::errors::{check_size, cross_slot};
+use crate::server::redis::output::{ErrorReply, Handled, Output};
 use crate::server::redis::render::{Merge, Watches};
 use crate::server::redis::request::Args;
-use crate::server::redis::shard_ops::{MAX_OPS_BYTES, ShardOps};
+use crate::server::redis::shard_ops::ShardOps;
 use crate::server::redis::shared::Shared;
 
 /// What a watch takes beyond its key: two lengths and a token.
 const WATCH_BYTES: usize = 16;
 
-pub(super) fn multi(client: &mut Client, out: &mut Output) -> Result<(), ErrorReply> {
+pub(super) fn multi(client: &mut Client, out: &mut Output) -> Handled {
     if client.queue.is_some() {
         return Err("ERR MULTI calls can not be nested".into());
     }
@@ -26,7 +26,7 @@ pub(super) fn multi(client: &mut Client, out: &mut Output) -> Result<(), ErrorRe
     Ok(())
 }
 
-pub(super) fn discard(client: &mut Client, out: &mut Output) -> Result<(), ErrorReply> {
+pub(super) fn discard(client: &mut Client, out: &mut Output) -> Handled {
     client.queue.take().ok_or("ERR DISCARD without MULTI")?;
     client.watches = Watches::default();
     out.ok();
@@ -44,10 +44,9 @@ pub(super) fn spoil_transaction(
         let why = why.strip_prefix("ERR ").unwrap_or(&why);
         return format!("EXECABORT Transaction discarded because of: {why}").into();
     }
-    client
-        .queue
-        .iter_mut()
-        .for_each(|queue| queue.is_spoilt = true);
+    if let Some(queue) = &mut client.queue {
+        queue.is_spoilt = true;
+    }
     why
 }
 
@@ -56,13 +55,12 @@ pub(super) fn watch(
     keys: Args<'_>,
     batch: &mut CommandBatch,
     shards: u16,
-) -> Result<(), ErrorReply> {
+) -> Handled {
     if client.queue.is_some() {
         return Err("ERR WATCH inside MULTI is not allowed".into());
     }
     let bytes = client.watches.size() + keys.map(|key| WATCH_BYTES + key.len()).sum::<usize>();
-    let fits = (bytes <= MAX_OPS_BYTES).then_some(()).ok_or_else(too_large);
-    (fits.and(check_keys(keys))).inspect_err(|_| client.watches.is_broken = true)?;
+    (check_size(bytes).and(check_keys(keys))).inspect_err(|_| client.watches.is_broken = true)?;
     keys.for_each(|key| batch.ask_part(shard_of(key, shards), &Op::Watch { key }));
     batch.merge(Merge::Tokens(keys.collect()));
     Ok(())
@@ -73,8 +71,8 @@ pub(super) fn exec(
     client: &mut Client,
     batch: &mut CommandBatch,
     shared: &Shared,
-    run: fn(&mut Client, Command, Args<'_>, &mut CommandBatch, &Shared) -> Result<(), ErrorReply>,
-) -> Result<(), ErrorReply> {
+    run: fn(&mut Client, Command, Args<'_>, &mut CommandBatch, &Shared) -> Handled,
+) -> Handled {
     let queue = client.queue.take().ok_or("ERR EXEC without MULTI")?;
     let watches = std::mem::take(&mut client.watches);
     if queue.is_spoilt {
@@ -104,15 +102,11 @@ pub(super) fn exec(
         batch.literals.raw(inner.literals.bytes());
         return Ok(());
     };
-    let ops = inner
-        .by_shard
-        .first()
-        .map(ShardOps::open_ops)
-        .unwrap_or_default();
+    let ops = inner.by_shard.first().map(ShardOps::open_ops);
+    let ops = ops.unwrap_or_default();
     let place = batch.send(shard, &Op::Transaction { watches, ops })?;
     batch.nested_bytes += inner.size();
-    batch
-        .steps
-        .push_back(Step::Exec(place, Box::new((count, inner))));
+    let step = Step::Exec(place, Box::new((count, inner)));
+    batch.steps.push_back(step);
     Ok(())
 }
