@@ -1,10 +1,10 @@
-//! The reference page agrees with the code.
+//! The configuration page agrees with the code.
 
 use std::path::Path;
 
 use baton_tuning::{Cluster, Profile};
 
-const PAGE: &str = include_str!("../../docs/reference.md");
+const PAGE: &str = include_str!("../../docs/configuration.md");
 
 #[test]
 fn the_pages_example_loads() {
