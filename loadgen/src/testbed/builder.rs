@@ -86,6 +86,10 @@ impl TestbedBuilder {
         for node in testbed.nodes() {
             testbed.start(node)?;
         }
+        // A new cluster raises its feature level, which takes an election.
+        for node in testbed.nodes() {
+            testbed.wait_until(node, "reach its level", |it| it.level == it.max_level)?;
+        }
         testbed.wait_until_ready()?;
         Ok(testbed)
     }

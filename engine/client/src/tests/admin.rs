@@ -28,7 +28,7 @@ fn status(shard: u16) -> ShardStatus {
 #[test]
 fn status_tells_up_from_down_from_unfounded() {
     let up = node(|peer| {
-        let response = Response::Status(status(peer.hello.shard).into());
+        let response = Response::status(status(peer.hello.shard), crate::Level::FIRST);
         respond(peer, Request::Status, response);
     });
     let (_port, dead) = dead_node();

@@ -11,7 +11,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use super::configuration::{Change, Verdict};
 use super::run::{MAX_RUN_BYTES, Run};
-use super::status::ShardStatus;
+use super::status::{FirstStatus, ShardStatus};
 use crate::types::{Level, number};
 
 /// The largest frame that a client may send.
@@ -130,7 +130,7 @@ pub enum Response {
         to: Option<NodeId>,
     },
     /// Boxed, because each response is as long on the wire as the longest kind.
-    Status(Box<ShardStatus>),
+    Status(Box<FirstStatus>),
     Coordinating,
     Verdict(Verdict),
     /// From level 2, the status as JSON, which can gain fields.
@@ -145,7 +145,7 @@ impl Response {
     /// `status`, in the form for an administrator that supports `level`.
     pub fn status(status: ShardStatus, level: Level) -> Self {
         if level < Level::SECOND {
-            return Self::Status(status.into());
+            return Self::Status(Box::new(status.into()));
         }
         let json = serde_json::to_vec(&status).expect("a status is plain data");
         Self::StatusJson(json.into())
@@ -154,7 +154,7 @@ impl Response {
     /// The status in either form.
     pub fn into_status(self) -> Option<ShardStatus> {
         match self {
-            Self::Status(status) => Some(*status),
+            Self::Status(status) => Some((*status).into()),
             Self::StatusJson(json) => serde_json::from_slice(&json).ok(),
             _ => None,
         }

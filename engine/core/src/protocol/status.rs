@@ -3,14 +3,12 @@
 use std::time::Duration;
 
 use baton_tuning::{Budget, NodeId, ShardId};
-use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use crate::types::{Level, Slot};
 
 /// One shard, as one node sees it. Counters start at 0 with the process.
-// The archived form is that of level 1. Any later field skips it, and has a default for the JSON
-// of nodes that do not know the field.
+// It travels as JSON. A new field needs a default, for the nodes that do not know it.
 #[derive(
     Clone,
     Debug,
@@ -74,16 +72,13 @@ pub struct ShardStatus {
     /// The most CPU time that the shard has spent without looking at its sockets.
     pub longest_turn: Duration,
     /// The feature level in effect. It is 1 until every member supports a higher one.
-    #[rkyv(with = Skip)]
     #[serde(default)]
     pub level: Level,
     /// The level that a version of Baton must support to open this node's log. It rises just
     /// before `level` does.
-    #[rkyv(with = Skip)]
     #[serde(default)]
     pub min_level: Level,
     /// The highest feature level that this node supports and its cluster file allows.
-    #[rkyv(with = Skip)]
     #[serde(default)]
     pub max_level: Level,
 }
@@ -122,4 +117,52 @@ impl ShardStatus {
             max_level: Level::FIRST,
         }
     }
+}
+
+/// Declares the fixed form, and the conversions of the fields that it shares with the status.
+macro_rules! first_status {
+    ($($field:ident: $type:ty,)*) => {
+        /// The status as it travels at level 1: an archive, which can never gain a field.
+        #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+        pub struct FirstStatus { $($field: $type,)* }
+
+        impl From<ShardStatus> for FirstStatus {
+            fn from(status: ShardStatus) -> Self {
+                Self { $($field: status.$field,)* }
+            }
+        }
+
+        impl From<FirstStatus> for ShardStatus {
+            fn from(first: FirstStatus) -> Self {
+                Self { $($field: first.$field,)* ..Self::empty(first.shard) }
+            }
+        }
+    };
+}
+
+first_status! {
+    shard: ShardId,
+    coordinator: Option<NodeId>,
+    decided: Slot,
+    applied: Slot,
+    voter: bool,
+    voters: Vec<NodeId>,
+    joiners: Vec<NodeId>,
+    member: bool,
+    epoch: u32,
+    recovering: bool,
+    compacted: Slot,
+    snapshot: Slot,
+    waiting_bytes: u64,
+    recovered_bytes: u64,
+    missing: u64,
+    snapshot_bytes_left: u64,
+    budget: Budget,
+    snapshots_installed: u64,
+    activations: u64,
+    last_activation: Duration,
+    last_activation_lag: u64,
+    batches: u64,
+    commands: u64,
+    longest_turn: Duration,
 }
