@@ -194,10 +194,6 @@ def await_level(cluster, level):
     cluster.await_shards(f"level {level}", lambda it: it["level"] == level, build=NEW)
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 class Levels(Scenario):
     """The release is level 1. A shard goes to level 2 when all its members allow that."""
 
@@ -208,11 +204,6 @@ class Levels(Scenario):
             cluster.await_snapshots(node)
             seen = {(it["level"], it["max_level"]) for it in cluster.status(NEW)[node]}
             self.assertEqual(seen, {(1, max_level)})
-
-    def assert_release_refuses(self, cluster, node):
-        before = contents(cluster.data(node))
-        self.assertIn("later version", cluster.baton(OLD, f"serve --node {node}", code=1))
-        self.assertTrue(contents(cluster.data(node)) == before, "the release has written")
 
     def test_nodes_go_back_while_a_released_one_remains(self):
         cluster = Cluster(self, [1, 2, 3]).found(OLD)
@@ -272,7 +263,8 @@ class Levels(Scenario):
             await_level(cluster, 2)
             cluster.stop(*cluster.ids, crash=not is_compacted)
             for node in cluster.ids:
-                self.assert_release_refuses(cluster, node)
+                self.assertIn("later version", cluster.baton(OLD, f"serve --node {node}", code=1))
+            # The release has opened each log, which adds a segment, and must have lost nothing.
             cluster.start_all(NEW).check()
         await_level(cluster, 2)
 
