@@ -2,30 +2,36 @@
 
 use std::ops::Range;
 
-use triomphe::Arc;
-
 use super::entry::KeyHash;
-use super::page::Page;
 use super::tags::CAPACITY;
-use super::trie::Trie;
 
 /// Leaves merge when they hold this few entries between them: well short of a
 /// page, so that one key coming and going does not split and merge in turn.
 pub(super) const SPARSE: usize = CAPACITY / 2;
 
+pub(super) trait Child: Clone {
+    /// Loads its reference count into the cache.
+    fn warm_count(&self);
+    /// Moves out the entries that `is_upper` picks, if it is a page.
+    fn split_off(&mut self, is_upper: impl Fn(KeyHash) -> bool) -> Option<Self>;
+    /// How many entries it has, if it is of a kind that can merge.
+    fn mergeable_len(&self) -> Option<usize>;
+    fn merge(&mut self, other: Self);
+}
+
 #[repr(C)]
-pub(super) struct Node {
+pub(super) struct Node<C> {
     /// In the order of their hashes.
-    pub children: Vec<Trie>,
+    pub children: Vec<C>,
     /// Which child has each digit. A child's digits are an aligned run whose
     /// length is a power of two, and is 1 for a node or collisions.
     child_of: [u8; 256],
 }
 
-impl Clone for Node {
+impl<C: Child> Clone for Node<C> {
     fn clone(&self) -> Self {
         // Atomic increments wait for their cache misses one by one. Plain loads do not.
-        self.children.iter().for_each(Trie::warm_count);
+        self.children.iter().for_each(C::warm_count);
         Self {
             children: self.children.clone(),
             child_of: self.child_of,
@@ -33,8 +39,8 @@ impl Clone for Node {
     }
 }
 
-impl Node {
-    pub fn above(child: Trie) -> Self {
+impl<C: Child> Node<C> {
+    pub fn above(child: C) -> Self {
         Self {
             children: vec![child],
             child_of: [0; 256],
@@ -57,18 +63,13 @@ impl Node {
     /// Halves a child's digits, if it is a page with more than one.
     pub fn split(&mut self, index: usize, level: u32) -> bool {
         let digits = self.digits(index);
-        let (Trie::Page(lower), 2..) = (&mut self.children[index], digits.len()) else {
+        let middle = digits.start + digits.len() / 2;
+        let is_upper = |hash: KeyHash| usize::from(hash.digit(level)) >= middle;
+        let lower = Some(&mut self.children[index]).filter(|_| digits.len() > 1);
+        let Some(upper) = lower.and_then(|lower| lower.split_off(is_upper)) else {
             return false;
         };
-        let middle = digits.start + digits.len() / 2;
-        let mut upper = Arc::<Page>::default();
-        Arc::make_mut(lower).move_to(Arc::make_mut(&mut upper), |hash| {
-            usize::from(hash.digit(level)) >= middle
-        });
-        self.children.insert(index + 1, Trie::Page(upper));
-        self.children[index..=index + 1]
-            .iter_mut()
-            .for_each(Trie::shrink);
+        self.children.insert(index + 1, upper);
         self.child_of[middle..]
             .iter_mut()
             .for_each(|child| *child += 1);
@@ -77,10 +78,9 @@ impl Node {
 
     /// Undoes the split that made a child, if both halves are sparse leaves.
     pub fn merge(&mut self, index: usize) -> bool {
-        let are_sparse = |children: &[Trie]| {
-            let entries: usize = children.iter().map(Trie::len).sum();
-            let is_small = |child: &Trie| matches!(child, Trie::Empty | Trie::Page(_));
-            entries <= SPARSE && children.iter().all(is_small)
+        let are_sparse = |children: &[C]| {
+            let entries: Option<usize> = children.iter().map(C::mergeable_len).sum();
+            entries.is_some_and(|entries| entries <= SPARSE)
         };
         if self.children.len() == 1 || !are_sparse(&self.children[index..=index]) {
             return false;
@@ -93,13 +93,8 @@ impl Node {
         {
             return false;
         }
-        match (self.children.remove(lower + 1), &mut self.children[lower]) {
-            (Trie::Page(mut from), Trie::Page(to)) => {
-                Arc::make_mut(&mut from).move_to(Arc::make_mut(to), |_| true);
-            }
-            (Trie::Empty, _) => {}
-            (page, empty) => *empty = page,
-        }
+        let upper = self.children.remove(lower + 1);
+        self.children[lower].merge(upper);
         for child in &mut self.child_of {
             *child -= u8::from(usize::from(*child) > lower);
         }

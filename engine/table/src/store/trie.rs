@@ -17,7 +17,7 @@ use baton_core::Tidying;
 use triomphe::Arc;
 
 use super::entry::{Draft, Entry, KeyHash};
-use super::node::{Node, SPARSE};
+use super::node::{Child, Node, SPARSE};
 use super::page::Page;
 use super::patch::Patch;
 use super::tags::CAPACITY;
@@ -37,7 +37,7 @@ pub(super) enum Trie {
     Empty,
     Page(Arc<Page>),
     Patched(Arc<Patch>),
-    Node(Arc<Node>),
+    Node(Arc<Node<Self>>),
     /// More than a page of keys with one position, sorted by key. Only keys
     /// made to collide get here, and they cost no more memory than others.
     Collisions(Arc<Vec<Entry>>),
@@ -89,17 +89,6 @@ impl Trie {
             };
         }
         entries.into_iter().flatten().for_each(Entry::warm);
-    }
-
-    #[inline]
-    pub fn warm_count(&self) {
-        black_box(match self {
-            Self::Empty => 0,
-            Self::Page(page) => Arc::count(page),
-            Self::Patched(patch) => Arc::count(patch),
-            Self::Node(node) => Arc::count(node),
-            Self::Collisions(collisions) => Arc::count(collisions),
-        });
     }
 
     /// Returns the entry that the key had before.
@@ -241,7 +230,7 @@ impl Trie {
         Some(removed)
     }
 
-    pub fn shrink(&mut self) {
+    fn shrink(&mut self) {
         match self {
             Self::Page(page) if page.entries().is_empty() => *self = Self::Empty,
             Self::Node(node) if node.children.len() == 1 => *self = node.children[0].clone(),
@@ -369,6 +358,43 @@ impl Trie {
     }
 }
 
+impl Child for Trie {
+    #[inline]
+    fn warm_count(&self) {
+        black_box(match self {
+            Self::Empty => 0,
+            Self::Page(page) => Arc::count(page),
+            Self::Patched(patch) => Arc::count(patch),
+            Self::Node(node) => Arc::count(node),
+            Self::Collisions(collisions) => Arc::count(collisions),
+        });
+    }
+
+    fn split_off(&mut self, is_upper: impl Fn(KeyHash) -> bool) -> Option<Self> {
+        let Self::Page(lower) = self else { return None };
+        let mut page = Arc::<Page>::default();
+        Arc::make_mut(lower).move_to(Arc::make_mut(&mut page), is_upper);
+        let mut upper = Self::Page(page);
+        self.shrink();
+        upper.shrink();
+        Some(upper)
+    }
+
+    fn mergeable_len(&self) -> Option<usize> {
+        matches!(self, Self::Empty | Self::Page(_)).then(|| self.len())
+    }
+
+    fn merge(&mut self, other: Self) {
+        match (other, self) {
+            (Self::Page(mut from), Self::Page(to)) => {
+                Arc::make_mut(&mut from).move_to(Arc::make_mut(to), |_| true);
+            }
+            (Self::Empty, _) => {}
+            (page, empty) => *empty = page,
+        }
+    }
+}
+
 fn search(collisions: &[Entry], key: &[u8]) -> Result<usize, usize> {
     collisions.binary_search_by(|entry| entry.key().cmp(key))
 }
@@ -395,7 +421,7 @@ impl Trie {
             Self::Collisions(collisions) => collisions.capacity() * size_of::<Entry>(),
             Self::Node(node) => {
                 let below: usize = node.children.iter().map(Self::footprint).sum();
-                size_of::<Node>() + node.children.capacity() * size_of::<Self>() + below
+                size_of::<Node<Self>>() + node.children.capacity() * size_of::<Self>() + below
             }
         }
     }
