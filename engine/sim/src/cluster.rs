@@ -118,7 +118,7 @@ impl Cluster {
         let checks = &self.world.checks;
         let joined = members(checks.epochs.latest()).filter(|&it| it != DiskId::founder(it.node));
         let bytes = joined.count() as u64 * checks.agreement.wire_bytes();
-        match self.world.shape.settings.recovery.budget {
+        match self.world.shape.healed_budget() {
             Budget::BytesPerSecond(rate @ 1..) => ms(1000 * bytes / rate),
             _ => Duration::ZERO,
         }
@@ -254,10 +254,7 @@ impl Cluster {
     pub fn heal(&mut self) {
         trace!(self.world, "all faults end");
         (self.world.network, self.world.crash_at) = (Network::default(), None);
-        let budget = match self.world.shape.settings.recovery.budget {
-            Budget::BytesPerSecond(0) => Budget::BytesPerSecond(50_000),
-            budget => budget,
-        };
+        let budget = self.world.shape.healed_budget();
         for node in &mut self.nodes {
             node.set_budget(budget);
             let machine = &mut node.machine;

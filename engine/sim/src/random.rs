@@ -245,6 +245,12 @@ fn seeds() {
     }
 }
 
+/// Four joiners share a donor's budget, which was zero during the faults.
+#[test]
+fn joiners_get_the_time_that_the_healed_budget_needs() {
+    run(19_441);
+}
+
 #[test]
 fn a_seed_replays_identically() {
     for seed in 0..30 {

@@ -134,6 +134,14 @@ impl Shape {
         &mut self.builds[usize::from(node.get()) - 1]
     }
 
+    /// The budget once faults have ended. One of zero counts as a fault.
+    pub fn healed_budget(&self) -> Budget {
+        match self.settings.recovery.budget {
+            Budget::BytesPerSecond(0) => Budget::BytesPerSecond(50_000),
+            budget => budget,
+        }
+    }
+
     pub fn window(&self) -> u64 {
         self.settings.batching.window.into()
     }
