@@ -17,12 +17,12 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 type Item = Result<String, (Outcome, Cause)>;
 
 /// A session of three nodes, and a clock. A run's token is its text, and its items are the words.
-struct Rig {
+struct Harness {
     session: Session<&'static str>,
     now: Duration,
 }
 
-impl Rig {
+impl Harness {
     fn new() -> Self {
         Self::with(|_| {})
     }

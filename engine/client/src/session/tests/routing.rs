@@ -3,110 +3,122 @@
 use super::Link::HangUp;
 use super::*;
 
-/// A rig with a read to make, that is connecting to node 1.
-fn connecting(mut rig: Rig) -> Rig {
-    rig.read("a");
-    assert_eq!(rig.links(), [to(1)]);
-    rig
+/// A harness with a read to make, that is connecting to node 1.
+fn connecting(mut harness: Harness) -> Harness {
+    harness.read("a");
+    assert_eq!(harness.links(), [to(1)]);
+    harness
 }
 
 #[test]
 fn nothing_happens_without_work_or_before_the_greeting() {
-    let mut rig = Rig::new();
-    assert_eq!((rig.links(), rig.session.poll_timeout()), (vec![], None));
-    assert_eq!(connecting(rig).requests(), []);
+    let mut harness = Harness::new();
+    assert_eq!(
+        (harness.links(), harness.session.poll_timeout()),
+        (vec![], None)
+    );
+    assert_eq!(connecting(harness).requests(), []);
 }
 
 #[test]
 fn a_hint_is_followed_for_one_hop() {
-    let mut rig = connecting(Rig::new());
-    rig.greet(Some(3));
-    assert_eq!((rig.requests(), rig.links()), (vec![], vec![HangUp, to(3)]));
-    rig.greet(Some(1));
-    assert_eq!((rig.links(), rig.requests()), (vec![], vec![read(0, "a")]));
+    let mut harness = connecting(Harness::new());
+    harness.greet(Some(3));
+    assert_eq!(
+        (harness.requests(), harness.links()),
+        (vec![], vec![HangUp, to(3)])
+    );
+    harness.greet(Some(1));
+    assert_eq!(
+        (harness.links(), harness.requests()),
+        (vec![], vec![read(0, "a")])
+    );
 }
 
 #[test]
 fn a_hint_is_ignored_if_unwanted_forbidden_or_just_failed() {
-    let unwanted = connecting(Rig::with(|options| options.follow_coordinator = false));
-    let forbidden = connecting(Rig::with(|options| options.nodes.truncate(2)));
-    let mut failed = connecting(Rig::new());
+    let unwanted = connecting(Harness::with(|options| options.follow_coordinator = false));
+    let forbidden = connecting(Harness::with(|options| options.nodes.truncate(2)));
+    let mut failed = connecting(Harness::new());
     failed.cut();
     failed.links();
-    for (mut rig, hint) in [(unwanted, 2), (forbidden, 3), (failed, 1)] {
-        rig.greet(Some(hint));
-        assert_eq!((rig.links(), rig.requests()), (vec![], vec![read(0, "a")]));
+    for (mut harness, hint) in [(unwanted, 2), (forbidden, 3), (failed, 1)] {
+        harness.greet(Some(hint));
+        assert_eq!(
+            (harness.links(), harness.requests()),
+            (vec![], vec![read(0, "a")])
+        );
     }
 }
 
 #[test]
 fn nodes_that_name_each_other_are_each_tried_once_before_a_pause() {
-    let mut rig = connecting(Rig::new());
-    rig.leave(LeaveReason::Lagging, Some(3));
-    assert_eq!(rig.links(), [HangUp, to(3)]);
-    rig.greet(None);
-    rig.leave(LeaveReason::Lagging, Some(1));
-    assert_eq!(rig.links(), [HangUp, to(2)]);
-    rig.leave(LeaveReason::Lagging, Some(1));
-    assert_eq!(rig.links(), [HangUp]);
-    rig.wait(rig.session.poll_timeout().unwrap());
-    assert!(rig.now < PATIENCE);
-    assert_eq!(rig.links(), [to(1)]);
+    let mut harness = connecting(Harness::new());
+    harness.leave(LeaveReason::Lagging, Some(3));
+    assert_eq!(harness.links(), [HangUp, to(3)]);
+    harness.greet(None);
+    harness.leave(LeaveReason::Lagging, Some(1));
+    assert_eq!(harness.links(), [HangUp, to(2)]);
+    harness.leave(LeaveReason::Lagging, Some(1));
+    assert_eq!(harness.links(), [HangUp]);
+    harness.wait(harness.session.poll_timeout().unwrap());
+    assert!(harness.now < PATIENCE);
+    assert_eq!(harness.links(), [to(1)]);
 }
 
 #[test]
 fn a_silent_node_is_left_and_a_slow_or_idle_one_is_not() {
-    let mut rig = connecting(Rig::new());
-    rig.wait(PATIENCE);
-    assert_eq!(rig.links(), [HangUp, to(2)]);
-    rig.greet(None);
-    rig.requests();
-    rig.wait_alive(PATIENCE * 2);
-    assert_eq!(rig.links(), []);
-    rig.wait(PATIENCE);
-    assert_eq!(rig.links(), [HangUp, to(3)]);
-    rig.greet(None);
-    rig.requests();
-    rig.hear(answered(0, "A"));
-    rig.wait(TIMEOUT);
-    assert!(rig.session.is_ready());
+    let mut harness = connecting(Harness::new());
+    harness.wait(PATIENCE);
+    assert_eq!(harness.links(), [HangUp, to(2)]);
+    harness.greet(None);
+    harness.requests();
+    harness.wait_alive(PATIENCE * 2);
+    assert_eq!(harness.links(), []);
+    harness.wait(PATIENCE);
+    assert_eq!(harness.links(), [HangUp, to(3)]);
+    harness.greet(None);
+    harness.requests();
+    harness.hear(answered(0, "A"));
+    harness.wait(TIMEOUT);
+    assert!(harness.session.is_ready());
 }
 
 #[test]
 fn timeouts_shorter_than_the_patience_do_not_hide_a_silent_node() {
-    let mut rig = connecting(Rig::with(|options| options.timeout = PATIENCE / 2));
-    rig.greet(None);
+    let mut harness = connecting(Harness::with(|options| options.timeout = PATIENCE / 2));
+    harness.greet(None);
     for _ in 0..2 {
-        rig.requests();
-        rig.wait(PATIENCE / 2);
-        rig.read("a");
+        harness.requests();
+        harness.wait(PATIENCE / 2);
+        harness.read("a");
     }
-    assert_eq!(rig.links(), [HangUp, to(2)]);
+    assert_eq!(harness.links(), [HangUp, to(2)]);
 }
 
 #[test]
 fn a_timeout_names_its_cause() {
-    let cut: fn(&mut Rig) = Rig::cut;
-    let refuse = |rig: &mut Rig| {
+    let cut: fn(&mut Harness) = Harness::cut;
+    let refuse = |harness: &mut Harness| {
         let failure = Failure::Refused("no".into());
-        rig.session.handle_failure(rig.now, failure);
+        harness.session.handle_failure(harness.now, failure);
     };
-    let no_quorum = |rig: &mut Rig| rig.leave(LeaveReason::NoQuorum, None);
-    let lag = |rig: &mut Rig| rig.leave(LeaveReason::Lagging, None);
+    let no_quorum = |harness: &mut Harness| harness.leave(LeaveReason::NoQuorum, None);
+    let lag = |harness: &mut Harness| harness.leave(LeaveReason::Lagging, None);
     for (nodes, cause) in [
         ([cut, cut, cut], Cause::Unreachable),
         ([cut, refuse, cut], Cause::Refused),
         ([cut, no_quorum, refuse], Cause::NoQuorum),
         ([cut, lag, refuse], Cause::TimedOut),
     ] {
-        let mut rig = Rig::new();
-        rig.write("a");
+        let mut harness = Harness::new();
+        harness.write("a");
         for node in nodes {
-            rig.links();
-            node(&mut rig);
+            harness.links();
+            node(&mut harness);
         }
-        rig.wait(TIMEOUT);
+        harness.wait(TIMEOUT);
         let failed = vec![Err((Outcome::NotApplied, cause))];
-        assert_eq!(rig.done(), [("a", failed)]);
+        assert_eq!(harness.done(), [("a", failed)]);
     }
 }
