@@ -76,13 +76,12 @@ fn once_it_has_risen_an_older_build_neither_comes_back_nor_joins() {
 #[test]
 fn no_older_build_meets_a_barrier_that_is_left_in_doubt() {
     let mut cluster = cluster(3);
-    cluster
-        .intercept(|_, _, it| matches!(it, Message::Accept(it) if it.batch.as_barrier().is_some()));
-    cluster.world.crash_at = Some(crate::world::CrashPoint::VotedForBarrier);
-    (1..=3)
-        .rev()
-        .for_each(|id| cluster.restart_with(id, Build::Latest));
-    cluster.run_until("the crash", |it| it.world.running.len() == 2);
+    let is_barrier = |it: &Accept| it.batch.as_barrier().is_some();
+    let lost =
+        cluster.intercept(move |_, _, it| matches!(it, Message::Accept(it) if is_barrier(it)));
+    (1..=3).for_each(|id| cluster.restart_with(id, Build::Latest));
+    cluster.run_until("the barrier", |_| !lost.borrow().is_empty());
+    cluster.run_for(ms(5));
     let status = cluster.status(3);
     assert_eq!(
         (status.level, status.min_level),
