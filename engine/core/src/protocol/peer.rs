@@ -72,7 +72,7 @@ pub enum Message {
     /// Asks to be told when all below the mark is durably chosen there.
     Hold(Mark),
     Held(Mark),
-    /// A membership change that has been decided.
+    /// A change of configuration that has been decided.
     Barrier(Batch),
     /// Asks for the latest [`Message::Barrier`].
     Behind,

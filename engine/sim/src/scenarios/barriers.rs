@@ -1,4 +1,4 @@
-//! Nodes that meet a membership change late, or by a side door.
+//! Nodes that meet a membership change late, or indirectly.
 
 use super::*;
 use crate::world::CrashPoint;
