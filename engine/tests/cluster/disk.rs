@@ -255,7 +255,12 @@ fn inspect_describes_a_stopped_node_and_refuses_a_running_one() {
     assert_eq!(snapshot["bytes"], file.metadata().unwrap().len());
     assert!(snapshot["slot"].as_u64() >= Some(status.snapshot.get()));
     assert!(log["compacted"].as_u64() >= Some(status.compacted.get()));
-    assert!(log["last_slot"].as_u64() >= Some(status.decided.get() - 1));
+    // The log holds no slot if the last snapshot has happened to cover them all.
+    let end = log["last_slot"].as_u64().map(|last| last + 1);
+    assert!(
+        end.or(log["compacted"].as_u64()) >= Some(status.decided.get()),
+        "{log}"
+    );
     assert!(log["decided"].as_u64() >= Some(status.decided.get() - 1));
     assert_eq!(
         (&log["promise"], &log["tail"]),
