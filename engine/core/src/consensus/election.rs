@@ -107,7 +107,8 @@ impl Election {
     }
 
     pub fn on_epoch(&mut self, members: Membership) {
-        self.members = members;
+        // Its last round was ended by the barrier, and by no rival.
+        (self.members, self.next_stand) = (members, Moment::default());
         self.on_round(Round::before(members.epoch));
         self.peers.on_epoch(members);
     }
