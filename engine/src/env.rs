@@ -5,7 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use baton_core::{SessionLimits, State, StateMachine};
 use baton_netio::{ClusterId, Disk, Hello, Service};
-use baton_tuning::{Cluster, HostError, NodeId, ShardId};
+use baton_tuning::{Cluster, HostError, NodeId, Placement, ShardId};
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::observe::NodeMetrics;
 use crate::runtime::{NodeLevels, Shutdown};
@@ -31,6 +32,7 @@ impl MachineKind {
 pub(crate) struct NodeEnv {
     pub cluster: Cluster,
     pub me: NodeId,
+    pub placement: Placement,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
     pub levels: Arc<NodeLevels>,
@@ -42,9 +44,21 @@ pub(crate) struct NodeEnv {
 }
 
 impl NodeEnv {
-    /// Pins the calling thread to the recovery core, at low priority.
-    pub fn move_to_recovery_core(&self, core: usize) -> Result<(), HostError> {
-        baton_tuning::pin_to_core(core)?;
+    /// Keeps the calling thread off the shards' cores, and so the jobs that it starts, wherever it
+    /// is pinned later. The kernel would never move it off an isolated core by itself.
+    pub fn move_to_spare_cores(&self) {
+        let mut cores = CpuSet::new();
+        (self.placement.spare_cores.iter()).for_each(|&core| cores.set(core));
+        baton_netio::internal::set_job_cores(cores);
+        // If it fails, the thread works as well where it is.
+        _ = sched_setaffinity(None, &cores);
+    }
+
+    /// Pins the calling thread to the recovery core, and lowers its priority.
+    pub fn move_to_recovery_core(&self) -> Result<(), HostError> {
+        if self.placement.is_pinned {
+            baton_tuning::pin_to_core(self.placement.recovery_core)?;
+        }
         baton_tuning::lower_priority(self.cluster.settings.recovery.nice)
     }
 

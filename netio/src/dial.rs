@@ -7,13 +7,12 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use futures_lite::FutureExt;
-use glommio::io::PollableFd;
-use glommio::timer::Timer;
 use rustix::io::Errno;
 
 use crate::internal::{BlockingJob, Raw, Resolver, outgoing_socket, refuse_self_connection};
-use crate::readiness::{Direction, Readiness};
+use crate::reactor::Direction;
 use crate::socket::Socket;
+use crate::source::{Source, sleep};
 use crate::{Connection, Credentials, Dialing, Error, Hello, Levels, Limits, Stream, Welcome};
 
 /// Connects to `address` and shakes hands, all within `timeout`.
@@ -60,7 +59,7 @@ pub async fn dial_with_levels(
 }
 
 async fn expire<T>(after: Duration, reported: Duration) -> Result<T, Error> {
-    Timer::new(after).await;
+    sleep(after).await;
     Err(Error::TimedOut(reported))
 }
 
@@ -144,9 +143,8 @@ async fn connect(target: SocketAddr) -> io::Result<TcpStream> {
         Err(error) if Errno::from_io_error(&error) == Some(Errno::INPROGRESS) => {}
         result => result?,
     }
-    let fd = PollableFd::new(socket.as_raw_fd())?;
-    let mut writable = Readiness::new(Direction::Write);
-    poll_fn(|cx| writable.poll(&fd, cx)).await?;
+    let mut source = Source::new(socket.as_raw_fd());
+    poll_fn(move |cx| source.poll(Direction::Write, cx)).await?;
     if let Some(error) = socket.take_error()? {
         return Err(error);
     }

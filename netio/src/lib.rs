@@ -8,7 +8,8 @@
 //! - **On plain threads**: a [`Listener`] runs a node's handshakes; a [`BlockingConnection`]
 //!   serves commands and tests.
 //! - **On a glommio executor**: a [`Connection`] is polled, so that one task can drive many. A
-//!   [`Link`] is a connection that comes back by itself.
+//!   [`Link`] is a connection that comes back by itself. They wait on glommio's reactor, unless the
+//!   thread turns a [`Reactor`] of its own.
 //!
 //! All but the last part is `baton-transport`, which needs no glommio.
 //!
@@ -32,15 +33,18 @@ mod connection;
 mod dial;
 mod link;
 mod pipe;
+mod reactor;
 mod readiness;
 mod redial;
 mod socket;
+mod source;
 
 pub use baton_transport::*;
 pub use connection::Connection;
 pub use dial::{dial, dial_with_levels};
 pub use link::{Link, LinkEvent};
 pub use pipe::PipeEnd;
+pub use reactor::{Reactor, Registration, Timer};
 pub use readiness::{Watch, Yielder};
 
 // The first release's names.

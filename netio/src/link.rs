@@ -22,7 +22,7 @@ pub enum LinkEvent {
 /// A connection to one peer that comes back by itself.
 ///
 /// It has no task and no timer: its owner calls [`poll_event`](Self::poll_event) on a glommio
-/// executor when woken, and at least every 25 ms.
+/// executor when woken, and by its [`deadline`](Self::deadline) or else every 25 ms.
 pub struct Link {
     limits: Limits,
     silence: Option<Duration>,
@@ -149,6 +149,15 @@ impl Link {
         let heard = latest(now);
         self.state = State::Up { connection, heard };
         Poll::Ready(LinkEvent::Up(disk))
+    }
+
+    /// When to poll it even if nothing wakes the task, as of the last poll, which was at `now`.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        match &self.state {
+            State::Up { heard, .. } => heard.checked_add(self.silence?),
+            State::Attached(..) => Some(now),
+            State::Down => self.redialer.as_ref().map(|it| it.deadline(now)),
+        }
     }
 
     /// Queues `frame` for the next [`flush`](Self::flush), unless the link is down or full.

@@ -10,11 +10,7 @@ use atomic_waker::AtomicWaker;
 use glommio::io::{PollState, PollableFd};
 use rustix::event::{EventfdFlags, eventfd};
 
-#[derive(Clone, Copy)]
-pub(crate) enum Direction {
-    Read,
-    Write,
-}
+use crate::reactor::Direction;
 
 /// A wait for one descriptor to become ready in one direction.
 ///

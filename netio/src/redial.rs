@@ -117,6 +117,15 @@ impl Redialer {
         }
     }
 
+    /// When to poll next, if nothing wakes the task.
+    pub(crate) fn deadline(&self, now: Instant) -> Instant {
+        match self.state {
+            State::Waiting { until: at } | State::Dialing { deadline: at, .. } => at,
+            // The name has yet to be resolved, or the loss to be noticed.
+            State::Due | State::Connected { .. } => now + MAX_BACKOFF,
+        }
+    }
+
     fn start(&mut self, target: SocketAddr, now: Instant) {
         let (address, hello, limits) = (self.address.clone(), self.hello.clone(), self.limits);
         let (credentials, levels) = (self.credentials.clone(), self.levels);

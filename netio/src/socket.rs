@@ -1,23 +1,22 @@
-//! A TCP socket on a glommio executor, which makes a system call only when it may succeed.
+//! A TCP socket on a reactor, which makes a system call only when it may succeed.
 
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{Shutdown, TcpStream};
+use std::os::fd::AsRawFd;
 use std::task::{Context, Poll, ready};
-
-use glommio::io::PollableFd;
 
 use crate::Stream;
 use crate::internal::Raw;
-use crate::readiness::{Direction, Readiness};
+use crate::reactor::Direction;
+use crate::source::Source;
 
 /// How much is read between two turns of the reactor, so that one fast sender cannot hold a task.
 const BURST_BYTES: usize = 512 << 10;
 
 pub(crate) struct Socket {
+    source: Source,
     /// Frames are read through the `Socket`, which counts the credit.
     pub(crate) stream: Stream<Descriptor>,
-    readable: Readiness,
-    writable: Readiness,
     /// How much may be read before asking the reactor again; 0 once the socket is drained.
     read_credit: usize,
     write_blocked: bool,
@@ -27,19 +26,18 @@ impl Socket {
     /// `stream` must be nonblocking.
     pub(crate) fn new(stream: Stream) -> Self {
         Socket {
+            source: Source::new(stream.get_ref().as_raw_fd()),
             stream: stream.map(|tcp| Descriptor {
-                fd: PollableFd::new(tcp).expect("wrapping a descriptor registers nothing yet"),
+                tcp,
                 is_paused: false,
             }),
-            readable: Readiness::new(Direction::Read),
-            writable: Readiness::new(Direction::Write),
             read_credit: BURST_BYTES,
             write_blocked: false,
         }
     }
 
     pub(crate) fn tcp(&self) -> &TcpStream {
-        self.stream.get_ref().fd.get_ref()
+        &self.stream.get_ref().tcp
     }
 
     /// Makes the next read look at the socket, whatever the reactor has reported.
@@ -56,7 +54,7 @@ impl Socket {
         loop {
             // The reactor knows nothing of what TLS has taken from the socket already.
             if self.read_credit == 0 && !self.stream.has_buffered() {
-                ready!(self.readable.poll(&self.stream.get_ref().fd, cx))?;
+                ready!(self.source.poll(Direction::Read, cx))?;
                 self.assume_readable();
             }
             match read(self) {
@@ -75,7 +73,7 @@ impl Socket {
     ) -> Poll<io::Result<T>> {
         loop {
             if self.write_blocked {
-                ready!(self.writable.poll(&self.stream.get_ref().fd, cx))?;
+                ready!(self.source.poll(Direction::Write, cx))?;
                 self.write_blocked = false;
             }
             match write(&mut self.stream) {
@@ -96,6 +94,9 @@ impl Read for Socket {
         // A short read drained the socket: another would only report `WouldBlock`.
         let drained = 0 < count && count < buffer.len();
         let spent = if drained { BURST_BYTES } else { count };
+        if !drained && (1..=spent).contains(&self.read_credit) {
+            self.source.note_undrained();
+        }
         self.read_credit = self.read_credit.saturating_sub(spent);
         Ok(count)
     }
@@ -111,7 +112,7 @@ impl Drop for Socket {
 
 /// The socket below TLS.
 pub(crate) struct Descriptor {
-    fd: PollableFd<TcpStream>,
+    tcp: TcpStream,
     /// Whether it has had its share of reading until the reactor's next turn.
     is_paused: bool,
 }
@@ -121,17 +122,17 @@ impl Read for Descriptor {
         if self.is_paused {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        self.fd.get_ref().read(buffer)
+        self.tcp.read(buffer)
     }
 }
 
 impl Write for Descriptor {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        Raw(self.fd.get_ref()).write(bytes)
+        Raw(&self.tcp).write(bytes)
     }
 
     fn write_vectored(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
-        Raw(self.fd.get_ref()).write_vectored(slices)
+        Raw(&self.tcp).write_vectored(slices)
     }
 
     fn flush(&mut self) -> io::Result<()> {

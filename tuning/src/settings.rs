@@ -76,8 +76,8 @@ pub struct Log {
 pub struct Recovery {
     /// Limits what a node fetches and what it serves, over all shards.
     pub budget: Budget,
-    /// The cap of the log that waits on disk for a gap to close. The budget gives way at three
-    /// quarters of it.
+    /// The cap of the log that waits on disk for a gap to close, of which each shard has an equal
+    /// share. The budget gives way at three quarters of that.
     pub waiting_log_bytes: u64,
     /// How far the recovery thread's nice value lies above the process's. From 1 to 19.
     pub nice: u8,
@@ -105,6 +105,9 @@ pub struct Cores {
     pub recovery: Option<usize>,
     /// The most shard threads to run. At least 1.
     pub threads: Option<usize>,
+    /// Whether shard and recovery threads are pinned. By default they are, unless the process has
+    /// a CPU quota below its cores and the file names none of them.
+    pub pin: Option<bool>,
     /// How long an idle shard thread spins before it parks, if no shard thread shares its core.
     pub spin: Duration,
 }

@@ -1,6 +1,7 @@
 //! The cores that a process may use, and how they are related.
 
 use std::fs;
+use std::num::NonZeroUsize;
 use std::path::Path;
 
 /// A core as the kernel counts them, which may be one hyperthread of a physical core.
@@ -44,6 +45,7 @@ fn numa_node(cpu: &Path) -> Option<usize> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     cores: Vec<Core>,
+    quota: Option<NonZeroUsize>,
 }
 
 impl Topology {
@@ -52,7 +54,24 @@ impl Topology {
     pub fn detect() -> Self {
         let cpus = Path::new("/sys/devices/system/cpu");
         let allowed = core_affinity::get_core_ids().unwrap_or_default();
-        Self::new(allowed.iter().map(|core| Core::from_sysfs(cpus, core.id)))
+        let topology = Self::new(allowed.iter().map(|core| Core::from_sysfs(cpus, core.id)));
+        // It is the least of the allowed cores and of the quotas of the cgroups above the process.
+        match std::thread::available_parallelism() {
+            Ok(cores) => topology.with_quota(cores),
+            Err(_) => topology,
+        }
+    }
+
+    /// The same cores, of which the process may keep only this many busy.
+    #[must_use]
+    pub fn with_quota(mut self, cores: NonZeroUsize) -> Self {
+        self.quota = Some(cores).filter(|quota| quota.get() < self.cores.len());
+        self
+    }
+
+    /// How many cores' worth of time the process gets, if that is fewer than it may run on.
+    pub fn quota(&self) -> Option<NonZeroUsize> {
+        self.quota
     }
 
     /// A topology of these cores.
@@ -60,7 +79,7 @@ impl Topology {
         let mut cores: Vec<Core> = cores.into_iter().collect();
         cores.sort_by_key(|core| core.id);
         cores.dedup_by_key(|core| core.id);
-        Self { cores }
+        Self { cores, quota: None }
     }
 
     /// A topology of cores with these ids, on one NUMA node and without hyperthreads.

@@ -3,7 +3,8 @@
 //! Records are opaque bytes. One thread appends them to a [`Wal`], which writes them in groups, one
 //! group at a time, and reports each group once it is durable. That thread never waits for the disk:
 //! it polls the log's descriptor along with its other work. Other threads fetch durable records
-//! through a [`Reader`].
+//! through a [`Reader`]. A thread with many logs gives each a [`Writer`] on one [`Ring`], so that
+//! they share system calls.
 //!
 //! ```no_run
 //! use baton_wal::{LogId, Options, Wal};
@@ -41,6 +42,7 @@ mod segment;
 mod store;
 #[cfg(test)]
 mod tests;
+mod wal;
 mod writer;
 
 pub use error::Error;
@@ -49,6 +51,7 @@ pub use id::{FORMAT_VERSION, LogId};
 pub use options::Options;
 pub use position::Position;
 pub use reader::Reader;
-pub use ring::probe;
+pub use ring::{Completion, Ring, probe};
 pub use scan::{Report, Tail, inspect};
-pub use writer::Wal;
+pub use wal::Wal;
+pub use writer::Writer;

@@ -4,12 +4,14 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
+use std::task::Waker;
 use std::thread::{self, JoinHandle};
+
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::Error;
 use crate::disk::DiskFile;
 use crate::position::Sequence;
-use crate::ring::Notifier;
 use crate::store::Store;
 
 /// What the two threads tell each other. The numbers are segments, and only grow.
@@ -32,8 +34,8 @@ pub(crate) struct Preallocator {
 }
 
 impl Preallocator {
-    /// Starts on the next segment at once, and tells `notifier` for each segment and for a failure.
-    pub fn spawn(mut store: Store, notifier: Arc<Notifier>) -> std::io::Result<Self> {
+    /// Starts on the next segment at once, and wakes `writer` for each segment and for a failure.
+    pub fn spawn(mut store: Store, cores: Option<CpuSet>, writer: Waker) -> std::io::Result<Self> {
         let shared = Arc::new(Shared {
             wanted: AtomicU32::new(store.next().0),
             ..Shared::default()
@@ -43,9 +45,11 @@ impl Preallocator {
         let thread = thread::Builder::new()
             .name("wal-prealloc".into())
             .spawn(move || {
-                if let Err(error) = run(&mut store, &theirs, &sender, &notifier) {
+                // If it fails, the thread works as well where it is.
+                let _ = cores.map(|cores| sched_setaffinity(None, &cores));
+                if let Err(error) = run(&mut store, &theirs, &sender, &writer) {
                     theirs.failure.get_or_init(|| error);
-                    notifier.notify();
+                    writer.wake_by_ref();
                 }
                 // The store holds the directory's lock, which must outlive the writer.
                 store
@@ -63,10 +67,17 @@ impl Preallocator {
 
     /// Takes the next segment if it is ready, and orders the one after.
     pub fn take(&self) -> Option<DiskFile> {
-        let file = self.prepared.try_recv().ok()?;
+        self.prepared.try_recv().ok().inspect(|_| self.order_next())
+    }
+
+    /// The same, but it waits. `None` means that the thread has failed.
+    pub fn await_next(&self) -> Option<DiskFile> {
+        self.prepared.recv().ok().inspect(|_| self.order_next())
+    }
+
+    fn order_next(&self) {
         self.shared.wanted.fetch_add(1, Release);
         self.wake();
-        Some(file)
     }
 
     pub fn hurry(&self, up_to: Sequence) {
@@ -103,7 +114,7 @@ fn run(
     store: &mut Store,
     shared: &Shared,
     prepared: &SyncSender<DiskFile>,
-    notifier: &Notifier,
+    writer: &Waker,
 ) -> Result<(), Error> {
     loop {
         let stop = shared.stop.load(Acquire);
@@ -116,7 +127,7 @@ fn run(
             prepared
                 .try_send(file)
                 .expect("a segment is ordered only after the last was taken");
-            notifier.notify();
+            writer.wake_by_ref();
         } else if !store.delete_surplus()? {
             if stop {
                 return Ok(());

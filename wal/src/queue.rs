@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use crate::buffer::Buffer;
 use crate::format::{BLOCK, Checksummer, GROUP_HEADER, GroupHeader, RECORD_HEADER};
+use crate::options::SegmentSizes;
 use crate::position::Sequence;
 use crate::{MAX_RECORD_BYTES, Position};
 
@@ -26,7 +27,7 @@ pub(crate) struct Group {
 
 pub(crate) struct Queue {
     checksummer: Checksummer,
-    segment_bytes: usize,
+    sizes: SegmentSizes,
     /// Not yet handed to the disk. Only the last takes more records.
     groups: VecDeque<Group>,
     /// Where the newest group ends, padding included.
@@ -41,13 +42,13 @@ impl Queue {
     /// A queue holding the seal that begins `segment` and records the log's `end` before it.
     pub fn new(
         checksummer: Checksummer,
-        segment_bytes: usize,
+        sizes: SegmentSizes,
         end: Position,
         segment: Sequence,
     ) -> Self {
         let mut queue = Self {
             checksummer,
-            segment_bytes,
+            sizes,
             groups: VecDeque::new(),
             end,
             sealed: true,
@@ -92,14 +93,15 @@ impl Queue {
     fn last_group_takes(&self, len: usize) -> bool {
         self.groups.back().is_some_and(|group| {
             let total = group.bytes.len() + len;
-            total <= GROUP_BYTES && group.start.offset() + total <= self.segment_bytes
+            total <= GROUP_BYTES
+                && group.start.offset() + total <= self.sizes.of(group.start.segment())
         })
     }
 
     /// Where a new group with `len` bytes of records goes. One too large for any segment gets a
     /// segment to itself, and lengthens the file.
     fn place(&self, len: usize) -> Position {
-        if self.end.offset() + GROUP_HEADER + len <= self.segment_bytes {
+        if self.end.offset() + GROUP_HEADER + len <= self.sizes.of(self.end.segment()) {
             self.end
         } else {
             Position::new(self.end.segment().next(), BLOCK)
@@ -126,7 +128,7 @@ impl Queue {
     /// The highest segment that appends have reached, or are within half a segment of.
     pub fn horizon(&self) -> Sequence {
         let segment = self.end.segment();
-        if self.end.offset() > self.segment_bytes / 2 {
+        if self.end.offset() > self.sizes.of(segment) / 2 {
             segment.next()
         } else {
             segment
@@ -183,7 +185,10 @@ mod tests {
     fn a_buffer_is_reused_until_its_burst_is_over() {
         let mut queue = Queue::new(
             Checksummer::new(LogId(1), 1),
-            1 << 30,
+            (crate::Options::default()
+                .segment_bytes(1 << 30)
+                .sizes(Sequence::FIRST))
+            .unwrap(),
             Position::ORIGIN,
             Sequence::FIRST,
         );

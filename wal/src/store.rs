@@ -7,6 +7,7 @@ use crate::buffer::Buffer;
 use crate::disk::{Disk, DiskFile, Kind, Lock};
 use crate::format::{BLOCK, Checksummer, SegmentHeader};
 use crate::manifest::Manifest;
+use crate::options::SegmentSizes;
 use crate::position::Sequence;
 use crate::scan::scan;
 use crate::segment::Segment;
@@ -21,7 +22,7 @@ pub(crate) struct Store {
     manifest: Manifest,
     spares: BTreeSet<Sequence>,
     max_spares: usize,
-    pub segment_bytes: usize,
+    pub sizes: SegmentSizes,
     pub checksummer: Checksummer,
     _lock: Lock,
 }
@@ -39,7 +40,6 @@ impl Store {
     }
 
     pub fn open(disk: Disk, id: LogId, options: Options) -> Result<Self, Error> {
-        let segment_bytes = options.checked_segment_bytes()?;
         let lock = disk.lock()?;
         let salt = getrandom::u64().map_err(|cause| {
             Error::io(
@@ -48,13 +48,14 @@ impl Store {
                 std::io::Error::other(cause.to_string()),
             )
         })?;
+        let manifest = Manifest::load(&disk, id)?;
         Ok(Self {
-            manifest: Manifest::load(&disk, id)?,
+            sizes: options.sizes(manifest.next)?,
+            manifest,
             spares: disk.list(Kind::Spare)?.into_iter().collect(),
             max_spares: options.spare_segments,
             checksummer: Checksummer::new(id, salt),
             _lock: lock,
-            segment_bytes,
             disk,
             id,
         })
@@ -66,6 +67,7 @@ impl Store {
             Segment::open_file(&self.disk, sequence)?.settle()?;
         }
         let scan = scan(&self.disk, self.id, &self.manifest, replay)?;
+        self.sizes.start_at_least_at(scan.report.bytes);
         self.manifest.segments = scan.chain;
         self.note_last_record(scan.last_record)?;
         // Among these are the files that a crash caught between two steps of their life.
@@ -143,7 +145,7 @@ impl Store {
         sequence: Sequence,
         hurry: impl Fn() -> bool,
     ) -> Result<(), Error> {
-        let bytes = self.segment_bytes;
+        let bytes = self.sizes.of(sequence);
         let unwritten = file.allocate(bytes)?;
         let zeros = Buffer::zeroed(ZERO_PIECE.min(bytes - unwritten));
         for offset in (unwritten..bytes)

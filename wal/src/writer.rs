@@ -1,31 +1,29 @@
-//! The open log.
+//! An open log, on a ring that it may share.
 
-use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
-use std::sync::Once;
+use std::sync::{Arc, Once};
+use std::task::Waker;
 
 use crate::disk::{Disk, DiskFile};
 use crate::position::Sequence;
 use crate::preallocator::Preallocator;
 use crate::queue::Queue;
-use crate::ring::Ring;
 use crate::store::Store;
-use crate::{Error, LogId, Options, Position};
+use crate::{Completion, Error, LogId, Options, Position, Ring};
 
-/// An open log, driven by one thread.
+/// An open log, whose writes go through its thread's [`Ring`].
 ///
-/// On each turn the caller runs [`reap`](Self::reap), appends, runs [`submit`](Self::submit), and
-/// then waits until the log's descriptor is readable or it has more to append.
+/// On each turn the thread gives each [`Completion`] to its log, appends, runs
+/// [`start_write`](Self::start_write) on each log that has had news, and submits the ring once.
 ///
-/// The first I/O failure is final: every later call returns it, and nothing more is reported
-/// durable. Dropping the log without [`close`](Self::close) waits for the write in flight and
-/// abandons the rest, as a crash would.
-pub struct Wal {
-    // Dropped first: the write in flight must end before the preallocator unlocks the directory.
-    ring: Ring,
+/// The first I/O failure is final: every later call returns it, and nothing more is reported durable.
+pub struct Writer {
+    /// Its place in the ring.
+    index: usize,
+    is_writing: bool,
     /// The segment of the newest group handed to the ring, and its file.
     segment: Sequence,
-    file: DiskFile,
+    file: Arc<DiskFile>,
     queue: Queue,
     preallocator: Preallocator,
     /// The newest segment with a durable group. It and its successors are never released.
@@ -34,41 +32,36 @@ pub struct Wal {
     failure: Option<Error>,
 }
 
-impl Wal {
-    /// Durably makes an empty log, and `dir` if need be. Refuses an existing log. Blocks, and needs
-    /// no io_uring.
-    pub fn create(dir: &Path, id: LogId) -> Result<(), Error> {
-        Store::create(&Disk::new(dir), id)
-    }
-
-    /// Opens a log and hands each record to `replay`, in order. Blocks.
-    ///
-    /// Replayed records are durable, and some released ones may be among them. A last group that a
-    /// crash tore is dropped. On an error, discard whatever was replayed.
+impl Writer {
+    /// Opens a log as [`Wal::open`](crate::Wal::open) does. `index` sets it apart from the others
+    /// on its ring, and `waker` hears when [`start_write`](Self::start_write) may get further.
     pub fn open(
         dir: &Path,
         id: LogId,
         options: Options,
+        index: usize,
+        waker: Waker,
         replay: impl FnMut(Position, &[u8]),
     ) -> Result<Self, Error> {
-        Self::open_on(Disk::new(dir), id, options, replay)
+        Self::open_on(Disk::new(dir), id, options, index, waker, replay)
     }
 
     pub(crate) fn open_on(
         disk: Disk,
         id: LogId,
         options: Options,
+        index: usize,
+        waker: Waker,
         replay: impl FnMut(Position, &[u8]),
     ) -> Result<Self, Error> {
         let dir = disk.dir.clone();
         let mut store = Store::open(disk, id, options)?;
-        let mut ring = Ring::new()?;
         let end = store.recover(replay)?;
 
         // A new segment that records where the log ended keeps a dropped tail from coming back.
         let segment = store.next();
         let file = store.prepare(|| false)?;
-        let mut queue = Queue::new(store.checksummer, store.segment_bytes, end, segment);
+        let mut queue = Queue::new(store.checksummer, store.sizes, end, segment);
         let seal = queue.pop().expect("a new queue holds a seal");
         file.write(&seal.bytes, seal.start.offset())?;
         file.sync()?;
@@ -80,13 +73,13 @@ impl Wal {
                 tracing::warn!(?dir, "the filesystem has no direct I/O; the log falls back to buffered, synced writes");
             });
         }
-        ring.listen()?;
-        let preallocator = Preallocator::spawn(store, ring.notifier.clone())
+        let preallocator = Preallocator::spawn(store, options.cores, waker)
             .map_err(|cause| Error::io("start a thread for", &dir, cause))?;
         Ok(Self {
-            ring,
+            index,
+            is_writing: false,
             segment,
-            file,
+            file: Arc::new(file),
             queue,
             preallocator,
             durable_segment: segment,
@@ -105,39 +98,47 @@ impl Wal {
         self.queue.append(parts)
     }
 
-    /// Starts writing what is buffered, unless a group is in flight or its segment is not ready.
-    pub fn submit(&mut self) -> Result<(), Error> {
-        self.unless_failed(|wal| {
-            wal.ring.listen()?;
-            let Some(segment) = wal.queue.next_segment() else {
-                return Ok(());
-            };
-            wal.preallocator.hurry(wal.queue.horizon());
-            if wal.ring.is_writing() {
-                return Ok(());
-            }
-            if segment != wal.segment {
-                let Some(file) = wal.preallocator.take() else {
-                    return Ok(());
-                };
-                (wal.segment, wal.file) = (segment, file);
-            }
-            wal.ring
-                .write(&wal.file, wal.queue.pop().expect("a group is queued"))
+    /// Puts what is buffered into the ring, unless a group is in flight or its segment is not ready.
+    pub fn start_write(&mut self, ring: &mut Ring) -> Result<(), Error> {
+        self.unless_failed(|log| {
+            log.write_next(ring, Preallocator::take);
+            Ok(())
         })
     }
 
-    /// Returns a position if the records up to and including it have become durable. Never blocks,
-    /// and makes no system call when nothing has completed.
-    pub fn reap(&mut self) -> Result<Option<Position>, Error> {
-        self.unless_failed(|wal| {
-            let Some(group) = wal.ring.reap(&wal.file)? else {
-                return Ok(None);
+    fn write_next(&mut self, ring: &mut Ring, next_file: fn(&Preallocator) -> Option<DiskFile>) {
+        let Some(segment) = self.queue.next_segment() else {
+            return;
+        };
+        self.preallocator.hurry(self.queue.horizon());
+        if self.is_writing {
+            return;
+        }
+        if segment != self.segment {
+            let Some(file) = next_file(&self.preallocator) else {
+                return;
             };
+            (self.segment, self.file) = (segment, Arc::new(file));
+        }
+        let group = self.queue.pop().expect("a group is queued");
+        ring.write(self.index, self.file.clone(), group);
+        self.is_writing = true;
+    }
+
+    /// Returns a position if the records up to and including it have become durable.
+    ///
+    /// # Panics
+    ///
+    /// If the completion is another log's.
+    pub fn complete(&mut self, completion: Completion) -> Result<Option<Position>, Error> {
+        assert_eq!(completion.index(), self.index, "it is another log's write");
+        self.is_writing = false;
+        self.unless_failed(|log| {
+            let group = completion.result?;
             let last_record = group.last_record;
-            wal.durable_segment = group.start.segment();
-            wal.durable_record = last_record.unwrap_or(wal.durable_record);
-            wal.queue.recycle(group);
+            log.durable_segment = group.start.segment();
+            log.durable_record = last_record.unwrap_or(log.durable_record);
+            log.queue.recycle(group);
             Ok(last_record)
         })
     }
@@ -157,15 +158,31 @@ impl Wal {
         self.queue.seal();
     }
 
-    /// Makes every record durable and seals the log. Blocks.
-    pub fn close(mut self) -> Result<(), Error> {
+    /// Makes every record durable and seals the log, which then takes no more. Blocks.
+    ///
+    /// # Panics
+    ///
+    /// If another log has a write in flight, or if it is called twice.
+    pub fn close(&mut self, ring: &mut Ring) -> Result<(), Error> {
         self.seal();
-        self.flush()?;
+        loop {
+            self.unless_failed(|log| {
+                log.write_next(ring, Preallocator::await_next);
+                Ok(())
+            })?;
+            if !self.is_writing {
+                break;
+            }
+            if let Some(completion) =
+                self.unless_failed(|_| ring.wait().and_then(|()| ring.reap()))?
+            {
+                self.complete(completion)?;
+            }
+        }
         let store = self.preallocator.stop();
         self.preallocator.check()?;
-        store
-            .expect("the preallocator does not panic")
-            .note_last_record(self.durable_record)
+        let mut store = store.expect("the preallocator does not panic");
+        store.note_last_record(self.durable_record)
     }
 
     /// Whether writes bypass the page cache. If not, the filesystem has no direct I/O.
@@ -173,18 +190,7 @@ impl Wal {
         self.file.direct
     }
 
-    fn flush(&mut self) -> Result<(), Error> {
-        loop {
-            self.reap()?;
-            self.submit()?;
-            if !self.ring.is_writing() && self.queue.next_segment().is_none() {
-                return Ok(());
-            }
-            self.ring.wait()?;
-        }
-    }
-
-    fn unless_failed<T>(
+    pub(crate) fn unless_failed<T>(
         &mut self,
         step: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<T, Error> {
@@ -195,12 +201,5 @@ impl Wal {
         step(self)
             .and_then(|value| self.preallocator.check().map(|()| value))
             .inspect_err(|error| self.failure = Some(error.clone()))
-    }
-}
-
-/// Readable whenever [`Wal::reap`] followed by [`Wal::submit`] has something to do.
-impl AsRawFd for Wal {
-    fn as_raw_fd(&self) -> RawFd {
-        self.ring.as_raw_fd()
     }
 }

@@ -188,8 +188,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Whether to move to a shard's coordinator on connecting, which saves each
-    /// write a hop. The default is `true`.
+    /// Whether to move to a shard's coordinator, on connecting and once another
+    /// has taken over, which saves each write a hop. The default is `true`.
     pub fn follow_coordinator(mut self, follow: bool) -> Self {
         self.options.follow_coordinator = follow;
         self

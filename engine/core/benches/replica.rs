@@ -75,6 +75,8 @@ impl Trio {
         let founders: NodeSet = (1..=3).map(NodeId::new).collect();
         let replica = |me: NodeId| {
             let options = Options {
+                shards: 1,
+                may_idle: false,
                 me,
                 disk: Disk::Founder,
                 founders,

@@ -17,6 +17,8 @@ pub enum Input {
     Connected(NodeId, Level),
     Message(NodeId, Message),
     Disconnected(NodeId),
+    /// Another replica of the thread has had [`Effect::Suspect`](crate::Effect::Suspect).
+    Suspected(NodeId),
 
     ClientConnected(ClientId, Access),
     Request(ClientId, Request),

@@ -16,6 +16,10 @@ pub struct Options {
     /// How many nodes the cluster file lists.
     pub listed_nodes: usize,
     pub shard: ShardId,
+    /// How many shards the node has.
+    pub shards: u16,
+    /// Whether another replica of its thread keeps up the heartbeats while this one has no work.
+    pub may_idle: bool,
     pub settings: Settings,
     /// The highest that this build supports. The simulator plays older builds with it.
     pub supported: Level,
@@ -29,6 +33,17 @@ impl Options {
     /// is all there is, and must stay.
     pub fn may_set_snapshot_aside(&self) -> bool {
         self.listed_nodes > 1
+    }
+
+    /// When a connection to a peer is given up and dialled again. That is well after the peer is
+    /// suspected, because closing it also loses what was queued on it.
+    pub fn longest_silence(&self) -> Duration {
+        5 * self.settings.election.timeout + self.idle_interval().unwrap_or_default()
+    }
+
+    /// The time between the heartbeats of an idle replica, if this may be one.
+    pub(crate) fn idle_interval(&self) -> Option<Duration> {
+        self.may_idle.then(|| 5 * self.settings.election.timeout)
     }
 
     pub(crate) fn max_level(&self) -> Level {

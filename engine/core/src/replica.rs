@@ -37,6 +37,7 @@ pub struct Inspection {
     /// The round that it sends its requests to.
     pub followed: Option<Round>,
     pub applied: Slot,
+    pub is_idle: bool,
     pub cached_bytes: usize,
     pub unsynced_bytes: usize,
     /// Its own clients' requests.
@@ -54,7 +55,7 @@ impl Replica {
         let mut random = fastrand::Rng::with_seed(!options.seed);
         Ok(Self {
             requests: Requests::new(&options, &mut random, now.moment),
-            catch_up: CatchUp::new(&options.settings, disk.epochs.members()),
+            catch_up: CatchUp::new(&options, disk.epochs.members()),
             snapshots: Snapshots::new(&options.settings, random.f32()),
             agents: Agents::new(
                 options,
@@ -122,6 +123,7 @@ impl Replica {
             promised: self.agents.acceptor.promised(),
             followed: self.agents.election.route().map(|route| route.round),
             applied: self.applier.applied(),
+            is_idle: self.agents.idleness.is_idle(),
             cached_bytes: self.log.cached_bytes(),
             unsynced_bytes: self.log.journal().unsynced_bytes(),
             request_bytes: self.requests.bytes(),
@@ -152,6 +154,7 @@ impl Replica {
             Input::Connected(peer, max_level) => agents.on_connect(peer, max_level, log, out),
             Input::Message(from, message) => self.on_message(from, message)?,
             Input::Disconnected(peer) => agents.election.peers_mut().on_disconnect(peer),
+            Input::Suspected(peer) => agents.on_suspected(peer, out),
             Input::ClientConnected(id, access) => clients.add(id, access, &agents.election, out),
             Input::Request(client, request) => self.on_request(client, request),
             Input::Congested(client) => clients.on_congested(client),
@@ -174,6 +177,7 @@ impl Replica {
 
     fn on_message(&mut self, from: NodeId, message: Message) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
+        let message = agents.idleness.on_message(from, message, out.now());
         if !agents.admit(from, &message, out) {
             return Ok(());
         }
@@ -220,6 +224,7 @@ impl Replica {
     fn on_report(&mut self, report: Report) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         let (catch_up, snapshots) = (&mut self.catch_up, &mut self.snapshots);
+        agents.idleness.on_work(out.now());
         match report {
             Report::Asked { by, ask } => donor::on_asked(by, ask, &agents.epochs, log, out),
             Report::Fetched { from, holdings } => {
@@ -230,6 +235,7 @@ impl Replica {
             Report::Loaded(batches) => catch_up.on_loaded(batches, log),
             Report::SnapshotWanted { at_least } => snapshots.want(at_least),
             Report::SnapshotUnreadable => snapshots.want(self.applier.durable()),
+            Report::WriterFree => snapshots.freeze(&self.applier, log, out),
             Report::SnapshotWritten(None) => snapshots.on_failed(out.now()),
             Report::SnapshotWritten(Some(id)) => {
                 snapshots.on_written(id, &mut self.applier, log, out);
@@ -262,6 +268,9 @@ impl Replica {
     fn dispatch(&mut self) -> Result<(), StopReason> {
         let (agents, out) = (&mut self.agents, &mut self.out);
         out.clear_deadline();
+        if self.requests.bytes() > 0 {
+            agents.idleness.on_work(out.now());
+        }
         agents.elect(&mut self.log, out);
         if agents.election.update_route() {
             self.requests.on_route(out.now());

@@ -19,7 +19,7 @@ seen! {
     Events Faults Crashes RecordsLost CrashesAtPoints CleanStops PacketsLost
     Activations LaggingActivations SlotsInDoubt Takeovers UnfitCoordinatorsReplaced QuorumsLost
     SlotsDecided NoOpsDecided SlotsSettledByVotes SlotsFetchedUrgently SlotsTransferred
-    SlotsReadFromDisk MessagesRelayed
+    SlotsReadFromDisk MessagesRelayed IdleHeartbeats
     SnapshotsWritten SnapshotsFailed SnapshotsInstalled SnapshotsRestored SnapshotsUnreadable
     StartsWithoutState TransfersAbandoned
     WaiversForValidation WaiversForWaitingLog WaiversForNoCurrentReplica

@@ -28,6 +28,8 @@ enum Fault {
     Deafen,
     Mute,
     ResetLink,
+    /// Another shard of the thread suspects a peer, rightly or not.
+    Suspect,
     PacketFaults,
     Stand,
     Duel,
@@ -50,13 +52,13 @@ enum Fault {
 }
 
 #[rustfmt::skip]
-const FAULTS: [Fault; 28] = {
+const FAULTS: [Fault; 29] = {
     use Fault::*;
     [
         Crash, Bounce, CrashAtPoint, PowerLossEverywhere, Leave, Pause, Isolate, Split, CutLink,
         Deafen, Mute, ResetLink, PacketFaults, Stand, Duel, StandUnnoticed, TakeOver, StallDisk, FillDisk,
         DamageSnapshot, StopCore, JumpClock, SetWallClock, Congest, BreakClientLink, CloseSession,
-        TwoTakeovers, ChangeBuild,
+        TwoTakeovers, ChangeBuild, Suspect,
     ]
 };
 
@@ -169,6 +171,7 @@ impl Faults {
                 cluster.input(id, Input::Disconnected(other));
                 cluster.input(id, Input::Connected(other, level));
             }
+            Fault::Suspect => cluster.input(id, Input::Suspected(other)),
             Fault::PacketFaults => world.network.packet_faults = packet_faults(&mut world.random),
             Fault::Stand => cluster.input(other.get(), Input::Stand),
             Fault::Duel => {

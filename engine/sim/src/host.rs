@@ -148,6 +148,8 @@ impl Io<'_> {
             Effect::Respond(client, response) => world.send_to_client(client, Some(response)),
             Effect::Submit(job) => self.send_to_core(Task::Job(job)),
             Effect::Reconfigure(configuration) => self.reconfigure(&configuration),
+            // Suspicions reach a replica as faults, since a machine has one shard.
+            Effect::Suspect(_) => {}
             Effect::Notice(notice) => self.notice(notice),
             Effect::Applied(slot, batch) => {
                 trace!(world, "{} applies slot {slot}", disk.id);
@@ -189,6 +191,9 @@ impl Io<'_> {
         match message {
             Message::Forward { hop, .. } | Message::AskIndex { hop, .. } if *hop == Hop::Relay => {
                 world.coverage.count(Seen::MessagesRelayed);
+            }
+            Message::IdleHeartbeat(_) => {
+                world.coverage.count(Seen::IdleHeartbeats);
             }
             Message::Held(_) => world.reach(me, CrashPoint::Held),
             Message::Fetched(holdings) => {

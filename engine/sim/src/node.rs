@@ -268,6 +268,8 @@ fn open(io: &mut Io<'_>) -> Result<Replica, StopReason> {
         },
         listed_nodes: shape.machines().into(),
         shard: shape.shard,
+        shards: 1,
+        may_idle: shape.may_idle[usize::from(machine.id.get()) - 1],
         settings: shape.settings.clone(),
         supported: Level::LATEST,
         seed: world.random.u64(..),

@@ -28,7 +28,7 @@ impl Io<'_> {
                 Task::FinishWriting(slot, state) => {
                     let file = SnapshotFile::write(slot, *state, self.world.random.u64(..));
                     let id = self.publish(file);
-                    self.report(shard, Report::SnapshotWritten(id));
+                    transfers.on_written(self, shard, id);
                 }
                 Task::FinishRestoring(file) => {
                     let state = Box::new(file.restore());

@@ -45,6 +45,8 @@ pub struct Shape {
     pub spares: u16,
     /// What each machine runs, by id from 1.
     pub builds: [Build; 7],
+    /// Whether each machine's replica may become idle.
+    pub may_idle: [bool; 7],
     pub shard: ShardId,
     pub settings: Settings,
     pub sessions: SessionLimits,
@@ -79,6 +81,7 @@ impl Shape {
             nodes,
             spares: 0,
             builds: [Build::HeldBack; 7],
+            may_idle: [false; 7],
             shard: ShardId::new(0),
             settings,
             sessions: SessionLimits::default(),
@@ -101,6 +104,7 @@ impl Shape {
                 true => [Build::Latest; 7],
                 false => std::array::from_fn(|_| pick(random, &Build::ALL)),
             },
+            may_idle: std::array::from_fn(|_| random.u8(..4) > 0),
             shard: ShardId::new(random.u16(..16)),
             settings: random_settings(random),
             sessions: SessionLimits {

@@ -12,6 +12,7 @@ use std::sync::{Arc, OnceLock};
 use baton_core::StateMachine;
 use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
+pub(crate) use self::startup::FrontEnds;
 use self::startup::MakeFrontEnds;
 use self::supervisor::Supervisor;
 use crate::env::{MachineKind, NodeEnv};
@@ -57,7 +58,7 @@ impl Node {
     /// A new cluster serves once all of its founders have met. From then on, a
     /// majority is enough.
     pub fn start<S: StateMachine>(cluster: &Cluster, id: NodeId) -> Result<Self, NodeError> {
-        Self::start_with_front_ends::<S>(cluster, id, &mut |_, _, _| Ok(Vec::new()))
+        Self::start_with_front_ends::<S>(cluster, id, &mut |_, _, _| Ok(FrontEnds::default()))
             .map_err(NodeError::new)
     }
 
@@ -72,6 +73,7 @@ impl Node {
         let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
+            placement,
             data: Arc::new(DataDir::open(cluster, id)?),
             keyring,
             levels: Arc::new(NodeLevels::new(cluster)),
@@ -80,11 +82,11 @@ impl Node {
             shutdown: Arc::default(),
             founded: OnceLock::new(),
         });
-        for sentence in placement.sharing() {
+        for sentence in env.placement.sharing() {
             tracing::info!("{sentence}");
         }
         let mut supervisor = Supervisor::new(env.clone());
-        if let Err(error) = startup::start_threads(&mut supervisor, &env, &placement, front_ends) {
+        if let Err(error) = startup::start_threads(&mut supervisor, &env, front_ends) {
             supervisor.abort();
             return Err(error);
         }

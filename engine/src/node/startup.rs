@@ -2,9 +2,10 @@
 
 use std::iter::zip;
 use std::sync::Arc;
+use std::task::Waker;
 
 use baton_netio::Listener;
-use baton_tuning::{Placement, ShardId};
+use baton_tuning::ShardId;
 
 use super::listener::ListenerThread;
 use super::supervisor::Supervisor;
@@ -13,63 +14,65 @@ use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::founding::Founding;
 use crate::observe::AdminPort;
-use crate::recovery::{RecoveryThread, SnapshotWorker};
-use crate::runtime::{self, ConnectionQueue, Notifier, spsc};
+use crate::recovery::{self, RecoveryThread, SnapshotWorker};
+use crate::runtime::{ConnectionQueue, Notifier, spsc};
 use crate::shard::{MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
 
 /// Connections that may wait for their thread to take them.
 const MOST_WAITING: usize = 1024;
 
-/// An idle thread gets one tick in this many.
-const IDLE_TICKS: u32 = 5;
+/// The server of another protocol, if there is one.
+#[derive(Default)]
+pub(crate) struct FrontEnds {
+    /// One for each shard thread.
+    pub makers: Vec<MakeFrontEnd>,
+    /// Accepts its connections, on a thread of its own, until the node stops.
+    pub listener: Option<Box<dyn FnOnce(&NodeEnv) -> Result<(), Failure> + Send>>,
+}
 
-/// Given the queue to each shard and the notifier of each shard thread, makes a
-/// front end for each of those threads, or for none.
+/// It is given the queue to each shard, and the waker of each shard thread's front end.
 pub(crate) type MakeFrontEnds<'a> = &'a mut dyn FnMut(
     &Arc<NodeEnv>,
     &Arc<[ConnectionQueue<ShardConnection>]>,
-    &[Arc<Notifier>],
-) -> Result<Vec<MakeFrontEnd>, Failure>;
+    &[Waker],
+) -> Result<FrontEnds, Failure>;
 
 pub(super) fn start_threads(
     supervisor: &mut Supervisor,
     env: &Arc<NodeEnv>,
-    placement: &Placement,
     front_ends: MakeFrontEnds<'_>,
 ) -> Result<(), Failure> {
-    let (executors, core) = (&placement.executors, placement.recovery_core);
-    let notifiers: Vec<Arc<Notifier>> = executors.iter().map(|_| Arc::default()).collect();
-    let recovery_notifier = Arc::<Notifier>::default();
-    let (worker, handle) = SnapshotWorker::new(core, env.cluster.shards, &recovery_notifier);
-    let (recovery_queue, new_connections) = ConnectionQueue::new(MOST_WAITING, &recovery_notifier);
+    let executors = &env.placement.executors;
+    let notifier = Arc::<Notifier>::default();
+    let (worker, handle) = SnapshotWorker::new(env.cluster.shards, &notifier);
+    let (recovery_queue, new_connections) =
+        ConnectionQueue::new(MOST_WAITING, &notifier.clone().into());
     let mut recovery = RecoveryThread {
-        core,
-        notifier: recovery_notifier.clone(),
+        notifier: notifier.clone(),
         new_connections,
         jobs: Vec::new(),
         reports: Vec::new(),
         snapshot_worker: handle,
     };
-    let threads = zip(executors, &notifiers).map(|(executor, notifier)| ShardThread {
-        core: executor.core,
-        spin: placement.spin,
-        notifier: notifier.clone(),
-        shards: Vec::new(),
-        front_end: None,
-    });
-    let mut threads: Vec<_> = threads.collect();
+    let mut threads = Vec::from_iter(executors.iter().map(ShardThread::new));
     let queues = env.cluster.shard_ids().map(|shard| {
         let home = executors.iter().position(|it| it.shards.contains(&shard));
         let thread = &mut threads[home.expect("every shard is placed")];
         connect(shard, thread, &mut recovery)
     });
     let shards = queues.collect();
-    for (front_end, thread) in zip(front_ends(env, &shards, &notifiers)?, &mut threads) {
+    let wakers = Vec::from_iter(threads.iter().map(ShardThread::front_end_waker));
+    let front_ends = front_ends(env, &shards, &wakers)?;
+    for (front_end, thread) in zip(front_ends.makers, &mut threads) {
         thread.front_end = Some(front_end);
     }
+    env.shutdown.sleepers.get_or_init(|| wakers);
 
-    let all = notifiers.into_iter().chain([recovery_notifier]).collect();
-    supervisor.spawn("ticker", Support, |env, ready| tick(env, ready, all))?;
+    supervisor.spawn("ticker", Support, move |env, ready| {
+        ready();
+        recovery::tick(env, &notifier);
+        Ok(())
+    })?;
     supervisor.spawn("snapshot", Support, |env, ready| worker.run(env, ready))?;
     supervisor.spawn("recovery", Support, |env, ready| recovery.run(env, ready))?;
     for (index, thread) in threads.into_iter().enumerate() {
@@ -88,6 +91,12 @@ pub(super) fn start_threads(
             ready();
             port.run(&env.metrics, &env.shutdown);
             Ok(())
+        })?;
+    }
+    if let Some(listen) = front_ends.listener {
+        supervisor.spawn("front-end", Support, |env, ready| {
+            ready();
+            listen(env)
         })?;
     }
     let credentials = env.keyring.as_peer.clone();
@@ -112,30 +121,18 @@ fn connect(
     thread: &mut ShardThread,
     recovery: &mut RecoveryThread,
 ) -> ConnectionQueue<ShardConnection> {
-    let (queue, new_connections) = ConnectionQueue::new(MOST_WAITING, &thread.notifier);
-    let (jobs, taken_jobs) = spsc::channel(&recovery.notifier);
-    let (given_reports, reports) = spsc::channel(&thread.notifier);
+    let waker = thread.ready.waker(thread.shards.len());
+    let (queue, new_connections) = ConnectionQueue::new(MOST_WAITING, &waker);
+    let (jobs, taken_jobs) = spsc::channel(&recovery.notifier.clone().into());
+    let (given_reports, reports) = spsc::channel(&waker);
     recovery.jobs.push(taken_jobs);
     recovery.reports.push(given_reports);
     thread.shards.push(ShardQueues {
         shard,
+        waker,
         new_connections,
         jobs,
         reports,
     });
     queue
-}
-
-fn tick(env: &NodeEnv, ready: &dyn Fn(), notifiers: Vec<Arc<Notifier>>) -> Result<(), Failure> {
-    ready();
-    let period = runtime::tick(&env.cluster.settings);
-    let mut ticks = (0..IDLE_TICKS).cycle();
-    // An executor needs one more tick to see that the node has halted.
-    while !env.shutdown.is_halted() || notifiers.iter().any(|notifier| notifier.is_registered()) {
-        std::thread::sleep(period);
-        let wakes_all = ticks.next() == Some(0) || env.shutdown.is_halted();
-        let due = notifiers.iter().filter(|it| wakes_all || !it.is_idle());
-        due.for_each(|notifier| notifier.wake_executor());
-    }
-    Ok(())
 }

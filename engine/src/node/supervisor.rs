@@ -55,6 +55,7 @@ impl Supervisor {
         let thread = std::thread::Builder::new()
             .name(name.clone())
             .spawn(move || {
+                env.move_to_spare_cores();
                 let ready = || _ = events.send(Event::Ready);
                 let result = catch_unwind(AssertUnwindSafe(|| work(&env, &ready)));
                 let result =

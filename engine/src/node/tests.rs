@@ -12,7 +12,7 @@ use baton_netio::{
 use baton_table::Table;
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 
-use super::Node;
+use super::{FrontEnds, Node};
 use crate::env::NodeEnv;
 use crate::runtime::{Backlog, Executor, LinkOptions, Links, Pass, PeerEvent};
 
@@ -31,7 +31,7 @@ fn with_node(max_level: u16, test: impl FnOnce(&NodeEnv)) {
     Node::format(&cluster, id).unwrap();
     let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, _, _| {
         found = Some(env.clone());
-        Ok(Vec::new())
+        Ok(FrontEnds::default())
     })
     .unwrap();
     test(&found.unwrap());
@@ -121,7 +121,7 @@ fn a_dialled_peer_that_lacks_the_level_stays_down() {
                 _ => Pass::Continue(Backlog::Remains),
             })
         };
-        let executor = Executor::new(None, Duration::ZERO).unwrap();
+        let executor = Executor::new(None).unwrap();
         executor.run(&Arc::default(), || Ok(pass)).unwrap();
         assert!(
             accepted

@@ -7,6 +7,7 @@
 
 mod backup;
 mod snapshot_worker;
+mod ticker;
 mod transfer_io;
 
 use std::sync::Arc;
@@ -21,13 +22,13 @@ use baton_tuning::{NodeId, ShardId};
 use self::backup::BackupConnection;
 use self::snapshot_worker::Finished;
 pub(crate) use self::snapshot_worker::{SnapshotWorker, SnapshotWorkerHandle};
+pub(crate) use self::ticker::tick;
 use self::transfer_io::FileTransferIo;
 use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::runtime::spsc::{Receiver, Sender};
 use crate::runtime::{
     Backlog, Executor, LinkOptions, Links, Notifier, Pass, PeerConnection, PeerEvent, Permit,
-    StartTimes,
 };
 
 const PING_EVERY: Duration = Duration::from_millis(500);
@@ -45,7 +46,6 @@ pub(crate) enum RecoveryConnection {
 }
 
 pub(crate) struct RecoveryThread {
-    pub core: usize,
     pub notifier: Arc<Notifier>,
     pub new_connections: crossbeam::channel::Receiver<RecoveryConnection>,
     /// By shard.
@@ -56,8 +56,8 @@ pub(crate) struct RecoveryThread {
 
 impl RecoveryThread {
     pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
-        env.move_to_recovery_core(self.core)?;
-        let executor = Executor::new(None, Duration::ZERO).map_err(Failure::Executor)?;
+        env.move_to_recovery_core()?;
+        let executor = Executor::new(None).map_err(Failure::Executor)?;
         ready();
         let Some(cluster_id) = env.await_founding() else {
             return Ok(());
@@ -82,11 +82,11 @@ impl RecoveryThread {
                 events: Vec::new(),
                 pinged: Instant::now(),
             };
-            Ok(move |cx: &mut Context<'_>, began: StartTimes| {
+            Ok(move |cx: &mut Context<'_>, now| {
                 if env.shutdown.is_halted() {
                     return Ok(Pass::Done(()));
                 }
-                event_loop.pass(cx, began.pass).map(Pass::Continue)
+                event_loop.pass(cx, now).map(Pass::Continue)
             })
         })
     }
@@ -120,7 +120,7 @@ impl RecoveryLoop {
         }
         while let Some((shard, finished)) = io.snapshot_worker.finished() {
             match finished {
-                Finished::Written(id) => io.report(shard, Report::SnapshotWritten(id)),
+                Finished::Written(id) => transfers.on_written(io, shard, id),
                 Finished::Restored(restored) => transfers.on_restored(io, shard, restored),
             }
         }

@@ -25,7 +25,6 @@ pub(super) enum Finished {
 }
 
 pub(crate) struct SnapshotWorker {
-    core: usize,
     tasks: Receiver<Task>,
     finished: Sender<(ShardId, Finished)>,
     recovery: Arc<Notifier>,
@@ -49,12 +48,11 @@ impl SnapshotWorkerHandle {
 }
 
 impl SnapshotWorker {
-    pub fn new(core: usize, shards: u16, recovery: &Arc<Notifier>) -> (Self, SnapshotWorkerHandle) {
+    pub fn new(shards: u16, recovery: &Arc<Notifier>) -> (Self, SnapshotWorkerHandle) {
         // A shard has at most one task of each kind under way.
         let (submit, tasks) = bounded(3 * usize::from(shards));
         let (finished, results) = bounded(3 * usize::from(shards));
         let worker = Self {
-            core,
             tasks,
             finished,
             recovery: recovery.clone(),
@@ -63,7 +61,7 @@ impl SnapshotWorker {
     }
 
     pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
-        env.move_to_recovery_core(self.core)?;
+        env.move_to_recovery_core()?;
         ready();
         for task in &self.tasks {
             let finished = match task {

@@ -2,24 +2,23 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Waker;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 
-use super::notifier::Notifier;
-
 /// A queue to another thread, and the way to wake it.
-pub(crate) struct ConnectionQueue<T>(Sender<T>, Arc<Notifier>);
+pub(crate) struct ConnectionQueue<T>(Sender<T>, Waker);
 
 impl<T> ConnectionQueue<T> {
-    pub fn new(capacity: usize, notifier: &Arc<Notifier>) -> (Self, Receiver<T>) {
+    pub fn new(capacity: usize, waker: &Waker) -> (Self, Receiver<T>) {
         let (sender, receiver) = bounded(capacity);
-        (Self(sender, notifier.clone()), receiver)
+        (Self(sender, waker.clone()), receiver)
     }
 
     /// If the queue is full, the connection closes, and its caller tries again.
     pub fn push(&self, connection: T) {
         if self.0.try_send(connection).is_ok() {
-            self.1.notify();
+            self.1.wake_by_ref();
         }
     }
 }

@@ -1,4 +1,4 @@
-//! An executor that runs one task in turns.
+//! A glommio executor that runs one task.
 
 use std::future::poll_fn;
 use std::io;
@@ -7,16 +7,13 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use baton_netio::Yielder;
-use baton_tuning::Settings;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 
 use super::notifier::Notifier;
 
-/// How often a thread is woken when nothing happens. Its timers have this
-/// resolution, and it also frees glommio should that park with work to do.
-pub(crate) fn tick(settings: &Settings) -> Duration {
-    (settings.election.heartbeat / 2).min(Duration::from_millis(25))
-}
+/// No task waits for its turn here. If the timer ran out before the one task had begun, glommio
+/// would park without running it.
+const PREEMPT_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 /// Passes in one turn for work that the thread has handed to itself.
 const MOST_PASSES: usize = 3;
@@ -25,14 +22,19 @@ pub(crate) struct Executor(LocalExecutor);
 
 impl Executor {
     /// An executor on the calling thread, which it pins if given a core.
-    pub fn new(core: Option<usize>, spin: Duration) -> io::Result<Self> {
+    pub fn new(core: Option<usize>) -> io::Result<Self> {
         // Locked memory is counted per user, and is 8 MiB by default.
         let inner = LocalExecutorBuilder::new(core.map_or(Placement::Unbound, Placement::Fixed))
             .io_memory(64 << 10)
             .ring_depth(128)
-            .spin_before_park(spin)
+            .preempt_timer(PREEMPT_AFTER)
             .make()?;
         Ok(Self(inner))
+    }
+
+    /// Runs a task that waits by itself, and so never lets glommio park.
+    pub fn run_blocking<T>(&self, task: impl FnOnce() -> T) -> T {
+        self.0.run(async { task() })
     }
 
     /// Runs the pass that `start` makes whenever `notifier` is notified or I/O is ready,
@@ -46,7 +48,7 @@ impl Executor {
         start: impl FnOnce() -> Result<P, E>,
     ) -> Result<T, E>
     where
-        P: FnMut(&mut Context<'_>, StartTimes) -> Result<Pass<T>, E>,
+        P: FnMut(&mut Context<'_>, Instant) -> Result<Pass<T>, E>,
     {
         let _registration = notifier.register();
         self.0.run(async {
@@ -54,15 +56,10 @@ impl Executor {
             let waker = Waker::from(notifier.clone());
             poll_fn(|task| {
                 notifier.begin_turn(task.waker());
-                let (mut backlog, mut turn) = (Backlog::Cleared, None);
+                let mut backlog = Backlog::Cleared;
                 for _ in 0..MOST_PASSES {
                     notifier.clear();
-                    let now = Instant::now();
-                    let began = StartTimes {
-                        turn: *turn.get_or_insert(now),
-                        pass: now,
-                    };
-                    match pass(&mut Context::from_waker(&waker), began)? {
+                    match pass(&mut Context::from_waker(&waker), Instant::now())? {
                         Pass::Done(result) => return Poll::Ready(Ok(result)),
                         Pass::Continue(left) => backlog = left,
                     }
@@ -78,13 +75,6 @@ impl Executor {
             .await
         })
     }
-}
-
-/// When the reactor handed over to the task, and when the task's current pass started.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct StartTimes {
-    pub turn: Instant,
-    pub pass: Instant,
 }
 
 /// How a pass over a thread's work has ended.

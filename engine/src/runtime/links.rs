@@ -240,6 +240,11 @@ impl<M: Wire> Links<M> {
         backlog
     }
 
+    /// When to [`receive`](Self::receive) even if nothing wakes the task.
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        (self.peers.values().filter_map(|it| it.link.deadline(now))).min()
+    }
+
     pub fn are_all_up(&self) -> bool {
         self.peers.values().all(|peer| peer.link.is_up())
     }

@@ -6,12 +6,16 @@ mod executor;
 mod levels;
 mod links;
 mod notifier;
+mod pipe;
+mod scheduler;
 mod shutdown;
 pub(crate) mod spsc;
 
 pub(crate) use self::admission::{ConnectionQueue, Permit};
-pub(crate) use self::executor::{Backlog, Executor, Pass, StartTimes, tick};
+pub(crate) use self::executor::{Backlog, Executor, Pass};
 pub(crate) use self::levels::{NodeLevels, own_levels};
 pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};
 pub(crate) use self::notifier::Notifier;
+pub(crate) use self::pipe::Pipe;
+pub(crate) use self::scheduler::{ReadySet, Scheduler};
 pub(crate) use self::shutdown::{RunState, Shutdown};

@@ -1,6 +1,8 @@
 //! Telling a node's threads to end.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Waker;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RunState {
@@ -17,11 +19,14 @@ pub(crate) enum RunState {
 pub(crate) struct Shutdown {
     pub stopping: AtomicBool,
     halted: AtomicBool,
+    /// One for each thread that may sleep for long. They are set before those start.
+    pub sleepers: OnceLock<Vec<Waker>>,
 }
 
 impl Shutdown {
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
+        (self.sleepers.get().into_iter().flatten()).for_each(Waker::wake_by_ref);
     }
 
     pub fn halt(&self) {

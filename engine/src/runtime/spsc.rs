@@ -2,25 +2,23 @@
 //! locks or spins: the other side may have a low priority.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::task::Waker;
 
 use rtrb::{Consumer, Producer, RingBuffer};
-
-use super::notifier::Notifier;
 
 const CAPACITY: usize = 64;
 
 pub(crate) struct Sender<T> {
     queue: Producer<T>,
-    receiver: Arc<Notifier>,
+    receiver: Waker,
     /// What did not fit. The sender bounds it, by taking on no new work meanwhile.
     held_back: VecDeque<T>,
 }
 
 pub(crate) struct Receiver<T>(Consumer<T>);
 
-/// A queue that notifies `receiver` for each item.
-pub(crate) fn channel<T>(receiver: &Arc<Notifier>) -> (Sender<T>, Receiver<T>) {
+/// A queue that wakes `receiver` for each item.
+pub(crate) fn channel<T>(receiver: &Waker) -> (Sender<T>, Receiver<T>) {
     let (queue, consumer) = RingBuffer::new(CAPACITY);
     let sender = Sender {
         queue,
@@ -42,7 +40,7 @@ impl<T> Sender<T> {
             && let Some(item) = self.held_back.pop_front()
         {
             self.queue.push(item).expect("only this side takes room");
-            self.receiver.notify();
+            self.receiver.wake_by_ref();
         }
     }
 
@@ -63,7 +61,7 @@ mod tests {
 
     #[test]
     fn items_cross_threads_in_order_however_many_were_held_back() {
-        let (mut sender, mut receiver) = channel(&Arc::default());
+        let (mut sender, mut receiver) = channel(Waker::noop());
         (0..10 * CAPACITY).for_each(|item| sender.send(item));
         assert!(sender.is_full());
         let flusher = std::thread::spawn(move || {

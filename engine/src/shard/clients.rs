@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 
 use baton_core::Input;
 use baton_core::protocol::{Access, ClientId, MAX_REQUEST_BYTES, Request, Response};
-use baton_netio::{Connection, Limits};
+use baton_netio::Limits;
 
+use super::client_link::ClientLink;
 use crate::runtime::{Backlog, Permit};
 
 /// The most that all of a shard's responses may take while they wait to be
 /// read. Past it, the connection with the most is closed.
 const UNREAD_BYTES: usize = 64 << 20;
 
-pub(crate) const CLIENT_LIMITS: Limits = Limits {
+pub(super) const CLIENT_LIMITS: Limits = Limits {
     frame_bytes: MAX_REQUEST_BYTES,
     queue_bytes: UNREAD_BYTES,
 };
@@ -31,7 +32,7 @@ const PASS_BYTES: usize = 256 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 struct ClientConnection {
-    connection: Connection,
+    connection: ClientLink,
     access: Access,
     told_to_leave: Option<Instant>,
     is_congested: bool,
@@ -48,6 +49,8 @@ pub(super) struct Clients {
     changes: VecDeque<Input>,
     /// At least the bytes waiting in all the queues.
     unread_bytes: usize,
+    /// When the first of those that were told to leave is to be closed.
+    deadline: Option<Instant>,
 }
 
 /// One look at each client.
@@ -72,7 +75,7 @@ impl Sweep {
 impl Clients {
     pub fn add(
         &mut self,
-        connection: Connection,
+        connection: ClientLink,
         access: Access,
         permit: Option<Permit>,
     ) -> ClientId {
@@ -119,11 +122,11 @@ impl Clients {
                 sweep.move_past(client);
                 continue;
             }
-            let Poll::Ready(frame) = entry.connection.poll_recv(cx) else {
+            let Poll::Ready(request) = entry.connection.poll_request(cx) else {
                 sweep.move_past(client);
                 continue;
             };
-            match frame.and_then(|frame| Ok((frame.len(), baton_netio::decode(&frame)?))) {
+            match request {
                 Ok((bytes, request)) => {
                     sweep.client_bytes += bytes;
                     sweep.bytes += bytes;
@@ -143,7 +146,7 @@ impl Clients {
         self.changes.pop_front()
     }
 
-    pub fn respond(&mut self, client: ClientId, response: &Response, now: Instant) {
+    pub fn respond(&mut self, client: ClientId, response: Response, now: Instant) {
         let Some(entry) = self.connections.get_mut(&client) else {
             return;
         };
@@ -151,11 +154,7 @@ impl Clients {
             entry.told_to_leave = Some(now);
         }
         let before = entry.connection.queued_bytes();
-        if entry
-            .connection
-            .send(baton_netio::encode(response))
-            .is_err()
-        {
+        if entry.connection.send(response).is_err() {
             return self.close(client, &"it does not read its responses");
         }
         self.unread_bytes += entry.connection.queued_bytes() - before;
@@ -177,14 +176,13 @@ impl Clients {
         }
     }
 
-    /// Writes responses out. A backlog remains if that has relieved a client.
+    /// Writes responses out. A backlog remains if the replica has news to hear.
     pub fn flush(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog {
-        let mut backlog = Backlog::Cleared;
-        self.unread_bytes = 0;
+        (self.unread_bytes, self.deadline) = (0, None);
         self.connections.retain(|&client, entry| {
             let failed = matches!(entry.connection.poll_flush(cx), Poll::Ready(Err(_)));
             if entry.is_congested && entry.connection.queued_bytes() < CONGESTED_BYTES {
-                (entry.is_congested, backlog) = (false, Backlog::Remains);
+                entry.is_congested = false;
                 self.changes.push_back(Input::Relieved(client));
             }
             if failed || entry.told_to_leave.is_some_and(|at| now - at >= LINGER) {
@@ -192,9 +190,16 @@ impl Clients {
                 return false;
             }
             self.unread_bytes += entry.connection.queued_bytes();
+            let closes = entry.told_to_leave.map(|at| at + LINGER);
+            self.deadline = self.deadline.into_iter().chain(closes).min();
             true
         });
-        backlog
+        Backlog::remains_if(!self.changes.is_empty())
+    }
+
+    /// When to flush even if nothing wakes the task.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
     }
 
     fn close(&mut self, client: ClientId, why: &dyn std::fmt::Display) {

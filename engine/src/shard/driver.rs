@@ -1,38 +1,43 @@
 //! Drives one replica with the real clock, log and network. It moves bytes,
 //! and leaves every decision to the replica.
 
-use std::os::fd::RawFd;
-use std::task::Context;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
-use baton_core::protocol::{Access, Message};
+use baton_core::protocol::{Access, Message, Request, Response};
 use baton_core::{Effect, Input, Level, Moment, Now, Replica, Report};
-use baton_netio::{Connection, Stream, Watch};
+use baton_netio::{Connection, Stream, Timer};
 use baton_tuning::NodeId;
+use baton_wal::{Completion, Ring};
 
+use super::client_link::ClientLink;
 use super::clients::CLIENT_LIMITS;
 use super::host::ShardHost;
 use crate::error::Failure;
 use crate::runtime::spsc::Receiver;
-use crate::runtime::{Backlog, PeerConnection, PeerEvent, Permit};
+use crate::runtime::{Backlog, PeerConnection, PeerEvent, Permit, Pipe};
 
 /// A log left alone for this long is sealed, so that damage to its last write
 /// cannot pass for a write that a crash cut off.
 const SEAL_AFTER: Duration = Duration::from_millis(100);
 
+/// How soon it looks again at a full queue to the recovery core, which does not say when it has room.
+const JOBS_CHECK: Duration = Duration::from_millis(5);
+
 /// A connection that has passed its handshake, on its way to a shard.
 pub(crate) enum ShardConnection {
     Peer(PeerConnection),
     Remote(Access, Stream, Permit),
-    /// A client within this process.
-    #[cfg(feature = "server")]
-    Local(baton_netio::PipeEnd),
+    /// The front end of the shard's own thread.
+    #[cfg_attr(not(feature = "server"), expect(dead_code, reason = "there is none"))]
+    Local(Pipe<Response, Request>),
 }
 
 pub(super) struct Shard {
     pub replica: Replica,
     pub host: ShardHost,
-    pub wal_watch: Watch<RawFd>,
+    pub waker: Waker,
+    pub timer: Timer,
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
     pub reports: Receiver<Report>,
     pub events: Vec<(NodeId, PeerEvent<Message>)>,
@@ -43,19 +48,32 @@ pub(super) struct Shard {
 }
 
 impl Shard {
-    pub fn handle(&mut self, input: Input) -> Result<(), Failure> {
-        self.replica.handle(self.now, input, &mut self.effects);
-        (self.effects.drain(..)).try_for_each(|effect| self.host.perform(effect))
+    /// Gives the replica an input from outside its turn, and has a turn follow.
+    pub fn tell(&mut self, input: Input) -> Result<(), Failure> {
+        self.set_time(Instant::now());
+        self.waker.wake_by_ref();
+        self.handle(input)
     }
 
-    /// Takes in what has happened, and acts on it.
-    pub fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Result<Backlog, Failure> {
-        self.host.now = now;
-        self.now = Now {
-            moment: Moment(now - self.started),
-            wall_clock: SystemTime::now().into(),
+    pub fn complete_write(&mut self, completion: Completion, now: Instant) -> Result<(), Failure> {
+        self.set_time(now);
+        self.waker.wake_by_ref();
+        let Some(durable) = self.host.wal.complete(completion)?.map(|it| it.to_bits()) else {
+            return Ok(());
         };
-        self.reap_log()?;
+        let oldest = self.host.unsynced.front().map_or(now, |it| it.1);
+        self.host.recorder.on_sync(now - oldest);
+        while let Some((position, _)) = self.host.unsynced.pop_front_if(|it| it.0.0 <= durable) {
+            self.handle(Input::Durable(position))?;
+        }
+        Ok(())
+    }
+
+    /// The first half of a turn: takes in what has happened, and gives the peers and the disk their work.
+    pub fn dispatch(&mut self, now: Instant, ring: &mut Ring) -> Result<(), Failure> {
+        let waker = self.waker.clone();
+        let cx = &mut Context::from_waker(&waker);
+        self.set_time(now);
         self.admit_connections()?;
         let mut backlog = self.receive_from_peers(cx)?;
         while !self.host.jobs.is_full()
@@ -64,11 +82,20 @@ impl Shard {
             self.handle(Input::Report(report))?;
         }
         backlog |= self.receive_from_clients(cx)?;
-
-        // The disk and the peers get their work before the state machine does its own.
         self.handle(Input::Dispatch)?;
-        self.host.wal.submit()?;
+        // The followers are the critical path, so their Accepts leave before the own vote does.
         self.host.links.flush(cx);
+        self.host.wal.start_write(ring)?;
+        if backlog == Backlog::Remains {
+            waker.wake();
+        }
+        Ok(())
+    }
+
+    /// The second half: applies, answers, and says when the next turn is due.
+    pub fn serve(&mut self, now: Instant, ring: &mut Ring) -> Result<(), Failure> {
+        let waker = self.waker.clone();
+        let cx = &mut Context::from_waker(&waker);
         let (had_room, mut began) = (self.replica.has_room(), None::<Instant>);
         while (self.replica).may_apply(began.map_or(Duration::ZERO, |it| it.elapsed())) {
             began.get_or_insert_with(Instant::now);
@@ -76,32 +103,55 @@ impl Shard {
         }
         self.report_clients()?;
         self.handle(Input::Serve)?;
-        backlog |= Backlog::remains_if(self.replica.next_deadline() <= self.now.moment);
-        backlog |= Backlog::remains_if(!had_room && self.replica.has_room());
+        let mut backlog = Backlog::remains_if(!had_room && self.replica.has_room());
 
         let host = &mut self.host;
         backlog |= host.clients.flush(cx, now);
         host.links.flush(cx);
+        let had_jobs_waiting = host.jobs.is_full();
         host.jobs.flush();
-        if now - host.last_append >= SEAL_AFTER {
+        backlog |= Backlog::remains_if(had_jobs_waiting && !host.jobs.is_full());
+        if (host
+            .unsealed_since
+            .take_if(|since| now - *since >= SEAL_AFTER))
+        .is_some()
+        {
             host.wal.seal();
         }
-        host.wal.submit()?;
-        self.wal_watch.arm(cx);
+        host.wal.start_write(ring)?;
         host.recorder.review(&self.replica, &host.links, now);
-        Ok(backlog)
-    }
-
-    fn reap_log(&mut self) -> Result<(), Failure> {
-        let Some(durable) = self.host.wal.reap()?.map(|it| it.to_bits()) else {
-            return Ok(());
-        };
-        let oldest = self.host.unsynced.front().map_or(self.host.now, |it| it.1);
-        self.host.recorder.on_sync(self.host.now - oldest);
-        while let Some((position, _)) = self.host.unsynced.pop_front_if(|it| it.0.0 <= durable) {
-            self.handle(Input::Durable(position))?;
+        match self.deadline(now) {
+            deadline if deadline > now && backlog == Backlog::Cleared => {
+                self.timer.wake_by(deadline, cx)
+            }
+            _ => waker.wake(),
         }
         Ok(())
+    }
+
+    fn deadline(&self, now: Instant) -> Instant {
+        let host = &self.host;
+        let deadlines = [
+            self.started.checked_add(self.replica.next_deadline().0),
+            host.links.deadline(now),
+            host.clients.deadline(),
+            host.unsealed_since.map(|since| since + SEAL_AFTER),
+            host.jobs.is_full().then(|| now + JOBS_CHECK),
+        ];
+        (deadlines.into_iter().flatten()).fold(host.recorder.deadline(), Instant::min)
+    }
+
+    fn set_time(&mut self, now: Instant) {
+        self.host.now = now;
+        self.now = Now {
+            moment: Moment(now - self.started),
+            wall_clock: SystemTime::now().into(),
+        };
+    }
+
+    fn handle(&mut self, input: Input) -> Result<(), Failure> {
+        self.replica.handle(self.now, input, &mut self.effects);
+        (self.effects.drain(..)).try_for_each(|effect| self.host.perform(effect))
     }
 
     fn admit_connections(&mut self) -> Result<(), Failure> {
@@ -112,12 +162,11 @@ impl Shard {
                     continue;
                 }
                 ShardConnection::Remote(access, stream, permit) => (
-                    Connection::adopt(stream, CLIENT_LIMITS),
+                    ClientLink::Remote(Connection::adopt(stream, CLIENT_LIMITS).into()),
                     access,
                     Some(permit),
                 ),
-                #[cfg(feature = "server")]
-                ShardConnection::Local(end) => (end.into(), Access::Client, None),
+                ShardConnection::Local(pipe) => (ClientLink::Local(pipe), Access::Client, None),
             };
             let client = self.host.clients.add(connection, access, permit);
             self.handle(Input::ClientConnected(client, access))?;

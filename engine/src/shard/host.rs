@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use baton_core::protocol::{Message, Record};
 use baton_core::{Effect, Job, Position};
-use baton_tuning::ShardId;
-use baton_wal::Wal;
+use baton_tuning::{NodeId, ShardId};
+use baton_wal::Writer;
 
 use super::clients::Clients;
 use super::logging;
@@ -17,15 +17,18 @@ use crate::runtime::spsc::Sender;
 
 pub(super) struct ShardHost {
     pub shard: ShardId,
-    pub wal: Wal,
+    pub wal: Writer,
     /// The records that are not durable yet, and when each was appended.
     pub unsynced: VecDeque<(Position, Instant)>,
     pub links: Links<Message>,
     pub clients: Clients,
     pub jobs: Sender<Job>,
-    /// When the current pass began.
+    /// When the current turn began.
     pub now: Instant,
-    pub last_append: Instant,
+    /// When the last record was appended, unless the log has been sealed since.
+    pub unsealed_since: Option<Instant>,
+    /// The peers that the thread's other shards have yet to be told about.
+    pub suspects: Vec<NodeId>,
     pub recorder: MetricsRecorder,
 }
 
@@ -40,16 +43,17 @@ impl ShardHost {
                 let (head, batch) = record.encode();
                 let position = Position(self.wal.append(&[&head, batch]).to_bits());
                 self.unsynced.push_back((position, now));
-                self.last_append = now;
+                self.unsealed_since = Some(now);
             }
             Effect::Release(before) => self.wal.release(baton_wal::Position::from_bits(before.0)),
             Effect::Send(to, message) => self.links.send(to, &message),
-            Effect::Respond(client, response) => self.clients.respond(client, &response, now),
+            Effect::Respond(client, response) => self.clients.respond(client, response, now),
             Effect::Submit(job) => self.jobs.send(job),
             Effect::Reconfigure(configuration) => {
                 self.links.set_members(&configuration.members);
                 self.links.require_level(configuration.level.0);
             }
+            Effect::Suspect(peer) => self.suspects.push(peer),
             Effect::Notice(notice) => logging::log(shard, notice),
             Effect::Applied(slot, batch) => self.recorder.on_apply(slot, &batch, now),
             Effect::Stop(reason) => return Err(Failure::Replica { shard, reason }),

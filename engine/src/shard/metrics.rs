@@ -10,7 +10,9 @@ use baton_core::{Batch, Replica, Round, Slot};
 use crate::observe::{Queues, ShardMetrics};
 use crate::runtime::Links;
 
+/// The least and the most time between two reports. The admin port takes a long silence for a hang.
 const REPORT_EVERY: Duration = Duration::from_millis(50);
+const REPORT_WITHIN: Duration = Duration::from_secs(3);
 
 /// A replica far behind times only its latest votes.
 const MOST_TIMED: usize = 1024;
@@ -21,6 +23,8 @@ pub(super) struct MetricsRecorder {
     votes: VecDeque<(Slot, Instant)>,
     round: Option<Round>,
     reported: Instant,
+    /// Whether a turn since then may have changed the figures.
+    is_stale: bool,
 }
 
 impl MetricsRecorder {
@@ -30,6 +34,7 @@ impl MetricsRecorder {
             votes: VecDeque::new(),
             round: None,
             reported: now,
+            is_stale: true,
         }
     }
 
@@ -54,13 +59,24 @@ impl MetricsRecorder {
         }
     }
 
+    /// When the next review is due.
+    pub fn deadline(&self) -> Instant {
+        self.reported
+            + if self.is_stale {
+                REPORT_EVERY
+            } else {
+                REPORT_WITHIN
+            }
+    }
+
     pub fn review(&mut self, replica: &Replica, links: &Links<Message>, now: Instant) {
         let load = replica.inspect();
         if load.followed > self.round {
             self.round = load.followed;
             self.metrics.coordinator_changes.inc();
         }
-        if now - self.reported >= REPORT_EVERY {
+        self.is_stale = !load.is_idle && now - self.reported < REPORT_EVERY;
+        if !self.is_stale {
             self.reported = now;
             let queues = Queues {
                 requests: load.request_bytes,

@@ -1,5 +1,6 @@
 //! The shard threads, and the replicas that they drive.
 
+mod client_link;
 mod clients;
 mod driver;
 mod host;
@@ -9,8 +10,6 @@ mod open;
 mod stopwatch;
 mod thread;
 
-#[cfg(feature = "server")]
-pub(crate) use self::clients::CLIENT_LIMITS;
 pub(crate) use self::driver::ShardConnection;
 pub(crate) use self::open::ShardQueues;
 #[cfg(feature = "server")]

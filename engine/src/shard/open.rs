@@ -1,12 +1,12 @@
 //! Bringing a shard back from its snapshot and its log.
 
-use std::os::fd::AsRawFd;
-use std::time::{Instant, SystemTime};
+use std::task::Waker;
+use std::time::{Duration, Instant, SystemTime};
 
 use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
-use baton_netio::{ClusterId, Service, Watch};
+use baton_netio::{ClusterId, Service, Timer};
 use baton_tuning::ShardId;
-use baton_wal::Wal;
+use baton_wal::Writer;
 
 use super::clients::Clients;
 use super::driver::{Shard, ShardConnection};
@@ -18,13 +18,13 @@ use crate::runtime::spsc::{Receiver, Sender};
 use crate::runtime::{LinkOptions, Links};
 use crate::storage::StorageError;
 
-/// A silent peer is suspected after one timeout, and dialled again after this
-/// many: closing a connection also loses what was queued on it.
-const SILENT_TIMEOUTS: u32 = 5;
+/// The most that the logs of a node take while all of them are empty, in two segments each.
+const EMPTY_LOG_BYTES: u64 = 128 << 20;
 
 /// A shard's ends of the queues that join it to the other threads.
 pub(crate) struct ShardQueues {
     pub shard: ShardId,
+    pub waker: Waker,
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
     pub jobs: Sender<Job>,
     pub reports: Receiver<Report>,
@@ -33,16 +33,22 @@ pub(crate) struct ShardQueues {
 /// A shard that has read its disk, and waits for the cluster to be founded.
 pub(super) struct OpenedShard {
     queues: ShardQueues,
-    wal: Wal,
+    wal: Writer,
     replica: Replica,
+    longest_silence: Duration,
 }
 
 impl ShardQueues {
-    pub(super) fn open(self, env: &NodeEnv) -> Result<OpenedShard, Failure> {
+    /// Opens the shard that has this `index` on its thread.
+    pub(super) fn open(self, env: &NodeEnv, index: usize) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
         let stopped = |reason| Failure::Replica { shard, reason };
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
-        let options = env.data.identity().options(&env.cluster, shard, seed);
+        let options = Options {
+            may_idle: index > 0,
+            ..env.data.identity().options(&env.cluster, shard, seed)
+        };
+        let longest_silence = options.longest_silence();
         let (snapshot, state) = load_snapshot(env, &options)?.unzip();
         let state = state.unwrap_or_else(env.machine.initial);
         let mut replay = Replay::new(options, state, snapshot).map_err(stopped)?;
@@ -51,9 +57,12 @@ impl ShardQueues {
         let spares = (settings.log.snapshot_bytes / settings.log.segment_bytes).saturating_add(3);
         let options = baton_wal::Options::default()
             .segment_bytes(settings.log.segment_bytes)
+            .first_segment_bytes(EMPTY_LOG_BYTES / 2 / u64::from(env.cluster.shards))
+            .background_cores(env.placement.spare_cores.iter().copied())
             .spare_segments(spares.min(32) as usize);
         let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));
-        let wal = Wal::open(&dir, env.data.log_id(shard), options, |at, bytes| {
+        let (id, waker) = (env.data.log_id(shard), self.waker.clone());
+        let wal = Writer::open(&dir, id, options, index, waker, |at, bytes| {
             replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
         })?;
         let now = Now {
@@ -65,6 +74,7 @@ impl ShardQueues {
             queues: self,
             wal,
             replica: replica.map_err(stopped)?,
+            longest_silence,
         })
     }
 }
@@ -88,12 +98,13 @@ fn load_snapshot(env: &NodeEnv, options: &Options) -> Result<Option<(SnapshotId,
 }
 
 impl OpenedShard {
-    /// To be called on the shard's executor.
-    pub fn start(self, env: &NodeEnv, cluster_id: ClusterId) -> Result<Shard, Failure> {
+    /// To be called on the shard's thread.
+    pub fn start(self, env: &NodeEnv, cluster_id: ClusterId) -> Shard {
         let Self {
             queues,
             wal,
             replica,
+            longest_silence,
         } = self;
         let settings = &env.cluster.settings;
         let links = LinkOptions {
@@ -102,10 +113,10 @@ impl OpenedShard {
             credentials: env.keyring.as_peer.clone(),
             levels: env.levels.clone(),
             queue_bytes: settings.limits.peer_queue_bytes,
-            silence: SILENT_TIMEOUTS * settings.election.timeout,
+            silence: longest_silence,
         };
         let now = Instant::now();
-        let wal_watch = Watch::new(wal.as_raw_fd())?;
+        queues.waker.wake_by_ref();
         let host = ShardHost {
             shard: queues.shard,
             wal,
@@ -114,22 +125,24 @@ impl OpenedShard {
             jobs: queues.jobs,
             unsynced: Default::default(),
             now,
-            last_append: now,
+            unsealed_since: None,
+            suspects: Vec::new(),
             recorder: MetricsRecorder::new(
                 env.metrics.shards[usize::from(queues.shard.get())].clone(),
                 now,
             ),
         };
-        Ok(Shard {
+        Shard {
             replica,
             host,
-            wal_watch,
+            waker: queues.waker,
+            timer: Timer::new().expect("a shard's thread has a reactor"),
             new_connections: queues.new_connections,
             reports: queues.reports,
             events: Vec::new(),
             effects: Vec::new(),
             started: now,
             now: Now::default(),
-        })
+        }
     }
 }

@@ -9,13 +9,13 @@ const RESOLUTION: Duration = Duration::from_millis(1);
 
 /// It gives the lesser of two upper bounds. The time since a turn began
 /// includes the waits that are the machine's doing. The CPU time since a
-/// reading from before the turn includes the reactor's, which spins until the
-/// process's other cores have answered whenever it parks.
+/// reading from before the turn includes that of the turns since.
 pub(super) struct Stopwatch {
     /// When the CPU time was last read, and what it was.
     read: (Instant, Duration),
     /// The last reading from before the current turn.
     base: Duration,
+    longest: Duration,
 }
 
 impl Stopwatch {
@@ -24,11 +24,18 @@ impl Stopwatch {
         Self {
             read: (Instant::now(), base),
             base,
+            longest: Duration::ZERO,
         }
     }
 
+    /// What the turn that `began` then has taken, if no turn before it took as long.
+    pub fn read_record(&mut self, began: Instant) -> Option<Duration> {
+        self.longest = self.read(began).filter(|&turn| turn > self.longest)?;
+        Some(self.longest)
+    }
+
     /// What the turn that `began` then has taken so far, unless it is too soon to look again.
-    pub fn read(&mut self, began: Instant) -> Option<Duration> {
+    fn read(&mut self, began: Instant) -> Option<Duration> {
         let (now, (at, before)) = (Instant::now(), self.read);
         if now - at < RESOLUTION {
             return None;

@@ -1,118 +1,181 @@
 //! A pinned thread, and the shards that it runs.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::task::Context;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use baton_core::Input;
+use baton_netio::Registration;
+use baton_wal::Ring;
 
 use super::driver::Shard;
 use super::open::ShardQueues;
 use super::stopwatch::Stopwatch;
 use crate::env::NodeEnv;
 use crate::error::Failure;
-use crate::runtime::{Backlog, Executor, Notifier, Pass, RunState, StartTimes};
+use crate::runtime::{Executor, ReadySet, RunState, Scheduler, Shutdown};
 
-/// How long a stopping node waits for its shards to be taken over.
+/// How long a stopping node waits for its shards to be taken over, and how often it looks.
 const HANDOVER: Duration = Duration::from_secs(3);
+const HANDOVER_CHECK: Duration = Duration::from_millis(5);
 
 /// A server for another protocol, which shares a shard thread.
 pub(crate) trait FrontEnd {
-    /// Does a short slice of work. It is called whenever the thread is woken,
-    /// which is at least every [`tick`](crate::runtime::tick).
-    fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog;
+    /// Does a short slice of work. It is called whenever its waker has been woken.
+    fn pass(&mut self, cx: &mut Context<'_>, now: Instant);
 
     /// The node is stopping: take on nothing new. Returns whether all is done.
     fn wind_down(&mut self) -> bool;
 }
 
-/// Makes a [`FrontEnd`], on its executor.
+/// Makes a [`FrontEnd`], on its thread.
 pub(crate) type MakeFrontEnd = Box<dyn FnOnce() -> io::Result<Box<dyn FrontEnd>> + Send>;
 
+/// Its tasks are its shards, in order, then its front end, and then its ring.
 pub(crate) struct ShardThread {
-    pub core: usize,
-    pub spin: Duration,
-    pub notifier: Arc<Notifier>,
+    core: usize,
+    front_end_task: usize,
+    pub ready: Arc<ReadySet>,
     pub shards: Vec<ShardQueues>,
     pub front_end: Option<MakeFrontEnd>,
 }
 
 impl ShardThread {
+    pub fn new(place: &baton_tuning::Executor) -> Self {
+        Self {
+            core: place.core,
+            front_end_task: place.shards.len(),
+            ready: ReadySet::new(place.shards.len() + 2),
+            shards: Vec::new(),
+            front_end: None,
+        }
+    }
+
+    pub fn front_end_waker(&self) -> Waker {
+        self.ready.waker(self.front_end_task)
+    }
+
     pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
         // Pinned first, so that the state is allocated near its core.
-        let executor = Executor::new(Some(self.core), self.spin).map_err(Failure::Executor)?;
-        let opened = self.shards.into_iter().map(|queues| queues.open(env));
+        let core = env.placement.is_pinned.then_some(self.core);
+        let executor = Executor::new(core).map_err(Failure::Executor)?;
+        let mut scheduler = Scheduler::new(self.ready.clone(), env.placement.spin)?;
+        let (ring, front_end_waker) = (Ring::new(self.shards.len())?, self.front_end_waker());
+        let opened = self.shards.into_iter().enumerate();
+        let opened = opened.map(|(index, queues)| queues.open(env, index));
         let opened = opened.collect::<Result<Vec<_>, _>>()?;
         ready();
         let Some(cluster_id) = env.await_founding() else {
             return Ok(());
         };
-        executor.run(&self.notifier, || {
+        executor.run_blocking(|| {
+            front_end_waker.wake_by_ref();
             let shards = opened.into_iter().map(|shard| shard.start(env, cluster_id));
-            let mut event_loop = ShardLoop {
-                shards: shards.collect::<Result<_, _>>()?,
+            let mut tasks = Tasks {
+                ring_watch: Registration::new(ring.as_raw_fd())?,
+                ring_waker: self.ready.waker(self.front_end_task + 1),
+                ring,
+                shards: shards.collect(),
                 front_end: self.front_end.map(|make| make()).transpose()?,
-                stopping: None,
+                front_end_waker,
+                ready: self.ready,
+                woken: Vec::new(),
                 stopwatch: Stopwatch::new(),
             };
-            Ok(move |cx: &mut Context<'_>, began| event_loop.pass(cx, began, env.shutdown.state()))
+            let served = tasks.serve(&mut scheduler, &env.shutdown);
+            served.and(tasks.close_logs())
         })
     }
 }
 
-struct ShardLoop {
+struct Tasks {
+    ring_watch: Registration,
+    ring_waker: Waker,
+    /// Dropped before the shards, whose writes it waits for.
+    ring: Ring,
     shards: Vec<Shard>,
     front_end: Option<Box<dyn FrontEnd>>,
-    stopping: Option<Instant>,
+    front_end_waker: Waker,
+    ready: Arc<ReadySet>,
+    /// The shards of the current turn.
+    woken: Vec<usize>,
     stopwatch: Stopwatch,
 }
 
-impl ShardLoop {
-    fn pass(
-        &mut self,
-        cx: &mut Context<'_>,
-        began: StartTimes,
-        state: RunState,
-    ) -> Result<Pass<()>, Failure> {
-        let (now, mut backlog) = (began.pass, Backlog::Cleared);
-        if let Some(front_end) = &mut self.front_end {
-            backlog |= front_end.pass(cx, now);
+impl Tasks {
+    fn serve(&mut self, scheduler: &mut Scheduler, shutdown: &Shutdown) -> Result<(), Failure> {
+        while shutdown.state() == RunState::Running {
+            self.turn(scheduler.wait(Duration::MAX)?)?;
         }
-        let mut passed = self
-            .shards
-            .iter_mut()
-            .try_for_each(|shard| shard.pass(cx, now).map(|left| backlog |= left));
-        if let Some(turn) = self.stopwatch.read(began.turn) {
-            passed = passed.and_then(|()| self.tell_all(|| Input::TurnTook(turn)));
+        let stopped = Instant::now();
+        self.tell_all(|| Input::Leave)?;
+        while !shutdown.is_halted() && stopped.elapsed() < HANDOVER {
+            let now = scheduler.wait(HANDOVER_CHECK)?;
+            self.front_end_waker.wake_by_ref();
+            self.turn(now)?;
+            if self.wind_down() {
+                break;
+            }
         }
-        if state == RunState::Stopping {
-            passed = passed.and_then(|()| self.tell_all(|| Input::Leave));
+        Ok(())
+    }
+
+    /// Runs the tasks that have been woken, and no others. The shards go in step, so that their
+    /// logs' writes reach the disk together, and before any state machine has its turn.
+    fn turn(&mut self, now: Instant) -> Result<(), Failure> {
+        let count = self.shards.len();
+        self.ready.take(count + 1);
+        (self.ring_watch).take_readable(&mut Context::from_waker(&self.ring_waker));
+        while let Some(completion) = self.ring.reap()? {
+            self.shards[completion.index()].complete_write(completion, now)?;
         }
-        let goes_on =
-            state == RunState::Running || (state == RunState::Stopping && !self.hand_over(now));
-        if passed.is_ok() && goes_on {
-            return Ok(Pass::Continue(backlog));
+        if self.ready.take(count)
+            && let Some(front_end) = &mut self.front_end
+        {
+            front_end.pass(&mut Context::from_waker(&self.front_end_waker), now);
         }
-        // Every log that can be is sealed, whatever has happened to another.
-        let closed = self
-            .shards
-            .drain(..)
-            .map(|shard| Ok(shard.host.wal.close()?));
-        closed.fold(passed, Result::and).map(Pass::Done)
+        self.woken.clear();
+        self.ready.take_below(count, &mut self.woken);
+        for phase in [Shard::dispatch, Shard::serve] {
+            for &index in &self.woken {
+                phase(&mut self.shards[index], now, &mut self.ring)?;
+            }
+            self.ring.submit()?;
+        }
+        while let Some(peer) = self.shards[0].host.suspects.pop() {
+            self.tell_all(|| Input::Suspected(peer))?;
+        }
+        match self.stopwatch.read_record(now) {
+            Some(longest) => self.tell_all(|| Input::TurnTook(longest)),
+            None => Ok(()),
+        }
     }
 
     /// Returns whether there is no reason to wait any longer.
-    fn hand_over(&mut self, now: Instant) -> bool {
-        let mut done = self
-            .front_end
-            .as_mut()
-            .is_none_or(|front_end| front_end.wind_down());
-        done &= self.shards.iter().all(|shard| shard.replica.has_left());
-        done || now - *self.stopping.get_or_insert(now) >= HANDOVER
+    fn wind_down(&mut self) -> bool {
+        let is_done = (self.front_end.as_mut()).is_none_or(|front_end| front_end.wind_down());
+        is_done && self.shards.iter().all(|shard| shard.replica.has_left())
     }
 
     fn tell_all(&mut self, input: impl Fn() -> Input) -> Result<(), Failure> {
-        (self.shards.iter_mut()).try_for_each(|shard| shard.handle(input()))
+        (self.shards.iter_mut()).try_for_each(|shard| shard.tell(input()))
+    }
+
+    /// Seals every log that can be, whatever has happened to another.
+    fn close_logs(&mut self) -> Result<(), Failure> {
+        while self.ring.is_writing() {
+            self.ring.wait()?;
+            while let Some(completion) = self.ring.reap()? {
+                // A failure is final, so closing that log reports it.
+                _ = self.shards[completion.index()]
+                    .host
+                    .wal
+                    .complete(completion);
+            }
+        }
+        let closed = (self.shards.iter_mut()).map(|shard| shard.host.wal.close(&mut self.ring));
+        Ok(closed.fold(Ok(()), Result::and)?)
     }
 }

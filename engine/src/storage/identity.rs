@@ -76,6 +76,8 @@ impl Identity {
             founders: self.founders.iter().copied().collect(),
             listed_nodes: cluster.nodes.len(),
             shard,
+            shards: cluster.shards,
+            may_idle: false,
             settings: cluster.settings.clone(),
             supported: Level::LATEST,
             seed,

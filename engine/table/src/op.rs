@@ -160,6 +160,16 @@ impl<'a> Op<'a> {
         }
     }
 
+    /// Whether it is a write whose answer always fits [`Series::SMALL_BYTES`](crate::series::Series::SMALL_BYTES).
+    #[inline]
+    pub fn has_small_answer(&self) -> bool {
+        let returns_values = matches!(
+            self,
+            Self::SetWith { get: true, .. } | Self::Take { .. } | Self::Transaction { .. }
+        );
+        !returns_values && !self.is_read()
+    }
+
     /// Whether it may be sent as a query.
     #[inline]
     pub fn is_read(&self) -> bool {

@@ -1,5 +1,6 @@
 //! Work that would hold up an executor, on a thread of its own.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll};
@@ -7,7 +8,16 @@ use std::thread;
 
 use atomic_waker::AtomicWaker;
 use rustix::process::getpid;
-use rustix::thread::{sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+thread_local! {
+    static JOB_CORES: Cell<Option<CpuSet>> = const { Cell::new(None) };
+}
+
+/// Says where the jobs that this thread starts are to run. By default, it is where the main thread may.
+pub fn set_job_cores(cores: CpuSet) {
+    JOB_CORES.set(Some(cores));
+}
 
 /// One blocking call, and its result.
 ///
@@ -24,11 +34,12 @@ impl<T: Send + 'static, E: From<io::Error> + Send + 'static> BlockingJob<T, E> {
     pub fn start(name: &str, work: impl FnOnce() -> Result<T, E> + Send + 'static) -> Self {
         let (sender, result) = mpsc::sync_channel(1);
         let task = Arc::new(AtomicWaker::new());
-        let waiting = task.clone();
+        let (waiting, cores) = (task.clone(), JOB_CORES.get());
         // If no thread can be had, the closure is dropped, and `poll` reports that.
         let _ = thread::Builder::new().name(name.into()).spawn(move || {
             // It inherits a shard's pin, and must leave that core to the shard if it can.
-            let _ = sched_getaffinity(Some(getpid())).and_then(|all| sched_setaffinity(None, &all));
+            let cores = cores.map_or_else(|| sched_getaffinity(Some(getpid())), Ok);
+            let _ = cores.and_then(|cores| sched_setaffinity(None, &cores));
             // A send fails only if the job was dropped, and then nobody wants the result.
             let _ = sender.send(work());
             waiting.wake();

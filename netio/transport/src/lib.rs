@@ -36,7 +36,7 @@ pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
 /// For Baton's own crates, and no stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::job::BlockingJob;
+    pub use crate::job::{BlockingJob, set_job_cores};
     pub use crate::resolve::Resolver;
     pub use crate::tcp::{Raw, outgoing_socket, refuse_self_connection};
     pub use crate::throttle::Throttle;

@@ -62,6 +62,13 @@ impl<S> Stream<S> {
     }
 }
 
+impl<S: Read + Write> Stream<S> {
+    /// Runs the TLS handshake, if there is one, to its end or until the socket would block.
+    pub fn shake_hands(&mut self) -> io::Result<()> {
+        (self.tls.as_mut()).map_or(Ok(()), |tls| tls.shake_hands(&mut self.socket))
+    }
+}
+
 impl<S> From<S> for Stream<S> {
     fn from(socket: S) -> Self {
         Stream {

@@ -131,6 +131,7 @@ pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {
         shards: unless_auto(&table.get("shards")?, core_list)?,
         recovery: unless_auto(&table.get("recovery")?, |core| core.integer(0..=MAX_CORE))?,
         threads: unless_auto(&table.get("threads")?, |n| n.integer(1..=most_threads))?,
+        pin: unless_auto(&table.get("pin")?, |pin| pin.boolean())?,
         spin: table.get("spin")?.duration(Duration::ZERO..=longest_spin)?,
     })
 }

@@ -99,7 +99,13 @@ impl Machine<'_> {
     }
 
     fn wanted_threads(&self, node: &Node) -> usize {
-        self.shards.min(node.cores.threads.unwrap_or(usize::MAX))
+        // More threads than the quota pays for would use it up early in each period, and then stall.
+        let quota = self
+            .topology
+            .quota()
+            .filter(|_| node.cores.shards.is_none());
+        let most = node.cores.threads.or(quota.map(usize::from));
+        self.shards.min(most.unwrap_or(usize::MAX))
     }
 
     /// The NUMA node with the most physical cores that run no shards.

@@ -19,8 +19,12 @@ pub struct Placement {
     pub executors: Vec<Executor>,
     /// The recovery thread's core.
     pub recovery_core: usize,
+    /// Whether the threads are pinned to those cores. If not, they run on any.
+    pub is_pinned: bool,
+    /// Where the node's other threads run: on the cores without a pinned shard, or else on all.
+    pub spare_cores: Vec<usize>,
     /// How long an idle shard thread spins. Zero if another node has a shard thread on one of
-    /// these cores, because spinning would take its time.
+    /// these cores, because spinning would take its time, and under a quota, which it would use up.
     pub spin: Duration,
 }
 
@@ -60,10 +64,19 @@ impl Placement {
             let shards = Vec::from_iter(cluster.shard_ids().skip(index).step_by(cores.len()));
             Executor { core, shards }
         };
+        // Containers under a quota are all allowed the same cores, and would all choose the first.
+        let names_cores = node.cores.shards.is_some() || node.cores.recovery.is_some();
+        let is_pinned = (node.cores.pin).unwrap_or(names_cores || topology.quota().is_none());
+        let all = || topology.cores().iter().map(|core| core.id);
+        let is_spare = |core: &usize| !is_pinned || !cores.contains(core);
+        let spare_cores = Some(Vec::from_iter(all().filter(is_spare))).filter(|it| !it.is_empty());
+        let may_spin = !crowded && (topology.quota().is_none() || names_cores);
         Ok(Self {
+            is_pinned,
+            spare_cores: spare_cores.unwrap_or_else(|| all().collect()),
             executors: cores.iter().enumerate().map(executor).collect(),
             recovery_core: cores_of(&own, Role::Recovery)[0],
-            spin: if crowded { Duration::ZERO } else { spin },
+            spin: if may_spin { spin } else { Duration::ZERO },
         })
     }
 
@@ -71,7 +84,9 @@ impl Placement {
     pub fn sharing(&self) -> Vec<String> {
         let sentence = |executor: &Executor| {
             let (core, shards) = (executor.core, executor.shards_in_words());
-            if core == self.recovery_core {
+            if !self.is_pinned {
+                (executor.shards.len() > 1).then(|| format!("{shards} share a thread"))
+            } else if core == self.recovery_core {
                 Some(format!("recovery shares core {core} with {shards}"))
             } else {
                 (executor.shards.len() > 1).then(|| format!("{shards} share core {core}"))
@@ -91,11 +106,19 @@ impl Executor {
 /// One line, like "shards 0 and 2 on core 4; shard 1 on core 5; recovery on core 6".
 impl fmt::Display for Placement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = |core| match self.is_pinned {
+            true => format!("on core {core}"),
+            false => "unpinned".to_owned(),
+        };
         for executor in &self.executors {
-            let (shards, core) = (executor.shards_in_words(), executor.core);
-            write!(f, "{shards} on core {core}; ")?;
+            write!(
+                f,
+                "{} {}; ",
+                executor.shards_in_words(),
+                place(executor.core)
+            )?;
         }
-        write!(f, "recovery on core {}", self.recovery_core)?;
+        write!(f, "recovery {}", place(self.recovery_core))?;
         if !self.spin.is_zero() {
             write!(f, "; shards spin for {}", Time(self.spin))?;
         }

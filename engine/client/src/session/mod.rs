@@ -127,13 +127,16 @@ impl<T> Session<T> {
 
     /// What to do with the connection.
     pub fn poll_link(&mut self, now: Duration) -> Option<Link> {
+        if !self.is_idle() && !self.awaits_answer() && self.route.follow() {
+            self.rewind();
+        }
         self.route.poll(now, !self.is_idle())
     }
 
     /// The next request for the connection. A write counts as sent from here on,
     /// and a driver whose socket is full simply asks later.
     pub fn poll_request(&mut self, now: Duration) -> Option<Request> {
-        if !self.route.is_ready() {
+        if !self.route.is_ready() || self.route.is_moving() {
             return None;
         }
         let request = self.writes.poll().or_else(|| self.reads.poll())?;

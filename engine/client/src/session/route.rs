@@ -13,6 +13,9 @@ use crate::error::{Cause, ClientError};
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(100);
 
+/// How long the coordinator gets to greet a client that has left a working node for it.
+const MOVE_PATIENCE: Duration = Duration::from_millis(250);
+
 /// What the driver must do with its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
@@ -63,6 +66,10 @@ pub(super) struct Route {
     /// Whether a greeting's hint led to the current node. No second hint is
     /// followed, because two nodes may each name the other.
     hinted: bool,
+    /// The coordinator that a later greeting has named. The move waits for what is in flight.
+    moving_to: Option<usize>,
+    /// The node that it has left for the coordinator, and goes back to if that does not greet.
+    moved_from: Option<NodeId>,
     must_hang_up: bool,
     backoff: Duration,
     follow_coordinator: bool,
@@ -86,6 +93,8 @@ impl Route {
             current: 0,
             state: Self::AT_ONCE,
             hinted: false,
+            moving_to: None,
+            moved_from: None,
             must_hang_up: false,
             backoff: MIN_BACKOFF,
             follow_coordinator: options.follow_coordinator,
@@ -95,6 +104,25 @@ impl Route {
 
     pub fn is_ready(&self) -> bool {
         matches!(self.state, State::Ready { .. })
+    }
+
+    pub fn is_moving(&self) -> bool {
+        self.moving_to.is_some()
+    }
+
+    /// Goes to the coordinator, if one has been named. Returns whether it does.
+    pub fn follow(&mut self) -> bool {
+        let Some(index) = self.moving_to.take() else {
+            return false;
+        };
+        self.moved_from = Some(self.candidates[self.current].id);
+        self.take_hint(index);
+        true
+    }
+
+    fn take_hint(&mut self, index: usize) {
+        (self.current, self.state) = (index, Self::AT_ONCE);
+        (self.hinted, self.must_hang_up) = (true, true);
     }
 
     pub fn poll(&mut self, now: Duration, has_work: bool) -> Option<Link> {
@@ -116,19 +144,17 @@ impl Route {
     }
 
     pub fn greeted(&mut self, coordinator: Option<NodeId>) {
-        if !matches!(self.state, State::Connecting { .. }) {
-            return;
+        let coordinator = coordinator.filter(|_| self.follow_coordinator);
+        let hint = (self.untried(coordinator)).filter(|&index| index != self.current);
+        match self.state {
+            State::Connecting { .. } => self.moved_from = None,
+            State::Ready { .. } => return self.moving_to = hint,
+            State::Paused { .. } => return,
         }
         let fault = &mut self.candidates[self.current].fault;
         fault.take_if(|fault| matches!(fault, Fault::Failed(_)));
-        let hint = coordinator.filter(|_| self.follow_coordinator && !self.hinted);
-        match self.untried(hint).filter(|&index| index != self.current) {
-            Some(index) => {
-                self.current = index;
-                self.state = Self::AT_ONCE;
-                self.hinted = true;
-                self.must_hang_up = true;
-            }
+        match hint.filter(|_| !self.hinted) {
+            Some(index) => self.take_hint(index),
             None => self.state = State::Ready { silent_since: None },
         }
     }
@@ -200,6 +226,9 @@ impl Route {
     fn out_of_patience(&self) -> Option<Duration> {
         let since = match self.state {
             State::Paused { .. } => None,
+            State::Connecting { since } if self.moved_from.is_some() => {
+                return Some(since.saturating_add(self.patience.min(MOVE_PATIENCE)));
+            }
             State::Connecting { since } => Some(since),
             State::Ready { silent_since } => silent_since,
         };
@@ -217,7 +246,8 @@ impl Route {
         }
         self.candidates[self.current].tried = true;
         self.candidates[self.current].fault = Some(fault);
-        self.hinted = false;
+        let to = self.moved_from.take().or(to);
+        (self.hinted, self.moving_to) = (false, None);
         self.state = Self::AT_ONCE;
         if self.candidates.iter().all(|candidate| candidate.tried) {
             self.candidates.iter_mut().for_each(|it| it.tried = false);

@@ -51,8 +51,8 @@ pub trait StateMachine: Default + Send + 'static {
     }
 
     /// Does a little upkeep, such as freeing what a snapshot had need of. It is
-    /// called between slots, many times a second but at no fixed points of the
-    /// log, so it must change no reply, answer or deadline.
+    /// called between slots, whenever the shard wakes but at no fixed points of
+    /// the log, so it must change no reply, answer or deadline.
     fn tidy(&mut self) -> Tidying {
         Tidying::Done
     }

@@ -223,14 +223,25 @@ struct Replies {
 }
 
 impl Replies {
+    /// Adds `empty` empty replies and then the one in `one`, which it leaves empty.
     #[inline]
-    fn gather(&mut self, answer: impl FnOnce(&mut Vec<u8>)) {
-        self.one.clear();
-        answer(&mut self.one);
+    fn gather(&mut self, empty: usize) {
+        if empty > 0 {
+            self.gather_empty(empty);
+        }
         self.cut_short |= self.run.bytes() + self.one.len() > MAX_REPLY_BYTES;
         if !self.cut_short {
             self.run.push(&self.one);
         }
+        self.one.clear();
+    }
+
+    #[inline(never)]
+    fn gather_empty(&mut self, count: usize) {
+        let room = (MAX_REPLY_BYTES + 1).saturating_sub(self.run.bytes());
+        self.run
+            .push_empty(if self.cut_short { 0 } else { count.min(room) });
+        self.cut_short |= count > room;
     }
 
     fn finish(&mut self) -> Run {
@@ -263,18 +274,31 @@ impl<S: StateMachine> Machine for S {
         }
     }
 
-    fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64 {
-        let mut count = 0;
-        for command in commands {
-            replies.gather(|reply| self.apply(context, command, reply));
+    /// The fewer instructions lie between two commands, the more of their cache misses overlap.
+    /// So an empty reply is only counted.
+    fn apply_run(
+        &mut self,
+        context: &Context,
+        mut commands: Items<'_>,
+        replies: &mut Replies,
+    ) -> u64 {
+        let (mut count, mut gathered) = (0, 0);
+        commands.visit(|command| {
+            self.apply(context, command, &mut replies.one);
             count += 1;
-        }
-        count
+            if !replies.one.is_empty() {
+                replies.gather(count - 1 - gathered);
+                gathered = count;
+            }
+        });
+        replies.gather_empty(count - gathered);
+        count as u64
     }
 
     fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies) {
         for query in queries {
-            replies.gather(|reply| self.query(context, query, reply));
+            self.query(context, query, &mut replies.one);
+            replies.gather(0);
             if replies.cut_short || replies.run.bytes() >= QUERY_REPLY_BYTES {
                 break;
             }

@@ -3,6 +3,7 @@
 use baton_tuning::NodeId;
 
 use super::coordinator::{Activations, Coordinator};
+use super::idleness::Idleness;
 use super::{acceptor::Acceptor, clock::Clock, election::Election, epochs::Epochs};
 use super::{learner::Learner, reconfiguration::Reconfiguration, takeover::Takeovers};
 use crate::effects::{Notice, Outbox, StandReason, StepDownReason};
@@ -18,6 +19,7 @@ pub(crate) struct Agents {
     pub acceptor: Acceptor,
     pub learner: Learner,
     pub election: Election,
+    pub idleness: Idleness,
     pub takeovers: Takeovers,
     pub clock: Clock,
     /// While this node runs a round, with the changes of configuration in that round.
@@ -43,6 +45,7 @@ impl Agents {
                 acceptor.promised(),
                 out.wall_clock(),
             ),
+            idleness: Idleness::new(&options, out.now()),
             takeovers: Takeovers::new(options.settings.election.detector),
             random: fastrand::Rng::with_seed(options.seed),
             running: None,
@@ -86,11 +89,18 @@ impl Agents {
     }
 
     pub fn on_connect(&mut self, peer: NodeId, max_level: Level, log: &mut Log, out: &mut Outbox) {
+        self.idleness.on_work(out.now());
         self.election.on_connect(peer, max_level);
         self.epochs.send_barrier(NodeSet::of(peer), out);
         if let Some(coordinator) = self.coordinator() {
             coordinator.repeat_requests(NodeSet::of(peer), log, out);
         }
+    }
+
+    /// Another replica of the thread has found `peer` silent.
+    pub fn on_suspected(&mut self, peer: NodeId, out: &Outbox) {
+        self.idleness.on_work(out.now());
+        self.election.peers_mut().on_suspected(peer);
     }
 
     /// Takes note of any message's sender and round, and returns whether to act on it.
@@ -238,7 +248,7 @@ impl Agents {
 
     /// The election's share of a turn.
     pub fn elect(&mut self, log: &mut Log, out: &mut Outbox) {
-        self.election.peers_mut().expire(out);
+        (self.election.peers_mut()).expire(self.idleness.patience(), out);
         if !self.election.has_quorum() {
             self.step_down(StepDownReason::NoQuorum, out);
         } else if (self.coordinator()).is_some_and(|own| own.is_overtaken(&self.learner)) {
@@ -257,7 +267,20 @@ impl Agents {
             let role = self.coordinator().map(Coordinator::role);
             self.election.review(role, progress, log, out);
         }
-        self.election.announce(self.learner.mark(), out);
+        let heartbeat = self.election.heartbeat(self.learner.mark(), out);
+        self.idleness.review(heartbeat, self.may_be_idle(log), out);
+        self.election.announce(heartbeat, &self.idleness, out);
+    }
+
+    /// Whether nothing is under way, and every peer would understand an idle heartbeat.
+    fn may_be_idle(&self, log: &Log) -> bool {
+        let is_done = |own: &Coordinator| own.serving().is_some_and(|it| it.undecided() == 0);
+        self.options.max_level() >= Level::SECOND
+            && self.election.peers().all_allow(Level::SECOND)
+            && self.election.coordinator().is_some()
+            && self.coordinator().is_none_or(is_done)
+            && self.learner.lag(log) == 0
+            && log.journal().waiting_since().is_none()
     }
 
     /// The coordinator's share of a turn.

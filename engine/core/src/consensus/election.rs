@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 use baton_tuning::{NodeId, ShardId};
 
 use super::detector;
+use super::idleness::Idleness;
 use super::peers::Peers;
 use crate::effects::{Notice, Outbox, StandReason};
 use crate::log::Log;
@@ -47,8 +48,8 @@ pub(crate) struct Election {
     progress: Progress,
     /// The route that requests take.
     route: Option<Route>,
-    /// The last heartbeat sent, and when.
-    announced: Option<(ElectionState, Moment)>,
+    /// The last heartbeat sent, whether it was an idle one, and when.
+    announced: Option<(ElectionState, bool, Moment)>,
     /// A node that has just stood waits until then, which ends duels.
     next_stand: Moment,
     is_leaving: bool,
@@ -61,7 +62,7 @@ impl Election {
             me: options.me,
             shard: options.shard,
             members,
-            peers: Peers::new(options.me, settings.timeout),
+            peers: Peers::new(options),
             settings,
             own: ElectionState {
                 hears: NodeSet::default(),
@@ -143,7 +144,7 @@ impl Election {
     /// Whether another node has taken over from this leaving one, or none could.
     pub fn has_left(&self) -> bool {
         let has_successor = self.coordinator().is_some_and(|node| node != self.me);
-        let is_announced = self.announced.is_some_and(|(state, _)| !state.eligible);
+        let is_announced = self.announced.is_some_and(|(state, ..)| !state.eligible);
         is_announced && (has_successor || self.preferred().is_none())
     }
 
@@ -174,24 +175,31 @@ impl Election {
         }
     }
 
-    /// Sends a heartbeat, if one is due or the state has changed.
-    pub fn announce(&mut self, mark: Mark, out: &mut Outbox) {
-        let (state, progress, interval) = (self.own, self.progress, self.settings.heartbeat);
-        if (self.announced).is_some_and(|(told, at)| told == state && !out.is_due(at + interval)) {
-            return;
-        }
-        self.announced = Some((state, out.now()));
-        out.wake_at(out.now() + interval);
-        let heartbeat = Heartbeat {
-            state,
-            progress,
+    pub fn heartbeat(&self, mark: Mark, out: &Outbox) -> Heartbeat {
+        Heartbeat {
+            state: self.own,
+            progress: self.progress,
             mark,
             wall_clock: out.wall_clock(),
+        }
+    }
+
+    /// Sends `heartbeat`, if one is due or the state has changed.
+    pub fn announce(&mut self, heartbeat: Heartbeat, idleness: &Idleness, out: &mut Outbox) {
+        let (state, is_idle) = (heartbeat.state, idleness.is_idle());
+        let interval = idleness.heartbeat_interval(state.hears);
+        let is_known =
+            |(told, as_idle, at)| (told, as_idle) == (state, is_idle) && !out.is_due(at + interval);
+        if self.announced.is_some_and(is_known) {
+            return;
+        }
+        self.announced = Some((state, is_idle, out.now()));
+        out.wake_at(out.now() + interval);
+        let message = match is_idle {
+            true => Message::IdleHeartbeat(heartbeat.into()),
+            false => Message::Heartbeat(heartbeat.into()),
         };
-        out.send(
-            self.members.peers_of(self.me),
-            Message::Heartbeat(heartbeat.into()),
-        );
+        out.send(self.members.peers_of(self.me), message);
     }
 
     /// Returns whether requests must take another route from now on.

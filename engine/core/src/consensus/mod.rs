@@ -14,6 +14,7 @@ mod coordinator;
 mod detector;
 mod election;
 mod epochs;
+mod idleness;
 mod learner;
 mod peers;
 mod proposals;

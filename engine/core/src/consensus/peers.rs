@@ -5,22 +5,37 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use crate::effects::Outbox;
+use crate::effects::{Effect, Outbox};
+use crate::options::Options;
 use crate::protocol::{ElectionState, Fitness, Heartbeat, Progress, Role};
 use crate::types::{Level, Membership, Moment, NodeSet};
+
+#[derive(Debug)]
+struct Heard {
+    at: Moment,
+    state: ElectionState,
+    /// It is not suspected before then, because it was told that it could be silent.
+    excused_until: Moment,
+}
 
 #[derive(Debug)]
 pub(crate) struct Peers {
     me: NodeId,
     timeout: Duration,
-    /// The peers heard within the timeout, on a connection that is still open, and when.
-    heard: BTreeMap<NodeId, (Moment, ElectionState)>,
+    /// The peers heard within the timeout, on a connection that is still open.
+    heard: BTreeMap<NodeId, Heard>,
     /// The peers that have fallen silent on a connection that is still open.
     silent: NodeSet,
     /// Until then, one of those may only seem to be back: what it sent before
     /// the silence arrives first, and TCP may need another timeout for the rest.
     unsure_until: Moment,
     checked: Moment,
+    /// When it meant to check again, and how patient it was until then.
+    next_check: (Moment, Duration),
+    /// Whether the thread's other replicas rely on its suspicions.
+    is_relied_on: bool,
+    /// Those that another replica has suspected since the last check.
+    suspected: NodeSet,
     /// It outlasts a silence.
     progress: BTreeMap<NodeId, Progress>,
     /// What each open connection's handshake allows.
@@ -28,14 +43,17 @@ pub(crate) struct Peers {
 }
 
 impl Peers {
-    pub(super) fn new(me: NodeId, timeout: Duration) -> Self {
+    pub(super) fn new(options: &Options) -> Self {
         Self {
-            me,
-            timeout,
+            me: options.me,
+            timeout: options.settings.election.timeout,
+            next_check: Default::default(),
+            is_relied_on: !options.may_idle,
             heard: BTreeMap::new(),
             silent: NodeSet::default(),
             unsure_until: Moment::default(),
             checked: Moment::default(),
+            suspected: NodeSet::default(),
             progress: BTreeMap::new(),
             max_levels: BTreeMap::new(),
         }
@@ -45,7 +63,7 @@ impl Peers {
     pub(super) fn on_epoch(&mut self, members: Membership) {
         self.progress
             .retain(|&node, _| members.all().contains(node));
-        self.heard.retain(|&node, (_, state)| {
+        self.heard.retain(|&node, Heard { state, .. }| {
             state.role = Role::Idle;
             state.eligible &= members.voters.contains(node);
             members.all().contains(node)
@@ -53,7 +71,12 @@ impl Peers {
     }
 
     pub fn on_heartbeat(&mut self, from: NodeId, heartbeat: &Heartbeat, now: Moment) {
-        self.heard.insert(from, (now, heartbeat.state));
+        let heard = Heard {
+            at: now,
+            state: heartbeat.state,
+            excused_until: now,
+        };
+        self.heard.insert(from, heard);
         self.progress.insert(from, heartbeat.progress);
         if self.silent.contains(from) {
             self.silent = self.silent.without(NodeSet::of(from));
@@ -64,7 +87,7 @@ impl Peers {
     /// What still counts of a heartbeat from an earlier epoch. A node whose disk
     /// has stalled cannot enter this one, and must not be waited for.
     pub fn on_fitness(&mut self, from: NodeId, fitness: Fitness) {
-        if let Some((_, state)) = self.heard.get_mut(&from) {
+        if let Some(Heard { state, .. }) = self.heard.get_mut(&from) {
             state.fitness = fitness;
             state.eligible &= fitness == Fitness::Fit;
         }
@@ -72,8 +95,8 @@ impl Peers {
 
     /// Any message is a sign of life: heartbeats can queue behind batches.
     pub fn on_traffic(&mut self, from: NodeId, now: Moment) {
-        if let Some((heard, _)) = self.heard.get_mut(&from) {
-            *heard = now;
+        if let Some(heard) = self.heard.get_mut(&from) {
+            heard.at = now;
         }
     }
 
@@ -87,20 +110,44 @@ impl Peers {
         self.silent = self.silent.without(NodeSet::of(peer));
     }
 
-    /// Suspects the peers that have been silent for the timeout.
-    pub fn expire(&mut self, out: &mut Outbox) {
+    /// Suspects the peers that have been silent for the timeout, and for as much longer as an idle
+    /// replica has `patience`.
+    pub fn expire(&mut self, patience: Duration, out: &mut Outbox) {
+        let (now, timeout) = (out.now(), self.timeout);
+        let next = now + patience.max(timeout / 4);
+        let (due, was_patient) = std::mem::replace(&mut self.next_check, (next, patience));
+        self.checked = now;
+        out.wake_at(next);
         // Time in which this node did not run is not held against them.
-        let (now, usual) = (out.now(), self.timeout / 4);
-        let excused = (now - std::mem::replace(&mut self.checked, now)).saturating_sub(usual);
-        out.wake_at(now + usual);
-        self.heard.retain(|&node, (heard, _)| {
-            *heard = now.min(*heard + excused);
-            let is_silent = out.is_due(*heard + self.timeout);
+        let paused = now - due;
+        let suspected = std::mem::take(&mut self.suspected);
+        self.heard.retain(|&node, heard| {
+            heard.at = now.min(heard.at + paused);
+            heard.excused_until = (heard.excused_until + paused).min(now + timeout);
+            if suspected.contains(node) {
+                heard.excused_until = heard.at;
+            } else if patience < was_patient {
+                heard.excused_until = (heard.at + was_patient).min(now) + timeout;
+            }
+            let is_silent = out.is_due(heard.excused_until.max(heard.at + timeout + patience));
             if is_silent {
                 self.silent.insert(node);
+                if self.is_relied_on {
+                    out.push(Effect::Suspect(node));
+                }
             }
             !is_silent
         });
+    }
+
+    /// Another replica has found `peer` silent, so having been idle is no excuse for it.
+    pub fn on_suspected(&mut self, peer: NodeId) {
+        self.suspected.insert(peer);
+    }
+
+    /// Whether every peer with an open connection allows `level`.
+    pub(super) fn all_allow(&self, level: Level) -> bool {
+        self.max_levels.values().all(|&allowed| allowed >= level)
     }
 
     pub(super) fn is_unsure(&self) -> bool {
@@ -113,7 +160,7 @@ impl Peers {
 
     /// The peers that this node hears, and that hear it.
     pub(super) fn reachable(&self) -> impl Iterator<Item = (NodeId, &ElectionState)> {
-        let states = self.heard.iter().map(|(&node, (_, state))| (node, state));
+        let states = self.heard.iter().map(|(&node, heard)| (node, &heard.state));
         states.filter(|(_, state)| state.hears.contains(self.me))
     }
 
@@ -122,7 +169,7 @@ impl Peers {
     }
 
     pub(super) fn state_of(&self, node: NodeId) -> Option<&ElectionState> {
-        let (_, state) = self.heard.get(&node)?;
+        let state = &self.heard.get(&node)?.state;
         state.hears.contains(self.me).then_some(state)
     }
 

@@ -51,6 +51,8 @@ pub enum Job {
     },
     /// Reads batches back from the replica's own log.
     Load(Vec<(Slot, Position)>),
+    /// Asks for [`Report::WriterFree`].
+    AwaitWriter,
     WriteSnapshot {
         slot: Slot,
         state: Box<FrozenState>,
@@ -81,6 +83,8 @@ pub enum Report {
     },
     /// The replica's own snapshot is damaged.
     SnapshotUnreadable,
+    /// No other snapshot is being written, and none will be before this replica's.
+    WriterFree,
     /// None if it could not be.
     SnapshotWritten(Option<SnapshotId>),
     SnapshotProgress {

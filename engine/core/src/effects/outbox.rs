@@ -24,6 +24,8 @@ pub enum Effect {
     Submit(Job),
     /// Keep connections to these members, and turn away peers that do not support this level.
     Reconfigure(Configuration),
+    /// Tell the thread's other replicas, which may be idle, that this peer has fallen silent.
+    Suspect(NodeId),
     Notice(Notice),
     /// For whoever measures or checks.
     Applied(Slot, Batch),

@@ -91,7 +91,7 @@ pub enum Request {
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Response {
-    /// Sent first, to clients and not to administrators.
+    /// Sent first, to clients and not to administrators, and again when the coordinator has moved.
     Greeting {
         /// The coordinator, if it is another node and can serve clients: going
         /// there saves each write a hop.

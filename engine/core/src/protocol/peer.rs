@@ -80,13 +80,17 @@ pub enum Message {
     /// From level 2: asks a member to record the level that the coordinator means to propose.
     Upgrade(Round, Level),
     Upgraded(Round, Level),
+    /// From level 2: the heartbeat of a replica that has nothing to do, and can do with fewer in return.
+    IdleHeartbeat(Box<Heartbeat>),
 }
 
 impl Message {
     /// The round that it speaks of, if any.
     pub fn round(&self) -> Option<Round> {
         match self {
-            Self::Heartbeat(heartbeat) => Some(heartbeat.state.highest.max(heartbeat.mark.round)),
+            Self::Heartbeat(heartbeat) | Self::IdleHeartbeat(heartbeat) => {
+                Some(heartbeat.state.highest.max(heartbeat.mark.round))
+            }
             Self::Activate(round)
             | Self::Upgrade(round, _)
             | Self::Upgraded(round, _)

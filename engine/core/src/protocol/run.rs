@@ -24,15 +24,18 @@ impl Run {
         &self.0
     }
 
+    #[inline]
     pub fn iter(&self) -> Items<'_> {
         Items::new(&self.0)
     }
 
     /// Whether a client may send it.
     pub(crate) fn is_well_formed(&self) -> bool {
-        let mut items = self.iter();
-        let count = items.by_ref().take(MAX_RUN_ITEMS).count();
-        count > 0 && items.rest().is_empty() && self.0.len() <= MAX_RUN_BYTES
+        let (mut items, mut count) = (self.iter(), 0);
+        items.visit(|_| count += 1);
+        (1..=MAX_RUN_ITEMS).contains(&count)
+            && items.rest().is_empty()
+            && self.0.len() <= MAX_RUN_BYTES
     }
 }
 
@@ -65,14 +68,27 @@ impl RunBuilder {
             length >>= 7;
         }
         self.bytes.push(length as u8);
-        self.bytes.extend_from_slice(item);
+        match item {
+            // The commonest reply, for which a call to copy it would cost more than all the rest.
+            [byte] => self.bytes.push(*byte),
+            _ => self.bytes.extend_from_slice(item),
+        }
         self.count += 1;
     }
 
+    /// Pushes `count` empty items.
+    #[inline]
+    pub(crate) fn push_empty(&mut self, count: usize) {
+        self.bytes.resize(self.bytes.len() + count, 0);
+        self.count += count;
+    }
+
+    #[inline]
     pub fn count(&self) -> usize {
         self.count
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes.len()
     }
@@ -99,6 +115,7 @@ pub struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
+    #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self { rest: bytes }
     }
@@ -106,6 +123,27 @@ impl<'a> Items<'a> {
     /// The bytes not read yet. Some are left at the end only in a malformed run.
     pub fn rest(&self) -> &'a [u8] {
         self.rest
+    }
+
+    /// Visits all that are left. While items have one length, as they often do, finding the next
+    /// does not wait for a load, so the processor gets on with several at once.
+    #[inline]
+    pub fn visit(&mut self, mut visit: impl FnMut(&'a [u8])) {
+        while let Some(mut item) = self.next() {
+            let (length, mut rest) = (item.len(), self.rest);
+            loop {
+                visit(item);
+                match rest.split_at_checked(length + 1) {
+                    Some(([header, next @ ..], tail))
+                        if *header == length as u8 && length < 0x80 =>
+                    {
+                        (item, rest) = (next, tail);
+                    }
+                    _ => break,
+                }
+            }
+            self.rest = rest;
+        }
     }
 }
 
@@ -125,6 +163,12 @@ impl<'a> Iterator for Items<'a> {
         }
         None
     }
+
+    fn count(mut self) -> usize {
+        let mut count = 0;
+        self.visit(|_| count += 1);
+        count
+    }
 }
 
 #[cfg(test)]
@@ -136,6 +180,18 @@ mod tests {
         let items = [0, 1, 127, 128, 16_383, 16_384, 1 << 21].map(|length| vec![7; length]);
         let run: Run = items.iter().collect();
         assert!(run.iter().eq(items.iter().map(Vec::as_slice)));
+    }
+
+    #[test]
+    fn visiting_finds_what_iterating_does_in_any_bytes() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..10_000 {
+            let bytes = std::iter::repeat_with(|| [0, 1, 1, 2, 2, 0x80, 0x81][random.usize(..7)]);
+            let bytes: Vec<u8> = bytes.take(300).collect();
+            let (mut one, mut other, mut seen) = (Items::new(&bytes), Items::new(&bytes), vec![]);
+            one.visit(|item| seen.push(item));
+            assert_eq!((seen, one.rest()), (other.by_ref().collect(), other.rest()));
+        }
     }
 
     #[test]

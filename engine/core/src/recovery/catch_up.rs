@@ -10,6 +10,7 @@ use super::values::{Enough, Values};
 use crate::consensus::{Agents, Election, Learner};
 use crate::effects::{Job, Notice, Outbox, Waiver, Want};
 use crate::log::Log;
+use crate::options::Options;
 use crate::protocol::{Message, Pace, Progress, ShardStatus};
 use crate::types::{Batch, Holdings, Membership, Moment, NodeSet, Slot, Span};
 
@@ -45,9 +46,12 @@ enum Asking {
 }
 
 impl CatchUp {
-    pub fn new(settings: &Settings, members: Membership) -> Self {
+    pub fn new(options: &Options, members: Membership) -> Self {
+        // The shards share one disk, and fall behind together.
+        let mut settings = options.settings.clone();
+        settings.recovery.waiting_log_bytes /= u64::from(options.shards);
         Self {
-            settings: settings.clone(),
+            settings,
             values: Values::new(members),
             asking: None,
             is_answered: false,

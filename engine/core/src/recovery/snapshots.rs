@@ -23,6 +23,7 @@ pub(crate) struct Snapshots {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Writer {
     Idle,
+    /// The snapshot waits for its turn, or is being written.
     Busy,
     /// The last one could not be written, as on a full disk.
     Failed(Moment),
@@ -66,10 +67,20 @@ impl Snapshots {
         let is_due =
             passed - self.frozen_at >= interval || self.wanted.is_some_and(|it| it <= slot);
         if is_free && is_due && !log.needs_snapshot() {
-            (self.writer, self.wanted, self.frozen_at) = (Writer::Busy, None, passed);
-            let state = applier.freeze().into();
-            out.submit(Job::WriteSnapshot { slot, state });
+            (self.writer, self.wanted) = (Writer::Busy, None);
+            out.submit(Job::AwaitWriter);
         }
+    }
+
+    /// Its turn has come. A frozen state costs memory with every write, so it must not wait.
+    pub fn freeze(&mut self, applier: &Applier, log: &Log, out: &mut Outbox) {
+        assert!(
+            !log.needs_snapshot(),
+            "a state that the log reaches stays one"
+        );
+        self.frozen_at = log.cursor().passed().disk_bytes();
+        let (slot, state) = (applier.applied(), applier.freeze().into());
+        out.submit(Job::WriteSnapshot { slot, state });
     }
 
     pub fn on_failed(&mut self, now: Moment) {

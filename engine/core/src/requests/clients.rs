@@ -10,23 +10,33 @@ use crate::effects::Outbox;
 use crate::protocol::{Access, ClientId, Fitness, LeaveReason, Response};
 use crate::types::Moment;
 
+/// For how many timeouts a coordinator must have lasted before clients are told to go to it.
+const SETTLED_TIMEOUTS: u32 = 5;
+
 #[derive(Debug)]
 pub(crate) struct Clients {
     /// Connections that are open and have not been told to leave.
     connected: BTreeMap<ClientId, Access>,
     /// Those with so much waiting to go to them that their reads should wait.
     congested: BTreeSet<ClientId>,
+    /// The coordinator that each ordinary client was last greeted with.
+    greeted: BTreeMap<ClientId, Option<NodeId>>,
+    /// The coordinator to greet them with, and since when, if some may not know of it.
+    coordinator: (Option<NodeId>, Option<Moment>),
     timeout: Duration,
-    reassured: Moment,
+    /// Since when some have waited without a word.
+    reassured: Option<Moment>,
     random: fastrand::Rng,
 }
 
 impl Clients {
     pub fn new(timeout: Duration, random: fastrand::Rng) -> Self {
-        let (connected, congested, reassured) = Default::default();
+        let (connected, congested, greeted, coordinator, reassured) = Default::default();
         Self {
             connected,
             congested,
+            greeted,
+            coordinator,
             timeout,
             reassured,
             random,
@@ -55,7 +65,27 @@ impl Clients {
         self.connected.insert(client, access);
         if access == Access::Client && self.keeps(client, election, out) {
             let coordinator = serviceable_coordinator(election);
+            self.greeted.insert(client, coordinator);
             out.respond(client, Response::Greeting { coordinator });
+            if coordinator != self.coordinator.0 {
+                self.coordinator.1 = Some(out.now());
+            }
+        }
+    }
+
+    /// Greets the clients again once another coordinator has lasted a while, so that they can go there.
+    pub fn announce_coordinator(&mut self, election: &Election, out: &mut Outbox) {
+        let (coordinator, (known, since)) =
+            (serviceable_coordinator(election), &mut self.coordinator);
+        if std::mem::replace(known, coordinator) != coordinator {
+            *since = Some(out.now());
+        }
+        if (since.take_if(|since| out.is_due(*since + SETTLED_TIMEOUTS * self.timeout))).is_some() {
+            for (&client, told) in &mut self.greeted {
+                if std::mem::replace(told, coordinator) != coordinator {
+                    out.respond(client, Response::Greeting { coordinator });
+                }
+            }
         }
     }
 
@@ -69,6 +99,7 @@ impl Clients {
 
     pub fn on_gone(&mut self, client: ClientId) {
         self.connected.remove(&client);
+        self.greeted.remove(&client);
         self.congested.remove(&client);
     }
 
@@ -100,6 +131,7 @@ impl Clients {
         out: &mut Outbox,
     ) {
         if self.connected.remove(&client).is_some() {
+            self.greeted.remove(&client);
             let peers = election.serviceable_peers();
             let any = peers.iter().nth(self.random.usize(..peers.len().max(1)));
             let to = serviceable_coordinator(election).or(any);
@@ -110,11 +142,14 @@ impl Clients {
     /// Once per timeout, shows those who wait that this node is slow, and not silent.
     pub fn reassure(
         &mut self,
-        waiting: impl FnOnce(&Self) -> BTreeSet<ClientId>,
+        waiting: Option<impl FnOnce(&Self) -> BTreeSet<ClientId>>,
         out: &mut Outbox,
     ) {
-        if out.is_due(self.reassured + self.timeout) {
-            self.reassured = out.now();
+        let Some(waiting) = waiting else {
+            return self.reassured = None;
+        };
+        if out.is_due(*self.reassured.get_or_insert(out.now()) + self.timeout) {
+            self.reassured = Some(out.now());
             for client in waiting(self).into_iter().filter(|&it| self.contains(it)) {
                 out.respond(client, Response::Alive);
             }

@@ -113,7 +113,10 @@ impl Requests {
             true => self.writes.clients().chain(self.reads.clients()).collect(),
             false => clients.ordinary().collect(),
         };
-        self.clients.reassure(waiting, out);
+        let is_any_waiting = self.writes.weight() + self.reads.weight() > 0;
+        self.clients
+            .reassure(is_any_waiting.then_some(waiting), out);
+        self.clients.announce_coordinator(election, out);
         self.writes.forward(election, &self.clients, out);
         self.reads.ask_index(election, out);
     }

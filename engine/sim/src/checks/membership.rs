@@ -150,6 +150,7 @@ impl Epochs {
     pub fn on_send(&self, disk: DiskId, message: &Message) {
         match message {
             Message::Heartbeat(_)
+            | Message::IdleHeartbeat(_)
             | Message::Activate(_)
             | Message::Activated(_)
             | Message::Prepared { .. }

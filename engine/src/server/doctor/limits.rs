@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::{Mutex, mpsc};
-use std::time::Duration;
 
 use baton_tuning::Cluster;
 use bytesize::ByteSize;
@@ -13,7 +12,7 @@ use crate::runtime::Executor;
 use crate::server::serve::raise_limit;
 
 const LOCKED_BYTES_PER_EXECUTOR: u64 = 512 << 10;
-const LOCKED_BYTES_PER_LOG: u64 = 16 << 10;
+const LOCKED_BYTES_PER_LOG: u64 = 1 << 10;
 
 pub(super) fn check(cluster: &Cluster, executors: usize) -> Vec<Finding> {
     let [locked, files] = [Resource::Memlock, Resource::Nofile].map(raise_limit);
@@ -40,7 +39,7 @@ fn try_executors(count: usize) -> io::Result<()> {
         let _all_at_once = gate.lock();
         (0..count).try_for_each(|_| {
             let ((report, made), gate) = (mpsc::sync_channel(1), &gate);
-            let start = || Executor::new(None, Duration::ZERO);
+            let start = || Executor::new(None);
             let hold = move || match std::panic::catch_unwind(start) {
                 Ok(Ok(_executor)) => {
                     _ = report.send(Ok(()));
@@ -72,7 +71,7 @@ impl Needs {
         let clients = cluster.settings.limits.connections as u64;
         Self {
             locked_bytes: executors * LOCKED_BYTES_PER_EXECUTOR + shards * LOCKED_BYTES_PER_LOG,
-            fewest_files: 14 + 4 * executors + 4 * shards + links,
+            fewest_files: 14 + 6 * executors + 2 * shards + links,
             files: 16 * executors + (10 + ADMINS_PER_SHARD) * shards + links + HANDSHAKES + clients,
         }
     }

@@ -43,6 +43,7 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     file.bare("shards", or_auto(cores.shards.as_ref()));
     file.bare("recovery", or_auto(cores.recovery));
     file.bare("threads", or_auto(cores.threads));
+    file.bare("pin", or_auto(cores.pin));
     file.time("spin", cores.spin);
     if let Some(level) = settings.upgrade.max_level {
         file.table("upgrade");

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use baton_client::internal::{self as session, Failure, Options, Session};
 use baton_core::protocol::{LeaveReason, Response};
-use baton_netio::{Error, encode};
+use baton_netio::Error;
 use baton_tuning::ShardId;
 
 use super::connector::ShardConnector;
@@ -16,9 +16,6 @@ use crate::runtime::Permit;
 
 /// How often a channel that relays asks its own node whether it can serve again.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
-
-/// With this much unwritten, a link is given no more requests.
-const FULL_BYTES: usize = 256 << 10;
 
 /// How far a channel that relays is on its way back.
 enum Failback {
@@ -95,13 +92,23 @@ impl<T> Channel<T> {
         }
     }
 
+    /// When to receive and transmit even if nothing wakes the task.
+    pub fn deadline(&self) -> Option<Duration> {
+        let failback = match self.failback {
+            Some(Failback::Waiting { until }) => Some(until),
+            Some(Failback::Draining) if self.session.is_idle() => Some(Duration::ZERO),
+            _ => None,
+        };
+        failback
+            .into_iter()
+            .chain(self.session.poll_timeout())
+            .min()
+    }
+
     /// Ends the session. If the request is lost, the session expires in time.
     pub fn close(&mut self, cx: &mut Context<'_>) {
-        if let Some((_, ShardLink::Up(connection))) = &mut self.link
-            && let Some(request) = self.session.close()
-        {
-            _ = connection.send(encode(&request));
-            _ = connection.poll_flush(cx);
+        if let Some((_, link)) = &mut self.link {
+            _ = link.send(cx, || self.session.close());
         }
     }
 
@@ -115,7 +122,7 @@ impl<T> Channel<T> {
             };
             let is_local = node == self.shared.me;
             let link = if is_local {
-                ShardLink::over(self.connector.connect_local(self.shard))
+                ShardLink::Local(self.connector.connect_local(self.shard))
             } else {
                 ShardLink::dial(&self.connector, node, self.shard)
             };
@@ -128,31 +135,23 @@ impl<T> Channel<T> {
     }
 
     fn write(&mut self, cx: &mut Context<'_>, now: Duration) -> Result<(), Error> {
-        let Some((_, ShardLink::Up(connection))) = &mut self.link else {
-            return Ok(());
-        };
-        loop {
-            while connection.queued_bytes() < FULL_BYTES
-                && let Some(request) = self.session.poll_request(now)
-            {
-                (connection.send(encode(&request))).expect("the queue holds more than one request");
-            }
-            let was_full = connection.queued_bytes() >= FULL_BYTES;
-            if connection.poll_flush(cx)?.is_pending() || !was_full {
-                return Ok(());
-            }
+        match &mut self.link {
+            Some((_, link)) => link.send(cx, || self.session.poll_request(now)),
+            None => Ok(()),
         }
     }
 
     fn fail_back(&mut self, cx: &mut Context<'_>, now: Duration) {
         match &mut self.failback {
             Some(Failback::Waiting { until }) if *until <= now => {
-                let probe = ShardLink::over(self.connector.connect_local(self.shard));
+                let probe = ShardLink::Local(self.connector.connect_local(self.shard));
                 self.failback = Some(Failback::Asking(probe));
+                self.fail_back(cx, now);
             }
             Some(Failback::Asking(probe)) => match probe.poll_response(cx) {
                 Poll::Ready(Ok(Response::Greeting { .. })) => {
-                    self.failback = Some(Failback::Draining)
+                    self.failback = Some(Failback::Draining);
+                    self.fail_back(cx, now);
                 }
                 Poll::Ready(_) => {
                     let until = now + PROBE_INTERVAL;

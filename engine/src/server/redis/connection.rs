@@ -6,15 +6,16 @@ use std::time::{Duration, Instant};
 use baton_client::ClientError;
 use mio::event::Event;
 
-use super::batch::CommandBatch;
+use super::batch_queue::BatchQueue;
 use super::commands::{Client, Flow, execute};
+use super::gatherer::Gatherer;
 use super::input::Input;
+use super::mail::{Mailboxes, Requester};
 use super::memory::Memory;
 use super::output::Output;
 use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
-use super::run_queue::{Requester, RunQueues};
-use super::shard_ops::{Place, ShardOps};
+use super::shard_ops::Path;
 use super::shared::Shared;
 use super::socket::Socket;
 use crate::runtime::Permit;
@@ -38,7 +39,8 @@ const MEMORY_STALL: Duration = Duration::from_secs(10);
 /// What a connection borrows from its thread while it is served.
 pub(super) struct Resources<'a> {
     pub shared: &'a Shared,
-    pub run_queues: &'a mut RunQueues,
+    pub gatherer: &'a mut Gatherer,
+    pub mail: &'a Mailboxes,
     pub memory: &'a mut Memory,
     pub now: Instant,
     /// Bytes read and written so far.
@@ -58,7 +60,7 @@ pub(super) enum Next {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
     Serving,
-    /// The batch under way is the last.
+    /// The batches under way are the last.
     Closing,
     /// All is sent, and input is thrown away until this time.
     Lingering(Instant),
@@ -71,7 +73,7 @@ pub(super) struct Connection {
     /// If no whole request is left in the input, the least that the next one takes.
     need: Option<usize>,
     client: Client,
-    batch: CommandBatch,
+    batches: BatchQueue,
     output: Output,
     state: State,
     charged: usize,
@@ -89,7 +91,7 @@ impl Connection {
             parser: Parser::default(),
             need: Some(0),
             client,
-            batch: CommandBatch::default(),
+            batches: BatchQueue::default(),
             output: Output::default(),
             state: State::Serving,
             charged: 0,
@@ -107,8 +109,8 @@ impl Connection {
         self.socket.handle_event(event);
     }
 
-    pub fn complete(&mut self, place: Place, result: Result<&[u8], &ClientError>, now: Instant) {
-        self.batch.by_shard[usize::from(place)].complete(result);
+    pub fn complete(&mut self, to: Requester, result: Result<&[u8], &ClientError>, now: Instant) {
+        self.batches.get(to.batch).by_shard[usize::from(to.place)].complete(result);
         self.progress = (now, 0);
     }
 
@@ -137,10 +139,11 @@ impl Connection {
         };
         self.charged > Memory::OWN_BYTES
             && now - self.progress.0 >= patience
-            && !self.batch.by_shard.iter().any(ShardOps::is_in_flight)
+            && !self.batches.is_any_in_flight()
     }
 
-    pub fn close(mut self, memory: &mut Memory) {
+    /// Gives its memory back, before it is dropped.
+    pub fn release(&mut self, memory: &mut Memory) {
         memory.charge(&mut self.charged, 0);
     }
 
@@ -163,8 +166,7 @@ impl Connection {
         }
         let limit = resources.memory.output_limit(self.client.is_authenticated);
         self.render(resources, limit);
-        if self.state == State::Serving && self.batch.steps.is_empty() && self.output.len() < limit
-        {
+        if self.state == State::Serving && self.batches.has_room() && self.output.len() < limit {
             self.read(resources)?;
             self.parse_batch(resources.shared)?;
             self.render(resources, limit);
@@ -177,15 +179,14 @@ impl Connection {
         self.output.consume(written);
         resources.moved += written;
 
-        let is_between_batches = self.batch.steps.is_empty();
         let is_sent = self.output.len() == 0 && !self.socket.has_unsent();
-        if self.state == State::Closing && is_between_batches && is_sent {
+        if self.state == State::Closing && self.batches.is_empty() && is_sent {
             self.socket.finish()?;
             self.state = State::Lingering(resources.now + LINGER);
             return Ok(Next::Soon);
         }
         let has_input = self.need.is_none() || self.socket.is_readable();
-        let can_start = self.state == State::Serving && is_between_batches && has_input;
+        let can_start = self.state == State::Serving && self.batches.has_room() && has_input;
         Ok(if self.is_starved {
             Next::Memory
         } else if self.output.len() < limit && (was_blocked || can_start) {
@@ -196,18 +197,12 @@ impl Connection {
     }
 
     fn render(&mut self, resources: &Resources<'_>, limit: usize) {
-        if self.batch.steps.is_empty() {
-            return;
-        }
         let mut target = ReplyTarget {
             out: &mut self.output,
             watches: &mut self.client.watches,
             shards: resources.shared.cluster.shards,
         };
-        self.batch.render(&mut target, limit);
-        if self.batch.steps.is_empty() {
-            self.batch.recycle();
-        }
+        self.batches.render(&mut target, limit);
     }
 
     fn read(&mut self, resources: &mut Resources<'_>) -> io::Result<()> {
@@ -232,14 +227,18 @@ impl Connection {
     }
 
     fn parse_batch(&mut self, shared: &Shared) -> io::Result<()> {
-        let (mut commands, mut bytes) = (0, 0);
+        if self.need.is_some() {
+            return Ok(());
+        }
+        let (mut batch, mut commands, mut bytes) = (self.batches.start(), 0, 0);
+        let mut blocks_next = false;
         while self.need.is_none()
             && commands < BATCH_COMMANDS
-            && bytes + self.batch.literals.len() + self.batch.nested_bytes < BATCH_BYTES
+            && bytes + batch.literals.len() + batch.nested_bytes < BATCH_BYTES
         {
             let flow = match (self.parser).parse(self.input.bytes(), self.client.is_authenticated) {
                 Ok(Parsed::Whole(args, len)) => {
-                    let flow = execute(&mut self.client, args, &mut self.batch, shared);
+                    let flow = execute(&mut self.client, args, &mut batch, shared);
                     self.input.consume(len);
                     (commands, bytes) = (commands + 1, bytes + len);
                     flow
@@ -249,18 +248,19 @@ impl Connection {
                     break;
                 }
                 Err(refusal) => {
-                    self.batch.close_reply(Err(refusal));
+                    batch.close_reply(Err(refusal));
                     Flow::Quit
                 }
             };
             match flow {
                 Flow::Continue => continue,
-                Flow::EndBatch => {}
+                Flow::EndBatch => blocks_next = true,
                 Flow::Quit => self.state = State::Closing,
                 Flow::Abort => return Err(io::ErrorKind::InvalidData.into()),
             }
             break;
         }
+        self.batches.push(batch, blocks_next);
         if self.input.bytes().is_empty() {
             self.need = Some(0);
         }
@@ -272,21 +272,31 @@ impl Connection {
     }
 
     fn send_series(&mut self, index: usize, resources: &mut Resources<'_>) {
-        let Some(awaited) = self.batch.awaited() else {
+        if self.batches.is_empty() {
             return;
-        };
+        }
         self.recharge(resources.memory);
-        for (place, shard_ops) in (0..).zip(&mut self.batch.by_shard) {
-            if !shard_ops.is_due(place == awaited) {
-                continue;
-            }
-            let (shard, id) = (shard_ops.shard, self.client.id);
-            let requester = Requester { index, id, place };
-            match shard_ops.send_series(|bytes| resources.memory.take(&mut self.charged, bytes)) {
-                Some((path, series)) => {
-                    resources.run_queues.submit(shard, path, &series, requester)
+        for (age, (batch, commands)) in self.batches.numbered().enumerate() {
+            let awaited = commands.awaited().filter(|_| age == 0);
+            for (place, shard_ops) in (0..).zip(&mut commands.by_shard) {
+                let is_in_order = age == 0 || shard_ops.path() == Path::Log;
+                if !is_in_order || !shard_ops.is_due(Some(place) == awaited) {
+                    continue;
                 }
-                None => self.is_starved = true,
+                let (shard, path, id) = (shard_ops.shard, shard_ops.path(), self.client.id);
+                let from = Requester {
+                    index,
+                    id,
+                    batch,
+                    place,
+                };
+                match shard_ops.send_series(|bytes| resources.memory.take(&mut self.charged, bytes))
+                {
+                    Some(series) => {
+                        (resources.gatherer).add(shard, path, &series, from, resources.mail)
+                    }
+                    None => self.is_starved = true,
+                }
             }
         }
     }
@@ -303,7 +313,7 @@ impl Connection {
 
     fn recharge(&mut self, memory: &mut Memory) {
         let requests = self.input.size() + self.parser.size() + self.client.size();
-        let replies = self.batch.size() + self.output.len();
+        let replies = self.batches.size() + self.output.len();
         memory.charge(&mut self.charged, requests + replies);
     }
 }

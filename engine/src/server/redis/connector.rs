@@ -7,14 +7,14 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use baton_core::protocol::MAX_RESPONSE_BYTES;
-use baton_netio::{Connection, Error, Hello, Limits, PipeEnd, Refusal, Service, dial_with_levels};
+use baton_core::protocol::{Request, Response};
+use baton_netio::{Connection, Error, Hello, Limits, Refusal, Service, dial_with_levels};
 use baton_tuning::{NodeId, ShardId};
 
 use crate::env::NodeEnv;
-use crate::runtime::ConnectionQueue;
+use crate::runtime::{ConnectionQueue, Pipe};
 use crate::security::Keyring;
-use crate::shard::{CLIENT_LIMITS, ShardConnection};
+use crate::shard::ShardConnection;
 
 #[derive(Clone)]
 pub(super) struct ShardConnector {
@@ -58,12 +58,9 @@ impl ShardConnector {
         dialled.await.map(|(connection, _)| connection)
     }
 
-    /// Connects a client within this process.
-    pub fn connect_local(&self, shard: ShardId) -> PipeEnd {
-        let (ours, theirs) = Connection::pair(Limits {
-            frame_bytes: MAX_RESPONSE_BYTES,
-            ..CLIENT_LIMITS
-        });
+    /// Connects to a shard of the calling thread.
+    pub fn connect_local(&self, shard: ShardId) -> Pipe<Request, Response> {
+        let (ours, theirs) = Pipe::pair();
         self.queues[usize::from(shard.get())].push(ShardConnection::Local(theirs));
         ours
     }

@@ -1,26 +1,32 @@
 //! One thread's connections, and the order in which they are served.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Wake, Waker};
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Context;
 use std::time::{Duration, Instant};
 
-use baton_netio::Watch;
+use baton_client::ClientError;
+use baton_netio::{Registration, Timer};
+use baton_tuning::ShardId;
 use crossbeam::channel::Receiver;
 use mio::{Events, Poll, Token};
+use slab::Slab;
 
+use super::channel::Channel;
 use super::commands::Client;
 use super::connection::{Connection, Next, Resources};
 use super::connector::ShardConnector;
-use super::listener::{NewConnection, RedisListener};
+use super::gatherer::Gatherer;
+use super::listener::NewConnection;
+use super::mail::{Mail, Mailboxes, Requester};
 use super::memory::Memory;
-use super::run_queue::RunQueues;
+use super::run_queue::RunQueue;
 use super::shared::Shared;
 use super::socket::Socket;
-use crate::runtime::{Backlog, Notifier};
+use crate::runtime::RunState;
 use crate::shard::FrontEnd;
 
 /// After this many connections, or bytes, the thread goes on to its shards.
@@ -29,18 +35,7 @@ const PASS_BYTES: usize = 256 << 10;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Notes that the poller has events, so that other passes need not ask it.
-struct PollWaker {
-    has_events: AtomicBool,
-    notifier: Arc<Notifier>,
-}
-
-impl Wake for PollWaker {
-    fn wake(self: Arc<Self>) {
-        self.has_events.store(true, Ordering::Relaxed);
-        self.notifier.notify();
-    }
-}
+const EVENTS_PER_PASS: usize = 1024;
 
 /// Connections that wait for something, each at most once, in the order that they came.
 #[derive(Default)]
@@ -65,118 +60,138 @@ impl WaitQueue {
 pub(super) struct RedisFrontEnd {
     shared: Arc<Shared>,
     /// Declared before the poller, so that it is dropped while the descriptor is open.
-    watch: Watch<RawFd>,
+    watch: Registration,
     poll: Poll,
     events: Events,
-    poll_waker: Arc<PollWaker>,
-    waker: Waker,
-    /// One of the threads accepts for all.
-    listener: Option<RedisListener>,
+    timer: Timer,
     new_connections: Receiver<NewConnection>,
-    connections: Vec<Option<Box<Connection>>>,
-    free_indexes: Vec<usize>,
+    connections: Slab<Box<Connection>>,
     ready: WaitQueue,
     starved: WaitQueue,
-    run_queues: RunQueues,
     memory: Memory,
     swept: Instant,
-    is_stopping: bool,
+    gatherer: Gatherer,
+    mail: Mailboxes,
+    connector: ShardConnector,
+    /// Of this thread's shards. Each is made when it is first needed.
+    run_queues: BTreeMap<ShardId, RunQueue>,
+    /// It has halted once it owes its own clients nothing more.
+    state: RunState,
 }
 
 impl RedisFrontEnd {
     pub fn new(
         shared: Arc<Shared>,
         connector: ShardConnector,
-        notifier: Arc<Notifier>,
-        mut listener: Option<RedisListener>,
+        mail: Mailboxes,
         new_connections: Receiver<NewConnection>,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
-        (listener.iter_mut()).try_for_each(|listener| listener.register(poll.registry()))?;
-        let poll_waker = Arc::new(PollWaker {
-            has_events: AtomicBool::new(true),
-            notifier,
-        });
         Ok(Self {
-            run_queues: RunQueues::new(shared.clone(), connector),
+            gatherer: Gatherer::new(shared.cluster.shards),
             shared,
-            watch: Watch::new(poll.as_raw_fd())?,
+            watch: Registration::new(poll.as_raw_fd())?,
             poll,
-            events: Events::with_capacity(1024),
-            waker: poll_waker.clone().into(),
-            poll_waker,
-            listener,
+            events: Events::with_capacity(EVENTS_PER_PASS),
+            timer: Timer::new().expect("a shard's thread has a reactor"),
             new_connections,
-            connections: Vec::new(),
-            free_indexes: Vec::new(),
+            connections: Slab::new(),
             ready: WaitQueue::default(),
             starved: WaitQueue::default(),
             memory: Memory::default(),
             swept: Instant::now(),
-            is_stopping: false,
+            mail,
+            connector,
+            run_queues: BTreeMap::new(),
+            state: RunState::Running,
         })
     }
 
-    fn take_events(&mut self, now: Instant) {
-        if !self.poll_waker.has_events.swap(false, Ordering::Relaxed) {
+    fn take_events(&mut self, cx: &mut Context<'_>) {
+        if !self.watch.take_readable(cx) {
             return;
         }
-        // After an interruption the events are still there, and the waker is woken again.
-        _ = self.poll.poll(&mut self.events, Some(Duration::ZERO));
+        let polled = self.poll.poll(&mut self.events, Some(Duration::ZERO));
+        if polled.is_err() || self.events.iter().count() == EVENTS_PER_PASS {
+            self.watch.repeat();
+        }
         for event in &self.events {
             let Token(index) = event.token();
-            if let Some(Some(connection)) = self.connections.get_mut(index) {
+            if let Some(connection) = self.connections.get_mut(index) {
                 connection.handle_event(event);
                 self.ready.push(index);
-            } else if let Some(listener) = &mut self.listener {
-                listener.handle_event(now);
             }
         }
-        self.watch.arm(&mut Context::from_waker(&self.waker));
+    }
+
+    /// Returns whether any run has come.
+    fn take_mail(&mut self, now: Instant) -> bool {
+        let mut has_runs = false;
+        while let Some(mail) = self.mail.take() {
+            match mail {
+                Mail::Run(shard, path, run, info) => {
+                    let new = || RunQueue::new(Channel::new(&self.shared, &self.connector, shard));
+                    let queue = self.run_queues.entry(shard).or_insert_with(new);
+                    queue.push(now - self.shared.started, path, run, info);
+                    has_runs = true;
+                }
+                Mail::Ended(requesters, Ok(answers)) => {
+                    for (requester, answer) in requesters.into_iter().zip(answers.iter()) {
+                        self.deliver(requester, answer, now);
+                    }
+                }
+                Mail::Ended(requesters, Err(error)) => {
+                    (requesters.into_iter()).for_each(|it| self.deliver(it, Err(&error), now));
+                }
+            }
+        }
+        has_runs
+    }
+
+    fn deliver(&mut self, to: Requester, result: Result<&[u8], &ClientError>, now: Instant) {
+        if let Some(connection) = (self.connections.get_mut(to.index)).filter(|it| it.id() == to.id)
+        {
+            connection.complete(to, result, now);
+            self.ready.push(to.index);
+        }
     }
 
     fn admit(&mut self, NewConnection { id, stream, permit }: NewConnection, now: Instant) {
-        let index = self.free_indexes.pop().unwrap_or_else(|| {
-            self.connections.push(None);
-            self.connections.len() - 1
-        });
-        let tls = self.shared.tls.as_ref();
-        match Socket::new(stream, tls, self.poll.registry(), Token(index)) {
+        let (place, is_encrypted) = (self.connections.vacant_entry(), self.shared.tls.is_some());
+        match Socket::new(
+            stream,
+            is_encrypted,
+            self.poll.registry(),
+            Token(place.key()),
+        ) {
             Ok(socket) => {
                 let client = Client::new(id, &self.shared);
-                self.connections[index] =
-                    Some(Box::new(Connection::new(socket, client, permit, now)));
-                self.ready.push(index);
+                self.ready.push(place.key());
+                place.insert(Box::new(Connection::new(socket, client, permit, now)));
             }
-            Err(error) => {
-                tracing::debug!("cannot take a Redis client: {error}");
-                self.free_indexes.push(index);
-            }
+            Err(error) => tracing::debug!("cannot take a Redis client: {error}"),
         }
     }
 
     fn serve(&mut self, now: Instant) {
         let mut resources = Resources {
             shared: &self.shared,
-            run_queues: &mut self.run_queues,
+            gatherer: &mut self.gatherer,
+            mail: &self.mail,
             memory: &mut self.memory,
             now,
             moved: 0,
         };
         for _ in 0..self.ready.indexes.len().min(PASS_CONNECTIONS) {
             let index = self.ready.pop().expect("they were counted");
-            let Some(connection) = &mut self.connections[index] else {
+            let Some(connection) = self.connections.get_mut(index) else {
                 continue;
             };
             match connection.advance(index, &mut resources) {
                 Next::Event => {}
                 Next::Soon => self.ready.push(index),
                 Next::Memory => self.starved.push(index),
-                Next::Never => {
-                    let connection = self.connections[index].take().expect("it was just served");
-                    connection.close(resources.memory);
-                    self.free_indexes.push(index);
-                }
+                Next::Never => self.connections.remove(index).release(resources.memory),
             }
             if resources.moved >= PASS_BYTES {
                 break;
@@ -187,44 +202,47 @@ impl RedisFrontEnd {
     fn sweep(&mut self, now: Instant) {
         self.swept = now;
         let is_short = !self.starved.indexes.is_empty();
-        for (index, place) in self.connections.iter_mut().enumerate() {
-            let must_go =
-                |it: &mut Box<Connection>| it.has_lingered(now) || (is_short && it.is_stalled(now));
-            if let Some(connection) = place.take_if(must_go) {
+        self.connections.retain(|_, connection| {
+            let must_go = connection.has_lingered(now) || (is_short && connection.is_stalled(now));
+            if must_go {
                 if !connection.is_finished() {
                     tracing::warn!("closed a stalled Redis client whose memory others need");
                 }
-                connection.close(&mut self.memory);
-                self.free_indexes.push(index);
+                connection.release(&mut self.memory);
             }
-        }
+            !must_go
+        });
     }
 
-    fn is_finished(&self) -> bool {
-        self.connections.iter().flatten().all(|it| it.is_finished())
+    fn deadline(&self) -> Option<Instant> {
+        let queues = self.run_queues.values().filter_map(RunQueue::deadline);
+        let queues = queues.min().map(|age| self.shared.started + age);
+        let sweep = (!self.connections.is_empty()).then(|| self.swept + SWEEP_INTERVAL);
+        queues.into_iter().chain(sweep).min()
+    }
+
+    fn have_all_finished(&self) -> bool {
+        self.state == RunState::Halted && self.shared.unfinished_threads.load(Relaxed) == 0
     }
 }
 
 impl FrontEnd for RedisFrontEnd {
-    fn pass(&mut self, cx: &mut Context<'_>, now: Instant) -> Backlog {
-        self.take_events(now);
-        let has_callers = (self.listener.as_mut()).is_some_and(|listener| listener.accept(now));
+    fn pass(&mut self, cx: &mut Context<'_>, now: Instant) {
+        self.take_events(cx);
         while let Ok(new) = self.new_connections.try_recv() {
-            if !self.is_stopping {
+            if self.state == RunState::Running {
                 self.admit(new, now);
             }
         }
-        let age = now - self.shared.started;
-        self.run_queues.receive(cx, age, |requester, result| {
-            let connection = self.connections[requester.index].as_mut();
-            if let Some(connection) = connection.filter(|it| it.id() == requester.id) {
-                connection.complete(requester.place, result, now);
-                self.ready.push(requester.index);
-            }
-        });
-        let used = self.memory.used();
+        let (age, used) = (now - self.shared.started, self.memory.used());
+        (self.run_queues.values_mut()).for_each(|queue| queue.receive(cx, age, &self.mail));
+        self.take_mail(now);
         self.serve(now);
-        self.run_queues.transmit(cx);
+        self.gatherer.post(&self.mail);
+        self.take_mail(now);
+        (self.run_queues.values_mut()).for_each(|queue| queue.transmit(cx, age, &self.mail));
+        let has_runs = self.take_mail(now);
+
         let is_sweep_due = now - self.swept >= SWEEP_INTERVAL;
         if is_sweep_due {
             self.sweep(now);
@@ -232,20 +250,29 @@ impl FrontEnd for RedisFrontEnd {
         if is_sweep_due || self.memory.used() < used {
             std::iter::from_fn(|| self.starved.pop()).for_each(|index| self.ready.push(index));
         }
-        if self.is_stopping && self.is_finished() {
-            self.run_queues.close(cx);
+        if has_runs || !self.ready.indexes.is_empty() {
+            cx.waker().wake_by_ref();
+        } else if let Some(deadline) = self.deadline() {
+            self.timer.wake_by(deadline, cx);
         }
-        Backlog::remains_if(has_callers || !self.ready.indexes.is_empty())
+        if self.state == RunState::Stopping && self.connections.iter().all(|it| it.1.is_finished())
+        {
+            self.state = RunState::Halted;
+            self.shared.unfinished_threads.fetch_sub(1, Relaxed);
+        }
+        if self.have_all_finished() {
+            (self.run_queues.values_mut()).for_each(|queue| queue.close(cx));
+        }
     }
 
     fn wind_down(&mut self) -> bool {
-        if !std::mem::replace(&mut self.is_stopping, true) {
-            self.listener = None;
-            for (index, connection) in self.connections.iter_mut().enumerate() {
-                connection.iter_mut().for_each(|it| it.wind_down());
+        if self.state == RunState::Running {
+            self.state = RunState::Stopping;
+            for (index, connection) in &mut self.connections {
+                connection.wind_down();
                 self.ready.push(index);
             }
         }
-        self.is_finished()
+        self.have_all_finished()
     }
 }

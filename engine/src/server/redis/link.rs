@@ -4,13 +4,17 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use baton_core::protocol::{MAX_RESPONSE_BYTES, Response};
-use baton_netio::{Connection, Error, Limits, decode};
+use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
+use baton_netio::{Connection, Error, Limits, decode, encode};
 use baton_tuning::{NodeId, ShardId};
 
 use super::connector::ShardConnector;
+use crate::runtime::Pipe;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// With this much unwritten, a link is given no more requests.
+const FULL_BYTES: usize = 256 << 10;
 
 const LIMITS: Limits = Limits {
     frame_bytes: MAX_RESPONSE_BYTES,
@@ -20,14 +24,11 @@ const LIMITS: Limits = Limits {
 
 pub(super) enum ShardLink {
     Dialling(Pin<Box<dyn Future<Output = Result<Connection, Error>>>>),
-    Up(Box<Connection>),
+    Remote(Box<Connection>),
+    Local(Pipe<Request, Response>),
 }
 
 impl ShardLink {
-    pub fn over(connection: impl Into<Connection>) -> Self {
-        Self::Up(Box::new(connection.into()))
-    }
-
     pub fn dial(connector: &ShardConnector, node: NodeId, shard: ShardId) -> Self {
         let dialling = connector.clone().dial(node, shard, LIMITS, DIAL_TIMEOUT);
         Self::Dialling(Box::pin(dialling))
@@ -37,9 +38,36 @@ impl ShardLink {
     pub fn poll_response(&mut self, cx: &mut Context<'_>) -> Poll<Result<Response, Error>> {
         loop {
             match self {
-                Self::Dialling(dialling) => *self = Self::over(ready!(dialling.as_mut().poll(cx))?),
-                Self::Up(connection) => return connection.poll_recv(cx).map(|it| decode(&it?)),
+                Self::Dialling(dialling) => {
+                    *self = Self::Remote(Box::new(ready!(dialling.as_mut().poll(cx))?));
+                }
+                Self::Remote(connection) => return connection.poll_recv(cx).map(|it| decode(&it?)),
+                Self::Local(pipe) => return pipe.poll_recv(cx).map(|it| it.ok_or(Error::Closed)),
             }
         }
+    }
+
+    /// Sends what `next` gives, as far as the link allows. After an error, drop the link.
+    pub fn send(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut next: impl FnMut() -> Option<Request>,
+    ) -> Result<(), Error> {
+        match self {
+            Self::Dialling(_) => {}
+            Self::Local(pipe) => std::iter::from_fn(next).for_each(|request| pipe.send(request)),
+            Self::Remote(connection) => loop {
+                while connection.queued_bytes() < FULL_BYTES
+                    && let Some(request) = next()
+                {
+                    (connection.send(encode(&request))).expect("the queue has no limit of its own");
+                }
+                let was_full = connection.queued_bytes() >= FULL_BYTES;
+                if connection.poll_flush(cx)?.is_pending() || !was_full {
+                    break;
+                }
+            },
+        }
+        Ok(())
     }
 }

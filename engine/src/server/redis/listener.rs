@@ -1,16 +1,20 @@
-//! Accepting connections, and spreading them over the shard threads.
+//! The thread that accepts connections, and spreads them over the shard threads. It also runs
+//! their TLS handshakes, whose signatures would hold up a shard.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use baton_netio::Error;
+use baton_netio::{Error, Stream};
 use crossbeam::channel::Receiver;
 use mio::net::{TcpListener, TcpStream};
-use mio::{Interest, Registry, Token};
+use mio::{Events, Interest, Poll, Token};
+use rustix::net::sockopt::{set_socket_keepalive, set_tcp_keepidle};
 
 use super::shared::Shared;
-use crate::runtime::{ConnectionQueue, Notifier, Permit};
+use crate::runtime::{ConnectionQueue, Permit, RunState, Shutdown};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
@@ -18,60 +22,96 @@ const ACCEPTS_PER_PASS: usize = 32;
 /// How long accepting rests when the process is out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
+/// How long a TLS handshake may hold one of the node's connections.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// Without probes, a client whose host has died would keep its place for ever.
+const KEEPALIVE: Duration = Duration::from_secs(300);
+
+/// How long the thread may take to notice that the node is stopping.
+const STOP_CHECK: Duration = Duration::from_millis(50);
+
+/// A connection's token is its id, and those count from 1.
+const LISTENER: Token = Token(0);
+
 /// A connection on its way to its thread.
 pub(super) struct NewConnection {
     pub id: u64,
-    pub stream: TcpStream,
+    pub stream: Stream<TcpStream>,
     pub permit: Permit,
 }
 
 pub(super) struct RedisListener {
     listener: TcpListener,
+    poll: Poll,
     shared: Arc<Shared>,
     threads: Vec<ConnectionQueue<NewConnection>>,
     last_id: u64,
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     due: Option<Instant>,
+    /// By id, and so by deadline.
+    handshakes: BTreeMap<u64, (NewConnection, Instant)>,
 }
 
 impl RedisListener {
-    pub const TOKEN: Token = Token(usize::MAX);
-
     /// Also returns each thread's queue.
     pub fn bind(
         address: &str,
         shared: &Arc<Shared>,
-        notifiers: &[Arc<Notifier>],
+        wakers: &[Waker],
     ) -> Result<(Self, Vec<Receiver<NewConnection>>), Error> {
-        let listener = listen(address).map_err(|cause| Error::bind(address, cause))?;
-        let queues = (notifiers.iter()).map(|it| ConnectionQueue::new(BACKLOG as usize, it));
+        let mut listener = listen(address).map_err(|cause| Error::bind(address, cause))?;
+        let poll = Poll::new()?;
+        (poll.registry()).register(&mut listener, LISTENER, Interest::READABLE)?;
+        let queues = (wakers.iter()).map(|it| ConnectionQueue::new(BACKLOG as usize, it));
         let (threads, new_connections) = queues.unzip();
         let listener = Self {
             listener,
+            poll,
             shared: shared.clone(),
             threads,
             last_id: 0,
             due: None,
+            handshakes: BTreeMap::new(),
         };
         Ok((listener, new_connections))
     }
 
-    pub fn register(&mut self, registry: &Registry) -> io::Result<()> {
-        registry.register(&mut self.listener, Self::TOKEN, Interest::READABLE)
+    pub fn run(mut self, shutdown: &Shutdown) -> io::Result<()> {
+        let mut events = Events::with_capacity(256);
+        while shutdown.state() == RunState::Running {
+            let until_due = |due: Instant| due.saturating_duration_since(Instant::now());
+            let timeout = self.due.map_or(STOP_CHECK, until_due).min(STOP_CHECK);
+            match self.poll.poll(&mut events, Some(timeout)) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+            let now = Instant::now();
+            for event in &events {
+                match event.token() {
+                    LISTENER => _ = self.due.get_or_insert(now),
+                    Token(id) => self.shake_hands(id as u64),
+                }
+            }
+            self.accept(now);
+            while let Some(oldest) = self.handshakes.first_entry().filter(|it| it.get().1 <= now) {
+                oldest.remove();
+            }
+        }
+        Ok(())
     }
 
-    pub fn handle_event(&mut self, now: Instant) {
-        self.due.get_or_insert(now);
-    }
-
-    /// Returns whether more callers may be waiting.
-    pub fn accept(&mut self, now: Instant) -> bool {
+    fn accept(&mut self, now: Instant) {
         for _ in 0..ACCEPTS_PER_PASS {
             if self.due.is_none_or(|due| due > now) {
-                return false;
+                return;
             }
             match self.listener.accept() {
-                Ok((stream, _)) => self.hand_over(stream),
+                Ok((stream, _)) => {
+                    if let Err(error) = self.admit(stream, now) {
+                        tracing::debug!("cannot take a Redis client: {error}");
+                    }
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.due = None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -80,19 +120,49 @@ impl RedisListener {
                 }
             }
         }
-        true
     }
 
-    fn hand_over(&mut self, mut stream: TcpStream) {
+    fn admit(&mut self, mut tcp: TcpStream, now: Instant) -> Result<(), Error> {
         let limit = self.shared.cluster.settings.limits.connections;
         let Some(permit) = Permit::take(&self.shared.connections, limit) else {
             // A courtesy: the caller is turned away whether or not it hears why.
-            _ = stream.write(b"-ERR max number of clients reached\r\n");
-            return;
+            _ = tcp.write(b"-ERR max number of clients reached\r\n");
+            return Ok(());
         };
+        tcp.set_nodelay(true)?;
+        let probed = set_socket_keepalive(&tcp, true).and(set_tcp_keepidle(&tcp, KEEPALIVE));
+        probed.map_err(io::Error::from)?;
         self.last_id += 1;
         let id = self.last_id;
-        self.threads[id as usize % self.threads.len()].push(NewConnection { id, stream, permit });
+        if let Some(tls) = &self.shared.tls {
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            (self.poll.registry()).register(&mut tcp, Token(id as usize), interest)?;
+            let stream = tls.accept(tcp)?;
+            let connection = NewConnection { id, stream, permit };
+            (self.handshakes).insert(id, (connection, now + HANDSHAKE_TIME));
+        } else {
+            let stream = tcp.into();
+            self.hand_over(NewConnection { id, stream, permit });
+        }
+        Ok(())
+    }
+
+    fn shake_hands(&mut self, id: u64) {
+        let Some((mut connection, deadline)) = self.handshakes.remove(&id) else {
+            return;
+        };
+        let shaken = connection.stream.shake_hands();
+        match shaken.and_then(|()| self.poll.registry().deregister(connection.stream.get_mut())) {
+            Ok(()) => self.hand_over(connection),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.handshakes.insert(id, (connection, deadline));
+            }
+            Err(error) => tracing::debug!("a Redis client's TLS handshake failed: {error}"),
+        }
+    }
+
+    fn hand_over(&self, connection: NewConnection) {
+        self.threads[connection.id as usize % self.threads.len()].push(connection);
     }
 }
 

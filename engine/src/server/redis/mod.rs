@@ -4,13 +4,14 @@
 //! [`CommandBatch`](batch::CommandBatch): the operations for each shard, and the steps that turn
 //! their answers into replies. Each shard gets its part as one ordered
 //! [`Series`](baton_table::redis::Series), through the log if any of it writes.
-//! The next batch starts when the last has been answered, and that is all it
-//! takes to keep a connection's reads and writes in order.
+//! A [`BatchQueue`](batch_queue::BatchQueue) keeps a connection's batches in order.
 //!
-//! A thread's connections share its [`RunQueues`](run_queue::RunQueues), where the series
-//! of one pass become one run for each shard.
+//! A thread's [`Gatherer`](gatherer::Gatherer) makes one run for each shard of the series of one
+//! pass, and mails it to the thread that runs the shard. There the runs of all threads share one
+//! [`RunQueue`](run_queue::RunQueue), and so one session.
 
 mod batch;
+mod batch_queue;
 mod catalog;
 mod channel;
 mod commands;
@@ -18,10 +19,12 @@ mod connection;
 mod connector;
 mod errors;
 mod front_end;
+mod gatherer;
 mod inline;
 mod input;
 mod link;
 mod listener;
+mod mail;
 mod memory;
 mod output;
 mod render;
@@ -34,14 +37,17 @@ mod socket;
 mod tests;
 
 use std::sync::Arc;
+use std::task::Waker;
 
 use self::connector::ShardConnector;
 use self::front_end::RedisFrontEnd;
 use self::listener::RedisListener;
+use self::mail::Mailboxes;
 use self::shared::Shared;
 use crate::env::NodeEnv;
 use crate::error::Failure;
-use crate::runtime::{ConnectionQueue, Notifier};
+use crate::node::FrontEnds;
+use crate::runtime::ConnectionQueue;
 use crate::shard::{MakeFrontEnd, ShardConnection};
 
 /// Listens on the node's Redis address, if it has one, and prepares a front end
@@ -49,24 +55,26 @@ use crate::shard::{MakeFrontEnd, ShardConnection};
 pub(super) fn front_ends(
     env: &Arc<NodeEnv>,
     shards: &Arc<[ConnectionQueue<ShardConnection>]>,
-    notifiers: &[Arc<Notifier>],
-) -> Result<Vec<MakeFrontEnd>, Failure> {
+    wakers: &[Waker],
+) -> Result<FrontEnds, Failure> {
     let (cluster, me) = (&env.cluster, env.me);
     let Some(address) = &cluster.node(me)?.redis else {
-        return Ok(Vec::new());
+        return Ok(FrontEnds::default());
     };
-    let shared = Arc::new(Shared::new(cluster, me, &env.keyring));
+    let shared = Arc::new(Shared::new(cluster, me, &env.keyring, wakers.len()));
     let connector = ShardConnector::new(env, shards.clone());
-    let (listener, new_connections) = RedisListener::bind(address.as_str(), &shared, notifiers)?;
-    let mut listener = Some(listener);
+    let (listener, new_connections) = RedisListener::bind(address.as_str(), &shared, wakers)?;
     let mut makers = Vec::<MakeFrontEnd>::new();
-    for (queue, notifier) in new_connections.into_iter().zip(notifiers) {
+    for (queue, mail) in new_connections.into_iter().zip(Mailboxes::for_each(wakers)) {
         let (shared, connector) = (shared.clone(), connector.clone());
-        let (notifier, listener) = (notifier.clone(), listener.take());
         makers.push(Box::new(move || {
-            let front_end = RedisFrontEnd::new(shared, connector, notifier, listener, queue)?;
-            Ok(Box::new(front_end))
+            Ok(Box::new(RedisFrontEnd::new(
+                shared, connector, mail, queue,
+            )?))
         }));
     }
-    Ok(makers)
+    Ok(FrontEnds {
+        makers,
+        listener: Some(Box::new(|env| Ok(listener.run(&env.shutdown)?))),
+    })
 }

@@ -15,7 +15,7 @@ const MOST_GUESS: usize = 3 << 19;
 const KEPT_BYTES: usize = 8 << 10;
 
 /// How a series is served.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Path {
     Log,
     /// As a read, at an index that the coordinator vouches for.
@@ -42,6 +42,8 @@ pub(super) struct ShardOps {
     open: usize,
     /// Where the last write ends. Reads before it go through the log with it.
     writes_end: usize,
+    /// Whether the answer to some operation may hold a value, and so may not fit its room.
+    returns_values: bool,
     answers: ListBuf,
     taken: usize,
     /// The room that the next operation is known to need.
@@ -59,6 +61,7 @@ impl ShardOps {
             open_at: 0,
             open: 0,
             writes_end: 0,
+            returns_values: false,
             answers: ListBuf::default(),
             taken: 0,
             need: 0,
@@ -72,7 +75,7 @@ impl ShardOps {
         self.answers.recycle(KEPT_BYTES);
         self.state = State::Idle;
         (self.open_at, self.open, self.writes_end) = (0, 0, 0);
-        (self.taken, self.need) = (0, 0);
+        (self.taken, self.need, self.returns_values) = (0, 0, false);
     }
 
     #[inline]
@@ -81,6 +84,7 @@ impl ShardOps {
         self.ops.push_with(|out| op.encode(out));
         check_size(self.ops.encoded_len() - start).inspect_err(|_| self.ops.truncate(start))?;
         self.open += 1;
+        self.returns_values |= !op.has_small_answer();
         if !op.is_read() {
             self.writes_end = self.ops.encoded_len();
         }
@@ -103,6 +107,18 @@ impl ShardOps {
         matches!(self.state, State::InFlight(_))
     }
 
+    /// Whether all that is open is on its way to the log, and nothing will have to be sent again.
+    pub fn will_run_whole(&self) -> bool {
+        let fits = self.ops.encoded_len() <= MAX_OPS_BYTES
+            && (self.open + 1) * Series::SMALL_BYTES <= MAX_ANSWER_BYTES;
+        self.open == 0 || (self.is_in_flight() && !self.returns_values && fits)
+    }
+
+    pub fn path(&self) -> Path {
+        let has_writes = self.open_at < self.writes_end;
+        if has_writes { Path::Log } else { Path::Index }
+    }
+
     /// Whether it has something to send. Large answers are fetched only when
     /// the replies wait for them, so that they do not pile up.
     pub fn is_due(&self, is_awaited: bool) -> bool {
@@ -111,10 +127,7 @@ impl ShardOps {
     }
 
     /// The next series to send, if `take` grants the room for its answers.
-    pub fn send_series(
-        &mut self,
-        mut take: impl FnMut(usize) -> bool,
-    ) -> Option<(Path, Series<'_>)> {
+    pub fn send_series(&mut self, mut take: impl FnMut(usize) -> bool) -> Option<Series<'_>> {
         let least = (self.open + 1) * Series::SMALL_BYTES + self.need;
         let rooms = [self.guess.saturating_sub(self.need), 0];
         let rooms = rooms.map(|spare| (least + spare).min(MAX_ANSWER_BYTES));
@@ -122,10 +135,8 @@ impl ShardOps {
         self.state = State::InFlight(room);
         self.answers.recycle(KEPT_BYTES);
         self.taken = 0;
-        let has_writes = self.open_at < self.writes_end;
-        let path = if has_writes { Path::Log } else { Path::Index };
         let ops = self.open_ops().head(MAX_OPS_BYTES);
-        Some((path, Series { room, ops }))
+        Some(Series { room, ops })
     }
 
     /// Takes what came of the series in flight.

@@ -17,11 +17,13 @@ pub(super) struct Shared {
     pub connections: Arc<AtomicUsize>,
     /// How many links lead to other nodes.
     pub relays: Arc<AtomicUsize>,
+    /// How many threads may still owe a client something. Each needs the others' shards for that.
+    pub unfinished_threads: AtomicUsize,
     pub started: Instant,
 }
 
 impl Shared {
-    pub fn new(cluster: &Cluster, me: NodeId, keyring: &Keyring) -> Self {
+    pub fn new(cluster: &Cluster, me: NodeId, keyring: &Keyring, threads: usize) -> Self {
         Self {
             cluster: cluster.clone(),
             me,
@@ -29,6 +31,7 @@ impl Shared {
             tls: keyring.auth.clients.tls.clone(),
             connections: Arc::default(),
             relays: Arc::default(),
+            unfinished_threads: AtomicUsize::new(threads),
             started: Instant::now(),
         }
     }

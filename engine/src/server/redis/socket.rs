@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 
-use baton_netio::{Stream, TlsServer};
+use baton_netio::Stream;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
@@ -20,22 +20,19 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn new(
-        mut stream: TcpStream,
-        tls: Option<&TlsServer>,
+        mut stream: Stream<TcpStream>,
+        is_encrypted: bool,
         registry: &Registry,
         token: Token,
     ) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        // Or a client whose host has died would keep its place for ever.
-        rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
-        rustix::net::sockopt::set_tcp_keepidle(&stream, std::time::Duration::from_secs(300))?;
-        registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
+        registry.register(
+            stream.get_mut(),
+            token,
+            Interest::READABLE | Interest::WRITABLE,
+        )?;
         Ok(Self {
-            stream: match tls {
-                Some(tls) => tls.accept(stream).map_err(io::Error::other)?,
-                None => stream.into(),
-            },
-            is_encrypted: tls.is_some(),
+            stream,
+            is_encrypted,
             readable: true,
             writable: true,
             ending: false,

@@ -71,7 +71,7 @@ fn converse(input: &str) -> String {
         password: Some(baton_netio::Key::new(b"secret")),
         ..Default::default()
     };
-    let shared = Shared::new(&cluster, NodeId::new(1), &keyring);
+    let shared = Shared::new(&cluster, NodeId::new(1), &keyring, 1);
     let (mut client, mut batch) = (Client::new(1, &shared), CommandBatch::default());
     let (mut parser, mut input) = (Parser::default(), input.as_bytes());
     loop {

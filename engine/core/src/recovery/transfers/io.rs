@@ -58,7 +58,7 @@ pub trait TransferIo {
     /// later calls [`Transfers::on_restored`](super::Transfers::on_restored).
     fn restore_snapshot(&mut self, shard: ShardId);
 
-    /// Starts writing a snapshot, and later reports [`Report::SnapshotWritten`].
+    /// Starts writing a snapshot, and later calls [`Transfers::on_written`](super::Transfers::on_written).
     fn write_snapshot(&mut self, shard: ShardId, slot: Slot, state: Box<FrozenState>);
 
     fn discard(&mut self, state: Box<State>);

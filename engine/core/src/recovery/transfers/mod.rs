@@ -6,7 +6,7 @@ mod fetching;
 mod io;
 mod serving;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -47,6 +47,8 @@ pub struct Transfers {
     timeout: Duration,
     fetches: BTreeMap<ShardId, Fetch>,
     serving: Serving,
+    /// The shards with a snapshot to write. It is the first one's turn.
+    writers: VecDeque<ShardId>,
 }
 
 impl Transfers {
@@ -56,6 +58,7 @@ impl Transfers {
             timeout: settings.timeout,
             fetches: BTreeMap::new(),
             serving: Serving::default(),
+            writers: VecDeque::new(),
         }
     }
 
@@ -78,6 +81,12 @@ impl Transfers {
                 let read = |(slot, at)| Some((slot, io.read_batch(shard, at)?));
                 let batches = records.into_iter().filter_map(read).collect();
                 io.report(shard, Report::Loaded(batches));
+            }
+            Job::AwaitWriter => {
+                self.writers.push_back(shard);
+                if self.writers.len() == 1 {
+                    io.report(shard, Report::WriterFree);
+                }
             }
             Job::WriteSnapshot { slot, state } => io.write_snapshot(shard, slot, state),
             Job::Reconfigure(configuration) => io.reconfigure(shard, configuration),
@@ -110,6 +119,19 @@ impl Transfers {
     /// A connection to `peer` has opened. A request made before may be lost.
     pub fn on_connect(&mut self, peer: NodeId) {
         (self.fetches.values_mut()).for_each(|fetch| fetch.on_connect(peer));
+    }
+
+    /// Ends [`TransferIo::write_snapshot`], with the snapshot or, if it failed, without.
+    pub fn on_written(&mut self, io: &mut dyn TransferIo, shard: ShardId, id: Option<SnapshotId>) {
+        assert_eq!(
+            self.writers.pop_front(),
+            Some(shard),
+            "snapshots take turns"
+        );
+        io.report(shard, Report::SnapshotWritten(id));
+        if let Some(&next) = self.writers.front() {
+            io.report(next, Report::WriterFree);
+        }
     }
 
     /// Ends [`TransferIo::restore_snapshot`], with the state or, if it failed, without.

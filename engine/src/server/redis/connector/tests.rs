@@ -8,15 +8,19 @@ use std::time::Duration;
 
 use baton_client::Client;
 use baton_core::protocol::Response;
-use baton_netio::decode;
+use baton_netio::{Limits, decode};
 use baton_table::{Query, Table};
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
 use futures_lite::future::poll_fn;
 
 use super::ShardConnector;
-use crate::node::Node;
+use crate::node::{FrontEnds, Node};
 use crate::runtime::{Backlog, Executor, Notifier, Pass};
-use crate::shard::CLIENT_LIMITS;
+
+const LIMITS: Limits = Limits {
+    frame_bytes: 4096,
+    queue_bytes: 4096,
+};
 
 #[test]
 fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
@@ -36,7 +40,7 @@ fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
     Node::format(&cluster, id).unwrap();
     let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, queues, _| {
         connector = Some(ShardConnector::new(env, queues.clone()));
-        Ok(Vec::new())
+        Ok(FrontEnds::default())
     })
     .unwrap();
     let client = Client::builder(&cluster).timeout(patience).build().unwrap();
@@ -46,12 +50,12 @@ fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
     let password = connector.keyring.password.as_ref().unwrap();
     assert!(password.matches(b"a password") && !password.matches(b"a password\0"));
     let mut greeting = Box::pin(async {
-        let mut connection = connector.dial(id, shard, CLIENT_LIMITS, patience).await?;
+        let mut connection = connector.dial(id, shard, LIMITS, patience).await?;
         decode::<Response>(&poll_fn(|cx| connection.poll_recv(cx)).await?)
     });
-    let executor = Executor::new(None, Duration::ZERO).unwrap();
+    let executor = Executor::new(None).unwrap();
     let response = executor.run(&Arc::<Notifier>::default(), || {
-        // A backlog keeps the executor turning, as the node's ticker would.
+        // A backlog keeps the executor turning.
         Ok(
             move |cx: &mut Context<'_>, _| match greeting.as_mut().poll(cx) {
                 Poll::Ready(response) => response.map(Pass::Done),

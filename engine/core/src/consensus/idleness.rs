@@ -1,0 +1,88 @@
+//! What lets a shard with nothing to do cost next to nothing.
+//!
+//! A replica that is idle says so in its heartbeats, and from then on is patient with its peers.
+//! One whose peers are all idle too sends heartbeats rarely. Work ends that at once: the replica
+//! sends a plain heartbeat, which its peers answer at the full rate, and which starts their timeout.
+//!
+//! A node that fails is still noticed within the timeout. One replica on each thread is never
+//! idle, and the others are told when it [suspects](crate::Input::Suspected) a peer.
+
+use std::time::Duration;
+
+use baton_tuning::NodeId;
+
+use crate::effects::Outbox;
+use crate::options::Options;
+use crate::protocol::{Heartbeat, Message};
+use crate::types::{Moment, NodeSet, Timestamp};
+
+#[derive(Debug)]
+pub(crate) struct Idleness {
+    /// How long it takes to become idle, and the time between rare heartbeats. `None` if it never is.
+    interval: Option<Duration>,
+    usual_interval: Duration,
+    last_work: Moment,
+    /// What its heartbeat would have said at the last review, but for the time.
+    last_news: Option<Heartbeat>,
+    is_idle: bool,
+    /// The peers whose last heartbeat said so.
+    idle_peers: NodeSet,
+}
+
+impl Idleness {
+    pub fn new(options: &Options, now: Moment) -> Self {
+        Self {
+            interval: options.idle_interval(),
+            usual_interval: options.settings.election.heartbeat,
+            last_work: now,
+            last_news: None,
+            is_idle: false,
+            idle_peers: NodeSet::default(),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.is_idle
+    }
+
+    /// How much longer than the timeout a peer may now be silent.
+    pub fn patience(&self) -> Duration {
+        self.interval.filter(|_| self.is_idle).unwrap_or_default()
+    }
+
+    pub fn on_work(&mut self, now: Moment) {
+        (self.last_work, self.is_idle) = (now, false);
+    }
+
+    /// Takes note of any message, and returns it with a heartbeat of either kind as a plain one.
+    pub fn on_message(&mut self, from: NodeId, message: Message, now: Moment) -> Message {
+        match message {
+            Message::IdleHeartbeat(heartbeat) => {
+                self.idle_peers.insert(from);
+                return Message::Heartbeat(heartbeat);
+            }
+            Message::Heartbeat(_) => self.idle_peers = self.idle_peers.without(NodeSet::of(from)),
+            _ => self.on_work(now),
+        }
+        message
+    }
+
+    /// A replica is idle once it `may_be`, and has had neither work nor news for a while.
+    pub fn review(&mut self, heartbeat: Heartbeat, may_be: bool, out: &mut Outbox) {
+        let news = Some(Heartbeat {
+            wall_clock: Timestamp::default(),
+            ..heartbeat
+        });
+        if std::mem::replace(&mut self.last_news, news) != news || !may_be {
+            self.on_work(out.now());
+        }
+        self.is_idle =
+            (self.interval).is_some_and(|interval| out.is_due(self.last_work + interval));
+    }
+
+    /// The time between heartbeats, while these peers are `heard`.
+    pub fn heartbeat_interval(&self, heard: NodeSet) -> Duration {
+        let are_all_idle = self.is_idle && heard.without(self.idle_peers).is_empty();
+        (self.interval.filter(|_| are_all_idle)).unwrap_or(self.usual_interval)
+    }
+}

@@ -1,0 +1,61 @@
+//! A client's connection, over the network or within the thread.
+
+use std::task::{Context, Poll, ready};
+
+use baton_core::protocol::{Request, Response};
+use baton_netio::{Connection, Error, QueueFull, decode, encode};
+
+use crate::runtime::Pipe;
+
+/// What a local request counts for beyond its run, as a frame's other fields would.
+const LOCAL_OVERHEAD_BYTES: usize = 64;
+
+pub(super) enum ClientLink {
+    Remote(Box<Connection>),
+    /// Its other end takes every response, so nothing is ever queued.
+    Local(Pipe<Response, Request>),
+}
+
+impl ClientLink {
+    /// The next request, and its size.
+    pub fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Result<(usize, Request), Error>> {
+        match self {
+            Self::Remote(connection) => {
+                let frame = ready!(connection.poll_recv(cx))?;
+                Poll::Ready(Ok((frame.len(), decode(&frame)?)))
+            }
+            Self::Local(pipe) => {
+                let request = ready!(pipe.poll_recv(cx)).ok_or(Error::Closed)?;
+                let bytes = match &request {
+                    Request::Write { commands: run, .. } | Request::Read { queries: run, .. } => {
+                        run.as_bytes().len()
+                    }
+                    _ => 0,
+                };
+                Poll::Ready(Ok((LOCAL_OVERHEAD_BYTES + bytes, request)))
+            }
+        }
+    }
+
+    pub fn send(&mut self, response: Response) -> Result<(), QueueFull> {
+        match self {
+            Self::Remote(connection) => return connection.send(encode(&response)),
+            Self::Local(pipe) => pipe.send(response),
+        }
+        Ok(())
+    }
+
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        match self {
+            Self::Remote(connection) => connection.poll_flush(cx),
+            Self::Local(_) => Poll::Ready(Ok(())),
+        }
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        match self {
+            Self::Remote(connection) => connection.queued_bytes(),
+            Self::Local(_) => 0,
+        }
+    }
+}
