@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::File;
+use std::sync::Mutex;
 
 use crate::buffer::Buffer;
 use crate::disk::{Disk, DiskFile, Kind, Lock};
@@ -15,6 +16,9 @@ use crate::{Error, LogId, Options, Position, Tail};
 
 /// Zeros go out in pieces this small, so that a commit never queues behind many of them.
 const ZERO_PIECE: usize = 256 << 10;
+
+/// The logs of a process take turns at it, for the same reason: they fill their segments together.
+static ZEROING: Mutex<()> = Mutex::new(());
 
 pub(crate) struct Store {
     disk: Disk,
@@ -152,6 +156,7 @@ impl Store {
             .step_by(ZERO_PIECE)
             .take_while(|_| !hurry())
         {
+            let _turn = ZEROING.lock();
             file.write(&zeros[..ZERO_PIECE.min(bytes - offset)], offset)?;
             // Direct writes too sit in the device's cache, for the next commit's flush to write.
             file.sync()?;

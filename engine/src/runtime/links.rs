@@ -20,7 +20,7 @@ use super::levels::NodeLevels;
 const FRAME_BYTES: usize = 8 << 20;
 
 /// Bytes taken from one peer in one pass.
-const PASS_BYTES: usize = 256 << 10;
+const PASS_BYTES: usize = 512 << 10;
 
 /// Members, former members that still call, and nodes not yet heard of.
 const MOST_PEERS: usize = 32;

@@ -24,8 +24,8 @@ pub(super) const CLIENT_LIMITS: Limits = Limits {
 const CONGESTED_BYTES: usize = 256 << 10;
 
 /// Bytes of requests taken from one client, and from all, in one pass.
-const CLIENT_PASS_BYTES: usize = 64 << 10;
-const PASS_BYTES: usize = 256 << 10;
+const CLIENT_PASS_BYTES: usize = 256 << 10;
+const PASS_BYTES: usize = 512 << 10;
 
 /// How long a client that was told to leave may take to hang up. Closing at
 /// once could reset the connection before it has read why.

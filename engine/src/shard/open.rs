@@ -19,7 +19,7 @@ use crate::runtime::{LinkOptions, Links};
 use crate::storage::StorageError;
 
 /// The most that the logs of a node take while all of them are empty, in two segments each.
-const EMPTY_LOG_BYTES: u64 = 128 << 20;
+const EMPTY_LOG_BYTES: u64 = 224 << 20;
 
 /// A shard's ends of the queues that join it to the other threads.
 pub(crate) struct ShardQueues {

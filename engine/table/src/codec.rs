@@ -26,6 +26,7 @@ pub(crate) fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 }
 
 /// Appends one item of a [`List`], which `write` appends in turn.
+#[inline(always)]
 pub(crate) fn put_item(out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
     out.extend_from_slice(&[0; 4]);
@@ -54,6 +55,10 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn number(&mut self) -> Result<u64, TableError> {
+        if let [byte @ ..0x80, rest @ ..] = self.0 {
+            self.0 = rest;
+            return Ok(u64::from(*byte));
+        }
         let mut number = 0;
         for shift in (0..63).step_by(7) {
             let byte = self.byte()?;
@@ -111,6 +116,7 @@ impl<'a> List<'a> {
     }
 
     /// How many bytes the items that are left take.
+    #[inline]
     pub fn encoded_len(&self) -> usize {
         self.0.len()
     }
@@ -157,6 +163,7 @@ impl ListBuf {
     }
 
     /// Adds the item that `write` appends, as in `push_with(|out| op.encode(out))`.
+    #[inline]
     pub fn push_with(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
         put_item(&mut self.0, write);
     }
@@ -186,6 +193,7 @@ impl ListBuf {
     }
 
     /// How many bytes the list adds to a command.
+    #[inline]
     pub fn encoded_len(&self) -> usize {
         self.0.len()
     }

@@ -176,7 +176,7 @@ impl<'a> Op<'a> {
 
 /// The key and value of a well-formed [`Op::Set`], the one operation that is
 /// worth a short cut past [`Op::decode`].
-#[inline]
+#[inline(always)]
 pub(crate) fn decode_set(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let mut input = Reader(bytes.strip_prefix(&[opcode::SET])?);
     Some((input.bytes().and_then(key).ok()?, value(input.rest()).ok()?))

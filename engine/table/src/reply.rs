@@ -98,10 +98,12 @@ pub enum Answer<'a> {
 impl<'a> Answer<'a> {
     #[inline]
     pub fn decode(bytes: &'a [u8]) -> Result<Self, InvalidReply> {
-        Self::read(Reader(bytes)).map_err(|_| InvalidReply)
+        match bytes {
+            [tag::DONE] => Ok(Self::One(Reply::Done)),
+            _ => Self::read(Reader(bytes)).map_err(|_| InvalidReply),
+        }
     }
 
-    #[inline]
     fn read(mut input: Reader<'a>) -> Result<Self, TableError> {
         let answer = match input.byte()? {
             tag::DONE => Self::One(Reply::Done),

@@ -53,6 +53,7 @@ impl<'a> Series<'a> {
         })
     }
 
+    #[inline(never)]
     fn run(self, runner: &mut impl Runner, out: &mut Vec<u8>) {
         let header = out.len();
         out.extend_from_slice(&[tag::PROGRESS, 0, 0, 0, 0]);
@@ -94,7 +95,7 @@ impl<'a> Progress<'a> {
 }
 
 /// Runs a series or a lone operation, and appends its answer.
-#[inline]
+#[inline(always)]
 pub(crate) fn run(runner: &mut impl Runner, bytes: &[u8], out: &mut Vec<u8>) {
     match bytes.strip_prefix(&[opcode::SERIES]).map(Series::decode) {
         None => runner.run_one(bytes, out),
@@ -158,11 +159,11 @@ pub(crate) struct CommandRunner<'a> {
 }
 
 impl Runner for CommandRunner<'_> {
-    #[inline]
+    #[inline(always)]
     fn run_one(&mut self, op: &[u8], out: &mut Vec<u8>) {
         if let Some((key, value)) = decode_set(op) {
             self.pipeline.set(key, value);
-            Reply::Done.encode(out);
+            out.push(tag::DONE);
         } else {
             let (store, now) = (self.pipeline.store(), self.now);
             Writer { store, now }.apply(op, out);

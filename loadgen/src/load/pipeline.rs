@@ -118,14 +118,15 @@ impl Pipeline {
     }
 
     fn check(&self, replies: &Replies) -> Result<(), Failure> {
-        let mut replies = replies.iter().map(Reply::decode);
-        replies.try_for_each(|reply| match (self.kind, &reply) {
-            (Kind::Write, Ok(Reply::Done)) | (Kind::Read, Ok(Reply::Value(_))) => Ok(()),
-            _ => Err(Failure::Error(
-                self.doubt(),
-                format!("unexpected reply: {reply:?}"),
-            )),
-        })
+        let is_expected = |reply: &&[u8]| match self.kind {
+            Kind::Write => matches!(Reply::decode(reply), Ok(Reply::Done)),
+            Kind::Read => matches!(Reply::decode(reply), Ok(Reply::Value(_))),
+        };
+        let Some(reply) = replies.iter().find(|reply| !is_expected(reply)) else {
+            return Ok(());
+        };
+        let why = format!("unexpected reply: {:?}", Reply::decode(reply));
+        Err(Failure::Error(self.doubt(), why))
     }
 
     /// What an operation counts as when its fate is not known.

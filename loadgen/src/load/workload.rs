@@ -60,8 +60,7 @@ impl Workload {
         };
         let is_read = (low * 100) >> 32 < self.read_percent.into();
         let kind = if is_read { Kind::Read } else { Kind::Write };
-        let digit = |place| b"0123456789abcdef"[(number >> (28 - 4 * place)) as usize & 15];
-        (kind, std::array::from_fn(digit))
+        (kind, hexadecimal(number as u32))
     }
 
     /// The key and value bytes of one write.
@@ -79,12 +78,25 @@ impl Workload {
     }
 }
 
+/// All eight digits at once: each gets a byte, and then becomes a character.
+#[inline]
+fn hexadecimal(number: u32) -> Key {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let mut digits = u64::from(number);
+    digits = (digits | digits << 16) & 0x0000_ffff_0000_ffff;
+    digits = (digits | digits << 8) & 0x00ff_00ff_00ff_00ff;
+    digits = (digits | digits << 4) & (15 * ONES);
+    let letters = ((digits + 6 * ONES) >> 4) & ONES;
+    (digits + u64::from(b'0') * ONES + u64::from(b'a' - b'0' - 10) * letters).to_be_bytes()
+}
+
 /// Makes a workload's values and commands, in buffers that it reuses.
 #[derive(Clone, Debug)]
 pub struct Encoder {
     workload: Workload,
-    value: Vec<u8>,
-    bytes: Vec<u8>,
+    /// A `SET`, which ends with its key and its value. Each write changes them in place.
+    set: Vec<u8>,
+    get: Vec<u8>,
 }
 
 impl Encoder {
@@ -93,8 +105,12 @@ impl Encoder {
         fastrand::Rng::with_seed(workload.seed).fill(&mut value);
         Self {
             workload,
-            value,
-            bytes: Vec::new(),
+            set: Command::Set {
+                key: &Key::default(),
+                value: &value,
+            }
+            .to_vec(),
+            get: Vec::new(),
         }
     }
 
@@ -102,26 +118,27 @@ impl Encoder {
     #[inline]
     pub fn value(&mut self, index: u64) -> &[u8] {
         let stamp = self.workload.random(index).to_le_bytes();
-        match self.value.first_chunk_mut() {
+        let start = self.set.len() - self.workload.value_size;
+        let value = &mut self.set[start..];
+        match value.first_chunk_mut() {
             Some(head) => *head = stamp,
-            None => (self.value).copy_from_slice(&stamp[..self.workload.value_size]),
+            None => value.copy_from_slice(&stamp[..self.workload.value_size]),
         }
-        &self.value
+        value
     }
 
     /// The table's command or query for operation `index`.
     #[inline]
     pub fn encode(&mut self, index: u64, kind: Kind, key: &Key) -> &[u8] {
-        self.bytes.clear();
-        match kind {
-            Kind::Read => Query::Get { key }.encode(&mut self.bytes),
-            Kind::Write => {
-                self.value(index);
-                let value = &self.value;
-                Command::Set { key, value }.encode(&mut self.bytes);
-            }
+        if kind == Kind::Read {
+            self.get.clear();
+            Query::Get { key }.encode(&mut self.get);
+            return &self.get;
         }
-        &self.bytes
+        self.value(index);
+        let start = self.set.len() - self.workload.write_bytes();
+        self.set[start..][..key.len()].copy_from_slice(key);
+        &self.set
     }
 }
 
@@ -144,6 +161,19 @@ mod tests {
             assert!(expected.contains(&reads), "{reads}");
             let keys: BTreeSet<_> = operations().map(|it| it.1).collect();
             assert_eq!((keys.len(), keys.last()), (50, Some(b"00000031")));
+        }
+    }
+
+    #[test]
+    fn a_write_is_the_tables_command_for_its_key_and_value() {
+        let mut encoder = Encoder::new(Workload::default());
+        for number in [0, 0x0123_4567, 0x89ab_cdef, u32::MAX] {
+            let (key, value) = (&hexadecimal(number), &encoder.value(7).to_vec());
+            assert_eq!(key, format!("{number:08x}").as_bytes());
+            assert_eq!(
+                encoder.encode(7, Kind::Write, key),
+                Command::Set { key, value }.to_vec()
+            );
         }
     }
 

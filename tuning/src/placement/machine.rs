@@ -25,6 +25,7 @@ pub(super) fn deal(nodes: &[&Node], shards: u16, topology: &Topology) -> Vec<Thr
     let mut machine = Machine {
         topology,
         shards: shards.into(),
+        nodes: nodes.len(),
         threads: Vec::new(),
     };
     // What the file fixes goes first, so that the rest can keep away from it.
@@ -48,6 +49,7 @@ pub(super) fn deal(nodes: &[&Node], shards: u16, topology: &Topology) -> Vec<Thr
 struct Machine<'a> {
     topology: &'a Topology,
     shards: usize,
+    nodes: usize,
     threads: Vec<Thread>,
 }
 
@@ -72,13 +74,22 @@ impl Machine<'_> {
                 let shards = self.load(Role::Shards, core);
                 let recovery = self.load(Role::Recovery, core);
                 let on_core = (shards.on_core, recovery.on_core);
-                (on_core, shards, recovery, Some(core.numa) != home)
+                let crowding = self.crowding_rank(core);
+                (on_core, shards, recovery, Some(core.numa) != home, crowding)
             }) else {
                 return;
             };
             free.retain(|other| *other != core);
             self.start(node, Role::Shards, core);
         }
+    }
+
+    /// Where the nodes outnumber the cores, the first node is the last to share, since it is the
+    /// likeliest coordinator. It gets the last core, because other programs tend to run on the first.
+    fn crowding_rank(&self, core: Core) -> Option<impl Ord + use<>> {
+        let on_core = self.threads.iter().filter(|it| it.core.id == core.id);
+        let first_node = on_core.map(|thread| thread.node).min();
+        (self.nodes > self.topology.cores().len()).then_some(Reverse((first_node, core.id)))
     }
 
     /// Keeps away from the node's own shards above all, and then from any other's.
@@ -99,13 +110,15 @@ impl Machine<'_> {
     }
 
     fn wanted_threads(&self, node: &Node) -> usize {
-        // More threads than the quota pays for would use it up early in each period, and then stall.
-        let quota = self
-            .topology
-            .quota()
-            .filter(|_| node.cores.shards.is_none());
-        let most = node.cores.threads.or(quota.map(usize::from));
-        self.shards.min(most.unwrap_or(usize::MAX))
+        // More threads than a quota pays for would use it up early in each period, and then stall.
+        // More than the node's share of the cores would only split its system calls.
+        let cores = (self.topology.quota()).map_or(
+            self.topology.cores().len().div_ceil(self.nodes),
+            usize::from,
+        );
+        let automatic = node.cores.shards.is_none().then_some(cores);
+        self.shards
+            .min(node.cores.threads.or(automatic).unwrap_or(usize::MAX))
     }
 
     /// The NUMA node with the most physical cores that run no shards.

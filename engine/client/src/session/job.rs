@@ -49,6 +49,19 @@ pub struct Window {
 }
 
 impl Window {
+    /// The window for writes, once commands of `bytes` have been answered with `replies`.
+    ///
+    /// Replicas keep only so much of a session's replies for its retries. Commands whose replies
+    /// are far smaller can have more in flight, which keeps all stages of a flood busy.
+    pub(super) fn after(self, bytes: usize, replies: &Run) -> Self {
+        const WIDENING: usize = 4;
+        let is_terse = replies.as_bytes().len() * WIDENING <= bytes;
+        let bytes = self
+            .bytes
+            .saturating_mul(if is_terse { WIDENING } else { 1 });
+        Self { bytes, ..self }
+    }
+
     /// Whether `run` may join `runs` others of `bytes` in all. A lone one always may.
     pub(super) fn admits(self, run: &Run, runs: usize, bytes: usize) -> bool {
         runs == 0 || (runs < self.runs && bytes + run.as_bytes().len() <= self.bytes)

@@ -32,6 +32,8 @@ struct Sent<T> {
 }
 
 pub(super) struct Writes<T> {
+    /// The window that it starts with, and the one in effect.
+    base_window: Window,
     window: Window,
     state: State,
     /// Numbered from `oldest` on. The first one has not completed.
@@ -47,6 +49,7 @@ pub(super) struct Writes<T> {
 impl<T> Writes<T> {
     pub fn new(window: Window) -> Self {
         Self {
+            base_window: window,
             window,
             state: State::Closed,
             sent: VecDeque::new(),
@@ -88,6 +91,7 @@ impl<T> Writes<T> {
         done: &mut VecDeque<Completion<T>>,
     ) {
         if let Some(index) = self.awaited(session, sequence) {
+            self.window = self.base_window.after(self.sent[index].bytes, &replies);
             let answers = |count| Ok(Answers::to_commands(count, replies));
             self.complete(index, answers, done);
         }

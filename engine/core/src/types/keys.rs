@@ -18,11 +18,13 @@ pub fn shard_of(key: &[u8], shards: u16) -> ShardId {
     ShardId::new(shard as u16)
 }
 
+#[inline]
 fn hash_slot(key: &[u8]) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(tag(key).unwrap_or(key)) % HASH_SLOTS
 }
 
 /// What stands between the first `{` and the next `}`, unless that is nothing.
+#[inline]
 fn tag(key: &[u8]) -> Option<&[u8]> {
     let after = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
     let tag = &after[..after.iter().position(|&byte| byte == b'}')?];

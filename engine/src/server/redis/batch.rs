@@ -33,6 +33,8 @@ pub(super) enum Step {
 pub(super) struct CommandBatch {
     pub steps: VecDeque<Step>,
     pub by_shard: Vec<ShardOps>,
+    /// By shard, where its operations are, as far as shards have been used.
+    pub places: Vec<Option<Place>>,
     pub gathered: Gathered,
     /// Replies that need no shard. [`Self::close_reply`] gives them their step.
     pub literals: Output,
@@ -50,7 +52,7 @@ impl CommandBatch {
     /// Adds an operation. Some step must take its answer.
     #[inline]
     pub fn send(&mut self, shard: ShardId, op: &Op<'_>) -> Result<Place, ErrorReply> {
-        send(&mut self.by_shard, shard, op)
+        send(&mut self.by_shard, &mut self.places, shard, op)
     }
 
     /// Adds an operation whose answer is the reply to `command`.
@@ -128,7 +130,8 @@ impl CommandBatch {
                 match cursor.map(|cursor| scan_on(shard_ops.shard, cursor, target.shards)) {
                     Ok(Some((shard, cursor))) => {
                         let op = keys_step(cursor, pattern);
-                        *place = send(by_shard, shard, &op).expect("its like was sent before");
+                        *place = send(by_shard, &mut self.places, shard, &op)
+                            .expect("its like was sent before");
                         return None;
                     }
                     end => {
@@ -192,13 +195,21 @@ impl CommandBatch {
 }
 
 #[inline]
-fn send(by_shard: &mut Vec<ShardOps>, shard: ShardId, op: &Op<'_>) -> Result<Place, ErrorReply> {
-    let known = by_shard.iter().position(|ops| ops.shard == shard);
-    let place = known.unwrap_or_else(|| {
+fn send(
+    by_shard: &mut Vec<ShardOps>,
+    places: &mut Vec<Option<Place>>,
+    shard: ShardId,
+    op: &Op<'_>,
+) -> Result<Place, ErrorReply> {
+    let index = usize::from(shard.get());
+    if places.len() <= index {
+        places.resize(index + 1, None);
+    }
+    let place = *places[index].get_or_insert_with(|| {
         by_shard.push(ShardOps::new(shard));
-        by_shard.len() - 1
+        by_shard.len() as Place - 1
     });
-    by_shard[place].push(op).map(|()| place as Place)
+    by_shard[usize::from(place)].push(op).map(|()| place)
 }
 
 /// One step of the scan behind `KEYS`, short enough not to hold up its shard.

@@ -107,7 +107,11 @@ commands! {
 impl Command {
     #[inline]
     pub fn find(name: &[u8]) -> Option<Self> {
-        Self::from_lowercase(Word::of(name).as_bytes())
+        match name {
+            b"SET" | b"set" => Some(Self::Set),
+            b"GET" | b"get" => Some(Self::Get),
+            _ => Self::from_lowercase(Word::of(name).as_bytes()),
+        }
     }
 
     pub fn name(self) -> &'static str {

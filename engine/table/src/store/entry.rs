@@ -1,10 +1,12 @@
 //! One key with its value and deadline.
 
-use std::hint::black_box;
 use std::sync::Arc;
 
 use baton_core::Timestamp;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::prefetch::prefetch;
+use super::short;
 
 /// A key's hash. Scan cursors, watches and digests are made from it, so it is
 /// the same on every replica, and part of the snapshot format.
@@ -15,7 +17,7 @@ impl KeyHash {
     /// How many of the leading bits place a key in the trie.
     pub const POSITION_BITS: u32 = 48;
 
-    #[inline]
+    #[inline(always)]
     pub fn of(key: &[u8]) -> Self {
         Self(xxh3_64(key))
     }
@@ -71,7 +73,7 @@ const _: () = assert!(size_of::<Entry>() == 40);
 
 #[derive(Clone)]
 enum Body {
-    /// The key, then the value, which ends at `end`.
+    /// The key, then the value, which ends at `end`. What follows means nothing, but for the deadline.
     Inline {
         key_len: u8,
         end: u8,
@@ -104,6 +106,8 @@ pub(super) struct Draft {
     pub hash: KeyHash,
     pub fingerprint: u64,
     pub entry: Entry,
+    /// Where in its page the key is likely to be. It is only a guess.
+    pub place: usize,
 }
 
 impl Draft {
@@ -114,7 +118,7 @@ impl Draft {
     }
 
     /// Works in place: moving bytes just after they were written piecemeal stalls the processor.
-    #[inline]
+    #[inline(always)]
     pub fn fill(
         &mut self,
         key: &[u8],
@@ -127,15 +131,17 @@ impl Draft {
         let (key_len, end) = (key.len(), key.len() + value.len());
         self.entry.version = version;
         if end <= deadline.map_or(INLINE_BYTES, |_| INLINE_DEADLINE) {
-            self.entry.body = Body::Inline {
-                key_len: key_len as u8,
-                end: end as u8,
-                expires: deadline.is_some(),
-                bytes: [0; INLINE_BYTES],
-            };
-            if let Body::Inline { bytes, .. } = &mut self.entry.body {
-                bytes[..key_len].copy_from_slice(key);
-                bytes[key_len..end].copy_from_slice(value);
+            self.entry.release();
+            if let Body::Inline {
+                key_len: own_key_len,
+                end: own_end,
+                expires,
+                bytes,
+            } = &mut self.entry.body
+            {
+                (*own_key_len, *own_end, *expires) = (key_len as u8, end as u8, deadline.is_some());
+                short::copy(&mut bytes[..key_len], key);
+                short::copy(&mut bytes[key_len..end], value);
                 if let Some(deadline) = deadline {
                     bytes[INLINE_DEADLINE..].copy_from_slice(&deadline.as_millis().to_le_bytes());
                 }
@@ -197,10 +203,24 @@ impl Entry {
         self.version
     }
 
-    /// Loads both ends of the entry, which may lie in two cache lines.
+    #[inline(always)]
+    pub(super) fn has_key(&self, key: &[u8]) -> bool {
+        short::are_equal(self.key(), key)
+    }
+
+    /// Lets go of whatever it holds outside itself.
     #[inline]
-    pub(super) fn warm(&self) {
-        black_box((matches!(self.body, Body::Inline { .. }), self.version));
+    pub(super) fn release(&mut self) {
+        if matches!(self.body, Body::Shared { .. }) {
+            self.body = Body::default();
+        }
+    }
+
+    /// Asks for both ends of the entry, which may lie in two cache lines.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.body);
+        prefetch(&self.version);
     }
 
     pub fn hash(&self) -> KeyHash {
@@ -211,7 +231,7 @@ impl Entry {
     }
 
     /// What the entry, whose key has this `hash`, adds to the table's digest.
-    #[inline]
+    #[inline(always)]
     pub(super) fn fingerprint(&self, hash: KeyHash) -> u64 {
         let content = match &self.body {
             Body::Inline { .. } => content_hash(hash, self.value()),
@@ -221,7 +241,7 @@ impl Entry {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn content_hash(key: KeyHash, value: &[u8]) -> u64 {
     xxh3_64_with_seed(value, key.0)
 }

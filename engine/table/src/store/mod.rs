@@ -7,6 +7,8 @@ mod node;
 mod page;
 mod patch;
 pub mod pipeline;
+mod prefetch;
+mod short;
 pub mod snapshot;
 mod summary;
 mod tags;
@@ -72,12 +74,27 @@ impl Store {
         }
     }
 
-    #[inline]
+    /// Writes `draft`, which has no deadline, over its key's entry, and leaves the old one in it, if that is all it takes.
+    #[inline(always)]
+    fn overwrite(&mut self, draft: &mut Draft) -> bool {
+        let Some(entry) = self.trie.own_entry(draft) else {
+            return false;
+        };
+        if entry.deadline().is_some() || !self.garbage.is_empty() {
+            return false;
+        }
+        self.summary
+            .replace(entry.fingerprint(draft.hash), draft.fingerprint);
+        mem::swap(entry, &mut draft.entry);
+        true
+    }
+
     fn insert(&mut self, draft: Draft) {
         let Draft {
             hash,
             fingerprint,
             entry,
+            ..
         } = draft;
         self.summary.add(fingerprint, due(&entry, hash));
         if let Some(old) = self.trie.insert(hash, entry) {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::entry::KeyHash;
+use super::prefetch::prefetch;
 use super::tags::CAPACITY;
 
 /// Leaves merge when they hold this few entries between them: well short of a
@@ -10,8 +11,8 @@ use super::tags::CAPACITY;
 pub(super) const SPARSE: usize = CAPACITY / 2;
 
 pub(super) trait Child: Clone {
-    /// Loads its reference count into the cache.
-    fn warm_count(&self);
+    /// Asks for its reference count, and what lies beside that.
+    fn prefetch_head(&self);
     /// Moves out the entries that `is_upper` picks, if it is a page.
     fn split_off(&mut self, is_upper: impl Fn(KeyHash) -> bool) -> Option<Self>;
     /// How many entries it has, if it is of a kind that can merge.
@@ -30,8 +31,8 @@ pub(super) struct Node<C> {
 
 impl<C: Child> Clone for Node<C> {
     fn clone(&self) -> Self {
-        // Atomic increments wait for their cache misses one by one. Plain loads do not.
-        self.children.iter().for_each(C::warm_count);
+        // Atomic increments wait for their cache misses one by one. Prefetches do not.
+        self.children.iter().for_each(C::prefetch_head);
         Self {
             children: self.children.clone(),
             child_of: self.child_of,
@@ -50,6 +51,13 @@ impl<C: Child> Node<C> {
     #[inline]
     pub fn index(&self, hash: KeyHash, level: u32) -> usize {
         usize::from(self.child_of[usize::from(hash.digit(level))])
+    }
+
+    /// Asks for what [`Self::index`] will read.
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash, level: u32) {
+        prefetch(&self.children);
+        prefetch(&self.child_of[usize::from(hash.digit(level))]);
     }
 
     fn digits(&self, index: usize) -> Range<usize> {

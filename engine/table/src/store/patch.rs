@@ -34,6 +34,11 @@ impl Patch {
         }
     }
 
+    #[inline]
+    pub fn page(&self) -> &Arc<Page> {
+        &self.page
+    }
+
     /// Whether a snapshot still holds the page.
     #[inline]
     pub fn is_needed(&self) -> bool {
@@ -90,10 +95,6 @@ impl Patch {
 
 #[cfg(test)]
 impl Patch {
-    pub fn page(&self) -> &Arc<Page> {
-        &self.page
-    }
-
     pub fn footprint(&self) -> usize {
         size_of::<Self>() + self.changes.capacity() * size_of::<Entry>()
     }

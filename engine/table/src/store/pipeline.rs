@@ -8,44 +8,56 @@ use super::entry::Draft;
 use super::trie::GROUP;
 
 /// A store that can be reached only once the sets before have been placed.
-#[derive(Default)]
 pub(crate) struct Pipeline {
     store: Store,
-    waiting: Vec<Draft>,
+    /// The first `waiting` have yet to be placed. The rest hold nothing.
+    drafts: Box<[Draft; GROUP]>,
+    waiting: usize,
+}
+
+impl Default for Pipeline {
+    fn default() -> Self {
+        Self::new(Store::default())
+    }
 }
 
 impl Pipeline {
     pub fn new(store: Store) -> Self {
         Self {
             store,
-            waiting: Vec::new(),
+            drafts: Box::new(std::array::from_fn(|_| Draft::default())),
+            waiting: 0,
         }
     }
 
     /// Writes a key with no deadline.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, key: &[u8], value: &[u8]) {
         let version = self.store.history.next_version();
-        self.waiting
-            .push_mut(Draft::default())
-            .fill(key, value, None, version);
-        if self.waiting.len() == GROUP {
+        self.drafts[self.waiting].fill(key, value, None, version);
+        self.waiting += 1;
+        if self.waiting == GROUP {
             self.place();
         }
     }
 
     #[inline]
     pub fn store(&mut self) -> &mut Store {
-        if !self.waiting.is_empty() {
+        if self.waiting > 0 {
             self.place();
         }
         &mut self.store
     }
 
     fn place(&mut self) {
-        self.store.trie.warm(&self.waiting);
-        for draft in self.waiting.drain(..) {
-            self.store.insert(draft);
+        let drafts = &mut self.drafts[..std::mem::take(&mut self.waiting)];
+        self.store.trie.prefetch(drafts);
+        for draft in drafts {
+            if self.store.overwrite(draft) {
+                draft.entry.release();
+            } else {
+                self.store.insert(std::mem::take(draft));
+            }
         }
     }
 }

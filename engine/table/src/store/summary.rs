@@ -62,6 +62,12 @@ impl Summary {
         }
     }
 
+    /// One entry has taken the place of another, and neither has a deadline.
+    #[inline]
+    pub fn replace(&mut self, old: u64, new: u64) {
+        self.stored.digest = self.stored.digest.wrapping_sub(old).wrapping_add(new);
+    }
+
     fn enqueue(&mut self, fingerprint: u64, due: Due) {
         self.queue.insert(due);
         self.by_deadline

@@ -3,8 +3,9 @@
 use super::entry::KeyHash;
 
 /// A larger page takes longer to copy; a smaller one makes the trie larger.
-/// This one just fits an allocation of 1 KiB.
-pub(super) const CAPACITY: usize = 24;
+/// This one just fits an allocation of 896 bytes. At 1 KiB, the headers of all
+/// pages would compete for a sixteenth of each cache.
+pub(super) const CAPACITY: usize = 21;
 
 /// A leaf keeps this beside its `Arc`'s count, so a lookup reads one cache
 /// line and then, as a rule, only the entry that it wants.
@@ -12,7 +13,7 @@ pub(super) const CAPACITY: usize = 24;
 #[repr(C)]
 pub(super) struct Tags {
     len: usize,
-    tags: [u8; CAPACITY],
+    tags: [u8; CAPACITY.next_multiple_of(8)],
 }
 
 impl Tags {

@@ -9,7 +9,6 @@
 //! The shape depends on history, and differs on a restored replica. Nothing
 //! but the order of hashes may show through.
 
-use std::hint::black_box;
 use std::mem;
 use std::ops::ControlFlow;
 
@@ -20,10 +19,11 @@ use super::entry::{Draft, Entry, KeyHash};
 use super::node::{Child, Node, SPARSE};
 use super::page::Page;
 use super::patch::Patch;
-use super::tags::CAPACITY;
+use super::prefetch::prefetch;
+use super::tags::{CAPACITY, Tags};
 
 /// How many sets are placed together.
-pub(super) const GROUP: usize = 32;
+pub(super) const GROUP: usize = 64;
 
 /// Where folding has got to, and why it stopped there.
 pub(super) type Stop = (KeyHash, Tidying);
@@ -52,47 +52,69 @@ impl Trie {
             level += 1;
         }
         Some(match trie {
-            Self::Page(page) => &page.places[page.find(hash, |entry| entry.key() == key)?],
+            Self::Page(page) => &page.places[page.find(hash, |entry| entry.has_key(key))?],
             Self::Patched(patch) => patch.entry(patch.find(hash, key)?),
             Self::Collisions(collisions) => &collisions[search(collisions, key).ok()?],
             Self::Empty | Self::Node(_) => return None,
         })
     }
 
-    /// Loads what writing `drafts` will need into the cache. It goes a level at
-    /// a time, since loads that do not depend on each other overlap.
-    pub fn warm(&self, drafts: &[Draft]) {
+    /// Asks for what writing `drafts` will need, and guesses their places. Each step of a lookup waits for the one before,
+    /// so it takes each step for all of them before the next.
+    pub fn prefetch(&self, drafts: &mut [Draft]) {
         let mut cursors = [self; GROUP];
         let cursors = &mut cursors[..drafts.len()];
         for level in 0..LEVELS {
-            let mut has_moved = false;
-            for (cursor, draft) in cursors.iter_mut().zip(drafts) {
+            for (cursor, draft) in cursors.iter_mut().zip(&*drafts) {
                 if let Self::Node(node) = cursor {
                     *cursor = &node.children[node.index(draft.hash, level)];
-                    has_moved = true;
+                    prefetch(*cursor);
                 }
             }
-            if !has_moved {
+            let mut has_nodes = false;
+            for (cursor, draft) in cursors.iter().zip(&*drafts) {
+                match cursor {
+                    Self::Page(page) => prefetch(&page.tags),
+                    Self::Node(node) => {
+                        node.prefetch(draft.hash, (level + 1).min(LEVELS - 1));
+                        has_nodes = true;
+                    }
+                    _ => cursor.prefetch_head(),
+                }
+            }
+            if !has_nodes {
                 break;
             }
-            cursors.iter().for_each(|cursor| cursor.warm_count());
         }
-        let mut entries = [None; GROUP];
-        for ((entry, cursor), draft) in entries.iter_mut().zip(cursors).zip(drafts) {
-            *entry = match cursor {
-                Self::Page(page) => page.places.get(page.tags.likely(draft.hash)),
-                Self::Patched(patch) => {
-                    black_box(patch.is_needed());
-                    Some(patch.entry(patch.tags.likely(draft.hash).min(CAPACITY - 1)))
+        for (cursor, draft) in cursors.iter().zip(drafts) {
+            let hash = draft.hash;
+            let place = |tags: &Tags| tags.likely(hash).min(CAPACITY - 1);
+            match cursor {
+                Self::Page(page) => {
+                    draft.place = place(&page.tags);
+                    page.places[draft.place].prefetch();
                 }
-                _ => None,
-            };
+                Self::Patched(patch) => {
+                    prefetch(&patch.page().tags);
+                    patch.entry(place(&patch.tags)).prefetch();
+                }
+                _ => {}
+            }
         }
-        entries.into_iter().flatten().for_each(Entry::warm);
+    }
+
+    /// The entry with the key of `draft`, if it is where that guesses and no snapshot shares it.
+    #[inline(always)]
+    pub fn own_entry(&mut self, draft: &Draft) -> Option<&mut Entry> {
+        let Self::Page(page) = self.leaf_mut(draft.hash) else {
+            return None;
+        };
+        let page = Arc::get_mut(page)?;
+        let entry = page.places[..page.tags.len()].get_mut(draft.place)?;
+        entry.has_key(draft.entry.key()).then_some(entry)
     }
 
     /// Returns the entry that the key had before.
-    #[inline]
     pub fn insert(&mut self, hash: KeyHash, entry: Entry) -> Option<Entry> {
         loop {
             let leaf = self.leaf_mut(hash);
@@ -159,7 +181,7 @@ impl Trie {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn leaf_mut(&mut self, hash: KeyHash) -> &mut Self {
         let (mut trie, mut level) = (self, 0);
         while let Self::Node(node) = trie {
@@ -360,14 +382,14 @@ impl Trie {
 
 impl Child for Trie {
     #[inline]
-    fn warm_count(&self) {
-        black_box(match self {
-            Self::Empty => 0,
-            Self::Page(page) => Arc::count(page),
-            Self::Patched(patch) => Arc::count(patch),
-            Self::Node(node) => Arc::count(node),
-            Self::Collisions(collisions) => Arc::count(collisions),
-        });
+    fn prefetch_head(&self) {
+        match self {
+            Self::Empty => {}
+            Self::Page(page) => prefetch(&**page),
+            Self::Patched(patch) => prefetch(&**patch),
+            Self::Node(node) => prefetch(&**node),
+            Self::Collisions(collisions) => prefetch(&**collisions),
+        }
     }
 
     fn split_off(&mut self, is_upper: impl Fn(KeyHash) -> bool) -> Option<Self> {

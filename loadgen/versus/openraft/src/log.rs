@@ -93,6 +93,25 @@ impl Log {
     }
 }
 
+/// Keeps dropping the files in `dir` from the page cache. The log is never purged, and a virtual
+/// machine is slow to find it ever more fresh pages.
+pub fn keep_uncached(dir: &str, period: Duration) -> io::Result<()> {
+    loop {
+        std::thread::sleep(period);
+        let mut files = Vec::from_iter(std::fs::read_dir(dir)?.flatten().map(|it| it.path()));
+        files.retain(|path| path.extension().is_some_and(|it| it == "wal"));
+        files.sort();
+        for path in files.iter().rev().take(2) {
+            let file = std::fs::File::open(path)?;
+            // Dropping the end would have the next append read it back.
+            let old = file.metadata()?.len().saturating_sub(1 << 20);
+            if let Some(old) = std::num::NonZeroU64::new(old) {
+                rustix::fs::fadvise(&file, 0, Some(old), rustix::fs::Advice::DontNeed)?;
+            }
+        }
+    }
+}
+
 impl RaftLogReader<C> for Log {
     async fn try_get_log_entries<RB: RangeBounds<u64> + Clone + fmt::Debug + Send>(
         &mut self,

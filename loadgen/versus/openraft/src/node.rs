@@ -1,7 +1,7 @@
 //! One replica. It binds a free loopback port, and prints it.
 //!
 //! Given the addresses of the other two, it forms the cluster, and prints `leader` once it leads.
-//! The environment tunes it: `THREADS`, `FLUSH_WAIT_US`, `EARLY` and `PAYLOAD_ENTRIES`.
+//! The environment tunes it: `THREADS`, `FLUSH_WAIT_US`, `EARLY`, `UNCACHE_MS` and `PAYLOAD_ENTRIES`.
 
 use std::collections::BTreeMap;
 use std::{io, sync::Arc, time::Duration};
@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 
 use crate::frames::{Abort, pump, send, split};
 use crate::types::{C, Cmd};
-use crate::{log::Log, machine::Sm, network::Net};
+use crate::{log::{Log, keep_uncached}, machine::Sm, network::Net};
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))
@@ -38,6 +38,10 @@ async fn run(arguments: &[String]) -> io::Result<()> {
     let id: u64 = arguments[0].parse().expect("an id");
     let flush_wait = Duration::from_micros(setting("FLUSH_WAIT_US", 20));
     let (log, sm) = (Log::open(&arguments[1], flush_wait)?, Sm::default());
+    if let millis @ 1.. = setting("UNCACHE_MS", 0) {
+        let (dir, period) = (arguments[1].clone(), Duration::from_millis(millis));
+        std::thread::spawn(move || keep_uncached(&dir, period).expect("the log's files"));
+    }
     let config = openraft::Config {
         heartbeat_interval: 500,
         election_timeout_min: 3000,
