@@ -1,6 +1,7 @@
 //! Core placement on made-up machines.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::Duration;
 
@@ -155,7 +156,7 @@ fn nodes_on_one_host_spread_over_it() {
     );
     assert_eq!(
         layout(ONE_HOST, 1, "", Topology::flat(0..2)),
-        [[0, 1], [1, 0], [0, 1]]
+        [[1, 0], [0, 1], [0, 1]]
     );
     assert_eq!(
         layout(ONE_HOST, 1, "", two_sockets(0..16)),
@@ -176,7 +177,7 @@ fn a_shard_spins_only_on_a_core_without_another_shard_thread() {
         &Topology::flat(0..2),
     );
     let spins: Vec<Duration> = placements.iter().map(|placement| placement.spin).collect();
-    assert_eq!(spins, [Duration::ZERO, spin, Duration::ZERO]);
+    assert_eq!(spins, [spin, Duration::ZERO, Duration::ZERO]);
 }
 
 #[test]
@@ -202,4 +203,47 @@ fn on_any_machine_each_shard_runs_once_on_an_allowed_core() {
             assert!(cluster.shard_ids().eq(placed));
         }
     }
+}
+
+#[test]
+fn under_a_quota_threads_are_as_few_as_it_pays_for_and_unpinned_unless_the_file_says_otherwise() {
+    let cores = || Topology::flat(0..8);
+    let limited = cores().with_quota(NonZeroUsize::new(2).unwrap());
+    let shape = |cores, topology: &Topology| {
+        let placement = plan(4, cores, topology);
+        (
+            placement.executors.len(),
+            placement.is_pinned,
+            placement.spin.is_zero(),
+        )
+    };
+    assert_eq!(shape("spin = '1us'", &limited), (2, false, true));
+    assert_eq!(shape("pin = true\nthreads = 3", &limited), (3, true, true));
+    assert_eq!(shape("shards = [4, 5, 6]", &limited), (3, true, true));
+    assert_eq!(
+        shape("pin = false\nspin = '1us'", &cores()),
+        (4, false, false)
+    );
+    assert_eq!(
+        shape("", &cores().with_quota(NonZeroUsize::new(8).unwrap())),
+        (4, true, true)
+    );
+    let shown = plan(1, "", &limited).to_string();
+    assert_eq!(shown, "shard 0 unpinned; recovery unpinned");
+}
+
+#[test]
+fn other_threads_keep_off_the_shards_cores_if_any_is_left() {
+    let spare = |shards| plan(shards, "", &Topology::flat(0..3)).spare_cores;
+    assert_eq!((spare(2), spare(3)), (vec![2], vec![0, 1, 2]));
+}
+
+#[test]
+fn nodes_on_one_host_divide_its_cores() {
+    let placements = plans(&cluster(ONE_HOST, 16, ""), &Topology::flat(0..6));
+    let executors = placements.iter().flat_map(|placement| &placement.executors);
+    assert_eq!(
+        Vec::from_iter(executors.map(|it| it.core)),
+        [0, 1, 2, 3, 4, 5]
+    );
 }

@@ -31,6 +31,7 @@ mod error;
 mod format;
 mod id;
 mod manifest;
+mod offload;
 mod options;
 mod position;
 mod preallocator;

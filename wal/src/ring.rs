@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::task::{Wake, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use io_uring::{IoUring, opcode, squeue, types::Fd};
 use rustix::event::{EventfdFlags, eventfd};
@@ -13,6 +13,7 @@ use rustix::event::{EventfdFlags, eventfd};
 use crate::Error;
 use crate::disk::{Call, DiskFile};
 use crate::format::BLOCK;
+use crate::offload::Offload;
 use crate::queue::Group;
 
 /// What a notification's completion carries. That of a write carries its log's index.
@@ -70,6 +71,7 @@ pub struct Ring {
     uring: IoUring,
     notifier: Arc<Notifier>,
     listening: bool,
+    offload: Offload,
     /// By log. The kernel may read a group's bytes until the write's completion is taken.
     pending: Vec<Option<PendingWrite>>,
 }
@@ -89,6 +91,7 @@ impl Ring {
             uring: uring.map_err(Error::ring)?,
             notifier: Arc::new(Notifier(notifier.map_err(Error::ring)?)),
             listening: false,
+            offload: Offload::default(),
             pending: (0..logs).map(|_| None).collect(),
         })
     }
@@ -125,9 +128,11 @@ impl Ring {
         let write = opcode::Write::new(Fd(file.file.as_raw_fd()), rest.as_ptr(), rest.len() as u32)
             .offset((pending.group.start.offset() + pending.written) as u64)
             .rw_flags(libc::RWF_DSYNC);
+        let mut flags = squeue::Flags::empty();
+        flags.set(squeue::Flags::ASYNC, self.offload.is_on());
         // SAFETY: the bytes are on the heap, and `self.pending` keeps them unchanged and the file
         // open until the completion is taken. `drop` waits for that, or leaks them.
-        unsafe { self.push(&write.build().user_data(index as u64)) }
+        unsafe { self.push(&write.build().flags(flags).user_data(index as u64)) }
     }
 
     /// # Safety
@@ -143,7 +148,13 @@ impl Ring {
     pub fn submit(&mut self) -> Result<(), Error> {
         // The kernel stops at an entry that it rejects, and reports that one as a completion.
         while !self.uring.submission().is_empty() {
+            let (began, slept) = (Instant::now(), self.offload.is_watching().then(sleeps));
             self.enter(0)?;
+            let (now, has_slept) = (
+                Instant::now(),
+                slept.is_some_and(|before| before != sleeps()),
+            );
+            self.offload = self.offload.after(now, now - began, has_slept);
         }
         Ok(())
     }
@@ -219,6 +230,16 @@ impl PendingWrite {
             MAX_STALLS => Err(io::ErrorKind::WriteZero.into()),
             _ => Ok(()),
         }
+    }
+}
+
+/// How often the calling thread has given up its core of its own accord.
+fn sleeps() -> libc::c_long {
+    // SAFETY: `rusage` is plain integers, and the call writes nothing else.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        usage.ru_nvcsw
     }
 }
 

@@ -128,7 +128,7 @@ impl Replay {
         while let Some((slot, batch)) = log.pop_next() {
             self.applier.apply(slot, &batch, |_, _| {})?;
         }
-        log.trim_cache(learner.decided());
+        log.trim_cache(learner.decided(), Slot::default());
         Ok(())
     }
 

@@ -299,7 +299,7 @@ impl Replica {
         self.requests.serve(&mut self.applier, agents, out);
         self.catch_up.review(agents, log, out);
         self.snapshots.review(&self.applier, log, out);
-        log.trim_cache(agents.learner.decided());
+        log.trim_cache(agents.learner.decided(), agents.oldest_wanted());
         if self.applier.tidy() == Tidying::Unfinished || log.has_next() {
             out.wake_now();
         }

@@ -1,8 +1,11 @@
 //! Coordinator changes: by transfer, by signal and by each detector, and however far behind.
 
 use baton_engine::{LocalCluster, NodeId};
+use rustix::process::Signal;
 
-use crate::harness::{Counter, DEADLINE, TableClient, Testbed, assert_mentions, eventually, local};
+use crate::harness::{
+    Counter, DEADLINE, TableClient, Testbed, assert_mentions, eventually, local, wait_until,
+};
 
 const WINDOW: u32 = 2;
 
@@ -162,4 +165,31 @@ fn a_transfer_to_a_node_that_has_just_started_wins_over_an_earlier_one() {
         bed.transfer(3);
         bed.await_coordinator(1, 3);
     }
+}
+
+#[test]
+fn the_shards_of_a_thread_all_replace_a_frozen_coordinator_and_then_serve() {
+    const SHARDS: usize = 9;
+    let mut bed = Testbed::running(local(3).shards(SHARDS as u16));
+    let admin = bed.admin();
+    let await_all = |is_wanted: &dyn Fn(usize, u16) -> bool| {
+        wait_until("each shard's coordinator", || {
+            let shards = admin.node_status(NodeId::new(2)).unwrap_or_default();
+            let named = shards
+                .iter()
+                .filter_map(|status| status.coordinator)
+                .enumerate();
+            named
+                .filter(|(shard, node)| is_wanted(*shard, node.get()))
+                .count()
+                == SHARDS
+        });
+    };
+    let is_balanced = |shard, node| usize::from(node) == shard % 3 + 1;
+    await_all(&is_balanced);
+    bed.process(1).signal(Signal::STOP);
+    await_all(&|_, node| node != 1);
+    bed.process(1).signal(Signal::CONT);
+    await_all(&is_balanced);
+    bed.client().fill(0..50, 16);
 }

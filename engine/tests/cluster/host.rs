@@ -56,6 +56,29 @@ fn the_kernel_reports_the_pinning_and_the_low_priority() {
 }
 
 #[test]
+fn without_pinning_every_thread_may_run_on_every_core() {
+    let mut bed = Testbed::running(local(1).shards(2).set("cores", "pin", false));
+    let threads = threads(bed.process(1));
+    assert!(threads.contains_key("baton-shard-0"));
+    assert!(
+        threads.values().all(|it| it.core == threads["baton"].core),
+        "{threads:#?}"
+    );
+    bed.client().fill(0..4, 16);
+}
+
+#[test]
+fn no_other_thread_runs_on_a_shards_core_while_one_is_spare() {
+    let mut bed = Testbed::running(local(1).shards(1));
+    let threads = threads(bed.process(1));
+    let has_spare = threads["baton"].core.is_none();
+    for name in ["wal-prealloc", "baton-listener", "baton-ticker"] {
+        let is_apart = threads[name].core != threads["baton-shard-0"].core;
+        assert_eq!(is_apart, has_spare, "{threads:#?}");
+    }
+}
+
+#[test]
 fn a_node_turns_huge_pages_off() {
     let mut bed = Testbed::running(local(1));
     let status = fs::read_to_string(format!("/proc/{}/status", bed.process(1).pid()));

@@ -1,5 +1,6 @@
 //! What a connected client sees when nodes fail, lag or hand over.
 
+use std::io::Write;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crate::harness::{Testbed, assert_mentions, wait_until};
@@ -107,4 +108,41 @@ fn a_stopping_node_answers_all_that_it_applies() {
     bed.stop(1);
     let answered = 1 + reader.join().unwrap();
     assert_eq!(Redis::connect(&bed, 2).call("GET a"), answered.to_string());
+}
+
+#[test]
+fn a_stream_of_commands_keeps_its_order_while_batches_overlap_and_coordinators_move() {
+    const ROUNDS: usize = 400;
+    let bed = Testbed::running(cluster(3));
+    let mut redis = Redis::connect(&bed, 1);
+    let mut writer = redis.writer();
+    // Runs of writes overlap. A read, and a value that outgrows its room, must still come in turn.
+    let (large, count) = ("x".repeat(20_000), |round: usize| 6 * (round + 1));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for round in 0..ROUNDS {
+                let getset = format!("GETSET {{a}}v {round}{large}\nINCR {{a}}\n");
+                let parts = ["INCR {a}\nINCR {b}\n"; 5].into_iter();
+                for part in parts.chain([&getset, "INCR {b}\n", "GET {b}\n"]) {
+                    writer.write_all(part.as_bytes()).unwrap();
+                }
+            }
+        });
+        scope.spawn(|| [2, 3, 1].map(|node| bed.transfer(node)));
+        for round in 0..ROUNDS {
+            for n in (count(round) - 5..count(round)).flat_map(|n| [n, n]) {
+                assert_eq!(redis.reply(), format!(":{n}"));
+            }
+            let old = round
+                .checked_sub(1)
+                .map(|before| format!("{before}{large}"));
+            assert!(
+                redis.reply() == old.unwrap_or("$-1".into()),
+                "round {round}"
+            );
+            let n = count(round);
+            let rest = [format!(":{n}"), format!(":{n}"), n.to_string()];
+            assert_eq!([(); 3].map(|()| redis.reply()), rest);
+        }
+    });
 }

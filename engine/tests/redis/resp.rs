@@ -51,6 +51,11 @@ impl Redis {
         self.0.get_mut().write_all(bytes.as_ref()).unwrap();
     }
 
+    /// A way to send on a plain connection from another thread.
+    pub fn writer(&self) -> TcpStream {
+        self.0.get_ref().get_ref().try_clone().unwrap()
+    }
+
     pub fn stop_sending(&mut self) {
         self.0
             .get_ref()

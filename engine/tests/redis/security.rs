@@ -93,3 +93,11 @@ fn a_lagging_node_relays_with_its_own_credentials() {
     redis.check(&[("GET missed", "300"), ("INCR missed", ":301")]);
     assert_mentions(&redis.call("INFO replication"), &["baton_relays:1"]);
 }
+
+#[test]
+fn a_handshake_that_stalls_holds_up_no_other() {
+    let bed = locked(encrypted(1));
+    let mut stalled = Redis::connect(&bed, 1);
+    stalled.send([0x16, 3, 1, 2]);
+    logged_in(&bed, 1).check(&[("SET a 1", "+OK")]);
+}

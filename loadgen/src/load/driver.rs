@@ -90,7 +90,10 @@ impl Driver {
             }
         }
         self.collect(|pipeline| pipeline.poll(&waker).or_else(|| pipeline.abandon()));
-        self.outcome.sending_time = self.outcome.sending_time.min(self.now());
+        // An open loop's last answer can come before its time is up, which must not raise its rate.
+        if self.control.abandon.load(Ordering::Relaxed) {
+            self.outcome.sending_time = self.outcome.sending_time.min(self.now());
+        }
         let cpu = clock_gettime(ClockId::ThreadCPUTime);
         self.outcome.generator.cpu = cpu.try_into().unwrap_or_default();
         self.outcome

@@ -7,6 +7,7 @@ mod levels;
 mod link;
 mod listener;
 mod pipe;
+mod reactor;
 mod security;
 mod stream;
 mod support;

@@ -5,6 +5,7 @@ mod faults;
 mod host;
 mod properties;
 mod reading;
+mod sharing;
 mod writing;
 
 use std::fs::{self, File};

@@ -12,7 +12,7 @@ use crate::options::Options;
 use crate::protocol::{
     Change, ClientId, Message, Response, ShardStatus, StopReason, Verdict, entry,
 };
-use crate::types::{Batch, Level, NodeSet, Round};
+use crate::types::{Batch, Level, NodeSet, Round, Slot};
 
 pub(crate) struct Agents {
     pub epochs: Epochs,
@@ -60,6 +60,24 @@ impl Agents {
 
     pub fn coordinator(&self) -> Option<&Coordinator> {
         self.running.as_ref().map(|(coordinator, _)| coordinator)
+    }
+
+    /// The first slot that a member may ask for. One that restarts can be a window further back
+    /// than it has said.
+    pub fn oldest_wanted(&self) -> Slot {
+        let peers = self.epochs.members().peers_of(self.options.me);
+        let applied = |peer| {
+            self.election
+                .peers()
+                .progress(peer)
+                .unwrap_or_default()
+                .applied
+        };
+        let least = peers
+            .iter()
+            .map(applied)
+            .fold(self.learner.decided(), Slot::min);
+        Slot::new((least.get()).saturating_sub(self.options.settings.batching.window.into()))
     }
 
     /// What the agents and the log have to say of the shard.

@@ -2,7 +2,7 @@
 //!
 //! A replica that is idle says so in its heartbeats, and from then on is patient with its peers.
 //! One whose peers are all idle too sends heartbeats rarely. Work ends that at once: the replica
-//! sends a plain heartbeat, which its peers answer at the full rate, and which starts their timeout.
+//! sends a plain heartbeat, which its peers answer at the full rate, and the usual timeout starts.
 //!
 //! A node that fails is still noticed within the timeout. One replica on each thread is never
 //! idle, and the others are told when it [suspects](crate::Input::Suspected) a peer.
@@ -61,7 +61,13 @@ impl Idleness {
                 self.idle_peers.insert(from);
                 return Message::Heartbeat(heartbeat);
             }
-            Message::Heartbeat(_) => self.idle_peers = self.idle_peers.without(NodeSet::of(from)),
+            // A peer that has never been idle says nothing new. One that stops being so has work,
+            // and may need this node to notice a silent coordinator as soon as it does itself.
+            Message::Heartbeat(_) if !self.idle_peers.contains(from) => {}
+            Message::Heartbeat(_) => {
+                self.idle_peers = self.idle_peers.without(NodeSet::of(from));
+                self.on_work(now);
+            }
             _ => self.on_work(now),
         }
         message

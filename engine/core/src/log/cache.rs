@@ -52,11 +52,13 @@ impl Cache {
         }
     }
 
-    /// Drops the oldest batches that are not `in_use`, down to the capacity.
-    pub fn trim(&mut self, in_use: impl Fn(Slot) -> bool) {
+    /// Drops the oldest batches that are not `in_use`, down to the capacity, and further while
+    /// they lie below `wanted`. The memory of those is still in the processor's caches for the next.
+    pub fn trim(&mut self, wanted: Slot, in_use: impl Fn(Slot) -> bool) {
         let mut skips = 0;
-        while self.bytes > self.capacity && skips < Self::MOST_SKIPS {
-            let Some(slot) = self.arrivals.pop_front() else {
+        while skips < Self::MOST_SKIPS {
+            let is_full = self.bytes > self.capacity;
+            let Some(slot) = (self.arrivals).pop_front_if(|slot| is_full || *slot < wanted) else {
                 return;
             };
             if in_use(slot) {

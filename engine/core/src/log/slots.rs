@@ -168,10 +168,11 @@ impl Log {
         }
     }
 
-    /// Lets go of batches below `decided` that are durable and not needed soon.
-    pub fn trim_cache(&mut self, decided: Slot) {
+    /// Lets go of batches below `decided` that are durable and not needed soon. No peer is
+    /// likely to ask for those below `wanted`.
+    pub fn trim_cache(&mut self, decided: Slot, wanted: Slot) {
         let is_unsynced = |stored: Stored| self.journal.position(stored.record).is_none();
-        self.cache.trim(|slot| {
+        self.cache.trim(wanted.min(self.cursor.next()), |slot| {
             slot >= decided
                 || self.cursor.ready().contains(slot)
                 || self.index.get(slot).is_some_and(is_unsynced)

@@ -4,6 +4,7 @@
 mod activation;
 mod barriers;
 mod elections;
+mod idleness;
 mod levels;
 mod membership;
 mod network;

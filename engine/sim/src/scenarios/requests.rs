@@ -131,3 +131,21 @@ fn a_deadline_fires_on_time_with_one_wrong_clock() {
         assert_alarm_rings(cluster);
     }
 }
+
+#[test]
+fn a_client_follows_a_coordinator_that_has_lasted() {
+    let mut cluster = cluster(3);
+    let client = cluster.add_client(&Options::new([1, 2, 3].map(NodeId::new).into()));
+    cluster.keep_writing(client);
+    cluster.run_for(ms(50));
+    cluster.take_over(3);
+    cluster.await_coordinator(3);
+    for is_forwarded in [true, false] {
+        cluster.run_for(ms(100));
+        let (sent, steps) = (cluster.record(), cluster.steps());
+        cluster.run_for(ms(150));
+        let forwards = |it: &(_, _, Message)| matches!(it.2, Message::Forward { .. });
+        assert_eq!(sent.borrow().iter().any(forwards), is_forwarded);
+        assert!(cluster.steps() > steps);
+    }
+}

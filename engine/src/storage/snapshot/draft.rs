@@ -13,7 +13,7 @@ use crate::storage::files;
 
 pub(super) const SUFFIX: &str = ".tmp";
 /// The log syncs on the same disk, and a commit may have to wait for this much.
-const WRITE_BACK_BYTES: u64 = 1 << 20;
+const WRITE_BACK_BYTES: u64 = 512 << 10;
 
 /// Removed when dropped, unless it was renamed.
 #[derive(Debug)]
@@ -41,6 +41,11 @@ impl Draft {
 
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    /// Whether all that was appended has been synced.
+    pub fn is_synced(&self) -> bool {
+        self.synced == self.len
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<(), StorageError> {

@@ -1,10 +1,15 @@
 //! Cuts a stream into checksummed blocks.
 
 use std::io::{self, Write};
+use std::time::{Duration, Instant};
 
 use super::draft::Draft;
 use super::format::{BLOCK_BYTES, BLOCK_CONTENTS, Header, TRAILER_BYTES};
 use crate::storage::error::StorageError;
+
+/// After each sync, the writer rests for as long as that took, up to this. So the log has the disk
+/// to itself half of the time, even under a scheduler that ignores priorities.
+const LONGEST_REST: Duration = Duration::from_millis(5);
 
 pub(super) struct BlockWriter<'a> {
     draft: &'a mut Draft,
@@ -48,7 +53,11 @@ impl<'a> BlockWriter<'a> {
 
     fn write_block(&mut self) -> Result<(), StorageError> {
         self.header.seal_block(self.number, &mut self.block);
+        let began = Instant::now();
         self.draft.append(&self.block)?;
+        if self.draft.is_synced() {
+            std::thread::sleep(began.elapsed().min(LONGEST_REST));
+        }
         self.block.clear();
         self.number += 1;
         Ok(())

@@ -155,3 +155,16 @@ fn a_session_closes_only_when_idle() {
     let session = SessionId(7);
     assert_eq!(harness.session.close(), Some(Request::Close { session }));
 }
+
+#[test]
+fn the_window_widens_only_while_replies_are_far_smaller_than_commands() {
+    let mut harness = Harness::with(|options| options.window.bytes = 16);
+    (0..20).for_each(|_| harness.write("sixteen-in-all."));
+    harness.connect();
+    harness.open(1);
+    assert_eq!(harness.requests().len(), 1);
+    harness.hear(written(1, 0, "ok"));
+    assert_eq!(harness.requests().len(), 4);
+    (1..5).for_each(|sequence| harness.hear(written(1, sequence, "at-length")));
+    assert_eq!(harness.requests().len(), 1);
+}

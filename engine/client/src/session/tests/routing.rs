@@ -122,3 +122,35 @@ fn a_timeout_names_its_cause() {
         assert_eq!(harness.done(), [("a", failed)]);
     }
 }
+
+/// A harness on node 1 with a read in flight and one to make, that has been told of coordinator 3.
+fn moving() -> Harness {
+    let mut harness = connecting(Harness::new());
+    harness.greet(None);
+    assert_eq!(harness.requests(), [read(0, "a")]);
+    harness.greet(Some(3));
+    harness.read("b");
+    assert_eq!((harness.links(), harness.requests()), (vec![], vec![]));
+    harness.hear(answered(0, "A"));
+    assert_eq!(harness.links(), [HangUp, to(3)]);
+    harness
+}
+
+#[test]
+fn a_later_hint_is_followed_once_nothing_is_in_flight() {
+    let mut harness = moving();
+    harness.greet(None);
+    assert_eq!(harness.requests(), [read(1, "b")]);
+}
+
+#[test]
+fn a_coordinator_out_of_the_clients_reach_is_soon_left_for_the_node_before() {
+    let mut harness = moving();
+    harness.wait(PATIENCE / 4);
+    assert_eq!(harness.links(), [HangUp, to(1)]);
+    harness.greet(Some(3));
+    assert_eq!(
+        (harness.links(), harness.requests()),
+        (vec![], vec![read(1, "b")])
+    );
+}
