@@ -205,7 +205,7 @@ impl Registration {
             Some(waker) => waker.clone_from(cx.waker()),
             None => *waker = Some(cx.waker().clone()),
         }
-        if source.has_ended {
+        if source.has_ended && matches!(direction, Direction::Read) {
             state.repeats.push((self.key, direction));
         }
         Poll::Pending

@@ -11,12 +11,12 @@ use baton_transport::Key;
 use baton_tuning::{Cluster, NodeId, ShardId};
 
 use crate::batch::Batch;
-use crate::driver::Shared;
 use crate::error::{Cause, ClientError};
 use crate::inbox::Kind;
 use crate::reply::{BatchReply, Reply};
 use crate::security::client_credentials;
 use crate::session::{self, Answers, Options};
+use crate::thread::Shared;
 
 /// A client of a cluster, for blocking code and for any async runtime.
 ///

@@ -1,18 +1,11 @@
-//! The client's thread, and how callers hand it their requests.
-//!
-//! The driver's lock is taken before the inbox's, and neither is held in sleep.
+//! The sessions of all shards, and when they next need a turn. Its lock is taken before the inbox's.
 
-use std::io::{self, ErrorKind};
-use std::sync::{Arc, Mutex};
-use std::task::Waker;
-use std::thread;
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use baton_transport::Credentials;
-use baton_tuning::{Cluster, ShardId};
-use mio::{Events, Poll};
+use baton_tuning::ShardId;
+use mio::Events;
 
-use crate::error::{Cause, ClientError};
 use crate::inbox::{Inbox, Kind, Pending, Phase, Submission};
 use crate::network::Network;
 use crate::session::{Completion, Options};
@@ -23,131 +16,10 @@ use crate::sync::lock;
 /// timeout starts when they become a run, so it is short.
 const GATHER_TIME: Duration = Duration::from_millis(10);
 
-/// What the thread and the callers share.
-pub(crate) struct Shared {
-    inbox: Mutex<Inbox>,
-    driver: Mutex<Driver>,
-    waker: Waker,
-}
-
-impl Shared {
-    pub fn start(
-        cluster: &Cluster,
-        credentials: Credentials,
-        options: &Options,
-        queue_bytes: usize,
-    ) -> io::Result<Arc<Self>> {
-        let (poll, network) = Network::new(cluster, credentials)?;
-        let shared = Arc::new(Self {
-            inbox: Mutex::new(Inbox::new(cluster.shards, queue_bytes)),
-            waker: network.waker.clone(),
-            driver: Mutex::new(Driver::new(network, cluster.shards, options)),
-        });
-        let running = Running(Arc::clone(&shared));
-        let builder = thread::Builder::new().name("baton-client".into());
-        builder.spawn(move || {
-            if let Err(error) = running.0.run(poll) {
-                tracing::error!(%error, "the client cannot wait on its sockets, and stops");
-            }
-        })?;
-        Ok(shared)
-    }
-
-    /// Lets `push` add to the inbox, and sees to it that the request goes out.
-    pub fn submit<R>(
-        &self,
-        push: impl FnOnce(&mut Inbox) -> Result<R, ClientError>,
-    ) -> Result<R, ClientError> {
-        let mut inbox = lock(&self.inbox);
-        let reply = push(&mut inbox)?;
-        let asleep = std::mem::take(&mut inbox.asleep);
-        drop(inbox);
-        if asleep && !self.send_from_here() {
-            self.waker.wake_by_ref();
-        }
-        Ok(reply)
-    }
-
-    /// Lets the thread end, once every request has.
-    pub fn close(&self) {
-        let mut inbox = lock(&self.inbox);
-        if inbox.phase == Phase::Running {
-            inbox.phase = Phase::Closing;
-        }
-        drop(inbox);
-        self.waker.wake_by_ref();
-    }
-
-    /// Sends a lone request on the caller's thread, which saves it a wake-up, and
-    /// says whether the client's thread may sleep on. Requests that have company
-    /// are left to that thread, so that they can gather.
-    fn send_from_here(&self) -> bool {
-        let Ok(mut driver) = self.driver.try_lock() else {
-            return false;
-        };
-        if !driver.clients.iter().all(|client| client.session.is_idle()) {
-            return false;
-        }
-        let now = driver.now();
-        driver.transmit(now, &self.inbox);
-        let wakes_in_time = (driver.next_turn(now)).is_some_and(|due| driver.wakes_at <= due);
-        wakes_in_time && driver.fall_asleep(&self.inbox)
-    }
-
-    fn run(&self, mut poll: Poll) -> io::Result<()> {
-        let mut events = Events::with_capacity(256);
-        let mut completions = Vec::new();
-        loop {
-            lock(&self.inbox).asleep = false;
-            let mut driver = lock(&self.driver);
-            driver.turn(&events, &self.inbox, &mut completions);
-            // Planned first, so that a caller woken by its reply finds the driver free.
-            let sleep = driver.plan(!events.is_empty(), &self.inbox);
-            drop(driver);
-            self.deliver(&mut completions);
-            let Some(sleep) = sleep else {
-                return Ok(());
-            };
-            match poll.poll(&mut events, (sleep < Duration::MAX).then_some(sleep)) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-                _ => {}
-            }
-        }
-    }
-
-    /// Wakers are foreign code, so they run under no lock.
-    fn deliver(&self, completions: &mut Vec<Completion<Pending>>) {
-        if completions.is_empty() {
-            return;
-        }
-        // Room comes first: a caller may submit again the moment that it has its reply.
-        let cost = completions.iter().map(|(pending, _)| pending.cost).sum();
-        lock(&self.inbox).release(cost);
-        for (pending, result) in completions.drain(..) {
-            pending.completer.settle(result);
-        }
-    }
-}
-
-/// Fails what is left when the thread ends, even by a panic in a waker.
-struct Running(Arc<Shared>);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let unsent = lock(&self.0.inbox).stop();
-        let clients = std::mem::take(&mut lock(&self.0.driver).clients);
-        drop(clients);
-        for Submission { pending, .. } in unsent {
-            let error = ClientError::not_applied(Cause::Closed);
-            pending.completer.settle(Err(error));
-        }
-    }
-}
-
-struct Driver {
+pub(crate) struct Driver {
     origin: Instant,
     network: Network,
-    clients: Vec<ShardClient>,
+    pub clients: Vec<ShardClient>,
     submissions: Vec<Submission>,
     /// When the calls that are gathering behind a backlog become runs.
     gather_until: Option<Duration>,
@@ -158,7 +30,7 @@ struct Driver {
 }
 
 impl Driver {
-    fn new(network: Network, shards: u16, options: &Options) -> Self {
+    pub fn new(network: Network, shards: u16, options: &Options) -> Self {
         let client = |shard| ShardClient::new(ShardId::new(shard), options);
         Self {
             origin: Instant::now(),
@@ -175,7 +47,28 @@ impl Driver {
         self.origin.elapsed()
     }
 
-    fn turn(&mut self, events: &Events, inbox: &Mutex<Inbox>, done: &mut Vec<Completion<Pending>>) {
+    pub fn is_idle(&self) -> bool {
+        self.clients.iter().all(|client| client.session.is_idle())
+    }
+
+    /// Sends what is in the inbox if nothing else is under way, and says whether the thread may
+    /// sleep on. Requests that have company are left to that thread, so that they can gather.
+    pub fn send_alone(&mut self, inbox: &Mutex<Inbox>) -> bool {
+        if !self.is_idle() {
+            return false;
+        }
+        let now = self.now();
+        self.transmit(now, inbox);
+        let wakes_in_time = (self.next_turn(now)).is_some_and(|due| self.wakes_at <= due);
+        wakes_in_time && self.fall_asleep(inbox)
+    }
+
+    pub fn turn(
+        &mut self,
+        events: &Events,
+        inbox: &Mutex<Inbox>,
+        done: &mut Vec<Completion<Pending>>,
+    ) {
         let now = self.now();
         for event in events {
             if let Some(client) = self.clients.get_mut(event.token().0) {
@@ -239,7 +132,7 @@ impl Driver {
     }
 
     /// How long the thread may sleep, or `None` if it is to end.
-    fn plan(&mut self, active: bool, inbox: &Mutex<Inbox>) -> Option<Duration> {
+    pub fn plan(&mut self, active: bool, inbox: &Mutex<Inbox>) -> Option<Duration> {
         let now = self.now();
         // While the client is in use, the thread wakes often enough to cover
         // the timers of requests that callers send by themselves.
@@ -251,7 +144,7 @@ impl Driver {
         if self.wakes_at <= now || !self.fall_asleep(inbox) {
             return Some(Duration::ZERO);
         }
-        if closing && self.clients.iter().all(|client| client.session.is_idle()) {
+        if closing && self.is_idle() {
             self.clients.iter_mut().for_each(ShardClient::close);
             return None;
         }

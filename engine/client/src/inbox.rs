@@ -1,11 +1,13 @@
 //! The bounded queue from callers to the client's thread, where single calls gather into runs.
 
+use std::sync::Weak;
+
 use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use baton_tuning::ShardId;
 
 use crate::batch::FULL_BYTES;
 use crate::error::{Cause, ClientError, Outcome};
-use crate::reply::{BatchReply, Completer, Reply};
+use crate::reply::{BatchReply, Completer, Reply, Sockets};
 
 /// What a run counts for beyond its bytes: its result and its places in queues.
 const RUN_OVERHEAD: usize = 384;
@@ -21,11 +23,12 @@ pub(crate) enum Kind {
 impl Kind {
     pub const ALL: [Self; 2] = [Self::Write, Self::Read];
 
-    fn completer(self) -> Completer {
-        Completer::new(match self {
+    fn completer(self, sockets: &Weak<dyn Sockets>) -> Completer {
+        let if_dropped = match self {
             Self::Write => Outcome::Unknown,
             Self::Read => Outcome::NotApplied,
-        })
+        };
+        Completer::new(if_dropped, sockets.clone())
     }
 }
 
@@ -72,10 +75,11 @@ pub(crate) struct Inbox {
     /// The cost of everything that has not completed, here or in a session.
     cost: usize,
     limit: usize,
+    sockets: Weak<dyn Sockets>,
 }
 
 impl Inbox {
-    pub fn new(shards: u16, limit: usize) -> Self {
+    pub fn new(shards: u16, limit: usize, sockets: Weak<dyn Sockets>) -> Self {
         Self {
             phase: Phase::Running,
             asleep: false,
@@ -84,6 +88,7 @@ impl Inbox {
             runs: Vec::new(),
             cost: 0,
             limit,
+            sockets,
         }
     }
 
@@ -97,9 +102,10 @@ impl Inbox {
             None => CALL_OVERHEAD + RUN_OVERHEAD,
         };
         let cost = self.charge(item.len() + overhead)?;
-        let Gathering { items, pending } = self.gathering(shard, kind);
+        let Gathering { items, pending } =
+            &mut self.gatherings[usize::from(shard.get())][kind as usize];
         let pending = pending.get_or_insert_with(|| Pending {
-            completer: kind.completer(),
+            completer: kind.completer(&self.sockets),
             cost: 0,
         });
         pending.cost += cost;
@@ -116,7 +122,7 @@ impl Inbox {
     ) -> Result<BatchReply, ClientError> {
         let cost = self.charge(run.as_bytes().len() + RUN_OVERHEAD)?;
         self.seal(shard, kind);
-        let completer = kind.completer();
+        let completer = kind.completer(&self.sockets);
         let reply = completer.batch_reply();
         self.runs.push(Submission {
             shard,
@@ -126,6 +132,11 @@ impl Inbox {
             pending: Pending { completer, cost },
         });
         Ok(reply)
+    }
+
+    /// Whether nothing has come that the thread would have to see to.
+    pub fn is_at_rest(&self) -> bool {
+        self.asleep && self.phase == Phase::Running
     }
 
     pub fn is_gathering(&mut self, shard: ShardId, kind: Kind) -> bool {

@@ -36,6 +36,7 @@ mod shard;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod thread;
 
 pub use admin::{Admin, AdminError, NodeStatus};
 pub use batch::{Batch, Replies};

@@ -3,15 +3,25 @@
 //! All the calls in a run share one allocation and one lock.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, OnceLock};
-use std::task::{Context, Poll, Waker};
-
-use futures_lite::future::block_on;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
 use crate::batch::Replies;
 use crate::error::{Cause, ClientError, Outcome};
 use crate::session::Answers;
 use crate::sync::lock;
+
+/// The client's sockets, as a caller that waits for a result sees them.
+pub(crate) trait Sockets: Send + Sync {
+    /// Reads them on this thread, if the client's own has left them, until `is_done` or `deadline`.
+    fn read_until(&self, is_done: &dyn Fn() -> bool, deadline: Option<Instant>);
+
+    /// Has the client's thread read them, for a caller that will not.
+    fn resume(&self);
+}
 
 /// The reply to one command or query. Await it on any runtime, or [`wait`](Self::wait).
 ///
@@ -35,8 +45,9 @@ impl Reply {
     }
 
     /// Blocks this thread until the reply is there.
-    pub fn wait(self) -> Result<Vec<u8>, ClientError> {
-        block_on(self)
+    pub fn wait(mut self) -> Result<Vec<u8>, ClientError> {
+        let served = self.waiter.wait(None).expect("it has no deadline");
+        served?.reply(self.index)
     }
 }
 
@@ -56,8 +67,19 @@ impl BatchReply {
     }
 
     /// Blocks this thread until the replies are there.
-    pub fn wait(self) -> Result<Replies, ClientError> {
-        block_on(self)
+    pub fn wait(mut self) -> Result<Replies, ClientError> {
+        self.0.wait(None).expect("it has no deadline")?.replies()
+    }
+
+    /// The same for at most `time`. After `None`, the request is still under way.
+    pub fn wait_for(&mut self, time: Duration) -> Option<Result<Replies, ClientError>> {
+        let served = self.0.wait(Instant::now().checked_add(time))?;
+        Some(served.and_then(Served::replies))
+    }
+
+    /// Whether it has ended, so that waiting for it would not block.
+    pub fn is_ready(&self) -> bool {
+        self.0.shared.result.get().is_some()
     }
 }
 
@@ -65,10 +87,7 @@ impl Future for BatchReply {
     type Output = Result<Replies, ClientError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let answers = &std::task::ready!(self.0.poll(context))?.answers;
-        let run = answers.whole().map_err(Clone::clone)?.clone();
-        let count = answers.count();
-        Poll::Ready(Ok(Replies { run, count }))
+        self.0.poll(context).map(|served| served?.replies())
     }
 }
 
@@ -80,9 +99,17 @@ pub(crate) struct Completer {
 }
 
 impl Completer {
-    pub fn new(if_dropped: Outcome) -> Self {
-        let shared = Arc::default();
+    pub fn new(if_dropped: Outcome, sockets: Weak<dyn Sockets>) -> Self {
+        let shared = Arc::new(SharedResult {
+            sockets: Some(sockets),
+            ..SharedResult::default()
+        });
         Self { shared, if_dropped }
+    }
+
+    /// Whether a thread is blocked until it is settled.
+    pub fn blocks_a_thread(&self) -> bool {
+        self.shared.blocks_a_thread.load(Relaxed)
     }
 
     pub fn reply(&self, index: usize) -> Reply {
@@ -112,6 +139,8 @@ impl Drop for Completer {
 struct SharedResult {
     result: OnceLock<Result<Served, ClientError>>,
     wakers: Mutex<Vec<Waker>>,
+    sockets: Option<Weak<dyn Sockets>>,
+    blocks_a_thread: AtomicBool,
 }
 
 impl SharedResult {
@@ -135,6 +164,12 @@ impl Served {
         Self { answers, spans }
     }
 
+    fn replies(&self) -> Result<Replies, ClientError> {
+        let run = self.answers.whole().map_err(Clone::clone)?.clone();
+        let count = self.answers.count();
+        Ok(Replies { run, count })
+    }
+
     fn reply(&self, index: usize) -> Result<Vec<u8>, ClientError> {
         let bytes = self.answers.replies().as_bytes();
         let span = |reply: &[u8]| {
@@ -146,6 +181,14 @@ impl Served {
             Some((start, end)) => Ok(bytes[start..end].to_vec()),
             None => Err(self.answers.whole().expect_err("one is missing").clone()),
         }
+    }
+}
+
+struct Unparker(Thread);
+
+impl Wake for Unparker {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
     }
 }
 
@@ -166,18 +209,44 @@ impl Waiter {
     fn settled(result: Result<Answers, ClientError>) -> Self {
         Self::new(Arc::new(SharedResult {
             result: OnceLock::from(result.map(Served::new)),
-            wakers: Mutex::default(),
+            ..SharedResult::default()
         }))
     }
 
     fn poll(&mut self, context: &Context<'_>) -> Poll<Result<&Served, ClientError>> {
         if self.shared.result.get().is_none() {
             self.register(context.waker());
+            self.sockets().inspect(|sockets| sockets.resume());
         }
-        match self.shared.result.get() {
-            Some(result) => Poll::Ready(result.as_ref().map_err(Clone::clone)),
-            None => Poll::Pending,
+        self.result().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// `None` at the deadline.
+    fn wait(&mut self, deadline: Option<Instant>) -> Option<Result<&Served, ClientError>> {
+        let is_done = |waiter: &Self| waiter.shared.result.get().is_some();
+        if !is_done(self) {
+            self.shared.blocks_a_thread.store(true, Relaxed);
+            (self.sockets()).inspect(|sockets| sockets.read_until(&|| is_done(self), deadline));
         }
+        if !is_done(self) {
+            self.register(&Arc::new(Unparker(thread::current())).into());
+        }
+        while !is_done(self) {
+            match deadline.map(|at| at.saturating_duration_since(Instant::now())) {
+                None => thread::park(),
+                Some(Duration::ZERO) => break,
+                Some(left) => thread::park_timeout(left),
+            }
+        }
+        self.result()
+    }
+
+    fn result(&self) -> Option<Result<&Served, ClientError>> {
+        Some(self.shared.result.get()?.as_ref().map_err(Clone::clone))
+    }
+
+    fn sockets(&self) -> Option<Arc<dyn Sockets>> {
+        self.shared.sockets.as_ref()?.upgrade()
     }
 
     fn register(&mut self, waker: &Waker) {

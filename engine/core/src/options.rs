@@ -7,6 +7,10 @@ use baton_tuning::{NodeId, Settings, ShardId};
 use crate::protocol::Disk;
 use crate::types::{Level, NodeSet};
 
+/// The time between the heartbeats of idle replicas. It is no setting, because a node must know
+/// that of its peers, and their settings may differ.
+pub(crate) const IDLE_INTERVAL: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub me: NodeId,
@@ -38,12 +42,7 @@ impl Options {
     /// When a connection to a peer is given up and dialled again. That is well after the peer is
     /// suspected, because closing it also loses what was queued on it.
     pub fn longest_silence(&self) -> Duration {
-        5 * self.settings.election.timeout + self.idle_interval().unwrap_or_default()
-    }
-
-    /// The time between the heartbeats of an idle replica, if this may be one.
-    pub(crate) fn idle_interval(&self) -> Option<Duration> {
-        self.may_idle.then(|| 5 * self.settings.election.timeout)
+        5 * self.settings.election.timeout + IDLE_INTERVAL * u32::from(self.may_idle)
     }
 
     pub(crate) fn max_level(&self) -> Level {

@@ -177,7 +177,10 @@ impl Replica {
 
     fn on_message(&mut self, from: NodeId, message: Message) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
-        let message = agents.idleness.on_message(from, message, out.now());
+        let members = agents.epochs.members().all();
+        let message = agents
+            .idleness
+            .on_message(from, message, members, out.now());
         if !agents.admit(from, &message, out) {
             return Ok(());
         }

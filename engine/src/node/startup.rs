@@ -27,8 +27,10 @@ pub(crate) struct FrontEnds {
     /// One for each shard thread.
     pub makers: Vec<MakeFrontEnd>,
     /// Accepts its connections, on a thread of its own, until the node stops.
-    pub listener: Option<Box<dyn FnOnce(&NodeEnv) -> Result<(), Failure> + Send>>,
+    pub listener: Option<Listen>,
 }
+
+type Listen = Box<dyn FnOnce(&NodeEnv) -> Result<(), Failure> + Send>;
 
 /// It is given the queue to each shard, and the waker of each shard thread's front end.
 pub(crate) type MakeFrontEnds<'a> = &'a mut dyn FnMut(

@@ -110,8 +110,8 @@ impl Peer {
         }
     }
 
-    /// Points a link that is down at the address that is to be tried now.
-    fn update_address(&mut self, options: &LinkOptions, id: NodeId, now: Instant) {
+    /// Points a link that is down at the address that is to be tried now. Returns whether it is new.
+    fn update_address(&mut self, options: &LinkOptions, id: NodeId, now: Instant) -> bool {
         if let Some((_, since)) = &mut self.dialing {
             let is_trial_over = self.addresses.len() > 1 && now - *since >= ADDRESS_TRIAL;
             if self.link.is_up() {
@@ -122,17 +122,19 @@ impl Peer {
                 } else if is_trial_over {
                     self.link.hang_up();
                 }
-                return;
+                return false;
             }
             if is_trial_over {
                 self.addresses.rotate_left(1);
             }
         }
         let address = self.addresses.first();
-        if address != self.dialing.as_ref().map(|(dialled, _)| dialled) {
+        let is_new = address != self.dialing.as_ref().map(|(dialled, _)| dialled);
+        if is_new {
             self.link = options.link(id, address);
             self.dialing = address.map(|address| (address.clone(), now));
         }
+        is_new
     }
 }
 
@@ -233,7 +235,8 @@ impl<M: Wire> Links<M> {
             backlog |= left;
             // Only a link that has reported all may be replaced or dropped.
             if left == Backlog::Cleared {
-                peer.update_address(&self.options, id, now);
+                // A new link has yet to be polled.
+                backlog |= Backlog::remains_if(peer.update_address(&self.options, id, now));
             }
             peer.is_wanted || peer.link.is_up() || left == Backlog::Remains
         });

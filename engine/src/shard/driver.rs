@@ -45,6 +45,8 @@ pub(super) struct Shard {
     /// Where the replica's monotonic clock starts.
     pub started: Instant,
     pub now: Now,
+    /// Whether this turn has left requests unread for want of room.
+    pub was_full: bool,
 }
 
 impl Shard {
@@ -82,6 +84,7 @@ impl Shard {
             self.handle(Input::Report(report))?;
         }
         backlog |= self.receive_from_clients(cx)?;
+        self.was_full = !self.replica.has_room();
         self.handle(Input::Dispatch)?;
         // The followers are the critical path, so their Accepts leave before the own vote does.
         self.host.links.flush(cx);
@@ -96,14 +99,14 @@ impl Shard {
     pub fn serve(&mut self, now: Instant, ring: &mut Ring) -> Result<(), Failure> {
         let waker = self.waker.clone();
         let cx = &mut Context::from_waker(&waker);
-        let (had_room, mut began) = (self.replica.has_room(), None::<Instant>);
+        let mut began = None::<Instant>;
         while (self.replica).may_apply(began.map_or(Duration::ZERO, |it| it.elapsed())) {
             began.get_or_insert_with(Instant::now);
             self.handle(Input::Apply)?;
         }
         self.report_clients()?;
         self.handle(Input::Serve)?;
-        let mut backlog = Backlog::remains_if(!had_room && self.replica.has_room());
+        let mut backlog = Backlog::remains_if(self.was_full && self.replica.has_room());
 
         let host = &mut self.host;
         backlog |= host.clients.flush(cx, now);

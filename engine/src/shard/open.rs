@@ -143,6 +143,7 @@ impl OpenedShard {
             effects: Vec::new(),
             started: now,
             now: Now::default(),
+            was_full: false,
         }
     }
 }

@@ -165,6 +165,16 @@ impl Tasks {
 
     /// Seals every log that can be, whatever has happened to another.
     fn close_logs(&mut self) -> Result<(), Failure> {
+        let mut closed = Ok(());
+        for index in 0..self.shards.len() {
+            // A log closes alone on the ring, and one that has failed may have left a write there.
+            self.drain_ring()?;
+            closed = closed.and(self.shards[index].host.wal.close(&mut self.ring));
+        }
+        Ok(closed?)
+    }
+
+    fn drain_ring(&mut self) -> Result<(), Failure> {
         while self.ring.is_writing() {
             self.ring.wait()?;
             while let Some(completion) = self.ring.reap()? {
@@ -175,7 +185,6 @@ impl Tasks {
                     .complete(completion);
             }
         }
-        let closed = (self.shards.iter_mut()).map(|shard| shard.host.wal.close(&mut self.ring));
-        Ok(closed.fold(Ok(()), Result::and)?)
+        Ok(())
     }
 }

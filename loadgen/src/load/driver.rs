@@ -35,6 +35,9 @@ const MAX_LATENESS: Duration = Duration::from_secs(5);
 /// The same after the end of the run.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// How long it blocks for a lone operation before it lets an interruption in.
+const LONE_WAIT: Duration = Duration::from_millis(10);
+
 pub(super) struct Driver {
     client: Client,
     plan: Plan,
@@ -80,7 +83,10 @@ impl Driver {
         let waker = unparker();
         while !self.control.abandon.load(Ordering::Relaxed) {
             let next = self.send();
-            let has_ended = self.collect(|pipeline| pipeline.poll(&waker));
+            // One at a time, it blocks as a plain caller of the client would.
+            let is_lone = self.plan.pace.window() == Some(1);
+            let has_ended = (is_lone && self.collect(|pipeline| pipeline.wait_for(LONE_WAIT)))
+                || self.collect(|pipeline| pipeline.poll(&waker));
             match next {
                 None if self.outstanding == 0 => break,
                 None => thread::park(),

@@ -75,7 +75,7 @@ impl Pipeline {
         if self.batch.is_empty() {
             return None;
         }
-        let mut reply = match self.kind {
+        let reply = match self.kind {
             Kind::Write => client.write_batch(self.shard, &mut self.batch),
             Kind::Read => client.read_batch(self.shard, &mut self.batch),
         };
@@ -86,11 +86,17 @@ impl Pipeline {
             span: self.span.clone(),
         };
         self.span.start = self.span.end;
-        let Some(result) = poll(&mut reply, Waker::noop()) else {
-            self.in_flight.push_back((sent, reply));
-            return None;
-        };
-        Some((sent, self.judge(result)))
+        if reply.is_ready() {
+            return Some((sent, self.judge(reply.wait())));
+        }
+        self.in_flight.push_back((sent, reply));
+        None
+    }
+
+    /// The oldest batch, if it ends within `time`.
+    pub fn wait_for(&mut self, time: Duration) -> Option<EndedBatch> {
+        let result = self.in_flight.front_mut()?.1.wait_for(time)?;
+        Some((self.in_flight.pop_front()?.0, self.judge(result)))
     }
 
     /// The oldest batch, if it has ended. If not, `waker` hears when it does.

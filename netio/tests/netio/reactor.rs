@@ -110,3 +110,27 @@ fn dialling_a_silent_address_times_out() {
     ));
     assert!(matches!(dialled, Err(Error::TimedOut(_))));
 }
+
+#[test]
+fn a_full_socket_whose_reader_has_half_closed_wakes_nobody() {
+    let (near, far) = stream_pair();
+    far.shutdown(std::net::Shutdown::Write).unwrap();
+    let mut polls = 0;
+    on_reactor(async {
+        let (mut connection, mut timer) = (Connection::adopt(near, LIMITS), Timer::new().unwrap());
+        connection.send(numbered(7, 30 << 20)).unwrap();
+        let until = Instant::now() + 50 * TICK;
+        poll_fn(|cx| {
+            polls += 1;
+            assert!(connection.poll_flush(cx).is_pending());
+            timer.wake_by(until, cx);
+            if Instant::now() < until {
+                Poll::Pending
+            } else {
+                Poll::Ready(())
+            }
+        })
+        .await;
+    });
+    assert!(polls < 50, "{polls}");
+}

@@ -54,8 +54,9 @@ impl Window {
     /// Replicas keep only so much of a session's replies for its retries. Commands whose replies
     /// are far smaller can have more in flight, which keeps all stages of a flood busy.
     pub(super) fn after(self, bytes: usize, replies: &Run) -> Self {
-        const WIDENING: usize = 4;
-        let is_terse = replies.as_bytes().len() * WIDENING <= bytes;
+        const WIDENING: usize = 2;
+        const TERSE_RATIO: usize = 4;
+        let is_terse = replies.as_bytes().len() * TERSE_RATIO <= bytes;
         let bytes = self
             .bytes
             .saturating_mul(if is_terse { WIDENING } else { 1 });

@@ -4,7 +4,7 @@ mod admin;
 mod mock;
 
 use std::fmt;
-use std::sync::{Arc, Barrier, mpsc};
+use std::sync::{Arc, Barrier, Weak, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -89,7 +89,7 @@ fn no_lone_call_is_left_waiting() {
 
 #[test]
 fn calls_share_a_run_and_a_batch_keeps_its_place_among_them() {
-    let mut inbox = inbox::Inbox::new(2, usize::MAX);
+    let mut inbox = inbox::Inbox::new(2, usize::MAX, Weak::<crate::thread::Shared>::new());
     let push = |inbox: &mut inbox::Inbox, count, bytes| {
         (0..count).for_each(|_| drop(inbox.push(SHARD, Kind::Write, &vec![0; bytes]).unwrap()));
     };
@@ -218,4 +218,45 @@ fn dropping_the_client_finishes_its_requests_and_closes_its_session() {
     assert_eq!(reply.wait().unwrap(), b"x");
     let last = endings.recv_timeout(LONG).unwrap();
     assert!(matches!(last, Some(Request::Close { .. })), "{last:?}");
+}
+
+#[test]
+fn blocking_awaiting_and_forgetting_callers_take_turns_at_the_sockets() {
+    let client = client(&[echo_node()]);
+    let call = |seed| {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for number in 0..2000_u16 {
+            let reply = client.write(SHARD, &number.to_le_bytes());
+            let reply = match random.u8(..8) {
+                0 => continue,
+                1 => futures_lite::future::block_on(reply),
+                _ => reply.wait(),
+            };
+            assert_eq!(reply.unwrap(), number.to_le_bytes());
+        }
+    };
+    call(0);
+    thread::scope(|scope| (1..3).for_each(|seed| drop(scope.spawn(move || call(seed)))));
+}
+
+#[test]
+fn a_wait_that_runs_out_leaves_its_request_under_way() {
+    let gate = Arc::new(Barrier::new(2));
+    let opened = gate.clone();
+    let client = client(&[node(move |peer| {
+        peer.serve(|request| {
+            if matches!(request, Request::Write { sequence, .. } if sequence.0 == 3) {
+                opened.wait();
+            }
+            true
+        });
+    })]);
+    (0..3).for_each(|_| drop(client.write(SHARD, b"first").wait().unwrap()));
+    let mut batch = Batch::new();
+    batch.push(b"late");
+    let mut reply = client.write_batch(SHARD, &mut batch);
+    assert!(reply.wait_for(SHORT).is_none() && !reply.is_ready());
+    gate.wait();
+    assert!(reply.wait_for(LONG).unwrap().unwrap().iter().eq([b"late"]));
+    assert!(reply.is_ready());
 }

@@ -12,27 +12,29 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use crate::effects::Outbox;
-use crate::options::Options;
+use crate::options::{IDLE_INTERVAL, Options};
 use crate::protocol::{Heartbeat, Message};
 use crate::types::{Moment, NodeSet, Timestamp};
 
 #[derive(Debug)]
 pub(crate) struct Idleness {
-    /// How long it takes to become idle, and the time between rare heartbeats. `None` if it never is.
-    interval: Option<Duration>,
+    /// How long it takes to become idle, if it may. By then the election's other timers have run out.
+    delay: Option<Duration>,
     usual_interval: Duration,
     last_work: Moment,
     /// What its heartbeat would have said at the last review, but for the time.
     last_news: Option<Heartbeat>,
     is_idle: bool,
-    /// The peers whose last heartbeat said so.
+    /// The members whose last heartbeat said so.
     idle_peers: NodeSet,
 }
 
 impl Idleness {
     pub fn new(options: &Options, now: Moment) -> Self {
         Self {
-            interval: options.idle_interval(),
+            delay: options
+                .may_idle
+                .then(|| 5 * options.settings.election.timeout),
             usual_interval: options.settings.election.heartbeat,
             last_work: now,
             last_news: None,
@@ -47,7 +49,7 @@ impl Idleness {
 
     /// How much longer than the timeout a peer may now be silent.
     pub fn patience(&self) -> Duration {
-        self.interval.filter(|_| self.is_idle).unwrap_or_default()
+        IDLE_INTERVAL * u32::from(self.is_idle)
     }
 
     pub fn on_work(&mut self, now: Moment) {
@@ -55,10 +57,17 @@ impl Idleness {
     }
 
     /// Takes note of any message, and returns it with a heartbeat of either kind as a plain one.
-    pub fn on_message(&mut self, from: NodeId, message: Message, now: Moment) -> Message {
+    pub fn on_message(
+        &mut self,
+        from: NodeId,
+        message: Message,
+        members: NodeSet,
+        now: Moment,
+    ) -> Message {
         match message {
             Message::IdleHeartbeat(heartbeat) => {
-                self.idle_peers.insert(from);
+                let is_idle = |&node: &NodeId| node == from || self.idle_peers.contains(node);
+                self.idle_peers = members.iter().filter(is_idle).collect();
                 return Message::Heartbeat(heartbeat);
             }
             // A peer that has never been idle says nothing new. One that stops being so has work,
@@ -82,13 +91,15 @@ impl Idleness {
         if std::mem::replace(&mut self.last_news, news) != news || !may_be {
             self.on_work(out.now());
         }
-        self.is_idle =
-            (self.interval).is_some_and(|interval| out.is_due(self.last_work + interval));
+        self.is_idle = self
+            .delay
+            .is_some_and(|delay| out.is_due(self.last_work + delay));
     }
 
     /// The time between heartbeats, while these peers are `heard`.
     pub fn heartbeat_interval(&self, heard: NodeSet) -> Duration {
         let are_all_idle = self.is_idle && heard.without(self.idle_peers).is_empty();
-        (self.interval.filter(|_| are_all_idle)).unwrap_or(self.usual_interval)
+        self.usual_interval
+            .max(IDLE_INTERVAL * u32::from(are_all_idle))
     }
 }

@@ -84,6 +84,8 @@ impl Clients {
             for (&client, told) in &mut self.greeted {
                 if std::mem::replace(told, coordinator) != coordinator {
                     out.respond(client, Response::Greeting { coordinator });
+                    // Without this, a client that waits for nothing would time the silence that follows.
+                    out.respond(client, Response::Alive);
                 }
             }
         }

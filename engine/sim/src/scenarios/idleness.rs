@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::*;
 
 const TIMEOUT: Duration = ms(60);
-const IDLE_INTERVAL: Duration = ms(300);
+const IDLE_INTERVAL: Duration = ms(1000);
 
 /// Three replicas that may be idle, and have had the time to become so.
 fn rested(adjust: impl FnOnce(&mut Shape)) -> Cluster {
@@ -42,14 +42,14 @@ fn idle_replicas_send_rare_heartbeats_and_suspect_nobody() {
 #[test]
 fn a_replica_that_is_never_idle_gets_every_heartbeat() {
     let mut cluster = rested(|shape| shape.may_idle[1] = false);
-    assert!(sent_by(1, &mut cluster) > 140);
+    assert!(sent_by(1, &mut cluster) > 490);
     assert!(cluster.seen(Seen::IdleHeartbeats) > 0 && !suspects(&cluster, 2, 1));
 }
 
 #[test]
 fn an_older_build_gets_no_idle_heartbeat() {
     let mut cluster = rested(|shape| shape.builds[1] = Build::Older);
-    assert!(sent_by(1, &mut cluster) > 140);
+    assert!(sent_by(1, &mut cluster) > 490);
     assert_eq!(cluster.seen(Seen::IdleHeartbeats), 0);
 }
 
@@ -88,4 +88,24 @@ fn with_neither_a_silent_coordinator_is_replaced_in_the_end() {
     cluster.isolate(1, FOREVER);
     cluster.run_for(IDLE_INTERVAL + 2 * TIMEOUT);
     assert_eq!(cluster.status(3).coordinator, Some(NodeId::new(2)));
+}
+
+#[test]
+fn a_node_with_a_shorter_timeout_is_patient_enough() {
+    let mut cluster = rested(|_| {});
+    cluster.world.shape.settings.election.timeout = TIMEOUT * 2 / 3;
+    cluster.restart(2);
+    cluster.run_for(5 * IDLE_INTERVAL);
+    assert!(!suspects(&cluster, 2, 1) && !suspects(&cluster, 2, 3));
+}
+
+#[test]
+fn idle_heartbeats_of_any_number_of_strangers_do_no_harm() {
+    let mut cluster = rested(|_| {});
+    let sent = cluster.record();
+    cluster.run_for(IDLE_INTERVAL);
+    let heartbeat = sent.borrow()[0].2.clone();
+    assert!(matches!(heartbeat, Message::IdleHeartbeat(_)));
+    (10..30).for_each(|stranger| cluster.deliver((stranger, 2, heartbeat.clone())));
+    assert_eq!(cluster.coordinator(), Some(1));
 }

@@ -134,7 +134,8 @@ fn a_deadline_fires_on_time_with_one_wrong_clock() {
 
 #[test]
 fn a_client_follows_a_coordinator_that_has_lasted() {
-    let mut cluster = cluster(3);
+    let balanced = baton_tuning::Detector::Balanced;
+    let mut cluster = cluster_with(3, |shape| shape.settings.election.detector = balanced);
     let client = cluster.add_client(&Options::new([1, 2, 3].map(NodeId::new).into()));
     cluster.keep_writing(client);
     cluster.run_for(ms(50));

@@ -17,7 +17,11 @@ use tokio::sync::mpsc;
 
 use crate::frames::{Abort, pump, send, split};
 use crate::types::{C, Cmd};
-use crate::{log::{Log, keep_uncached}, machine::Sm, network::Net};
+use crate::{
+    log::{Log, keep_uncached},
+    machine::Sm,
+    network::Net,
+};
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))

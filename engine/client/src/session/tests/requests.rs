@@ -164,7 +164,7 @@ fn the_window_widens_only_while_replies_are_far_smaller_than_commands() {
     harness.open(1);
     assert_eq!(harness.requests().len(), 1);
     harness.hear(written(1, 0, "ok"));
-    assert_eq!(harness.requests().len(), 4);
-    (1..5).for_each(|sequence| harness.hear(written(1, sequence, "at-length")));
+    assert_eq!(harness.requests().len(), 2);
+    (1..3).for_each(|sequence| harness.hear(written(1, sequence, "at-length")));
     assert_eq!(harness.requests().len(), 1);
 }

@@ -154,3 +154,15 @@ fn a_coordinator_out_of_the_clients_reach_is_soon_left_for_the_node_before() {
         (vec![], vec![read(1, "b")])
     );
 }
+
+#[test]
+fn a_later_greeting_starts_no_wait_for_an_answer() {
+    let mut harness = connecting(Harness::new());
+    harness.greet(None);
+    harness.requests();
+    harness.hear(answered(0, "A"));
+    harness.session.handle_activity(harness.now);
+    harness.greet(Some(3));
+    harness.hear(Response::Alive);
+    assert_eq!(harness.session.poll_timeout(), None);
+}
