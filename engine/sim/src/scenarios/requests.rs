@@ -137,16 +137,13 @@ fn a_client_follows_a_coordinator_that_has_lasted() {
     let balanced = baton_tuning::Detector::Balanced;
     let mut cluster = cluster_with(3, |shape| shape.settings.election.detector = balanced);
     let client = cluster.add_client(&Options::new([1, 2, 3].map(NodeId::new).into()));
-    cluster.keep_writing(client);
-    cluster.run_for(ms(50));
+    cluster.commit(client, 1);
     cluster.take_over(3);
-    cluster.await_coordinator(3);
     for is_forwarded in [true, false] {
-        cluster.run_for(ms(100));
-        let (sent, steps) = (cluster.record(), cluster.steps());
-        cluster.run_for(ms(150));
+        cluster.run_for(ms(200));
+        let sent = cluster.record();
+        cluster.commit(client, 3);
         let forwards = |it: &(_, _, Message)| matches!(it.2, Message::Forward { .. });
         assert_eq!(sent.borrow().iter().any(forwards), is_forwarded);
-        assert!(cluster.steps() > steps);
     }
 }
