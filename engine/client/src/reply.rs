@@ -2,6 +2,7 @@
 //!
 //! All the calls in a run share one allocation and one lock.
 
+use std::panic::RefUnwindSafe;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
@@ -15,7 +16,7 @@ use crate::session::Answers;
 use crate::sync::lock;
 
 /// The client's sockets, as a caller that waits for a result sees them.
-pub(crate) trait Sockets: Send + Sync {
+pub(crate) trait Sockets: Send + Sync + RefUnwindSafe {
     /// Reads them on this thread, if the client's own has left them, until `is_done` or `deadline`.
     fn read_until(&self, is_done: &dyn Fn() -> bool, deadline: Option<Instant>);
 
