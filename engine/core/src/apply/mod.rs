@@ -2,8 +2,10 @@
 //! because the coordinator may have no state to do it with.
 
 mod applier;
+mod dynamic;
 #[warn(missing_docs)]
 mod machine;
+mod replies;
 mod sessions;
 mod slice;
 mod state;

@@ -7,17 +7,13 @@ use std::io::{self, Read, Write};
 use baton_codec::Frame;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::machine::{Context, Snapshot, StateMachine, Tidying};
+use super::dynamic::{Machine, WriteOut};
+use super::machine::{Context, StateMachine, Tidying};
+use super::replies::Replies;
 use super::sessions::{Outcome, SessionLimits, Sessions};
 use crate::protocol::entry::{self, Action, RequestId};
-use crate::protocol::{
-    Configuration, Items, MAX_REPLY_BYTES, Response, Run, RunBuilder, StopReason,
-};
+use crate::protocol::{Configuration, Items, Response, Run, StopReason};
 use crate::types::{Batch, Level, Slot, Timestamp};
-
-/// Replies to a run of queries stop once they come to this. The client asks
-/// for the rest, so large values cost a bounded amount at a time.
-const QUERY_REPLY_BYTES: usize = 1 << 20;
 
 /// Baton's own part, which leads each snapshot.
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
@@ -70,8 +66,6 @@ pub struct FrozenState {
     metadata: Metadata,
     machine: WriteOut,
 }
-
-type WriteOut = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
 
 impl State {
     pub fn new<S: StateMachine>(limits: SessionLimits) -> Self {
@@ -210,111 +204,5 @@ impl fmt::Debug for State {
 impl fmt::Debug for FrozenState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("FrozenState").finish_non_exhaustive()
-    }
-}
-
-/// Gathers a run's replies, in buffers that are used again and again.
-#[derive(Default)]
-struct Replies {
-    one: Vec<u8>,
-    run: RunBuilder,
-    /// One did not fit, so no later one may take its place.
-    cut_short: bool,
-}
-
-impl Replies {
-    /// Adds `empty` empty replies and then the one in `one`, which it leaves empty.
-    #[inline]
-    fn gather(&mut self, empty: usize) {
-        if empty > 0 {
-            self.gather_empty(empty);
-        }
-        self.cut_short |= self.run.bytes() + self.one.len() > MAX_REPLY_BYTES;
-        if !self.cut_short {
-            self.run.push(&self.one);
-        }
-        self.one.clear();
-    }
-
-    #[inline(never)]
-    fn gather_empty(&mut self, count: usize) {
-        let room = (MAX_REPLY_BYTES + 1).saturating_sub(self.run.bytes());
-        self.run
-            .push_empty(if self.cut_short { 0 } else { count.min(room) });
-        self.cut_short |= count > room;
-    }
-
-    fn finish(&mut self) -> Run {
-        self.cut_short = false;
-        if self.one.capacity() > 2 * QUERY_REPLY_BYTES {
-            self.one = Vec::new();
-        }
-        self.run.finish()
-    }
-}
-
-/// A [`StateMachine`] without its type. The dynamic call is made once per run,
-/// and the rest of the engine is spared a type parameter.
-trait Machine: Send {
-    fn pass_time(&mut self, context: &Context);
-    fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64;
-    fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies);
-    fn deadline(&self) -> Option<Timestamp>;
-    fn keep_up(&mut self) -> Tidying;
-    fn freeze(&self) -> WriteOut;
-}
-
-impl<S: StateMachine> Machine for S {
-    fn pass_time(&mut self, context: &Context) {
-        if self
-            .next_deadline()
-            .is_some_and(|deadline| deadline <= context.time())
-        {
-            self.advance(context);
-        }
-    }
-
-    /// The fewer instructions lie between two commands, the more of their cache misses overlap.
-    /// So an empty reply is only counted.
-    fn apply_run(
-        &mut self,
-        context: &Context,
-        mut commands: Items<'_>,
-        replies: &mut Replies,
-    ) -> u64 {
-        let (mut count, mut gathered) = (0, 0);
-        commands.visit(|command| {
-            self.apply(context, command, &mut replies.one);
-            count += 1;
-            if !replies.one.is_empty() {
-                replies.gather(count - 1 - gathered);
-                gathered = count;
-            }
-        });
-        replies.gather_empty(count - gathered);
-        count as u64
-    }
-
-    fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies) {
-        for query in queries {
-            self.query(context, query, &mut replies.one);
-            replies.gather(0);
-            if replies.cut_short || replies.run.bytes() >= QUERY_REPLY_BYTES {
-                break;
-            }
-        }
-    }
-
-    fn deadline(&self) -> Option<Timestamp> {
-        self.next_deadline()
-    }
-
-    fn keep_up(&mut self) -> Tidying {
-        self.tidy()
-    }
-
-    fn freeze(&self) -> WriteOut {
-        let snapshot = self.snapshot();
-        Box::new(move |output| snapshot.write_to(output))
     }
 }

@@ -31,8 +31,8 @@ impl Run {
 
     /// Whether a client may send it.
     pub(crate) fn is_well_formed(&self) -> bool {
-        let (mut items, mut count) = (self.iter(), 0);
-        items.visit(|_| count += 1);
+        let mut items = self.iter();
+        let count = items.pass_all();
         (1..=MAX_RUN_ITEMS).contains(&count)
             && items.rest().is_empty()
             && self.0.len() <= MAX_RUN_BYTES
@@ -62,22 +62,23 @@ impl RunBuilder {
 
     #[inline]
     pub fn push(&mut self, item: &[u8]) {
-        let mut length = item.len();
-        while length >= 0x80 {
-            self.bytes.push(length as u8 | 0x80);
-            length >>= 7;
-        }
-        self.bytes.push(length as u8);
-        match item {
+        if let [byte] = *item {
             // The commonest reply, for which a call to copy it would cost more than all the rest.
-            [byte] => self.bytes.push(*byte),
-            _ => self.bytes.extend_from_slice(item),
+            self.bytes.extend_from_slice(&[1, byte]);
+        } else {
+            let mut length = item.len();
+            while length >= 0x80 {
+                self.bytes.push(length as u8 | 0x80);
+                length >>= 7;
+            }
+            self.bytes.push(length as u8);
+            self.bytes.extend_from_slice(item);
         }
         self.count += 1;
     }
 
     /// Pushes `count` empty items.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn push_empty(&mut self, count: usize) {
         self.bytes.resize(self.bytes.len() + count, 0);
         self.count += count;
@@ -125,25 +126,28 @@ impl<'a> Items<'a> {
         self.rest
     }
 
-    /// Visits all that are left. While items have one length, as they often do, finding the next
-    /// does not wait for a load, so the processor gets on with several at once.
+    /// The next item, with those after it that have its length.
     #[inline]
-    pub fn visit(&mut self, mut visit: impl FnMut(&'a [u8])) {
-        while let Some(mut item) = self.next() {
-            let (length, mut rest) = (item.len(), self.rest);
-            loop {
-                visit(item);
-                match rest.split_at_checked(length + 1) {
-                    Some(([header, next @ ..], tail))
-                        if *header == length as u8 && length < 0x80 =>
-                    {
-                        (item, rest) = (next, tail);
-                    }
-                    _ => break,
-                }
-            }
-            self.rest = rest;
+    pub(crate) fn next_stretch(&mut self) -> Option<Stretch<'a>> {
+        let all = self.rest;
+        let length = self.next()?.len();
+        let (mut rest, stride) = (self.rest, length + 1);
+        let start = all.len() - rest.len() - stride;
+        while length < 0x80
+            && let Some(([header, ..], tail)) = rest.split_at_checked(stride)
+            && *header == length as u8
+        {
+            rest = tail;
         }
+        self.rest = rest;
+        let bytes = &all[start..all.len() - rest.len()];
+        Some(Stretch { bytes, stride })
+    }
+
+    /// Goes to the end, and returns how many items it has passed.
+    fn pass_all(&mut self) -> usize {
+        let stretches = std::iter::from_fn(|| self.next_stretch());
+        stretches.map(Stretch::len).sum()
     }
 }
 
@@ -165,9 +169,32 @@ impl<'a> Iterator for Items<'a> {
     }
 
     fn count(mut self) -> usize {
-        let mut count = 0;
-        self.visit(|_| count += 1);
-        count
+        self.pass_all()
+    }
+}
+
+/// Items of one length in a row. Finding the next takes an addition and waits for no load, so the
+/// processor gets on with several at once.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stretch<'a> {
+    /// Each item, behind the last byte of its length.
+    bytes: &'a [u8],
+    stride: usize,
+}
+
+impl<'a> Stretch<'a> {
+    #[inline]
+    pub fn pop(&mut self) -> Option<&'a [u8]> {
+        let ([_, item @ ..], rest) = self.bytes.split_at_checked(self.stride)? else {
+            return None;
+        };
+        self.bytes = rest;
+        Some(item)
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.bytes.len() / self.stride
     }
 }
 
@@ -183,13 +210,17 @@ mod tests {
     }
 
     #[test]
-    fn visiting_finds_what_iterating_does_in_any_bytes() {
+    fn stretches_hold_what_iterating_finds_in_any_bytes() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..10_000 {
             let bytes = std::iter::repeat_with(|| [0, 1, 1, 2, 2, 0x80, 0x81][random.usize(..7)]);
             let bytes: Vec<u8> = bytes.take(300).collect();
             let (mut one, mut other, mut seen) = (Items::new(&bytes), Items::new(&bytes), vec![]);
-            one.visit(|item| seen.push(item));
+            while let Some(mut stretch) = one.next_stretch() {
+                let count = seen.len() + stretch.len();
+                seen.extend(std::iter::from_fn(|| stretch.pop()));
+                assert_eq!(seen.len(), count);
+            }
             assert_eq!((seen, one.rest()), (other.by_ref().collect(), other.rest()));
         }
     }
