@@ -106,8 +106,6 @@ pub(super) struct Draft {
     pub hash: KeyHash,
     pub fingerprint: u64,
     pub entry: Entry,
-    /// Where in its page the key is likely to be. It is only a guess.
-    pub place: usize,
 }
 
 impl Draft {

@@ -2,6 +2,7 @@
 
 mod entry;
 mod garbage;
+mod group;
 mod history;
 mod node;
 mod page;
@@ -74,19 +75,22 @@ impl Store {
         }
     }
 
-    /// Writes `draft`, which has no deadline, over its key's entry, and leaves the old one in it, if that is all it takes.
-    #[inline(always)]
-    fn overwrite(&mut self, draft: &mut Draft) -> bool {
-        let Some(entry) = self.trie.own_entry(draft) else {
-            return false;
-        };
-        if entry.deadline().is_some() || !self.garbage.is_empty() {
-            return false;
-        }
-        self.summary
-            .replace(entry.fingerprint(draft.hash), draft.fingerprint);
-        mem::swap(entry, &mut draft.entry);
-        true
+    /// Writes `drafts`, which have no deadlines, and leaves them holding nothing.
+    ///
+    /// Those that only overwrite an entry go first. That keeps the order among the drafts of one
+    /// key, since either all of those do or none.
+    fn place(&mut self, drafts: &mut [Draft]) {
+        let (summary, has_garbage) = (&mut self.summary, !self.garbage.is_empty());
+        let others = group::visit(&mut self.trie, drafts, |entry, draft| {
+            let is_plain = entry.deadline().is_none() && !has_garbage;
+            if is_plain {
+                summary.replace(entry.fingerprint(draft.hash), draft.fingerprint);
+                mem::swap(entry, &mut draft.entry);
+                draft.entry.release();
+            }
+            is_plain
+        });
+        others.for_each(|index| self.insert(mem::take(&mut drafts[index])));
     }
 
     fn insert(&mut self, draft: Draft) {
@@ -94,7 +98,6 @@ impl Store {
             hash,
             fingerprint,
             entry,
-            ..
         } = draft;
         self.summary.add(fingerprint, due(&entry, hash));
         if let Some(old) = self.trie.insert(hash, entry) {

@@ -5,7 +5,7 @@
 
 use super::Store;
 use super::entry::Draft;
-use super::trie::GROUP;
+use super::group::GROUP;
 
 /// A store that can be reached only once the sets before have been placed.
 pub(crate) struct Pipeline {
@@ -51,13 +51,6 @@ impl Pipeline {
 
     fn place(&mut self) {
         let drafts = &mut self.drafts[..std::mem::take(&mut self.waiting)];
-        self.store.trie.prefetch(drafts);
-        for draft in drafts {
-            if self.store.overwrite(draft) {
-                draft.entry.release();
-            } else {
-                self.store.insert(std::mem::take(draft));
-            }
-        }
+        self.store.place(drafts);
     }
 }

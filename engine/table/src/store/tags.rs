@@ -1,5 +1,7 @@
 //! The header of a leaf: how many entries it has, and a byte of each one's hash.
 
+use wide::u8x16;
+
 use super::entry::KeyHash;
 
 /// A larger page takes longer to copy; a smaller one makes the trie larger.
@@ -47,19 +49,14 @@ impl Tags {
         (self.tagged(hash) | 1 << self.len).trailing_zeros() as usize
     }
 
-    /// A bit for each place that has this hash's tag. It compares eight at a
-    /// time, and has no branch to mispredict.
+    /// A bit for each place that has this hash's tag, by two comparisons that overlap.
     #[inline]
     fn tagged(&self, hash: KeyHash) -> u64 {
-        const LOW_BITS: u64 = u64::from_le_bytes([0x7f; 8]);
-        /// Multiplying by this moves the top bit of byte `n` to bit `56 + n`.
-        const GATHER: u64 = 0x0002_0408_1020_4081;
-        let (words, _) = self.tags.as_chunks();
-        words.iter().rev().fold(0, |places, word| {
-            let difference = u64::from_le_bytes(*word) ^ u64::from_le_bytes([tag(hash); 8]);
-            let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
-            places << 8 | equal.wrapping_mul(GATHER) >> 56
-        })
+        let equal = |tags: Option<&[u8; 16]>| {
+            let tags = u8x16::from_array(*tags.expect("there are more than 16"));
+            u64::from(tags.simd_eq(u8x16::splat(tag(hash))).to_bitmask())
+        };
+        equal(self.tags.first_chunk()) | equal(self.tags.last_chunk()) << (self.tags.len() - 16)
     }
 
     /// Takes the next place, of which there must be one, and returns it.

@@ -15,21 +15,17 @@ use std::ops::ControlFlow;
 use baton_core::Tidying;
 use triomphe::Arc;
 
-use super::entry::{Draft, Entry, KeyHash};
+use super::entry::{Entry, KeyHash};
 use super::node::{Child, Node, SPARSE};
 use super::page::Page;
 use super::patch::Patch;
 use super::prefetch::prefetch;
-use super::tags::{CAPACITY, Tags};
-
-/// How many sets are placed together.
-pub(super) const GROUP: usize = 64;
 
 /// Where folding has got to, and why it stopped there.
 pub(super) type Stop = (KeyHash, Tidying);
 
 /// The most nodes on a path.
-const LEVELS: u32 = KeyHash::POSITION_BITS / 8;
+pub(super) const LEVELS: u32 = KeyHash::POSITION_BITS / 8;
 
 #[derive(Clone, Default)]
 pub(super) enum Trie {
@@ -57,61 +53,6 @@ impl Trie {
             Self::Collisions(collisions) => &collisions[search(collisions, key).ok()?],
             Self::Empty | Self::Node(_) => return None,
         })
-    }
-
-    /// Asks for what writing `drafts` will need, and guesses their places. Each step of a lookup waits for the one before,
-    /// so it takes each step for all of them before the next.
-    pub fn prefetch(&self, drafts: &mut [Draft]) {
-        let mut cursors = [self; GROUP];
-        let cursors = &mut cursors[..drafts.len()];
-        for level in 0..LEVELS {
-            for (cursor, draft) in cursors.iter_mut().zip(&*drafts) {
-                if let Self::Node(node) = cursor {
-                    *cursor = &node.children[node.index(draft.hash, level)];
-                    prefetch(*cursor);
-                }
-            }
-            let mut has_nodes = false;
-            for (cursor, draft) in cursors.iter().zip(&*drafts) {
-                match cursor {
-                    Self::Page(page) => prefetch(&page.tags),
-                    Self::Node(node) => {
-                        node.prefetch(draft.hash, (level + 1).min(LEVELS - 1));
-                        has_nodes = true;
-                    }
-                    _ => cursor.prefetch_head(),
-                }
-            }
-            if !has_nodes {
-                break;
-            }
-        }
-        for (cursor, draft) in cursors.iter().zip(drafts) {
-            let hash = draft.hash;
-            let place = |tags: &Tags| tags.likely(hash).min(CAPACITY - 1);
-            match cursor {
-                Self::Page(page) => {
-                    draft.place = place(&page.tags);
-                    page.places[draft.place].prefetch();
-                }
-                Self::Patched(patch) => {
-                    prefetch(&patch.page().tags);
-                    patch.entry(place(&patch.tags)).prefetch();
-                }
-                _ => {}
-            }
-        }
-    }
-
-    /// The entry with the key of `draft`, if it is where that guesses and no snapshot shares it.
-    #[inline(always)]
-    pub fn own_entry(&mut self, draft: &Draft) -> Option<&mut Entry> {
-        let Self::Page(page) = self.leaf_mut(draft.hash) else {
-            return None;
-        };
-        let page = Arc::get_mut(page)?;
-        let entry = page.places[..page.tags.len()].get_mut(draft.place)?;
-        entry.has_key(draft.entry.key()).then_some(entry)
     }
 
     /// Returns the entry that the key had before.
