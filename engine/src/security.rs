@@ -57,10 +57,15 @@ impl Keyring {
 }
 
 fn check_exposure(security: &Security, node: &Node) -> Result<(), SecurityError> {
-    let (native, redis) = (Some(&node.address), node.redis.as_ref());
+    // A port on loopback is exposed too, if one beyond it is forwarded there.
     for (address, file, setting) in [
-        (native, &security.secret_file, "secret_file"),
-        (redis, &security.password_file, "password_file"),
+        (Some(&node.address), &security.secret_file, "secret_file"),
+        (node.listen.as_ref(), &security.secret_file, "secret_file"),
+        (
+            node.redis.as_ref(),
+            &security.password_file,
+            "password_file",
+        ),
     ] {
         if let Some(address) = address.filter(|address| !address.is_loopback())
             && file.is_none()

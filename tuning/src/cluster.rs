@@ -32,6 +32,8 @@ pub struct Node {
     pub id: NodeId,
     /// Where peers and native clients reach it.
     pub address: Address,
+    /// What it binds for them, if that is not `address`.
+    pub listen: Option<Address>,
     /// Where Redis clients reach it.
     pub redis: Option<Address>,
     /// Where it serves metrics and health checks.
@@ -42,6 +44,25 @@ pub struct Node {
     pub cores: Cores,
     /// The TLS files of `[security]`, with the node's own on top.
     pub tls: TlsFiles,
+}
+
+impl Node {
+    /// What it binds for peers and native clients.
+    pub fn listen_address(&self) -> &Address {
+        self.listen.as_ref().unwrap_or(&self.address)
+    }
+
+    /// Every address that it binds, each with the key that sets it.
+    #[doc(hidden)]
+    pub fn listeners(&self) -> impl Iterator<Item = (&'static str, &Address)> {
+        let native = self.listen.as_ref().map_or("address", |_| "listen");
+        let listeners = [
+            (native, Some(self.listen_address())),
+            ("redis", self.redis.as_ref()),
+            ("admin", self.admin.as_ref()),
+        ];
+        (listeners.into_iter()).filter_map(|(key, address)| Some((key, address?)))
+    }
 }
 
 impl Cluster {

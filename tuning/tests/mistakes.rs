@@ -358,3 +358,32 @@ fn a_feature_level_is_a_whole_number_from_one() {
         "it belongs under [upgrade]",
     );
 }
+
+/// Two nodes behind one gateway, which bind the same port and directory on hosts of their own.
+const FORWARDED: &str = r#"name = "forwarded"
+[[node]]
+id = 1
+address = "gateway.example:7101"
+listen = "0.0.0.0:7101"
+admin = "127.0.0.1:9101"
+data = "/data"
+[[node]]
+id = 2
+address = "gateway.example:7102"
+listen = "[::]:7101"
+admin = "127.0.0.1:9101"
+data = "/data"
+"#;
+
+#[test]
+fn nodes_behind_forwarded_ports_need_only_different_addresses() {
+    let cluster = Cluster::parse(FORWARDED, Path::new("/")).unwrap();
+    assert_eq!(cluster.nodes[1].listen_address().as_str(), "[::]:7101");
+    let edit = |from, to| FORWARDED.replacen(from, to, 1);
+    refused(
+        &edit(":7102\"", ":7101\" #!"),
+        "taken by node 1's `address`",
+    );
+    refused(&edit(":9101\"", ":7101\" #!"), "taken by node 1's `listen`");
+    refused(&edit("[::]:7101\"", "0.0.0.0\" #!"), "has no port");
+}

@@ -1,5 +1,6 @@
 //! A running node: its threads, from start to stop.
 
+mod binding;
 mod listener;
 mod startup;
 mod supervisor;
@@ -7,11 +8,14 @@ mod supervisor;
 mod tests;
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use baton_core::StateMachine;
 use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
+#[cfg(feature = "server")]
+pub(crate) use self::binding::check_reach;
 pub(crate) use self::startup::FrontEnds;
 use self::startup::MakeFrontEnds;
 use self::supervisor::Supervisor;
@@ -26,6 +30,7 @@ use crate::storage::DataDir;
 pub struct Node {
     supervisor: Supervisor,
     stopper: Stopper,
+    local_addr: SocketAddr,
 }
 
 /// Stops a [`Node`] from another thread.
@@ -86,14 +91,22 @@ impl Node {
             tracing::info!("{sentence}");
         }
         let mut supervisor = Supervisor::new(env.clone());
-        if let Err(error) = startup::start_threads(&mut supervisor, &env, front_ends) {
-            supervisor.abort();
-            return Err(error);
+        match startup::start_threads(&mut supervisor, &env, front_ends) {
+            Ok(local_addr) => Ok(Self {
+                supervisor,
+                stopper: Stopper(env.shutdown.clone()),
+                local_addr,
+            }),
+            Err(error) => {
+                supervisor.abort();
+                Err(error)
+            }
         }
-        Ok(Self {
-            supervisor,
-            stopper: Stopper(env.shutdown.clone()),
-        })
+    }
+
+    /// The address that the node has bound for peers and native clients.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local_addr
     }
 
     /// A handle that stops this node while another thread is in [`wait`](Self::wait).

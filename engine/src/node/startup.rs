@@ -1,12 +1,14 @@
 //! Starting a node's threads, and joining them by queues.
 
 use std::iter::zip;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::Waker;
 
 use baton_netio::Listener;
 use baton_tuning::ShardId;
 
+use super::binding::check_reach;
 use super::listener::ListenerThread;
 use super::supervisor::Supervisor;
 use super::supervisor::ThreadKind::{Shards, Support};
@@ -39,11 +41,13 @@ pub(crate) type MakeFrontEnds<'a> = &'a mut dyn FnMut(
     &[Waker],
 ) -> Result<FrontEnds, Failure>;
 
+/// Returns the address that the node has bound.
 pub(super) fn start_threads(
     supervisor: &mut Supervisor,
     env: &Arc<NodeEnv>,
     front_ends: MakeFrontEnds<'_>,
-) -> Result<(), Failure> {
+) -> Result<SocketAddr, Failure> {
+    let node = env.cluster.node(env.me)?;
     let executors = &env.placement.executors;
     let notifier = Arc::<Notifier>::default();
     let (worker, handle) = SnapshotWorker::new(env.cluster.shards, &notifier);
@@ -84,10 +88,14 @@ pub(super) fn start_threads(
     supervisor.await_ready()?;
 
     // Only now, so that callers are refused, and not kept waiting, during a long replay.
-    let listener = Listener::bind(env.cluster.node(env.me)?.address.as_str())?
+    let listener = Listener::bind(node.listen_address().as_str())?
         .with_auth(env.keyring.auth.clone())
         .with_levels(env.levels.own);
-    if let Some(address) = &env.cluster.node(env.me)?.admin {
+    let bound = listener.local_addr();
+    if let Err(warning) = check_reach(node, bound) {
+        tracing::warn!("{warning}");
+    }
+    if let Some(address) = &node.admin {
         let port = AdminPort::bind(address.as_str())?;
         supervisor.spawn("admin", Support, |env, ready| {
             ready();
@@ -115,7 +123,8 @@ pub(super) fn start_threads(
         _ = env.founded.set(founding.run(&env.shutdown.stopping)?);
         Ok(())
     })?;
-    supervisor.await_ready()
+    supervisor.await_ready()?;
+    Ok(bound)
 }
 
 fn connect(

@@ -14,8 +14,8 @@ use crate::node::Node;
 pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let signals = prepare_process()?;
     let node = start(cluster, id)?;
-    let address = &cluster.node(id)?.address;
-    tracing::info!(node = %id, %address, shards = cluster.shards, profile = cluster.profile.name(), "listening");
+    let (address, bound) = (&cluster.node(id)?.address, node.local_addr());
+    tracing::info!(node = %id, %address, %bound, shards = cluster.shards, profile = cluster.profile.name(), "listening");
     run_until_signalled(vec![node], signals)?;
     tracing::info!(node = %id, "stopped");
     Ok(())

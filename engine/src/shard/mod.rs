@@ -13,5 +13,7 @@ mod thread;
 pub(crate) use self::driver::ShardConnection;
 pub(crate) use self::open::ShardQueues;
 #[cfg(feature = "server")]
+pub(crate) use self::open::first_segment_bytes;
+#[cfg(feature = "server")]
 pub(crate) use self::thread::FrontEnd;
 pub(crate) use self::thread::{MakeFrontEnd, ShardThread};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
 use baton_netio::{ClusterId, Service, Timer};
-use baton_tuning::ShardId;
+use baton_tuning::{Cluster, ShardId};
 use baton_wal::Writer;
 
 use super::clients::Clients;
@@ -20,6 +20,11 @@ use crate::storage::StorageError;
 
 /// The most that the logs of a node take while all of them are empty, in two segments each.
 const EMPTY_LOG_BYTES: u64 = 224 << 20;
+
+/// The most that each of a log's first segments takes.
+pub(crate) fn first_segment_bytes(cluster: &Cluster) -> u64 {
+    EMPTY_LOG_BYTES / 2 / u64::from(cluster.shards)
+}
 
 /// A shard's ends of the queues that join it to the other threads.
 pub(crate) struct ShardQueues {
@@ -57,7 +62,7 @@ impl ShardQueues {
         let spares = (settings.log.snapshot_bytes / settings.log.segment_bytes).saturating_add(3);
         let options = baton_wal::Options::default()
             .segment_bytes(settings.log.segment_bytes)
-            .first_segment_bytes(EMPTY_LOG_BYTES / 2 / u64::from(env.cluster.shards))
+            .first_segment_bytes(first_segment_bytes(&env.cluster))
             .background_cores(env.placement.spare_cores.iter().copied())
             .spare_segments(spares.min(32) as usize);
         let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));

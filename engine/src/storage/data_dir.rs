@@ -9,7 +9,7 @@ use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
 use super::error::{Doing, Mismatch, StorageError};
-use super::files::{self, Access, DIR_MODE, FILE_MODE, Lock};
+use super::files::{self, Access, Lock};
 use super::identity::{Identity, Origin};
 use super::layout::{self, IDENTITY, IDENTITY_DRAFT};
 use super::snapshot::SnapshotStore;
@@ -62,7 +62,7 @@ impl DataDir {
     /// Opens `node`'s directory, if it was formatted for that node of this cluster.
     pub fn open(cluster: &Cluster, node: NodeId) -> Result<Self, StorageError> {
         let dir = Self::open_for(&cluster.node(node)?.data, Access::ReadWrite)?;
-        dir.check_owner(cluster, node)?;
+        check_owner(&dir.root, dir.identity(), cluster, node)?;
         // The last process may have died between renaming the identity and syncing it.
         files::sync_dir(&dir.root)?;
         Ok(dir)
@@ -72,6 +72,13 @@ impl DataDir {
     #[cfg(feature = "server")]
     pub fn open_read_only(path: &Path) -> Result<Self, StorageError> {
         Self::open_for(path, Access::ReadOnly)
+    }
+
+    /// Fails unless `node`'s directory was formatted for it. The node may be running.
+    #[cfg(feature = "server")]
+    pub fn check_identity(cluster: &Cluster, node: NodeId) -> Result<(), StorageError> {
+        let root = &cluster.node(node)?.data;
+        check_owner(root, load(root)?, cluster, node)
     }
 
     fn open_for(root: &Path, access: Access) -> Result<Self, StorageError> {
@@ -86,19 +93,6 @@ impl DataDir {
             advancing: Mutex::default(),
             _lock: lock,
         })
-    }
-
-    fn check_owner(&self, cluster: &Cluster, node: NodeId) -> Result<(), StorageError> {
-        use StorageError::{WrongCluster, WrongNode, WrongNodes, WrongShards};
-        let (identity, path) = (self.identity(), &self.root);
-        Mismatch::check(path, identity.name.clone(), cluster.name.clone()).map_err(WrongCluster)?;
-        Mismatch::check(path, identity.node, node).map_err(WrongNode)?;
-        Mismatch::check(path, identity.shards, cluster.shards).map_err(WrongShards)?;
-        // Once the cluster runs, its log says who the members are.
-        if identity.cluster_id().is_none() {
-            Mismatch::check(path, identity.founders, node_ids(cluster)).map_err(WrongNodes)?;
-        }
-        Ok(())
     }
 
     pub fn path(&self) -> &Path {
@@ -134,6 +128,21 @@ impl DataDir {
         layout::wal_dir(&self.root, shard)
     }
 
+    /// Fails unless this process may write wherever a node does.
+    #[cfg(feature = "server")]
+    pub fn check_permissions(&self) -> Result<(), StorageError> {
+        files::check_writable(&self.root)?;
+        for shard in (0..self.identity().shards).map(ShardId::new) {
+            let wal = self.wal_dir(shard);
+            files::check_writable(&layout::snapshot_dir(&self.root, shard))?;
+            files::check_writable(&wal)?;
+            let segments = files::entries(&wal)?.into_iter();
+            (segments.filter(|file| layout::is_segment(file) || layout::is_spare(file)))
+                .try_for_each(|file| files::check_writable(&file))?;
+        }
+        Ok(())
+    }
+
     pub fn log_id(&self, shard: ShardId) -> LogId {
         log_id(self.identity().disk, shard)
     }
@@ -146,6 +155,23 @@ impl DataDir {
     }
 }
 
+fn check_owner(
+    path: &Path,
+    identity: Identity,
+    cluster: &Cluster,
+    node: NodeId,
+) -> Result<(), StorageError> {
+    use StorageError::{WrongCluster, WrongNode, WrongNodes, WrongShards};
+    Mismatch::check(path, identity.name.clone(), cluster.name.clone()).map_err(WrongCluster)?;
+    Mismatch::check(path, identity.node, node).map_err(WrongNode)?;
+    Mismatch::check(path, identity.shards, cluster.shards).map_err(WrongShards)?;
+    // Once the cluster runs, its log says who the members are.
+    if identity.cluster_id().is_none() {
+        Mismatch::check(path, identity.founders, node_ids(cluster)).map_err(WrongNodes)?;
+    }
+    Ok(())
+}
+
 /// Makes the shards of a new disk, and returns the identity that is yet to be saved.
 pub(super) fn lay_out(
     cluster: &Cluster,
@@ -153,7 +179,7 @@ pub(super) fn lay_out(
     origin: Origin,
 ) -> Result<Identity, StorageError> {
     let root = &cluster.node(node)?.data;
-    files::set_mode(root, DIR_MODE)?;
+    files::make_private(root)?;
     let disk = DiskId(files::random(root)?);
     for shard in cluster.shard_ids() {
         create_shard(root, disk, shard)?;
@@ -186,9 +212,6 @@ fn create_shard(root: &Path, disk: DiskId, shard: ShardId) -> Result<(), Storage
     files::create_dir(&wal)?;
     files::create_dir(&layout::snapshot_dir(root, shard))?;
     Wal::create(&wal, log_id(disk, shard))?;
-    for file in files::entries(&wal)? {
-        files::set_mode(&file, FILE_MODE)?;
-    }
     files::sync_dir(&layout::shard_dir(root, shard))
 }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::error::{Doing, StorageError};
 
 pub(super) const DIR_MODE: u32 = 0o700;
-pub(super) const FILE_MODE: u32 = 0o600;
+const FILE_MODE: u32 = 0o600;
 
 /// What an open directory may be used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,8 +70,25 @@ pub(super) fn create_file(path: &Path) -> Result<File, StorageError> {
     options.mode(FILE_MODE).open(path).doing("create", path)
 }
 
-pub(super) fn set_mode(path: &Path, mode: u32) -> Result<(), StorageError> {
-    fs::set_permissions(path, Permissions::from_mode(mode)).doing("restrict access to", path)
+/// Closes `dir` to other users, if this one may. A volume often belongs to root, and is only lent
+/// to a group. What is made in it is private either way.
+pub(super) fn make_private(dir: &Path) -> Result<(), StorageError> {
+    match fs::set_permissions(dir, Permissions::from_mode(DIR_MODE)) {
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+            tracing::info!(
+                "{dir:?} keeps its mode, which this user cannot change; the node's files in it are private"
+            );
+            Ok(())
+        }
+        result => result.doing("restrict access to", dir),
+    }
+}
+
+#[cfg(feature = "server")]
+pub(super) fn check_writable(path: &Path) -> Result<(), StorageError> {
+    use rustix::fs::{Access, access};
+    let allowed = access(path, Access::READ_OK | Access::WRITE_OK);
+    allowed.map_err(io::Error::from).doing("write to", path)
 }
 
 pub(super) fn sync_dir(dir: &Path) -> Result<(), StorageError> {

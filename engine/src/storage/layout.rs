@@ -26,6 +26,16 @@ pub(super) fn snapshot_dir(root: &Path, shard: ShardId) -> PathBuf {
     shard_dir(root, shard).join(SNAPSHOTS)
 }
 
+#[cfg(feature = "server")]
+pub(super) fn is_segment(path: &Path) -> bool {
+    name(path).ends_with(".seg")
+}
+
+#[cfg(feature = "server")]
+pub(super) fn is_spare(path: &Path) -> bool {
+    name(path).ends_with(".spare")
+}
+
 fn is_shard(root: &Path, path: &Path) -> bool {
     let number = name(path).strip_prefix("shard-");
     let shard = number.and_then(|number| number.parse().ok());

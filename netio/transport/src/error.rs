@@ -128,6 +128,6 @@ fn bind_remedy(cause: &io::Error) -> &'static str {
     use rustix::io::Errno;
     match Errno::from_io_error(cause) {
         Some(Errno::MFILE | Errno::NFILE) => "raise the limit on open files (`ulimit -n`)",
-        _ => "give a host:port of this machine",
+        _ => "give a host:port of this machine, in `listen` if the node is dialled at another",
     }
 }

@@ -2,9 +2,10 @@
 
 pub(super) const TOP: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
 
-pub(super) const NODE: [&str; 9] = [
+pub(super) const NODE: [&str; 10] = [
     "id",
     "address",
+    "listen",
     "redis",
     "admin",
     "data",

@@ -32,8 +32,13 @@ pub(super) fn read<'a>(
         let entry = Entry { node, table };
         for earlier in &entries {
             entry.check_id(earlier)?;
-            entry.check_listeners(earlier)?;
-            entry.check_data(earlier)?;
+            // Behind forwarded ports, `address` does not tell which nodes share a host.
+            if entry.node.listen.is_some() || earlier.node.listen.is_some() {
+                entry.check_address(earlier)?;
+            } else {
+                entry.check_listeners(earlier)?;
+                entry.check_data(earlier)?;
+            }
         }
         entry.check_listeners(&entry)?;
         entries.push(entry);
@@ -62,6 +67,7 @@ fn node<'a>(
     Ok(Node {
         id: NodeId::new(table.require("id")?.integer(1..=u16::MAX)?),
         address: peer_address(&table.require("address")?)?,
+        listen: optional("listen")?,
         redis: optional("redis")?,
         admin: optional("admin")?,
         data: (table.require("data")?).path(folder, "the path of a directory")?,
@@ -73,7 +79,10 @@ fn node<'a>(
 fn peer_address(field: &Field) -> Result<Address, ConfigError> {
     let address: Address = field.parse()?;
     if address.is_wildcard() {
-        let cause = format!("peers cannot dial {address}; write the node's own address or name");
+        let cause = format!(
+            "peers cannot dial {address}; write the node's own address or name, and bind this \
+             one with `listen`"
+        );
         return Err(field.error(cause));
     }
     Ok(address)
@@ -90,22 +99,39 @@ impl Entry<'_> {
         Err(self.table.require("id")?.error(cause))
     }
 
+    fn check_address(&self, earlier: &Self) -> Result<(), ConfigError> {
+        let (address, other) = (&self.node.address, &earlier.node);
+        if !address.collides(&other.address, address.same_machine(&other.address)) {
+            return Ok(());
+        }
+        Err(self.taken("address", address, earlier, "address")?)
+    }
+
     /// `other` may be this node itself, whose listeners must differ too.
     fn check_listeners(&self, other: &Self) -> Result<(), ConfigError> {
         let on_one_machine = self.node.address.same_machine(&other.node.address);
         let id = other.node.id;
-        for (key, address) in self.listeners() {
-            let taken = (other.listeners())
+        for (key, address) in self.node.listeners() {
+            let taken = (other.node.listeners())
                 .take_while(|&(other_key, _)| (id, other_key) != (self.node.id, key))
                 .find(|(_, taken)| address.collides(taken, on_one_machine));
             if let Some((other_key, _)) = taken {
-                let line = other.table.require(other_key)?.line();
-                return Err(self.table.require(key)?.error(format!(
-                    "{address} is taken by node {id}'s `{other_key}` on line {line}"
-                )));
+                return Err(self.taken(key, address, other, other_key)?);
             }
         }
         Ok(())
+    }
+
+    fn taken(
+        &self,
+        key: &'static str,
+        address: &Address,
+        other: &Self,
+        other_key: &'static str,
+    ) -> Result<ConfigError, ConfigError> {
+        let (id, line) = (other.node.id, other.table.require(other_key)?.line());
+        let cause = format!("{address} is taken by node {id}'s `{other_key}` on line {line}");
+        Ok(self.table.require(key)?.error(cause))
     }
 
     fn check_data(&self, earlier: &Self) -> Result<(), ConfigError> {
@@ -120,13 +146,6 @@ impl Entry<'_> {
             field.written(),
             other.id,
         )))
-    }
-
-    fn listeners(&self) -> impl Iterator<Item = (&'static str, &Address)> {
-        let (node, keys) = (&self.node, ["address", "redis", "admin"]);
-        let (redis, admin) = (node.redis.as_ref(), node.admin.as_ref());
-        let listeners = keys.into_iter().zip([Some(&node.address), redis, admin]);
-        listeners.filter_map(|(key, address)| Some((key, address?)))
     }
 }
 

@@ -11,6 +11,7 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::finding::{Finding, Severity};
+use super::space;
 
 const BLOCK: usize = 4096;
 const SAMPLES: u64 = 64;
@@ -29,13 +30,15 @@ pub(super) fn check(data: &Path, cluster: &Cluster) -> Vec<Finding> {
     // Before `baton init`, the data directory may not exist.
     let dir = data.ancestors().find(|dir| dir.exists());
     let dir = dir.unwrap_or(Path::new("."));
-    try_out(dir, cluster.settings.election.disk_stall).unwrap_or_else(|error| {
+    let mut findings = try_out(dir, cluster.settings.election.disk_stall).unwrap_or_else(|error| {
         let seen = format!("cannot write in {dir:?}: {error}");
         let fix = "name a `data` directory that this user can write to, on a disk with free space";
         // Without a cluster file, the directory was only a guess.
         let severity = (cluster.file.as_ref()).map_or(Severity::Warning, |_| Severity::Fatal);
         vec![Finding::fine("disk", seen).but(severity, fix)]
-    })
+    });
+    findings.extend(space::check(dir, &data, cluster));
+    findings
 }
 
 fn try_out(dir: &Path, disk_stall: Duration) -> io::Result<Vec<Finding>> {

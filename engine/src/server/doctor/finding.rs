@@ -54,6 +54,14 @@ impl Finding {
             ..Self::fine(topic, seen.unwrap_or(&message))
         }
     }
+
+    /// From such an error that does not stop the node.
+    pub fn warning(topic: &'static str, error: impl Display) -> Self {
+        Self {
+            severity: Severity::Warning,
+            ..Self::fatal(topic, error)
+        }
+    }
 }
 
 impl Display for Finding {

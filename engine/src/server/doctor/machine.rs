@@ -1,4 +1,4 @@
-//! Cores, their governors, and network links.
+//! The kernel, cores, their governors, and network links.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -6,9 +6,39 @@ use std::path::Path;
 
 use baton_tuning::{Budget, ConfigError, Placement};
 
-use super::finding::Finding;
+use super::finding::{Finding, Severity};
 
 const GIGABIT: u64 = 1000;
+
+/// The oldest Linux whose io_uring glommio recommends. The log's ring needs nothing newer.
+const OLDEST_KERNEL: [u32; 2] = [5, 8];
+
+/// `release` is as `uname -r` prints it.
+pub(super) fn kernel(release: &str) -> Finding {
+    let finding = Finding::fine("kernel", format_args!("Linux {}", release.escape_debug()));
+    let [major, minor] = OLDEST_KERNEL;
+    let fix = format!("Baton needs Linux {major}.{minor} or later");
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit());
+    match [(); 2].map(|()| numbers.next()?.parse().ok()) {
+        [Some(major), Some(minor)] if [major, minor] >= OLDEST_KERNEL => finding,
+        [Some(_), Some(_)] => finding.but(Severity::Fatal, fix),
+        _ => finding.warn(fix),
+    }
+}
+
+/// Does to a thread of its own what a node does to its recovery threads.
+pub(super) fn scheduling(placement: &Placement, nice: u8) -> Option<Finding> {
+    let (core, is_pinned) = (placement.recovery_core, placement.is_pinned);
+    let trial = std::thread::Builder::new().spawn(move || {
+        if is_pinned {
+            baton_tuning::pin_to_core(core)?;
+        }
+        baton_tuning::lower_priority(nice)
+    });
+    // A host that has no thread to spare has failed the check of io_uring.
+    let error = trial.ok()?.join().ok()?.err()?;
+    Some(Finding::fatal("scheduling", error))
+}
 
 pub(super) fn cores(placement: &Result<Placement, ConfigError>) -> Finding {
     match placement {

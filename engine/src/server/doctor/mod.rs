@@ -1,10 +1,14 @@
 //! `baton doctor`: checks this host for a node, and prints the settings in effect.
 
+mod data;
 mod disk;
 mod finding;
 mod limits;
 mod machine;
+mod ports;
+mod security;
 mod settings;
+mod space;
 #[cfg(test)]
 mod tests;
 
@@ -32,16 +36,33 @@ pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let placement = Placement::plan(cluster, id, &Topology::detect());
     let shard_threads = placement.as_ref().map_or(1, |it| it.executors.len());
 
-    let mut findings = limits::check(cluster, shard_threads + 1);
+    let kernel = rustix::system::uname();
+    let mut findings = vec![machine::kernel(&kernel.release().to_string_lossy())];
+    findings.extend(limits::check(cluster, shard_threads + 1));
     findings.extend(disk::check(&node.data, cluster));
     findings.push(machine::cores(&placement));
-    findings.extend(placement.iter().map(|placement| sysfs.governor(placement)));
+    if let Ok(placement) = &placement {
+        findings.extend(machine::scheduling(
+            placement,
+            cluster.settings.recovery.nice,
+        ));
+        findings.push(sysfs.governor(placement));
+    }
     findings.extend(sysfs.links(cluster.settings.recovery.budget));
+    // Without a file, the node's directory and address are made up.
+    if cluster.file.is_some() {
+        let (state, of_data) = data::check(cluster, node);
+        findings.extend(of_data);
+        findings.extend(ports::check(node, state));
+        findings.extend(security::check(cluster, node));
+    }
 
     findings.iter().try_for_each(print)?;
     print(format_args!("\n{}", settings::describe(cluster, node)))?;
     let fatal = findings.iter().filter(|it| it.severity == Severity::Fatal);
-    let topics = Vec::from_iter(fatal.map(|finding| finding.topic)).join(", ");
+    let mut topics = Vec::from_iter(fatal.map(|finding| finding.topic));
+    topics.dedup();
+    let topics = topics.join(", ");
     anyhow::ensure!(topics.is_empty(), "the node cannot run here: see {topics}");
     Ok(())
 }

@@ -167,6 +167,29 @@ fn limits_are_weighed_against_what_the_node_takes() {
 }
 
 #[test]
+fn a_kernel_before_5_8_is_fatal() {
+    for release in ["5.8.0", "5.10.0-28-amd64", "6.1+", "10.0"] {
+        expect(machine::kernel(release), Severity::Fine, release);
+    }
+    for release in ["5.7.19", "4.18.0-553.el8.x86_64"] {
+        expect(machine::kernel(release), Severity::Fatal, "5.8 or later");
+    }
+    expect(machine::kernel("odd\n"), Severity::Warning, "odd\\n");
+}
+
+#[test]
+fn free_space_is_weighed_against_what_the_node_has_yet_to_take() {
+    let weigh =
+        |free: u64, used: u64| space::weigh(&cluster("shards = 2", ""), free << 20, used << 20);
+    expect(weigh(1000, 0), Severity::Fine, "768.0 MiB more");
+    expect(weigh(500, 0), Severity::Warning, "free some space");
+    expect(weigh(500, 300), Severity::Fine, "468.0 MiB more");
+    expect(weigh(20, 0), Severity::Fatal, "free some space");
+    expect(weigh(20, 300), Severity::Warning, "free some space");
+    expect(weigh(1, 5000), Severity::Fatal, "free some space");
+}
+
+#[test]
 fn slow_syncs_and_stalls_are_warnings() {
     let latency = |micros: [u64; 3]| {
         disk::sync_latency(

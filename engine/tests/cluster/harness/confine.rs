@@ -52,6 +52,29 @@ pub fn limit(command: &mut Command, resource: Resource, most: u64) {
     });
 }
 
+/// Holds root to the modes of files, as any other user is held.
+pub fn to_file_modes(command: &mut Command) {
+    before_exec(command, || {
+        for capability in [CapabilitySet::DAC_OVERRIDE, CapabilitySet::DAC_READ_SEARCH] {
+            // Others have nothing to give up.
+            _ = thread::remove_capability_from_bounding_set(capability);
+        }
+        Ok(())
+    });
+}
+
+/// Lets it change no file's mode, as if another user owned them.
+pub fn block_chmod(command: &mut Command) {
+    #[cfg(target_arch = "x86_64")]
+    block_call(command, libc::SYS_chmod, libc::EPERM);
+    block_call(command, libc::SYS_fchmodat, libc::EPERM);
+}
+
+/// Lets it reach no name server, so that no query leaves this machine.
+pub fn block_name_servers(command: &mut Command) {
+    block_call(command, libc::SYS_connect, libc::ENETUNREACH);
+}
+
 /// Fails a system call with `errno`, as a container's seccomp profile does.
 pub fn block_call(command: &mut Command, call: libc::c_long, errno: i32) {
     let steps = vec![load(0), skip_unless(BPF_JEQ, call as u32, 1)];
