@@ -1,7 +1,6 @@
 //! What a node demands and proves, from the `[security]` settings.
 
-pub(crate) use baton_client::internal::SecurityError;
-use baton_client::internal::{password, secret, with_authority, with_identity};
+pub(crate) use baton_client::internal::{SecurityError, SecurityFiles};
 use baton_netio::{AuthPolicies, Credentials, Key, TlsClient, TlsServer};
 use baton_tuning::{Node, Security};
 
@@ -17,13 +16,19 @@ pub(crate) struct Keyring {
 
 impl Keyring {
     /// Fails if the node must not listen where it is told to.
-    pub fn load(security: &Security, node: &Node) -> Result<Self, SecurityError> {
+    pub fn load(
+        security: &Security,
+        node: &Node,
+        files: &mut SecurityFiles,
+    ) -> Result<Self, SecurityError> {
         check_exposure(security, node)?;
-        let (secret, password) = (secret(security)?, password(security)?);
-        if secret.is_some() && secret == password {
+        let (secret, password) = (files.secret(security)?, files.password(security)?);
+        if let (Some(secret), Some(password)) = (&secret, &password)
+            && secret.overlaps(password)
+        {
             return Err(SecurityError::SecretIsPassword);
         }
-        let [secret, password] = [secret, password].map(|it| it.as_deref().map(Key::new));
+        let [secret, password] = [secret, password].map(|it| it.map(|phrase| phrase.key()));
         let client_key = password.clone().or(secret.clone());
         let mut keyring = Self::default();
         keyring.auth.peers.key.clone_from(&secret);
@@ -33,14 +38,19 @@ impl Keyring {
         keyring.as_client.key = client_key;
         keyring.password = password;
         if security.uses_tls() {
-            keyring.add_tls(security, node)?;
+            keyring.add_tls(security, node, files)?;
         }
         Ok(keyring)
     }
 
-    fn add_tls(&mut self, security: &Security, node: &Node) -> Result<(), SecurityError> {
-        let authority = with_authority(&node.tls, Ok)?;
-        with_identity(&node.tls, |identity| {
+    fn add_tls(
+        &mut self,
+        security: &Security,
+        node: &Node,
+        files: &mut SecurityFiles,
+    ) -> Result<(), SecurityError> {
+        let authority = files.with_authority(&node.tls, Ok)?;
+        files.with_identity(&node.tls, |identity| {
             let server = TlsServer::new(&identity, None)?;
             if security.tls_peers {
                 self.auth.peers.tls = Some(TlsServer::new(&identity, Some(&authority))?);

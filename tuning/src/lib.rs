@@ -45,6 +45,7 @@ pub use address::Address;
 pub use choice::{Detector, Validation};
 pub use cluster::{Cluster, Node};
 pub use error::{ConfigError, HostError, ValueError};
+pub use file::decode_text;
 pub use host::{lower_priority, pin_to_core};
 pub use id::{NodeId, ShardId};
 pub use local::LocalCluster;

@@ -14,7 +14,7 @@ use crate::batch::Batch;
 use crate::error::{Cause, ClientError};
 use crate::inbox::Kind;
 use crate::reply::{BatchReply, Reply};
-use crate::security::client_credentials;
+use crate::security::Role;
 use crate::session::{self, Answers, Options};
 use crate::thread::Shared;
 
@@ -217,7 +217,7 @@ impl ClientBuilder {
     pub fn build(self) -> Result<Client, ClientError> {
         let fail = |detail| ClientError::not_applied(Cause::Setup).with_detail(detail);
         self.check().map_err(fail)?;
-        let credentials = client_credentials(&self.cluster.security, self.password);
+        let credentials = Role::Client(self.password).credentials(&self.cluster.security);
         let credentials = credentials.map_err(|error| fail(error.to_string()))?;
         let shared = Shared::start(&self.cluster, credentials, &self.options, self.queue_bytes);
         let shared = shared.map_err(|error| fail(format!("cannot start its thread: {error}")))?;

@@ -51,6 +51,6 @@ pub use reply::{BatchReply, Reply};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::admin::{BackupSource, Progress, change_members, cluster_id, set_budget};
-    pub use crate::security::{SecurityError, password, secret, with_authority, with_identity};
+    pub use crate::security::{Phrase, SecurityError, SecurityFiles};
     pub use crate::session::{Answers, Failure, Link, Options, Session, Window};
 }

@@ -23,7 +23,7 @@ use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
 use crate::observe::NodeMetrics;
 use crate::runtime::{NodeLevels, Shutdown};
-use crate::security::Keyring;
+use crate::security::{Keyring, SecurityFiles};
 use crate::storage::DataDir;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
@@ -72,7 +72,13 @@ impl Node {
         id: NodeId,
         front_ends: MakeFrontEnds<'_>,
     ) -> Result<Self, Failure> {
-        let keyring = Arc::new(Keyring::load(&cluster.security, cluster.node(id)?)?);
+        let mut files = SecurityFiles::default();
+        let keyring = Arc::new(Keyring::load(
+            &cluster.security,
+            cluster.node(id)?,
+            &mut files,
+        )?);
+        files.log_warnings();
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
         let env = Arc::new(NodeEnv {

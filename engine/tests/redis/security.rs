@@ -5,7 +5,7 @@ use std::fs;
 use baton_engine::LocalCluster;
 
 use crate::certificates;
-use crate::harness::{Testbed, assert_mentions, run};
+use crate::harness::{TableClient, Testbed, assert_mentions, run};
 use crate::resp::{Redis, cluster, encode};
 
 const SECRET: &str = "the-clusters-own-secret";
@@ -100,4 +100,28 @@ fn a_handshake_that_stalls_holds_up_no_other() {
     let mut stalled = Redis::connect(&bed, 1);
     stalled.send([0x16, 3, 1, 2]);
     logged_in(&bed, 1).check(&[("SET a 1", "+OK")]);
+}
+
+#[test]
+fn a_password_in_utf_16_or_with_a_trailing_space_is_taken_as_it_is_typed() {
+    let mut bed = locked(cluster(1));
+    let marked = format!("\u{feff}{PASSWORD}\r\n");
+    let utf16 = Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes));
+    let padded = format!("{PASSWORD} ").into_bytes();
+    for (bytes, cause) in [(utf16, "is saved as UTF-16"), (padded, "white space")] {
+        bed.stop(1);
+        fs::write(bed.dir().join("password"), &bytes).unwrap();
+        bed.start(1);
+        Redis::connect(&bed, 1).check(&[(&format!("AUTH {PASSWORD}"), "+OK"), ("SET a 1", "+OK")]);
+        // The first release's clients prove the file's bytes.
+        for password in [&bytes[..], PASSWORD.as_bytes()] {
+            let client = bed.client_builder().password(password).build().unwrap();
+            client.set("key", "value");
+        }
+        let report = run(bed.node_command("doctor", 1)).success();
+        for text in [bed.log(1), report] {
+            assert_mentions(&text, &["`password_file`", cause]);
+            assert!(!text.contains(PASSWORD));
+        }
+    }
 }

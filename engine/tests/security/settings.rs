@@ -54,6 +54,7 @@ fn a_bad_file_is_named_and_not_quoted() {
         ("secret", "short\n", "fewer than 16 bytes"),
         ("password", "\u{feff}\r\n", "fewer than 8 bytes"),
         ("password", &format!("{SECRET}\n"), "hold the same"),
+        ("password", &format!("{SECRET} "), "hold the same"),
         ("ca.pem", SECRET, "`authority_file`"),
         ("node.pem", SECRET, "`certificate_file`"),
         ("node.key", &format!("-----BEGIN {SECRET}"), "`key_file`"),
@@ -84,4 +85,15 @@ fn data_files_are_private() {
     });
     bed.nodes.clear();
     assert!(count_private(&bed.cluster.nodes[0].data) > 6);
+}
+
+#[test]
+fn certificates_and_keys_may_be_in_utf_16() {
+    let bed = Bed::new(&encrypted(1));
+    for file in ["ca.pem", "node.pem", "node.key"].map(|name| bed.path(name)) {
+        let text = format!("\u{feff}{}", fs::read_to_string(&file).unwrap());
+        let bytes = text.encode_utf16().flat_map(u16::to_le_bytes);
+        fs::write(file, Vec::from_iter(bytes)).unwrap();
+    }
+    assert_eq!(complaint(&bed), None);
 }

@@ -33,6 +33,12 @@ pub(super) fn unreadable(file: &Path) -> impl FnOnce(std::io::Error) -> ConfigEr
     |error| ConfigError::Read { file, error }
 }
 
+/// The text of any file that is saved as a cluster file may be.
+#[doc(hidden)]
+pub fn decode_text(bytes: &[u8]) -> Option<String> {
+    decode(bytes).ok()
+}
+
 /// The text or, as the error, the part of it before the first fault.
 fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {

@@ -13,6 +13,7 @@ mod tables;
 use std::path::{self, Path};
 
 use self::document::{Document, Field};
+pub use self::encoding::decode_text;
 pub(crate) use self::nodes::check_count as check_node_count;
 use self::tables::{Layers, MAX_SHARDS};
 use crate::{Cluster, ConfigError, Profile, Settings};

@@ -9,7 +9,7 @@ use baton_tuning::{Budget, Cluster, NodeId, ShardId};
 
 use super::error::AdminError;
 use super::fanout::{Fanout, Retry};
-use crate::security::admin_credentials;
+use crate::security::Role;
 
 pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -116,7 +116,7 @@ impl Admin {
         if let Some(known) = self.credentials.get() {
             return Ok(known.clone());
         }
-        let read = admin_credentials(&self.cluster.security);
+        let read = Role::Admin.credentials(&self.cluster.security);
         let read = read.map_err(|error| AdminError::Credentials(error.to_string()))?;
         Ok(self.credentials.get_or_init(|| read).clone())
     }

@@ -6,9 +6,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use baton_transport::{Authority, Chain, Identity, TlsError};
-use baton_tuning::{Security, TlsFiles};
+use baton_tuning::{Security, TlsFiles, decode_text};
 
 use super::error::SecurityError;
+use super::phrase::Phrase;
 
 const LEAST_SECRET_BYTES: usize = 16;
 const LEAST_PASSWORD_BYTES: usize = 8;
@@ -16,39 +17,95 @@ const LEAST_PASSWORD_BYTES: usize = 8;
 const MOST_BYTES: u64 = 4 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// The contents of `secret_file`, if it is set.
-pub fn secret(security: &Security) -> Result<Option<Vec<u8>>, SecurityError> {
-    let source = Source::new("secret_file", &security.secret_file).ok();
-    source.map(|it| it.phrase(LEAST_SECRET_BYTES)).transpose()
+/// Reads the files that `[security]` names, and notes what is amiss with those that can be used.
+#[derive(Debug, Default)]
+pub struct SecurityFiles {
+    /// Each says what is amiss, and then after a semicolon what to do.
+    pub warnings: Vec<String>,
 }
 
-/// The contents of `password_file`, if it is set.
-pub fn password(security: &Security) -> Result<Option<Vec<u8>>, SecurityError> {
-    let source = Source::new("password_file", &security.password_file).ok();
-    source.map(|it| it.phrase(LEAST_PASSWORD_BYTES)).transpose()
-}
+impl SecurityFiles {
+    /// What `secret_file` holds, if it is set.
+    pub fn secret(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+        self.phrase("secret_file", &security.secret_file, LEAST_SECRET_BYTES)
+    }
 
-/// Gives the trusted certificates to `build`.
-pub fn with_authority<T>(
-    files: &TlsFiles,
-    build: impl FnOnce(Authority) -> Result<T, TlsError>,
-) -> Result<T, SecurityError> {
-    let source = Source::new("authority_file", &files.authority_file)?;
-    source.blame(Authority::from_pem(&source.read()?).and_then(build))
-}
+    /// What `password_file` holds, if it is set.
+    pub fn password(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+        self.phrase(
+            "password_file",
+            &security.password_file,
+            LEAST_PASSWORD_BYTES,
+        )
+    }
 
-/// Gives the node's certificates and key to `build`.
-pub fn with_identity<T>(
-    files: &TlsFiles,
-    build: impl FnOnce(Identity) -> Result<T, TlsError>,
-) -> Result<T, SecurityError> {
-    let certificates = Source::new("certificate_file", &files.certificate_file)?;
-    let chain = certificates.blame(Chain::from_pem(&certificates.read()?))?;
-    let key = Source::new("key_file", &files.key_file)?;
-    key.blame(Identity::new(chain, &key.read_private()?).and_then(build))
+    /// Gives the trusted certificates to `build`.
+    pub fn with_authority<T>(
+        &self,
+        files: &TlsFiles,
+        build: impl FnOnce(Authority) -> Result<T, TlsError>,
+    ) -> Result<T, SecurityError> {
+        let source = Source::new("authority_file", &files.authority_file)?;
+        source.blame(Authority::from_pem(&source.read_pem()?).and_then(build))
+    }
+
+    /// Gives the node's certificates and key to `build`.
+    pub fn with_identity<T>(
+        &mut self,
+        files: &TlsFiles,
+        build: impl FnOnce(Identity) -> Result<T, TlsError>,
+    ) -> Result<T, SecurityError> {
+        let certificates = Source::new("certificate_file", &files.certificate_file)?;
+        let chain = certificates.blame(Chain::from_pem(&certificates.read_pem()?))?;
+        let key = Source::new("key_file", &files.key_file)?;
+        self.check_private(&key);
+        key.blame(Identity::new(chain, &key.read_pem()?).and_then(build))
+    }
+
+    /// Writes the warnings to the log.
+    pub fn log_warnings(&self) {
+        for warning in &self.warnings {
+            tracing::warn!("{warning}");
+        }
+    }
+
+    fn phrase(
+        &mut self,
+        setting: &'static str,
+        path: &Option<PathBuf>,
+        least: usize,
+    ) -> Result<Option<Phrase>, SecurityError> {
+        let Ok(source @ Source { path, .. }) = Source::new(setting, path) else {
+            return Ok(None);
+        };
+        self.check_private(&source);
+        let too_short = || SecurityError::TooShort {
+            setting,
+            path: path.to_owned(),
+            least,
+        };
+        let (phrase, oddity) = Phrase::parse(source.read()?, least).ok_or_else(too_short)?;
+        self.warnings.extend(oddity.map(|oddity| {
+            format!(
+                "`{setting}`, {path:?}, {oddity}, so a node whose copy differs in that refuses \
+                 it; use plain UTF-8 text, with no white space around it, on every host"
+            )
+        }));
+        Ok(Some(phrase))
+    }
+
+    fn check_private(&mut self, Source { setting, path }: &Source<'_>) {
+        let metadata = path.metadata();
+        if metadata.is_ok_and(|it| it.permissions().mode() & 0o006 != 0) {
+            self.warnings.push(format!(
+                "`{setting}`, {path:?}, is open to every user here; run `chmod 600` on it"
+            ));
+        }
+    }
 }
 
 /// A file, and the setting that names it.
+#[derive(Clone, Copy)]
 struct Source<'a> {
     setting: &'static str,
     path: &'a Path,
@@ -60,30 +117,9 @@ impl<'a> Source<'a> {
         Ok(Self { setting, path })
     }
 
-    /// The contents, without what an editor puts around them.
-    fn phrase(&self, least: usize) -> Result<Vec<u8>, SecurityError> {
-        let mut bytes = self.read_private()?;
-        while bytes.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}
-        if bytes.trim_ascii().len() < least {
-            let (setting, path) = (self.setting, self.path.to_owned());
-            return Err(SecurityError::TooShort {
-                setting,
-                path,
-                least,
-            });
-        }
-        Ok(bytes)
-    }
-
-    fn read_private(&self) -> Result<Vec<u8>, SecurityError> {
-        let (bytes, Self { setting, path }) = (self.read()?, self);
-        let metadata = path.metadata();
-        if metadata.is_ok_and(|it| it.permissions().mode() & 0o006 != 0) {
-            tracing::warn!(
-                "`{setting}`, {path:?}, is open to every user here; run `chmod 600` on it"
-            );
-        }
-        Ok(bytes)
+    fn read_pem(&self) -> Result<Vec<u8>, SecurityError> {
+        let bytes = self.read()?;
+        Ok(decode_text(&bytes).map_or(bytes, String::into_bytes))
     }
 
     fn read(&self) -> Result<Vec<u8>, SecurityError> {

@@ -4,34 +4,45 @@
 
 mod error;
 mod files;
+mod phrase;
 
 use baton_transport::{Credentials, Key, TlsClient};
 use baton_tuning::Security;
 
 pub use self::error::SecurityError;
-pub use self::files::{password, secret, with_authority, with_identity};
+pub use self::files::SecurityFiles;
+pub use self::phrase::Phrase;
 
-/// A client proves the password that it was `given`, or else the file's. A cluster with a secret
-/// and no password is not left open: its clients prove the secret.
-pub(crate) fn client_credentials(
-    security: &Security,
-    given: Option<Key>,
-) -> Result<Credentials, SecurityError> {
-    let key = match (given, &security.password_file) {
-        (Some(key), _) => Some(key),
-        (None, Some(_)) => password(security)?.as_deref().map(Key::new),
-        (None, None) => secret(security)?.as_deref().map(Key::new),
-    };
-    credentials(security, key, security.tls_clients)
+/// Who is calling a node.
+#[derive(Clone, Debug)]
+pub(crate) enum Role {
+    /// It proves the password that it was given, or else the file's. A cluster with a secret and no
+    /// password is not left open: its clients prove the secret.
+    Client(Option<Key>),
+    Admin,
 }
 
-pub(crate) fn admin_credentials(security: &Security) -> Result<Credentials, SecurityError> {
-    let key = secret(security)?.as_deref().map(Key::new);
-    credentials(security, key, security.uses_tls())
-}
+impl Role {
+    /// Reads its files, and logs what is amiss with them.
+    pub fn credentials(&self, security: &Security) -> Result<Credentials, SecurityError> {
+        let mut files = SecurityFiles::default();
+        let credentials = self.read(security, &mut files)?;
+        files.log_warnings();
+        Ok(credentials)
+    }
 
-fn credentials(of: &Security, key: Option<Key>, tls: bool) -> Result<Credentials, SecurityError> {
-    let client = || with_authority(&of.tls, |authority| TlsClient::new(&authority, None));
-    let tls = tls.then(client).transpose()?;
-    Ok(Credentials { key, tls })
+    fn read(&self, of: &Security, files: &mut SecurityFiles) -> Result<Credentials, SecurityError> {
+        let key = match (self, &of.password_file) {
+            (Self::Client(Some(given)), _) => Some(given.clone()),
+            (Self::Client(None), Some(_)) => files.password(of)?.map(|it| it.key()),
+            _ => files.secret(of)?.map(|it| it.key()),
+        };
+        let uses_tls = match self {
+            Self::Client(_) => of.tls_clients,
+            Self::Admin => of.uses_tls(),
+        };
+        let client = || files.with_authority(&of.tls, |it| TlsClient::new(&it, None));
+        let tls = uses_tls.then(client).transpose()?;
+        Ok(Credentials { key, tls })
+    }
 }

@@ -105,13 +105,13 @@ impl Answering {
             stream.tls = Some(tls.session()?);
         }
         let proof: Token = self.exchange.next(stream)?;
-        let transcript = Transcript::new(policy.key.as_ref(), opening, stream)?;
-        if !transcript.is_proven(Prover::Caller, &proof) {
+        let mut accepted = Transcript::accepted(policy.key.as_ref(), opening, stream)?.into_iter();
+        let Some(transcript) = accepted.find(|it| it.is_proven(Prover::Caller, &proof)) else {
             return Err(Error::Refused(match hello.service {
                 Service::Client => Refusal::WrongPassword,
                 _ => Refusal::WrongSecret,
             }));
-        }
+        };
         self.transcript = Some(Box::new(transcript));
         Ok(hello.clone())
     }

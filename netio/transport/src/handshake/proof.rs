@@ -12,19 +12,27 @@ pub(super) const TOKEN_BYTES: usize = 32;
 /// A nonce, or a proof.
 pub(super) type Token = [u8; TOKEN_BYTES];
 
-/// A secret or a password. Only a digest of it is kept, and that is never shown.
+/// A secret or a password, and any others that are accepted in its place. Only their digests are
+/// kept, and those are never shown.
 #[derive(Clone)]
-pub struct Key(hmac::Tag);
+pub struct Key(Vec<hmac::Tag>);
 
 impl Key {
     /// The key for these bytes.
     pub fn new(secret: &[u8]) -> Key {
-        Key(hmac::sign(&Key::extractor(), secret))
+        Key(vec![hmac::sign(&Key::extractor(), secret)])
     }
 
-    /// Whether `candidate` is what the key was made from, in a time that tells nothing of the key.
+    /// A caller with the result proves this key, and a node with it accepts `other` too.
+    #[must_use]
+    pub fn or(self, other: Key) -> Key {
+        Key([self.0, other.0].concat())
+    }
+
+    /// Whether `candidate` is accepted, in a time that tells nothing of the key.
     pub fn matches(&self, candidate: &[u8]) -> bool {
-        hmac::verify(&Key::extractor(), candidate, self.0.as_ref()).is_ok()
+        let extractor = Key::extractor();
+        (self.0.iter()).any(|digest| hmac::verify(&extractor, candidate, digest.as_ref()).is_ok())
     }
 
     fn extractor() -> hmac::Key {
@@ -58,13 +66,26 @@ pub(super) struct Transcript {
 }
 
 impl Transcript {
-    /// `opening` is the hello and then the challenge. Without a key, the proofs still tie those to
-    /// the TLS session that they came before.
+    /// The transcript under the key that a caller proves.
     pub fn new<S>(key: Option<&Key>, opening: &[u8], stream: &Stream<S>) -> Result<Self, Error> {
+        Ok(Self::accepted(key, opening, stream)?.swap_remove(0))
+    }
+
+    /// One for each key that is accepted. `opening` is the hello and then the challenge. Without a
+    /// key, the proofs still tie those to the TLS session that they came before.
+    pub fn accepted<S>(
+        key: Option<&Key>,
+        opening: &[u8],
+        stream: &Stream<S>,
+    ) -> Result<Vec<Self>, Error> {
         let binding = stream.tls.as_ref().map(|tls| tls.binding()).transpose()?;
-        Ok(Transcript {
-            key: hmac::Key::new(HMAC_SHA256, key.map_or(&[], |key| key.0.as_ref())),
+        let under = |digest: &[u8]| Transcript {
+            key: hmac::Key::new(HMAC_SHA256, digest),
             seen: [opening, &binding.unwrap_or_default()].concat(),
+        };
+        Ok(match key {
+            Some(key) => key.0.iter().map(|digest| under(digest.as_ref())).collect(),
+            None => vec![under(&[])],
         })
     }
 
