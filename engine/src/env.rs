@@ -10,7 +10,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::observe::NodeMetrics;
 use crate::runtime::{NodeLevels, Shutdown};
-use crate::security::Keyring;
+use crate::security::{ExpiryWarnings, Keyring};
 use crate::storage::DataDir;
 
 /// The two ways to come by a state, for the user's type of state machine.
@@ -35,6 +35,7 @@ pub(crate) struct NodeEnv {
     pub placement: Placement,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
+    pub expiry: Arc<ExpiryWarnings>,
     pub levels: Arc<NodeLevels>,
     pub machine: MachineKind,
     pub metrics: NodeMetrics,

@@ -161,4 +161,4 @@ pub use baton_core::{Context, Level, Slot, Snapshot, StateMachine, Tidying, Time
 pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
 pub use error::{NodeError, NodeErrorKind};
-pub use node::{Node, Stopper};
+pub use node::{Node, Reloader, Stopper};

@@ -10,6 +10,10 @@ pub struct Security {
     pub secret_file: Option<PathBuf>,
     /// Holds what clients prove. Only set together with `secret_file`.
     pub password_file: Option<PathBuf>,
+    /// Holds another secret that nodes accept, while the secret is being changed.
+    pub accepted_secret_file: Option<PathBuf>,
+    /// Holds another password that nodes accept, while the password is being changed.
+    pub accepted_password_file: Option<PathBuf>,
     /// Whether nodes speak mutual TLS to each other.
     pub tls_peers: bool,
     /// Whether clients speak TLS.

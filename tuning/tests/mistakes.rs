@@ -387,3 +387,11 @@ fn nodes_behind_forwarded_ports_need_only_different_addresses() {
     refused(&edit(":9101\"", ":7101\" #!"), "taken by node 1's `listen`");
     refused(&edit("[::]:7101\"", "0.0.0.0\" #!"), "has no port");
 }
+
+#[test]
+fn another_secret_or_password_is_accepted_only_beside_the_first() {
+    for key in ["secret_file", "password_file"] {
+        let text = format!("{FORWARDED}[security]\naccepted_{key} = \"other\" #!\n");
+        refused(&text, &format!("beside `{key}`"));
+    }
+}

@@ -14,7 +14,7 @@ use crate::batch::Batch;
 use crate::error::{Cause, ClientError};
 use crate::inbox::Kind;
 use crate::reply::{BatchReply, Reply};
-use crate::security::Role;
+use crate::security::{Caller, Role};
 use crate::session::{self, Answers, Options};
 use crate::thread::Shared;
 
@@ -202,7 +202,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Proves this password to the nodes. The default is to read the cluster's `password_file`.
+    /// Proves this password to the nodes. The default is to read the cluster's `password_file`, and
+    /// to read it again whenever a node refuses what it held.
     pub fn password(mut self, password: impl AsRef<[u8]>) -> Self {
         self.password = Some(Key::new(password.as_ref()));
         self
@@ -217,9 +218,9 @@ impl ClientBuilder {
     pub fn build(self) -> Result<Client, ClientError> {
         let fail = |detail| ClientError::not_applied(Cause::Setup).with_detail(detail);
         self.check().map_err(fail)?;
-        let credentials = Role::Client(self.password).credentials(&self.cluster.security);
-        let credentials = credentials.map_err(|error| fail(error.to_string()))?;
-        let shared = Shared::start(&self.cluster, credentials, &self.options, self.queue_bytes);
+        let caller = Caller::new(Role::Client(self.password), &self.cluster.security);
+        let caller = caller.map_err(|error| fail(error.to_string()))?;
+        let shared = Shared::start(&self.cluster, caller, &self.options, self.queue_bytes);
         let shared = shared.map_err(|error| fail(format!("cannot start its thread: {error}")))?;
         let shards = self.cluster.shards;
         Ok(Client(Arc::new(Handle { shared, shards })))

@@ -119,7 +119,7 @@ impl Connection {
         if !socket.writable {
             return Ok(());
         }
-        match handshake.advance(&mut socket.stream) {
+        match (handshake.advance(&mut socket.stream)).inspect_err(|it| network.on_failure(it)) {
             Ok(None) => Ok(()),
             Ok(Some(welcome)) => {
                 network.welcomed(welcome)?;

@@ -8,11 +8,12 @@ use std::task::{self, Context, Wake};
 use std::time::Instant;
 
 use baton_transport::internal::Resolver;
-use baton_transport::{ClusterId, Credentials, Dialing, Error, Refusal, Service, Welcome};
+use baton_transport::{ClusterId, Dialing, Error, Refusal, Service, Welcome};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Poll, Registry, Token};
 
 use crate::hello::{LEVELS, address, hello};
+use crate::security::Caller;
 
 /// The token under which the poller is woken. Connections count theirs from 0.
 const WAKER: Token = Token(usize::MAX);
@@ -22,7 +23,7 @@ pub(crate) struct Network {
     pub registry: Registry,
     pub waker: task::Waker,
     cluster: Cluster,
-    credentials: Credentials,
+    caller: Caller,
     /// From the first welcome: a cluster founded anew at the same addresses
     /// would hand out the same session ids to others.
     cluster_id: Option<ClusterId>,
@@ -30,13 +31,13 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    pub fn new(cluster: &Cluster, credentials: Credentials) -> io::Result<(Poll, Self)> {
+    pub fn new(cluster: &Cluster, caller: Caller) -> io::Result<(Poll, Self)> {
         let poll = Poll::new()?;
         let network = Self {
             registry: poll.registry().try_clone()?,
             waker: Arc::new(PollWaker(mio::Waker::new(poll.registry(), WAKER)?)).into(),
             cluster: cluster.clone(),
-            credentials,
+            caller,
             cluster_id: None,
             hosts: BTreeMap::new(),
         };
@@ -51,7 +52,7 @@ impl Network {
     ) -> Result<Dialing, Error> {
         let hello = hello(&self.cluster, self.cluster_id, node, service, shard);
         let address = address(&self.cluster, node);
-        Dialing::with_levels(address, &hello, &self.credentials, LEVELS)
+        Dialing::with_levels(address, &hello, &self.caller.credentials, LEVELS)
     }
 
     /// Pins the cluster's identity. It checks too, for calls that were made before the pin.
@@ -61,6 +62,14 @@ impl Network {
             return Err(Error::Refused(Refusal::WrongClusterId));
         }
         Ok(())
+    }
+
+    /// After a handshake has failed. The cluster may have a new password, secret or authority.
+    pub fn on_failure(&mut self, error: &Error) {
+        use Refusal::{WrongPassword, WrongSecret};
+        if let Error::Refused(WrongPassword | WrongSecret) | Error::Tls(_) = error {
+            self.caller.reload();
+        }
     }
 
     /// The node's addresses. If they are not known yet, the poller is woken when they are.

@@ -13,7 +13,6 @@ use std::task::Waker;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use baton_transport::Credentials;
 use baton_tuning::Cluster;
 use mio::{Events, Poll};
 
@@ -22,6 +21,7 @@ use crate::error::{Cause, ClientError};
 use crate::inbox::{Inbox, Pending, Phase, Submission};
 use crate::network::Network;
 use crate::reply::Sockets;
+use crate::security::Caller;
 use crate::session::{Completion, Options};
 use crate::sync::lock;
 
@@ -57,11 +57,11 @@ struct Turn {
 impl Shared {
     pub fn start(
         cluster: &Cluster,
-        credentials: Credentials,
+        caller: Caller,
         options: &Options,
         queue_bytes: usize,
     ) -> io::Result<Arc<Self>> {
-        let (poll, network) = Network::new(cluster, credentials)?;
+        let (poll, network) = Network::new(cluster, caller)?;
         let poller = Poller {
             poll,
             events: Events::with_capacity(256),

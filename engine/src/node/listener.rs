@@ -54,6 +54,7 @@ impl ListenerThread {
         };
         ready();
         while !env.shutdown.is_halted() {
+            env.expiry.warn_if_due();
             let mut permits = VecDeque::new();
             let admit = |hello: &Hello, levels: Levels| {
                 local.cluster_id = self.founding.cluster_id();

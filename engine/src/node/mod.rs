@@ -2,6 +2,7 @@
 
 mod binding;
 mod listener;
+mod reloader;
 mod startup;
 mod supervisor;
 #[cfg(test)]
@@ -16,6 +17,8 @@ use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
 #[cfg(feature = "server")]
 pub(crate) use self::binding::check_reach;
+pub use self::reloader::Reloader;
+use self::reloader::load_keyring;
 pub(crate) use self::startup::FrontEnds;
 use self::startup::MakeFrontEnds;
 use self::supervisor::Supervisor;
@@ -23,13 +26,14 @@ use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
 use crate::observe::NodeMetrics;
 use crate::runtime::{NodeLevels, Shutdown};
-use crate::security::{Keyring, SecurityFiles};
+use crate::security::ExpiryWarnings;
 use crate::storage::DataDir;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
 pub struct Node {
     supervisor: Supervisor,
     stopper: Stopper,
+    reloader: Reloader,
     local_addr: SocketAddr,
 }
 
@@ -72,27 +76,24 @@ impl Node {
         id: NodeId,
         front_ends: MakeFrontEnds<'_>,
     ) -> Result<Self, Failure> {
-        let mut files = SecurityFiles::default();
-        let keyring = Arc::new(Keyring::load(
-            &cluster.security,
-            cluster.node(id)?,
-            &mut files,
-        )?);
-        files.log_warnings();
+        let (keyring, expiry) = load_keyring(cluster, id)?;
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
+        let metrics = NodeMetrics::new(cluster);
         let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
             placement,
             data: Arc::new(DataDir::open(cluster, id)?),
-            keyring,
+            keyring: Arc::new(keyring),
+            expiry: Arc::new(ExpiryWarnings::new(metrics.certificate_expiry.clone())),
             levels: Arc::new(NodeLevels::new(cluster)),
             machine: MachineKind::of::<S>(),
-            metrics: NodeMetrics::new(cluster),
+            metrics,
             shutdown: Arc::default(),
             founded: OnceLock::new(),
         });
+        env.expiry.set(expiry);
         for sentence in env.placement.sharing() {
             tracing::info!("{sentence}");
         }
@@ -101,6 +102,7 @@ impl Node {
             Ok(local_addr) => Ok(Self {
                 supervisor,
                 stopper: Stopper(env.shutdown.clone()),
+                reloader: Reloader::new(&env),
                 local_addr,
             }),
             Err(error) => {
@@ -118,6 +120,11 @@ impl Node {
     /// A handle that stops this node while another thread is in [`wait`](Self::wait).
     pub fn stopper(&self) -> Stopper {
         self.stopper.clone()
+    }
+
+    /// A handle that gives this node new certificates, secrets and passwords while it runs.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// Blocks until the node has been stopped, or has failed.

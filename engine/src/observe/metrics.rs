@@ -170,6 +170,7 @@ pub(crate) struct NodeMetrics {
     pub(super) registry: Registry,
     /// By shard.
     pub shards: Vec<Arc<ShardMetrics>>,
+    pub certificate_expiry: Gauge,
 }
 
 impl NodeMetrics {
@@ -177,7 +178,15 @@ impl NodeMetrics {
         let registry = Registry::new();
         let new = |shard| Arc::new(ShardMetrics::new(&registry, shard));
         let shards = cluster.shard_ids().map(new).collect();
-        Self { registry, shards }
+        let expiry = Gauge::new(
+            "baton_certificate_expiry_timestamp_seconds",
+            "When the first of the node's certificates ends, or +Inf without TLS.",
+        );
+        Self {
+            certificate_expiry: register(&registry, expiry),
+            registry,
+            shards,
+        }
     }
 }
 

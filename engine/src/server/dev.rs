@@ -1,6 +1,7 @@
 //! `baton dev`: a whole cluster in one process.
 
 use std::fmt::Write;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -46,7 +47,9 @@ pub(super) fn run(nodes: Option<u16>, dir: Option<PathBuf>) -> anyhow::Result<()
     let started = started.collect::<Result<Vec<_>, _>>()?;
     await_coordinators(&cluster);
     print(describe(&cluster, &file)?)?;
-    Ok(serve::run_until_signalled(started, signals)?)
+    // The cluster must not outlive its terminal.
+    let on_hangup = || ControlFlow::Break(());
+    Ok(serve::run_until_signalled(started, signals, on_hangup)?)
 }
 
 fn found(dir: &Path, nodes: u16) -> anyhow::Result<Cluster> {

@@ -1,24 +1,37 @@
 //! `baton serve`, and running nodes until a signal.
 
+use std::ops::ControlFlow;
+
 use baton_table::Table;
 use baton_tuning::{Cluster, NodeId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::disable_transparent_huge_pages;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::redis;
 use crate::error::{Failure, NodeError};
-use crate::node::Node;
+use crate::node::{Node, Reloader};
 
 pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let signals = prepare_process()?;
     let node = start(cluster, id)?;
     let (address, bound) = (&cluster.node(id)?.address, node.local_addr());
     tracing::info!(node = %id, %address, %bound, shards = cluster.shards, profile = cluster.profile.name(), "listening");
-    run_until_signalled(vec![node], signals)?;
+    let reloader = node.reloader();
+    run_until_signalled(vec![node], signals, || {
+        if let Err(error) = reload(cluster, &reloader) {
+            tracing::error!("cannot reload, so the node goes on as it was: {error}");
+        }
+        ControlFlow::Continue(())
+    })?;
     tracing::info!(node = %id, "stopped");
     Ok(())
+}
+
+fn reload(cluster: &Cluster, reloader: &Reloader) -> anyhow::Result<()> {
+    let reread = cluster.file.as_ref().map(Cluster::load).transpose()?;
+    Ok(reloader.reload(reread.as_ref().unwrap_or(cluster))?)
 }
 
 pub(super) fn start(cluster: &Cluster, id: NodeId) -> Result<Node, Failure> {
@@ -37,7 +50,7 @@ pub(super) fn prepare_process() -> std::io::Result<Signals> {
     {
         tracing::debug!("cannot turn huge pages off: {error}");
     }
-    Signals::new([SIGTERM, SIGINT])
+    Signals::new([SIGTERM, SIGINT, SIGHUP])
 }
 
 /// Takes the hard limit, and returns the limit in effect. `None` is no limit.
@@ -48,8 +61,12 @@ pub(super) fn raise_limit(resource: Resource) -> Option<u64> {
     getrlimit(resource).current
 }
 
-/// Stops all of `nodes` on a signal, or when one of them fails.
-pub(super) fn run_until_signalled(nodes: Vec<Node>, mut signals: Signals) -> Result<(), NodeError> {
+/// Stops all of `nodes` on a signal, or when one of them fails. `on_hangup` decides on SIGHUP.
+pub(super) fn run_until_signalled(
+    nodes: Vec<Node>,
+    mut signals: Signals,
+    on_hangup: impl Fn() -> ControlFlow<()>,
+) -> Result<(), NodeError> {
     let stoppers: Vec<_> = nodes.iter().map(Node::stopper).collect();
     let handle = signals.handle();
     std::thread::scope(|scope| {
@@ -61,7 +78,7 @@ pub(super) fn run_until_signalled(nodes: Vec<Node>, mut signals: Signals) -> Res
             })
         };
         let waiters: Vec<_> = nodes.into_iter().map(wait).collect();
-        if signals.forever().next().is_some() {
+        if (signals.forever()).any(|signal| signal != SIGHUP || on_hangup().is_break()) {
             tracing::info!("handing over, and stopping");
         }
         stoppers.iter().for_each(|stopper| stopper.stop());

@@ -21,17 +21,9 @@ fn exchange(bed: &Testbed, id: u16, request: &str) -> String {
     response
 }
 
-fn get(bed: &Testbed, id: u16, path: &str) -> String {
-    exchange(
-        bed,
-        id,
-        &format!("GET {path} HTTP/1.1\r\nHost: baton\r\n\r\n"),
-    )
-}
-
 fn await_page(bed: &Testbed, id: u16, path: &str, words: &[&str]) {
     eventually(&format!("{words:?} in {path}"), || {
-        let page = get(bed, id, path);
+        let page = bed.get(id, path);
         words
             .iter()
             .all(|word| page.contains(word))
@@ -42,7 +34,7 @@ fn await_page(bed: &Testbed, id: u16, path: &str, words: &[&str]) {
 
 fn metric(bed: &Testbed, id: u16, name: &str) -> f64 {
     let (page, start) = (
-        get(bed, id, "/metrics"),
+        bed.get(id, "/metrics"),
         format!("baton_{name}{{shard=\"0\"}} "),
     );
     let value = page.lines().find_map(|line| line.strip_prefix(&start));
@@ -83,7 +75,7 @@ fn a_recovering_node_is_healthy_and_not_ready_until_its_budget_is_raised() {
     bed.client().fill(0..300, 1000);
     bed.start(3);
     await_page(&bed, 3, "/readyz", &["503", "shard 0 is recovering"]);
-    assert_mentions(&get(&bed, 3, "/healthz"), &["200 OK"]);
+    assert_mentions(&bed.get(3, "/healthz"), &["200 OK"]);
     assert_mentions(
         &run(bed.command(["status"])).success(),
         &["recovering at 0", "no progress yet"],
@@ -117,7 +109,7 @@ fn stalled_and_garbled_requests_cost_only_their_connections() {
         &exchange(&bed, 1, "POST /metrics HTTP/1.1\r\n\r\n"),
         &["405"],
     );
-    assert_mentions(&get(&bed, 1, "/<script>"), &["HTTP/1.1 40"]);
+    assert_mentions(&bed.get(1, "/<script>"), &["HTTP/1.1 40"]);
     await_page(&bed, 1, "/readyz?verbose", &["200 OK"]);
 }
 

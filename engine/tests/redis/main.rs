@@ -10,4 +10,5 @@ mod resp;
 mod commands;
 mod faults;
 mod limits;
+mod reloading;
 mod security;

@@ -8,10 +8,10 @@ use crate::certificates;
 use crate::harness::{TableClient, Testbed, assert_mentions, run};
 use crate::resp::{Redis, cluster, encode};
 
-const SECRET: &str = "the-clusters-own-secret";
-const PASSWORD: &str = "the-password";
+pub const SECRET: &str = "the-clusters-own-secret";
+pub const PASSWORD: &str = "the-password";
 
-fn encrypted(nodes: u16) -> LocalCluster {
+pub fn encrypted(nodes: u16) -> LocalCluster {
     cluster(nodes)
         .set("security", "tls_clients", true)
         .set("security", "authority_file", "ca.pem")
@@ -19,7 +19,7 @@ fn encrypted(nodes: u16) -> LocalCluster {
         .set("security", "key_file", "node.key")
 }
 
-fn locked(plan: LocalCluster) -> Testbed {
+pub fn locked(plan: LocalCluster) -> Testbed {
     let plan = plan.set("security", "secret_file", "secret");
     let mut bed = Testbed::unformatted(plan.set("security", "password_file", "password"));
     fs::write(bed.dir().join("secret"), SECRET).unwrap();
@@ -32,7 +32,7 @@ fn locked(plan: LocalCluster) -> Testbed {
     bed
 }
 
-fn logged_in(bed: &Testbed, node: u16) -> Redis {
+pub fn logged_in(bed: &Testbed, node: u16) -> Redis {
     let mut redis = Redis::connect_tls(bed, node);
     redis.check(&[("GET a", "-NOAUTH…"), (&format!("AUTH {PASSWORD}"), "+OK")]);
     redis

@@ -3,10 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rustls::client::Resumption;
+use arc_swap::ArcSwap;
+use rustls::client::danger::ServerCertVerifier;
+use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection};
 
@@ -34,16 +36,40 @@ fn unusable(error: impl fmt::Display) -> TlsError {
 
 /// The certificates whose signatures are trusted.
 #[derive(Clone, Debug)]
-pub struct Authority(Arc<RootCertStore>);
+pub struct Authority {
+    roots: Arc<RootCertStore>,
+    certificates: Chain,
+}
 
 impl Authority {
     /// Trusts every certificate in `pem`.
     pub fn from_pem(pem: &[u8]) -> Result<Authority, TlsError> {
-        let mut roots = RootCertStore::empty();
-        for certificate in Chain::from_pem(pem)?.0 {
-            roots.add(certificate).map_err(unusable)?;
+        let (mut roots, certificates) = (RootCertStore::empty(), Chain::from_pem(pem)?);
+        for certificate in &certificates.0 {
+            roots.add(certificate.clone()).map_err(unusable)?;
         }
-        Ok(Authority(Arc::new(roots)))
+        let roots = Arc::new(roots);
+        Ok(Authority {
+            roots,
+            certificates,
+        })
+    }
+
+    /// Each in DER.
+    #[doc(hidden)]
+    pub fn certificates(&self) -> impl Iterator<Item = &[u8]> {
+        self.certificates.0.iter().map(AsRef::as_ref)
+    }
+
+    /// Fails if a caller that trusts this authority, and dials `address`, would refuse `identity`.
+    #[doc(hidden)]
+    pub fn verify(&self, identity: &Identity, address: &str) -> Result<(), Error> {
+        let verifier = WebPkiServerVerifier::builder_with_provider(self.roots.clone(), provider());
+        let verifier = verifier.build().map_err(|it| Error::Tls(it.to_string()))?;
+        let (own, intermediate) = identity.chain.0.split_first().expect("no chain is empty");
+        let name = server_name(address)?;
+        verifier.verify_server_cert(own, intermediate, &name, &[], UnixTime::now())?;
+        Ok(())
     }
 }
 
@@ -74,6 +100,12 @@ impl Identity {
         let key = PrivateKeyDer::from_pem_slice(key_pem).map_err(|_| TlsError::NoKey)?;
         Ok(Identity { chain, key })
     }
+
+    /// Each in DER, starting with the node's own.
+    #[doc(hidden)]
+    pub fn certificates(&self) -> impl Iterator<Item = &[u8]> {
+        self.chain.0.iter().map(AsRef::as_ref)
+    }
 }
 
 #[allow(
@@ -86,13 +118,13 @@ fn provider() -> Arc<CryptoProvider> {
 
 /// The listening side's TLS settings. Clones share them.
 #[derive(Clone)]
-pub struct TlsServer(Arc<ServerConfig>);
+pub struct TlsServer(Arc<ArcSwap<ServerConfig>>);
 
 impl TlsServer {
     /// Presents `identity`. With `callers`, it demands a certificate which that authority signed.
     pub fn new(identity: &Identity, callers: Option<&Authority>) -> Result<TlsServer, TlsError> {
         let verifier = match callers {
-            Some(roots) => WebPkiClientVerifier::builder_with_provider(roots.0.clone(), provider())
+            Some(it) => WebPkiClientVerifier::builder_with_provider(it.roots.clone(), provider())
                 .build()
                 .map_err(unusable)?,
             None => WebPkiClientVerifier::no_client_auth(),
@@ -105,7 +137,12 @@ impl TlsServer {
             .map_err(unusable)?;
         // Connections last long, and each should have its certificates checked.
         config.send_tls13_tickets = 0;
-        Ok(TlsServer(Arc::new(config)))
+        Ok(TlsServer(Arc::new(ArcSwap::from_pointee(config))))
+    }
+
+    /// Has these settings and all their clones be `new` in later handshakes.
+    pub fn replace(&self, new: &TlsServer) {
+        self.0.store(new.0.load_full());
     }
 
     /// Wraps a socket whose caller begins with TLS. Reading from it runs the TLS handshake.
@@ -114,13 +151,15 @@ impl TlsServer {
     }
 
     pub(crate) fn session(&self) -> Result<Box<Session>, Error> {
-        Ok(Session::new(ServerConnection::new(self.0.clone())?.into()))
+        Ok(Session::new(
+            ServerConnection::new(self.0.load_full())?.into(),
+        ))
     }
 }
 
 /// The dialling side's TLS settings. Clones share them.
 #[derive(Clone)]
-pub struct TlsClient(Arc<ClientConfig>);
+pub struct TlsClient(Arc<ArcSwap<ClientConfig>>);
 
 impl TlsClient {
     /// Trusts the nodes that `authority` signed for, and presents `identity` if they ask for one.
@@ -128,7 +167,7 @@ impl TlsClient {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(unusable)?
-            .with_root_certificates(authority.0.clone());
+            .with_root_certificates(authority.roots.clone());
         let mut config = match identity {
             Some(own) => builder
                 .with_client_auth_cert(own.chain.0.clone(), own.key.clone_key())
@@ -136,7 +175,12 @@ impl TlsClient {
             None => builder.with_no_client_auth(),
         };
         config.resumption = Resumption::disabled();
-        Ok(TlsClient(Arc::new(config)))
+        Ok(TlsClient(Arc::new(ArcSwap::from_pointee(config))))
+    }
+
+    /// Has these settings and all their clones be `new` in later handshakes.
+    pub fn replace(&self, new: &TlsClient) {
+        self.0.store(new.0.load_full());
     }
 
     /// Wraps a socket whose other side begins with TLS, and must be certified for `address`'s host.
@@ -145,15 +189,18 @@ impl TlsClient {
     }
 
     pub(crate) fn session(&self, address: &str) -> Result<Box<Session>, Error> {
-        let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
-        let host = host.trim_matches(['[', ']']);
-        // An IPv6 zone has a meaning on this machine only.
-        let host = host.split_once('%').map_or(host, |(host, _)| host);
-        let name = ServerName::try_from(host.to_owned())
-            .map_err(|_| Error::Tls(format!("no certificate can name the host {host:?}")))?;
-        let connection = ClientConnection::new(self.0.clone(), name)?;
+        let connection = ClientConnection::new(self.0.load_full(), server_name(address)?)?;
         Ok(Session::new(connection.into()))
     }
+}
+
+fn server_name(address: &str) -> Result<ServerName<'static>, Error> {
+    let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
+    let host = host.trim_matches(['[', ']']);
+    // An IPv6 zone has a meaning on this machine only.
+    let host = host.split_once('%').map_or(host, |(host, _)| host);
+    ServerName::try_from(host.to_owned())
+        .map_err(|_| Error::Tls(format!("no certificate can name the host {host:?}")))
 }
 
 impl fmt::Debug for TlsServer {

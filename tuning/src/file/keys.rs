@@ -15,9 +15,11 @@ pub(super) const NODE: [&str; 10] = [
     "authority_file",
 ];
 
-pub(super) const SECURITY: [&str; 8] = [
+pub(super) const SECURITY: [&str; 10] = [
     "secret_file",
     "password_file",
+    "accepted_secret_file",
+    "accepted_password_file",
     "tls_peers",
     "tls_clients",
     "certificate_file",

@@ -22,6 +22,8 @@ pub(super) fn read(root: &Table, folder: &Path) -> Result<Security, ConfigError>
     let security = Security {
         secret_file: file(&table, "secret_file", folder)?,
         password_file: file(&table, "password_file", folder)?,
+        accepted_secret_file: file(&table, "accepted_secret_file", folder)?,
+        accepted_password_file: file(&table, "accepted_password_file", folder)?,
         tls_peers: switch("tls_peers")?,
         tls_clients: switch("tls_clients")?,
         tls: tls_files(&table, &TlsFiles::default(), folder)?,
@@ -29,6 +31,11 @@ pub(super) fn read(root: &Table, folder: &Path) -> Result<Security, ConfigError>
     };
     if let (Some(field), None) = (table.get("password_file"), &security.secret_file) {
         return Err(field.error("set `secret_file` too, or anyone could come in as a peer"));
+    }
+    for key in ["secret_file", "password_file"] {
+        if let (Some(field), None) = (table.get(&format!("accepted_{key}")), table.get(key)) {
+            return Err(field.error(format!("it is accepted beside `{key}`, so set that too")));
+        }
     }
     if security.uses_tls() {
         table.require("authority_file")?;

@@ -86,7 +86,7 @@ impl<'a> BackupSource<'a> {
     pub fn new(admin: &'a Admin) -> Result<Self, ChangeError> {
         Ok(Self {
             admin,
-            credentials: admin.credentials()?,
+            credentials: admin.caller()?.credentials,
             cluster_id: cluster_id(admin)?,
             connection: None,
         })

@@ -4,13 +4,14 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use baton_core::protocol::{Request, Response};
-use baton_transport::{Credentials, Error, Refusal, Service};
+use baton_transport::{Error, Refusal, Service};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Events, Token};
 
 use super::error::AdminError;
 use crate::connection::Connection;
 use crate::network::Network;
+use crate::security::Caller;
 use crate::session::{Failure, explain};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -50,7 +51,7 @@ impl<T> Fanout<T> {
     pub fn run(
         &self,
         cluster: &Cluster,
-        credentials: Credentials,
+        caller: Caller,
         targets: &[(NodeId, ShardId)],
     ) -> io::Result<Vec<Result<T, AdminError>>> {
         let call = |(index, &(node, shard))| Call {
@@ -61,7 +62,7 @@ impl<T> Fanout<T> {
             result: None,
         };
         let mut calls: Vec<_> = targets.iter().enumerate().map(call).collect();
-        let (mut poll, mut network) = Network::new(cluster, credentials)?;
+        let (mut poll, mut network) = Network::new(cluster, caller)?;
         let mut events = Events::with_capacity(256);
         let origin = Instant::now();
         loop {

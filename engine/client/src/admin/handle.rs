@@ -4,12 +4,11 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use baton_core::protocol::{Request, Response, ShardStatus};
-use baton_transport::Credentials;
 use baton_tuning::{Budget, Cluster, NodeId, ShardId};
 
 use super::error::AdminError;
 use super::fanout::{Fanout, Retry};
-use crate::security::Role;
+use crate::security::{Caller, Role};
 
 pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(1);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
@@ -19,8 +18,8 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Admin {
     pub(super) cluster: Cluster,
     pub(super) timeout: Option<Duration>,
-    /// Read at the first call that finds the files.
-    credentials: OnceLock<Credentials>,
+    /// As of the first call that found the files. Later ones read them again.
+    caller: OnceLock<Caller>,
 }
 
 /// What one node said, or why it said nothing.
@@ -39,7 +38,7 @@ impl Admin {
         Self {
             cluster: cluster.clone(),
             timeout: None,
-            credentials: OnceLock::new(),
+            caller: OnceLock::new(),
         }
     }
 
@@ -105,20 +104,21 @@ impl Admin {
         fanout: &Fanout<T>,
         targets: &[(NodeId, ShardId)],
     ) -> Vec<Result<T, AdminError>> {
-        let results = self.credentials().and_then(|credentials| {
-            let results = fanout.run(&self.cluster, credentials, targets);
+        let results = self.caller().and_then(|caller| {
+            let results = fanout.run(&self.cluster, caller, targets);
             results.map_err(|error| AdminError::Local(error.to_string()))
         });
         results.unwrap_or_else(|error| targets.iter().map(|_| Err(error.clone())).collect())
     }
 
-    pub(super) fn credentials(&self) -> Result<Credentials, AdminError> {
-        if let Some(known) = self.credentials.get() {
-            return Ok(known.clone());
+    pub(super) fn caller(&self) -> Result<Caller, AdminError> {
+        if let Some(mut caller) = self.caller.get().cloned() {
+            caller.reload();
+            return Ok(caller);
         }
-        let read = Role::Admin.credentials(&self.cluster.security);
+        let read = Caller::new(Role::Admin, &self.cluster.security);
         let read = read.map_err(|error| AdminError::Credentials(error.to_string()))?;
-        Ok(self.credentials.get_or_init(|| read).clone())
+        Ok(self.caller.get_or_init(|| read).clone())
     }
 
     pub(super) fn ids(&self) -> impl Iterator<Item = NodeId> {

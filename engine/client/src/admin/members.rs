@@ -51,7 +51,7 @@ pub enum ChangeError {
 
 /// The identity of the running cluster, from the first node that tells it.
 pub fn cluster_id(admin: &Admin) -> Result<ClusterId, ChangeError> {
-    let credentials = admin.credentials()?;
+    let credentials = admin.caller()?.credentials;
     let mut failures = Vec::new();
     for node in admin.ids() {
         let hello = hello(&admin.cluster, None, node, Service::Admin, ShardId::new(0));

@@ -46,8 +46,8 @@ pub enum SecurityError {
     },
     /// Every client would hold the secret.
     #[error(
-        "`secret_file` and `password_file` hold the same, so every client could act as a node; \
-         give each its own"
+        "`secret_file` and `password_file` hold the same, or the files accepted beside them do, \
+         so every client could act as a node; give each its own"
     )]
     SecretIsPassword,
     /// A certificate or key cannot be used.
@@ -63,6 +63,9 @@ pub enum SecurityError {
         /// What is wrong with it.
         cause: TlsError,
     },
+    /// A running node was asked to turn a protection on or off.
+    #[error("`{0}` has been turned on or off, which takes a restart")]
+    Switched(&'static str),
     /// TLS is on, and a file for it is not named.
     #[error("TLS is on, so set `{0}` under [security]")]
     Unset(&'static str),

@@ -26,17 +26,34 @@ pub struct SecurityFiles {
 
 impl SecurityFiles {
     /// What `secret_file` holds, if it is set.
-    pub fn secret(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+    pub(super) fn secret(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
         self.phrase("secret_file", &security.secret_file, LEAST_SECRET_BYTES)
     }
 
     /// What `password_file` holds, if it is set.
-    pub fn password(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+    pub(super) fn password(
+        &mut self,
+        security: &Security,
+    ) -> Result<Option<Phrase>, SecurityError> {
         self.phrase(
             "password_file",
             &security.password_file,
             LEAST_PASSWORD_BYTES,
         )
+    }
+
+    /// The secret, and any other that a node accepts for it.
+    pub fn secrets(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+        let (secret, path) = (self.secret(security)?, &security.accepted_secret_file);
+        let other = self.phrase("accepted_secret_file", path, LEAST_SECRET_BYTES)?;
+        Ok(secret.map(|it| it.or(other)))
+    }
+
+    /// The password, and any other that a node accepts for it.
+    pub fn passwords(&mut self, security: &Security) -> Result<Option<Phrase>, SecurityError> {
+        let (password, path) = (self.password(security)?, &security.accepted_password_file);
+        let other = self.phrase("accepted_password_file", path, LEAST_PASSWORD_BYTES)?;
+        Ok(password.map(|it| it.or(other)))
     }
 
     /// Gives the trusted certificates to `build`.

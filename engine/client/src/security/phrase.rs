@@ -37,6 +37,12 @@ impl Phrase {
         Some((Self([bytes].into_iter().chain(typed).collect()), oddity))
     }
 
+    /// The same, but `other` is accepted too.
+    pub(super) fn or(mut self, other: Option<Self>) -> Self {
+        self.0.extend(other.into_iter().flat_map(|it| it.0));
+        self
+    }
+
     /// Whether something that is accepted as this one is also accepted as `other`.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.0.iter().any(|form| other.0.contains(form))

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{self, Write};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -228,6 +230,28 @@ impl Testbed {
     pub fn stop(&mut self, id: u16) {
         self.process(id).signal(Signal::TERM);
         self.wait(id).success();
+    }
+
+    /// Sends SIGHUP, and returns the line in which the node says what came of it.
+    #[track_caller]
+    pub fn reload(&mut self, id: u16) -> String {
+        let before = self.log(id).len();
+        self.process(id).signal(Signal::HUP);
+        eventually("the node reload", || {
+            let log = self.log(id);
+            let mut lines = log[before..].split_inclusive('\n');
+            let line = lines.find(|it| it.contains("reload") && it.ends_with('\n'));
+            line.map(str::to_owned).ok_or("it has not said so")
+        })
+    }
+
+    /// The response to a GET of `path` on the node's admin address.
+    pub fn get(&self, id: u16, path: &str) -> String {
+        let node = self.cluster.node(NodeId::new(id)).unwrap();
+        let mut stream = TcpStream::connect(node.admin.as_ref().unwrap()).unwrap();
+        let request = format!("GET {path} HTTP/1.1\r\nHost: baton\r\n\r\n");
+        stream.write_all(request.as_bytes()).unwrap();
+        io::read_to_string(stream).unwrap()
     }
 
     /// What the node's present process has logged.

@@ -1,7 +1,9 @@
 //! Proving that one knows a key, without sending it.
 
+use std::sync::Arc;
 use std::{fmt, io};
 
+use arc_swap::ArcSwap;
 use ring::hmac::{self, HMAC_SHA256};
 use ring::rand::{SecureRandom, SystemRandom};
 
@@ -13,26 +15,35 @@ pub(super) const TOKEN_BYTES: usize = 32;
 pub(super) type Token = [u8; TOKEN_BYTES];
 
 /// A secret or a password, and any others that are accepted in its place. Only their digests are
-/// kept, and those are never shown.
+/// kept, and those are never shown. Clones share them.
 #[derive(Clone)]
-pub struct Key(Vec<hmac::Tag>);
+pub struct Key(Arc<ArcSwap<Vec<hmac::Tag>>>);
 
 impl Key {
     /// The key for these bytes.
     pub fn new(secret: &[u8]) -> Key {
-        Key(vec![hmac::sign(&Key::extractor(), secret)])
+        Key::of(vec![hmac::sign(&Key::extractor(), secret)])
     }
 
     /// A caller with the result proves this key, and a node with it accepts `other` too.
     #[must_use]
     pub fn or(self, other: Key) -> Key {
-        Key([self.0, other.0].concat())
+        Key::of([&self.0.load()[..], &other.0.load()[..]].concat())
+    }
+
+    /// Has this key and all its clones stand for `new` in later handshakes.
+    pub fn replace(&self, new: &Key) {
+        self.0.store(new.0.load_full());
     }
 
     /// Whether `candidate` is accepted, in a time that tells nothing of the key.
     pub fn matches(&self, candidate: &[u8]) -> bool {
-        let extractor = Key::extractor();
-        (self.0.iter()).any(|digest| hmac::verify(&extractor, candidate, digest.as_ref()).is_ok())
+        let (extractor, digests) = (Key::extractor(), self.0.load());
+        (digests.iter()).any(|digest| hmac::verify(&extractor, candidate, digest.as_ref()).is_ok())
+    }
+
+    fn of(digests: Vec<hmac::Tag>) -> Key {
+        Key(Arc::new(ArcSwap::from_pointee(digests)))
     }
 
     fn extractor() -> hmac::Key {
@@ -84,7 +95,7 @@ impl Transcript {
             seen: [opening, &binding.unwrap_or_default()].concat(),
         };
         Ok(match key {
-            Some(key) => key.0.iter().map(|digest| under(digest.as_ref())).collect(),
+            Some(key) => key.0.load().iter().map(|it| under(it.as_ref())).collect(),
             None => vec![under(&[])],
         })
     }

@@ -1,8 +1,12 @@
 //! What a node demands and proves, from the `[security]` settings.
 
-pub(crate) use baton_client::internal::{SecurityError, SecurityFiles};
-use baton_netio::{AuthPolicies, Credentials, Key, TlsClient, TlsServer};
+use std::iter::zip;
+
+use baton_client::internal::{SecurityError, SecurityFiles};
+use baton_netio::{AuthPolicies, AuthPolicy, Credentials, Key, TlsClient, TlsServer};
 use baton_tuning::{Node, Security};
+
+use super::expiry::Expiry;
 
 /// All that a node demands of its callers, and proves when it calls.
 #[derive(Debug, Default)]
@@ -15,14 +19,15 @@ pub(crate) struct Keyring {
 }
 
 impl Keyring {
-    /// Fails if the node must not listen where it is told to.
+    /// Also returns when its certificates end, if it has any. Fails if the node must not listen
+    /// where it is told to.
     pub fn load(
         security: &Security,
         node: &Node,
         files: &mut SecurityFiles,
-    ) -> Result<Self, SecurityError> {
+    ) -> Result<(Self, Option<Expiry>), SecurityError> {
         check_exposure(security, node)?;
-        let (secret, password) = (files.secret(security)?, files.password(security)?);
+        let (secret, password) = (files.secrets(security)?, files.passwords(security)?);
         if let (Some(secret), Some(password)) = (&secret, &password)
             && secret.overlaps(password)
         {
@@ -37,10 +42,45 @@ impl Keyring {
         keyring.as_peer.key = secret;
         keyring.as_client.key = client_key;
         keyring.password = password;
+        let mut expiry = None;
         if security.uses_tls() {
-            keyring.add_tls(security, node, files)?;
+            expiry = keyring.add_tls(security, node, files)?;
         }
-        Ok(keyring)
+        Ok((keyring, expiry))
+    }
+
+    /// Puts `new` into effect for every holder of a part of this keyring, or else changes nothing.
+    pub fn replace(&self, new: &Self) -> Result<(), SecurityError> {
+        let mut switches = zip(self.switches(), new.switches());
+        if let Some(((setting, _), _)) = switches.find(|(old, new)| old != new) {
+            return Err(SecurityError::Switched(setting));
+        }
+        for (old, new) in zip(self.policies(), new.policies()) {
+            zip(&old.key, &new.key).for_each(|(old, new)| old.replace(new));
+            zip(&old.tls, &new.tls).for_each(|(old, new)| old.replace(new));
+        }
+        // Their keys are the policies', and so is the password.
+        for (old, new) in [
+            (&self.as_peer, &new.as_peer),
+            (&self.as_client, &new.as_client),
+        ] {
+            zip(&old.tls, &new.tls).for_each(|(old, new)| old.replace(new));
+        }
+        Ok(())
+    }
+
+    fn policies(&self) -> [&AuthPolicy; 3] {
+        [&self.auth.peers, &self.auth.clients, &self.auth.admins]
+    }
+
+    /// Whether each setting is on.
+    fn switches(&self) -> [(&'static str, bool); 4] {
+        [
+            ("secret_file", self.as_peer.key.is_some()),
+            ("password_file", self.password.is_some()),
+            ("tls_peers", self.as_peer.tls.is_some()),
+            ("tls_clients", self.as_client.tls.is_some()),
+        ]
     }
 
     fn add_tls(
@@ -48,9 +88,9 @@ impl Keyring {
         security: &Security,
         node: &Node,
         files: &mut SecurityFiles,
-    ) -> Result<(), SecurityError> {
+    ) -> Result<Option<Expiry>, SecurityError> {
         let authority = files.with_authority(&node.tls, Ok)?;
-        files.with_identity(&node.tls, |identity| {
+        let identity = files.with_identity(&node.tls, |identity| {
             let server = TlsServer::new(&identity, None)?;
             if security.tls_peers {
                 self.auth.peers.tls = Some(TlsServer::new(&identity, Some(&authority))?);
@@ -61,8 +101,19 @@ impl Keyring {
                 self.as_client.tls = Some(TlsClient::new(&authority, None)?);
             }
             self.auth.admins.tls = Some(server);
-            Ok(())
-        })
+            Ok(identity)
+        })?;
+        // Only a warning, since callers may trust other authorities, or dial other names.
+        if let Err(error) = authority.verify(&identity, node.address.as_str()) {
+            let warning = format!("callers of {} will refuse `certificate_file`", node.address);
+            files.warnings.push(format!("{warning}: {error}"));
+        }
+        let expiry = Expiry::earliest(&identity, &authority);
+        if expiry.is_none() {
+            let warning = "cannot tell when `certificate_file` ends; have it follow RFC 5280";
+            files.warnings.push(warning.to_owned());
+        }
+        Ok(expiry)
     }
 }
 
