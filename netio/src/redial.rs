@@ -139,7 +139,9 @@ impl Redialer {
 
     fn fail(&mut self, error: &Error, now: Instant) {
         let needs_operator = match error {
-            Error::Refused(refusal) => *refusal != Refusal::NotFounded,
+            Error::Refused(refusal) => {
+                !matches!(refusal, Refusal::NotFounded | Refusal::Loading { .. })
+            }
             other => other.is_rejection(),
         };
         let pause = if needs_operator {

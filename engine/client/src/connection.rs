@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use std::vec;
 
 use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
-use baton_transport::{Dialing, Error, FrameQueue, FrameReader, Service, Stream, decode, encode};
+use baton_transport::{
+    Dialing, Error, FrameQueue, FrameReader, Refusal, Service, Stream, decode, encode,
+};
 use baton_tuning::{NodeId, ShardId};
 use mio::event::Event;
 use mio::net::TcpStream;
@@ -188,6 +190,7 @@ impl Read for Socket {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
+            Error::Refused(it @ Refusal::Loading { .. }) => Self::Unreachable(it.to_string()),
             Error::Refused(refusal) => Self::Refused(refusal.to_string()),
             _ if error.is_rejection() => Self::Refused(error.to_string()),
             _ => Self::Unreachable(error.to_string()),

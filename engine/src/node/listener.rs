@@ -57,6 +57,9 @@ impl ListenerThread {
             env.expiry.warn_if_due();
             let mut permits = VecDeque::new();
             let admit = |hello: &Hello, levels: Levels| {
+                if let Some(percent) = env.metrics.loading.percent() {
+                    return Err(loading(percent, hello, levels));
+                }
                 local.cluster_id = self.founding.cluster_id();
                 let welcome = local.check(hello)?;
                 levels.require(env.levels.needed(hello))?;
@@ -97,6 +100,14 @@ impl ListenerThread {
             _ => {}
         }
     }
+}
+
+fn loading(percent: u8, hello: &Hello, levels: Levels) -> Refusal {
+    // After any other refusal, a node of the first release would warn, and wait for a second.
+    if hello.from.is_some() && levels == Levels::FIRST {
+        return Refusal::NotFounded;
+    }
+    Refusal::Loading { percent }
 }
 
 /// The connections in use, and their limits.

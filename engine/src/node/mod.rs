@@ -24,7 +24,7 @@ use self::startup::MakeFrontEnds;
 use self::supervisor::Supervisor;
 use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
-use crate::observe::NodeMetrics;
+use crate::observe::{LoadProgress, NodeMetrics};
 use crate::runtime::{NodeLevels, Shutdown};
 use crate::security::ExpiryWarnings;
 use crate::storage::DataDir;
@@ -79,12 +79,14 @@ impl Node {
         let (keyring, expiry) = load_keyring(cluster, id)?;
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
-        let metrics = NodeMetrics::new(cluster);
+        let data = Arc::new(DataDir::open(cluster, id)?);
+        let loading = LoadProgress::new(cluster.shard_ids().map(|it| data.stored_bytes(it)));
+        let metrics = NodeMetrics::new(cluster, loading);
         let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
             placement,
-            data: Arc::new(DataDir::open(cluster, id)?),
+            data,
             keyring: Arc::new(keyring),
             expiry: Arc::new(ExpiryWarnings::new(metrics.certificate_expiry.clone())),
             levels: Arc::new(NodeLevels::new(cluster)),

@@ -4,6 +4,7 @@ use std::iter::zip;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::{Duration, Instant};
 
 use baton_netio::Listener;
 use baton_tuning::ShardId;
@@ -15,13 +16,17 @@ use super::supervisor::ThreadKind::{Shards, Support};
 use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::founding::Founding;
-use crate::observe::AdminPort;
+use crate::observe::{AdminPort, LoadProgress};
 use crate::recovery::{self, RecoveryThread, SnapshotWorker};
 use crate::runtime::{ConnectionQueue, Notifier, spsc};
 use crate::shard::{MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
 
 /// Connections that may wait for their thread to take them.
 const MOST_WAITING: usize = 1024;
+
+/// When a node that is loading first logs its progress, and how often after that.
+const FIRST_PROGRESS: Duration = Duration::from_secs(1);
+const PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
 /// The server of another protocol, if there is one.
 #[derive(Default)]
@@ -48,6 +53,14 @@ pub(super) fn start_threads(
     front_ends: MakeFrontEnds<'_>,
 ) -> Result<SocketAddr, Failure> {
     let node = env.cluster.node(env.me)?;
+    if let Some(address) = &node.admin {
+        let port = AdminPort::bind(address.as_str())?;
+        supervisor.spawn("admin", Support, |env, ready| {
+            ready();
+            port.run(&env.metrics, &env.shutdown);
+            Ok(())
+        })?;
+    }
     let executors = &env.placement.executors;
     let notifier = Arc::<Notifier>::default();
     let (worker, handle) = SnapshotWorker::new(env.cluster.shards, &notifier);
@@ -74,6 +87,30 @@ pub(super) fn start_threads(
     }
     env.shutdown.sleepers.get_or_init(|| wakers);
 
+    // The ports answer before the shards load, so that callers learn why they are not served.
+    let listener = Listener::bind(node.listen_address().as_str())?
+        .with_auth(env.keyring.auth.clone())
+        .with_levels(env.levels.own);
+    let bound = listener.local_addr();
+    if let Err(warning) = check_reach(node, bound) {
+        tracing::warn!("{warning}");
+    }
+    let credentials = env.keyring.as_peer.clone();
+    let founding = Arc::new(Founding::new(&env.cluster, env.data.clone(), credentials));
+    let listener = ListenerThread {
+        listener,
+        founding: founding.clone(),
+        shards,
+        recovery: recovery_queue,
+    };
+    supervisor.spawn("listener", Support, |env, ready| listener.run(env, ready))?;
+    if let Some(listen) = front_ends.listener {
+        supervisor.spawn("front-end", Support, |env, ready| {
+            ready();
+            listen(env)
+        })?;
+    }
+
     supervisor.spawn("ticker", Support, move |env, ready| {
         ready();
         recovery::tick(env, &notifier);
@@ -85,39 +122,7 @@ pub(super) fn start_threads(
         let name = format!("shard-{index}");
         supervisor.spawn(&name, Shards, |env, ready| thread.run(env, ready))?;
     }
-    supervisor.await_ready()?;
-
-    // Only now, so that callers are refused, and not kept waiting, during a long replay.
-    let listener = Listener::bind(node.listen_address().as_str())?
-        .with_auth(env.keyring.auth.clone())
-        .with_levels(env.levels.own);
-    let bound = listener.local_addr();
-    if let Err(warning) = check_reach(node, bound) {
-        tracing::warn!("{warning}");
-    }
-    if let Some(address) = &node.admin {
-        let port = AdminPort::bind(address.as_str())?;
-        supervisor.spawn("admin", Support, |env, ready| {
-            ready();
-            port.run(&env.metrics, &env.shutdown);
-            Ok(())
-        })?;
-    }
-    if let Some(listen) = front_ends.listener {
-        supervisor.spawn("front-end", Support, |env, ready| {
-            ready();
-            listen(env)
-        })?;
-    }
-    let credentials = env.keyring.as_peer.clone();
-    let founding = Arc::new(Founding::new(&env.cluster, env.data.clone(), credentials));
-    let listener = ListenerThread {
-        listener,
-        founding: founding.clone(),
-        shards,
-        recovery: recovery_queue,
-    };
-    supervisor.spawn("listener", Support, |env, ready| listener.run(env, ready))?;
+    await_loading(supervisor, &env.metrics.loading)?;
     supervisor.spawn("founding", Support, move |env, ready| {
         ready();
         _ = env.founded.set(founding.run(&env.shutdown.stopping)?);
@@ -125,6 +130,17 @@ pub(super) fn start_threads(
     })?;
     supervisor.await_ready()?;
     Ok(bound)
+}
+
+fn await_loading(supervisor: &mut Supervisor, progress: &LoadProgress) -> Result<(), Failure> {
+    let (stored_bytes, mut pause) = (progress.stored_bytes(), FIRST_PROGRESS);
+    tracing::info!(stored_bytes, "loading the snapshots and logs");
+    while !supervisor.await_ready_until(Instant::now() + pause)? {
+        tracing::info!(percent = progress.percent(), "still loading");
+        pause = PROGRESS_EVERY;
+    }
+    progress.finish();
+    Ok(())
 }
 
 fn connect(

@@ -3,6 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
@@ -79,6 +80,17 @@ impl Supervisor {
         self.failure.take().map_or(Ok(()), Err)
     }
 
+    /// The same, but it returns `false` if `deadline` comes first.
+    pub fn await_ready_until(&mut self, deadline: Instant) -> Result<bool, Failure> {
+        while self.unready > 0 && self.failure.is_none() {
+            match self.events.1.recv_deadline(deadline) {
+                Ok(event) => self.handle(event),
+                Err(_) => return Ok(false),
+            }
+        }
+        self.failure.take().map_or(Ok(true), Err)
+    }
+
     /// Waits for all threads to end, and returns the first failure.
     pub fn join(&mut self) -> Result<(), Failure> {
         while self.running.contains(&ThreadKind::Shards) {
@@ -93,7 +105,11 @@ impl Supervisor {
     }
 
     fn await_event(&mut self) {
-        match self.events.1.recv().expect("the supervisor holds a sender") {
+        self.handle(self.events.1.recv().expect("the supervisor holds a sender"));
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
             Event::Ready => self.unready -= 1,
             Event::Ended(kind, result) => {
                 if let Some(index) = self.running.iter().position(|&other| other == kind) {

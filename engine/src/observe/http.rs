@@ -144,6 +144,10 @@ fn page(metrics: &NodeMetrics, target: &str) -> Page {
             Err(error) => (UNAVAILABLE, format!("{error}\n")),
         },
         "/healthz" => verdict(metrics, |health| health == Health::Stuck),
+        "/readyz" if let Some(percent) = metrics.loading.percent() => (
+            UNAVAILABLE,
+            format!("the node is loading its data, and has read {percent}%\n"),
+        ),
         "/readyz" => verdict(metrics, |health| health != Health::Ready),
         _ => (NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
     }

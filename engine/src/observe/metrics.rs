@@ -13,6 +13,8 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, Opts, Registry, exponential_buckets,
 };
 
+use super::loading::LoadProgress;
+
 /// A shard that has not reported for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
 
@@ -171,10 +173,11 @@ pub(crate) struct NodeMetrics {
     /// By shard.
     pub shards: Vec<Arc<ShardMetrics>>,
     pub certificate_expiry: Gauge,
+    pub loading: LoadProgress,
 }
 
 impl NodeMetrics {
-    pub fn new(cluster: &Cluster) -> Self {
+    pub fn new(cluster: &Cluster, loading: LoadProgress) -> Self {
         let registry = Registry::new();
         let new = |shard| Arc::new(ShardMetrics::new(&registry, shard));
         let shards = cluster.shard_ids().map(new).collect();
@@ -186,6 +189,7 @@ impl NodeMetrics {
             certificate_expiry: register(&registry, expiry),
             registry,
             shards,
+            loading,
         }
     }
 }

@@ -1,7 +1,9 @@
 //! What a node shows on its `admin` address: metrics, health and readiness.
 
 mod http;
+mod loading;
 mod metrics;
 
 pub(crate) use self::http::AdminPort;
+pub(crate) use self::loading::LoadProgress;
 pub(crate) use self::metrics::{NodeMetrics, Queues, ShardMetrics};

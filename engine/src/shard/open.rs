@@ -48,6 +48,7 @@ impl ShardQueues {
     pub(super) fn open(self, env: &NodeEnv, index: usize) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
         let stopped = |reason| Failure::Replica { shard, reason };
+        let progress = env.metrics.loading.of(shard);
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
         let options = Options {
             may_idle: index > 0,
@@ -68,6 +69,7 @@ impl ShardQueues {
         let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));
         let (id, waker) = (env.data.log_id(shard), self.waker.clone());
         let wal = Writer::open(&dir, id, options, index, waker, |at, bytes| {
+            progress.add(bytes.len());
             replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
         })?;
         let now = Now {
@@ -75,6 +77,7 @@ impl ShardQueues {
             wall_clock: SystemTime::now().into(),
         };
         let replica = replayed.and_then(|()| Replica::new(replay, now));
+        progress.finish();
         Ok(OpenedShard {
             queues: self,
             wal,
@@ -86,8 +89,9 @@ impl ShardQueues {
 
 fn load_snapshot(env: &NodeEnv, options: &Options) -> Result<Option<(SnapshotId, State)>, Failure> {
     let store = env.data.snapshots(options.shard);
+    let progress = env.metrics.loading.of(options.shard);
     let loaded = loop {
-        match store.load(env.machine.restore) {
+        match store.load(|input| (env.machine.restore)(&mut progress.counting(input))) {
             Err(error @ StorageError::DamagedSnapshot { .. })
                 if options.may_set_snapshot_aside() =>
             {

@@ -128,6 +128,14 @@ impl DataDir {
         layout::wal_dir(&self.root, shard)
     }
 
+    /// The size of the files that `shard` is loaded from. Its last segments are only partly used.
+    pub fn stored_bytes(&self, shard: ShardId) -> u64 {
+        let dirs = [self.wal_dir(shard), layout::snapshot_dir(&self.root, shard)];
+        let files = dirs.iter().flat_map(|dir| files::entries(dir)).flatten();
+        let loaded = files.filter(|file| layout::is_segment(file) || layout::is_snapshot(file));
+        loaded.flat_map(fs::metadata).map(|it| it.len()).sum()
+    }
+
     /// Fails unless this process may write wherever a node does.
     #[cfg(feature = "server")]
     pub fn check_permissions(&self) -> Result<(), StorageError> {

@@ -11,6 +11,7 @@ pub(super) const IDENTITY: &str = "identity";
 pub(super) const IDENTITY_DRAFT: &str = "identity.new";
 /// Stands from the start of a restore, and becomes the identity at its end.
 pub(super) const IDENTITY_RESTORING: &str = "identity.restoring";
+pub(super) const SNAPSHOT_SUFFIX: &str = ".snap";
 const WAL: &str = "wal";
 const SNAPSHOTS: &str = "snapshots";
 
@@ -26,7 +27,6 @@ pub(super) fn snapshot_dir(root: &Path, shard: ShardId) -> PathBuf {
     shard_dir(root, shard).join(SNAPSHOTS)
 }
 
-#[cfg(feature = "server")]
 pub(super) fn is_segment(path: &Path) -> bool {
     name(path).ends_with(".seg")
 }
@@ -34,6 +34,10 @@ pub(super) fn is_segment(path: &Path) -> bool {
 #[cfg(feature = "server")]
 pub(super) fn is_spare(path: &Path) -> bool {
     name(path).ends_with(".spare")
+}
+
+pub(super) fn is_snapshot(path: &Path) -> bool {
+    name(path).ends_with(SNAPSHOT_SUFFIX)
 }
 
 fn is_shard(root: &Path, path: &Path) -> bool {

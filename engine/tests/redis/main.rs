@@ -10,5 +10,6 @@ mod resp;
 mod commands;
 mod faults;
 mod limits;
+mod loading;
 mod reloading;
 mod security;

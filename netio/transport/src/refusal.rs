@@ -104,6 +104,12 @@ pub enum Refusal {
         /// The highest level that the older side supports.
         supported: u16,
     },
+    /// The node is starting.
+    #[error("the node is loading its data, and has read {percent}%; try again later")]
+    Loading {
+        /// How much of its files it has read.
+        percent: u8,
+    },
     /// A reason that this release does not know.
     #[error("the node gave reason {code}, which this release does not know; see the node's log")]
     Other {
@@ -153,6 +159,7 @@ impl Refusal {
             Self::TlsNotSet => (14, [0; 2], ""),
             Self::WrongSecret => (15, [0; 2], ""),
             Self::WrongPassword => (16, [0; 2], ""),
+            Self::Loading { percent } => (17, [u32::from(*percent), 0], ""),
             // Zero would read as a welcome.
             Self::Other { code } => (if *code == 0 { u16::MAX } else { *code }, [0; 2], ""),
         }
@@ -186,6 +193,9 @@ impl Refusal {
             14 => Self::TlsNotSet,
             15 => Self::WrongSecret,
             16 => Self::WrongPassword,
+            17 => Self::Loading {
+                percent: numbers[0].min(100) as u8,
+            },
             code => Self::Other { code },
         }
     }

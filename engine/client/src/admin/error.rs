@@ -22,6 +22,15 @@ pub enum AdminError {
         /// Which node.
         node: NodeId,
     },
+    /// The node is starting, and does not serve yet.
+    #[error("node {node} is loading its data, and has read {percent}%")]
+    #[non_exhaustive]
+    Loading {
+        /// Which node.
+        node: NodeId,
+        /// How much of its files it has read.
+        percent: u8,
+    },
     /// What listens at the node's address does not accept this caller.
     #[error("node {node} refused the connection: {reason}")]
     #[non_exhaustive]

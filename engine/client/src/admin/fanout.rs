@@ -134,6 +134,9 @@ impl<T> Call<T> {
             Ok(response) => (fanout.accept)(response)
                 .ok_or_else(|| self.failed("it sent the wrong kind of response")),
             Err(Error::Refused(Refusal::NotFounded)) => Err(AdminError::NotFounded { node }),
+            Err(Error::Refused(Refusal::Loading { percent })) => {
+                Err(AdminError::Loading { node, percent })
+            }
             Err(error) => Err(match Failure::from(error) {
                 Failure::Refused(reason) => AdminError::Refused { node, reason },
                 Failure::Unreachable(reason) => AdminError::Down { node, reason },
@@ -146,11 +149,12 @@ impl<T> Call<T> {
         let welcomed = matches!(&self.state, State::Asking(it) if it.is_welcomed());
         match self.result.take() {
             // A welcome shows that the node has since come up.
-            None | Some(Err(AdminError::Down { .. } | AdminError::NotFounded { .. }))
-                if welcomed =>
-            {
-                Err(self.failed(&format!("it did not finish within {timeout:?}")))
-            }
+            None
+            | Some(Err(
+                AdminError::Down { .. }
+                | AdminError::Loading { .. }
+                | AdminError::NotFounded { .. },
+            )) if welcomed => Err(self.failed(&format!("it did not finish within {timeout:?}"))),
             Some(result) => result,
             None => {
                 let reason = format!("no answer within {timeout:?}");

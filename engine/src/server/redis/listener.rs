@@ -1,5 +1,6 @@
 //! The thread that accepts connections, and spreads them over the shard threads. It also runs
-//! their TLS handshakes, whose signatures would hold up a shard.
+//! their TLS handshakes, whose signatures would hold up a shard, and answers them while the shards
+//! load.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
@@ -9,12 +10,16 @@ use std::time::{Duration, Instant};
 
 use baton_netio::{Error, Stream};
 use crossbeam::channel::Receiver;
+use mio::event::Event;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 use rustix::net::sockopt::{set_socket_keepalive, set_tcp_keepidle};
 
+use super::early_client::EarlyClient;
 use super::shared::Shared;
-use crate::runtime::{ConnectionQueue, Permit, RunState, Shutdown};
+use super::socket::Socket;
+use crate::env::NodeEnv;
+use crate::runtime::{ConnectionQueue, Permit, RunState};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
@@ -27,6 +32,9 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 /// Without probes, a client whose host has died would keep its place for ever.
 const KEEPALIVE: Duration = Duration::from_secs(300);
+
+/// For this long after the start, a command waits for the shards and does not get `LOADING`.
+const LOADING_GRACE: Duration = Duration::from_millis(500);
 
 /// How long the thread may take to notice that the node is stopping.
 const STOP_CHECK: Duration = Duration::from_millis(50);
@@ -51,6 +59,8 @@ pub(super) struct RedisListener {
     due: Option<Instant>,
     /// By id, and so by deadline.
     handshakes: BTreeMap<u64, (NewConnection, Instant)>,
+    /// By id. `None` once the node has loaded.
+    early: Option<BTreeMap<u64, (EarlyClient, Permit)>>,
 }
 
 impl RedisListener {
@@ -73,15 +83,17 @@ impl RedisListener {
             last_id: 0,
             due: None,
             handshakes: BTreeMap::new(),
+            early: Some(BTreeMap::new()),
         };
         Ok((listener, new_connections))
     }
 
-    pub fn run(mut self, shutdown: &Shutdown) -> io::Result<()> {
-        let mut events = Events::with_capacity(256);
-        while shutdown.state() == RunState::Running {
+    pub fn run(mut self, env: &NodeEnv) -> io::Result<()> {
+        let (mut events, mut is_busy) = (Events::with_capacity(256), false);
+        while env.shutdown.state() == RunState::Running {
             let until_due = |due: Instant| due.saturating_duration_since(Instant::now());
-            let timeout = self.due.map_or(STOP_CHECK, until_due).min(STOP_CHECK);
+            let longest = if is_busy { Duration::ZERO } else { STOP_CHECK };
+            let timeout = self.due.map_or(longest, until_due).min(longest);
             match self.poll.poll(&mut events, Some(timeout)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
@@ -90,9 +102,13 @@ impl RedisListener {
             for event in &events {
                 match event.token() {
                     LISTENER => _ = self.due.get_or_insert(now),
-                    Token(id) => self.shake_hands(id as u64),
+                    Token(id) => self.handle_event(id as u64, event),
                 }
             }
+            if env.metrics.loading.percent().is_none() {
+                self.hand_over_early();
+            }
+            is_busy = now - self.shared.started >= LOADING_GRACE && self.answer_early();
             self.accept(now);
             while let Some(oldest) = self.handshakes.first_entry().filter(|it| it.get().1 <= now) {
                 oldest.remove();
@@ -147,6 +163,13 @@ impl RedisListener {
         Ok(())
     }
 
+    fn handle_event(&mut self, id: u64, event: &Event) {
+        match self.early.as_mut().and_then(|early| early.get_mut(&id)) {
+            Some((client, _)) => client.handle_event(event),
+            None => self.shake_hands(id),
+        }
+    }
+
     fn shake_hands(&mut self, id: u64) {
         let Some((mut connection, deadline)) = self.handshakes.remove(&id) else {
             return;
@@ -161,8 +184,33 @@ impl RedisListener {
         }
     }
 
-    fn hand_over(&self, connection: NewConnection) {
-        self.threads[connection.id as usize % self.threads.len()].push(connection);
+    fn hand_over(&mut self, connection: NewConnection) {
+        let Some(early) = &mut self.early else {
+            return self.threads[connection.id as usize % self.threads.len()].push(connection);
+        };
+        let NewConnection { id, stream, permit } = connection;
+        let (is_encrypted, token) = (self.shared.tls.is_some(), Token(id as usize));
+        match Socket::new(stream, is_encrypted, self.poll.registry(), token) {
+            Ok(socket) => _ = early.insert(id, (EarlyClient::new(socket), permit)),
+            Err(error) => tracing::debug!("cannot take a Redis client: {error}"),
+        }
+    }
+
+    /// Returns whether there is more to do without an event.
+    fn answer_early(&mut self) -> bool {
+        self.early.as_mut().is_some_and(|early| {
+            early.retain(|_, (client, _)| client.advance().unwrap_or(false));
+            early.values().any(|(client, _)| client.can_read())
+        })
+    }
+
+    fn hand_over_early(&mut self) {
+        for (id, (client, permit)) in self.early.take().into_iter().flatten() {
+            let socket = client.into_socket();
+            if let Some(Ok(stream)) = socket.map(|it| it.into_stream(self.poll.registry())) {
+                self.hand_over(NewConnection { id, stream, permit });
+            }
+        }
     }
 }
 

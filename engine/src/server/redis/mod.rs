@@ -17,6 +17,7 @@ mod channel;
 mod commands;
 mod connection;
 mod connector;
+mod early_client;
 mod errors;
 mod front_end;
 mod gatherer;
@@ -75,6 +76,6 @@ pub(super) fn front_ends(
     }
     Ok(FrontEnds {
         makers,
-        listener: Some(Box::new(|env| Ok(listener.run(&env.shutdown)?))),
+        listener: Some(Box::new(|env| Ok(listener.run(env)?))),
     })
 }

@@ -39,6 +39,12 @@ impl Socket {
         })
     }
 
+    /// Undoes [`Self::new`].
+    pub fn into_stream(mut self, registry: &Registry) -> io::Result<Stream<TcpStream>> {
+        registry.deregister(self.stream.get_mut())?;
+        Ok(self.stream)
+    }
+
     pub fn handle_event(&mut self, event: &Event) {
         self.ending |= event.is_read_closed() || event.is_error();
         self.readable |= event.is_readable() || self.ending;

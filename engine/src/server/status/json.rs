@@ -21,6 +21,8 @@ struct NodeReport {
     up: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     problem: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    loading_percent: Option<u8>,
     shards: Vec<ShardReport>,
 }
 
@@ -33,6 +35,10 @@ impl NodeReport {
             id: node.id,
             up: matches!(node.shards, Ok(_) | Err(AdminError::NotFounded { .. })),
             problem: node.shards.as_ref().err().map(AdminError::to_string),
+            loading_percent: match node.shards {
+                Err(AdminError::Loading { percent, .. }) => Some(percent),
+                _ => None,
+            },
             shards: shards.map(ShardReport).collect(),
         }
     }

@@ -14,8 +14,8 @@ use super::reader::SnapshotFile;
 use super::writer::BlockWriter;
 use crate::storage::error::{Doing, StorageError};
 use crate::storage::files::{self, Access};
+use crate::storage::layout::SNAPSHOT_SUFFIX as SUFFIX;
 
-const SUFFIX: &str = ".snap";
 const SET_ASIDE: &str = "snapshot.damaged";
 
 /// One shard's snapshots. Clones may be used on different threads.

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each module uses its own part")]
 
 pub mod confine;
+mod lease;
 mod process;
 mod proxy;
 mod table;
@@ -12,6 +13,8 @@ mod turn;
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
+#[allow(unused_imports, reason = "only the Redis tests use it")]
+pub use self::lease::Lease;
 pub use self::process::{Outcome, Process, baton, run};
 pub use self::proxy::Proxy;
 pub use self::table::{Counter, TableClient};

@@ -231,7 +231,7 @@ impl Listener {
     fn report(&mut self, from: SocketAddr, error: &Error) {
         let (kind, reason): (_, &dyn fmt::Display) = match error {
             // Port probes, and nodes that start a moment apart, are routine.
-            Error::Closed | Error::Refused(Refusal::NotFounded) => {
+            Error::Closed | Error::Refused(Refusal::NotFounded | Refusal::Loading { .. }) => {
                 return tracing::trace!(%from, "a handshake ended: {error}");
             }
             Error::Refused(refusal) => (Some(discriminant(refusal)), refusal),
