@@ -9,7 +9,7 @@ use baton_tuning::{Cluster, HostError, NodeId, Placement, ShardId};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::observe::NodeMetrics;
-use crate::runtime::{NodeLevels, Shutdown};
+use crate::runtime::{Descriptors, NodeLevels, Shutdown};
 use crate::security::{ExpiryWarnings, Keyring};
 use crate::storage::DataDir;
 
@@ -33,6 +33,7 @@ pub(crate) struct NodeEnv {
     pub cluster: Cluster,
     pub me: NodeId,
     pub placement: Placement,
+    pub descriptors: Descriptors,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
     pub expiry: Arc<ExpiryWarnings>,

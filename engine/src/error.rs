@@ -7,6 +7,7 @@ use baton_core::protocol::StopReason;
 use baton_tuning::{ConfigError, HostError, ShardId};
 
 use crate::founding::FoundingError;
+use crate::runtime::TooFewDescriptors;
 use crate::security::SecurityError;
 use crate::storage::StorageError;
 
@@ -76,6 +77,8 @@ pub(crate) enum Failure {
     /// A thread cannot be pinned, or given its priority.
     #[error(transparent)]
     Host(#[from] HostError),
+    #[error(transparent)]
+    Descriptors(#[from] TooFewDescriptors),
     #[error(
         "cannot start an executor: {0}. Each thread needs about 512 KiB of locked memory \
          (`ulimit -l`, counted over all of the user's processes) and 16 open files (`ulimit -n`)"
@@ -117,6 +120,7 @@ impl Failure {
             Self::Founding(FoundingError::Thread(_))
             | Self::NoIoUring(_)
             | Self::Host(_)
+            | Self::Descriptors(_)
             | Self::Executor(_)
             | Self::System(_) => NodeErrorKind::Host,
             Self::Founding(_) => NodeErrorKind::Identity,

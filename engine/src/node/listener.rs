@@ -16,12 +16,8 @@ use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::founding::Founding;
 use crate::recovery::RecoveryConnection;
-use crate::runtime::{ConnectionQueue, PeerConnection, Permit};
+use crate::runtime::{ConnectionQueue, Descriptors, PeerConnection, Permit};
 use crate::shard::ShardConnection;
-
-/// Administrators' connections per shard, apart from the clients' so that a
-/// full node can still be looked at.
-const ADMINS_PER_SHARD: usize = 32;
 
 /// How long the thread may take to notice that the node has halted.
 const HALT_CHECK: Duration = Duration::from_millis(50);
@@ -37,7 +33,6 @@ impl ListenerThread {
     pub fn run(mut self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
         let cluster = &env.cluster;
         let peers = cluster.nodes.iter().filter(|node| node.id != env.me);
-        let admins = ADMINS_PER_SHARD * usize::from(cluster.shards);
         let mut local = Local {
             cluster: cluster.name.clone(),
             cluster_id: None,
@@ -46,9 +41,9 @@ impl ListenerThread {
             disk: env.disk(),
             peers: peers.map(|node| node.id.get()).collect(),
         };
-        let mut limits = ConnectionLimits {
+        let limits = ConnectionLimits {
             clients: (Arc::default(), cluster.settings.limits.connections),
-            admins: (Arc::default(), admins),
+            admins: (Arc::default(), env.descriptors.callers.admins),
             // The transfers know a backup by one id, so they can serve one at a time.
             backups: (Arc::default(), 1),
         };
@@ -63,7 +58,11 @@ impl ListenerThread {
                 local.cluster_id = self.founding.cluster_id();
                 let welcome = local.check(hello)?;
                 levels.require(env.levels.needed(hello))?;
-                permits.extend(limits.admit(hello)?.map(|permit| (hello.service, permit)));
+                permits.extend(
+                    limits
+                        .admit(hello, &env.descriptors)?
+                        .map(|permit| (hello.service, permit)),
+                );
                 Ok(welcome)
             };
             for caller in self.listener.poll_with_levels(HALT_CHECK, admit)? {
@@ -118,14 +117,14 @@ struct ConnectionLimits {
 }
 
 impl ConnectionLimits {
-    fn admit(&mut self, hello: &Hello) -> Result<Option<Permit>, Refusal> {
-        let (in_use, limit) = match hello.service {
-            Service::Client => &self.clients,
-            Service::Admin => &self.admins,
-            Service::Backup => &self.backups,
+    fn admit(&self, hello: &Hello, descriptors: &Descriptors) -> Result<Option<Permit>, Refusal> {
+        let take = |(in_use, limit): &(_, usize)| Permit::take(in_use, *limit).ok_or(*limit);
+        let permit = match hello.service {
+            Service::Client => descriptors.admit_client(&self.clients.0, self.clients.1),
+            Service::Admin => take(&self.admins),
+            Service::Backup => take(&self.backups),
             _ => return Ok(None),
         };
-        let refusal = Refusal::TooManyConnections { limit: *limit };
-        Permit::take(in_use, *limit).map(Some).ok_or(refusal)
+        (permit.map(Some)).map_err(|limit| Refusal::TooManyConnections { limit })
     }
 }

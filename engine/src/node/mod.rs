@@ -25,7 +25,7 @@ use self::supervisor::Supervisor;
 use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
 use crate::observe::{LoadProgress, NodeMetrics};
-use crate::runtime::{NodeLevels, Shutdown};
+use crate::runtime::{DescriptorNeeds, Descriptors, NodeLevels, Shutdown};
 use crate::security::ExpiryWarnings;
 use crate::storage::DataDir;
 
@@ -82,10 +82,12 @@ impl Node {
         let data = Arc::new(DataDir::open(cluster, id)?);
         let loading = LoadProgress::new(cluster.shard_ids().map(|it| data.stored_bytes(it)));
         let metrics = NodeMetrics::new(cluster, loading);
+        let needs = DescriptorNeeds::of(cluster, placement.executors.len() + 1);
         let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
             placement,
+            descriptors: Descriptors::reserve(needs)?,
             data,
             keyring: Arc::new(keyring),
             expiry: Arc::new(ExpiryWarnings::new(metrics.certificate_expiry.clone())),

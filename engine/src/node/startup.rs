@@ -54,7 +54,7 @@ pub(super) fn start_threads(
 ) -> Result<SocketAddr, Failure> {
     let node = env.cluster.node(env.me)?;
     if let Some(address) = &node.admin {
-        let port = AdminPort::bind(address.as_str())?;
+        let port = AdminPort::bind(address.as_str(), env.descriptors.callers.probes)?;
         supervisor.spawn("admin", Support, |env, ready| {
             ready();
             port.run(&env.metrics, &env.shutdown);
@@ -90,6 +90,7 @@ pub(super) fn start_threads(
     // The ports answer before the shards load, so that callers learn why they are not served.
     let listener = Listener::bind(node.listen_address().as_str())?
         .with_auth(env.keyring.auth.clone())
+        .with_handshake_limit(env.descriptors.callers.handshakes)
         .with_levels(env.levels.own);
     let bound = listener.local_addr();
     if let Err(warning) = check_reach(node, bound) {

@@ -11,8 +11,6 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::metrics::{Health, NodeMetrics};
 use crate::runtime::Shutdown;
 
-/// Past this many, the oldest is closed, so stalled ones keep nobody out.
-const MOST_CONNECTIONS: usize = 64;
 const MOST_REQUEST_BYTES: usize = 8 << 10;
 const DEADLINE: Duration = Duration::from_secs(10);
 
@@ -27,13 +25,20 @@ const BAD_REQUEST: &str = "400 Bad Request";
 const NOT_FOUND: &str = "404 Not Found";
 const UNAVAILABLE: &str = "503 Service Unavailable";
 
-pub(crate) struct AdminPort(TcpListener);
+pub(crate) struct AdminPort {
+    listener: TcpListener,
+    /// Past this many, the oldest is closed, so stalled ones keep nobody out.
+    most_connections: usize,
+}
 
 impl AdminPort {
-    pub fn bind(address: &str) -> Result<Self, baton_netio::Error> {
+    pub fn bind(address: &str, most_connections: usize) -> Result<Self, baton_netio::Error> {
         let bound = TcpListener::bind(address).and_then(|listener| {
             listener.set_nonblocking(true)?;
-            Ok(Self(listener))
+            Ok(Self {
+                listener,
+                most_connections,
+            })
         });
         bound.map_err(|cause| baton_netio::Error::bind(address, cause))
     }
@@ -43,11 +48,11 @@ impl AdminPort {
         while !shutdown.is_halted() {
             let waiting = exchanges.iter().map(Exchange::descriptor);
             let mut descriptors =
-                Vec::from_iter(waiting.chain([PollFd::new(&self.0, PollFlags::IN)]));
+                Vec::from_iter(waiting.chain([PollFd::new(&self.listener, PollFlags::IN)]));
             let timeout = Timespec::try_from(HALT_CHECK).ok();
             // An interrupted wait is only a shorter one.
             _ = poll(&mut descriptors, timeout.as_ref());
-            let accepted = self.0.accept();
+            let accepted = self.listener.accept();
             match accepted.and_then(|(stream, _)| Exchange::new(stream)) {
                 Ok(exchange) => exchanges.push_back(exchange),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
@@ -59,7 +64,7 @@ impl AdminPort {
                 exchange.advance(metrics).is_err_and(is_waiting)
                     && exchange.began.elapsed() < DEADLINE
             });
-            exchanges.drain(..exchanges.len().saturating_sub(MOST_CONNECTIONS));
+            exchanges.drain(..exchanges.len().saturating_sub(self.most_connections));
         }
     }
 }

@@ -25,18 +25,26 @@ impl<T> ConnectionQueue<T> {
 
 /// One of a limited number of connections, given back when dropped.
 #[derive(Debug)]
-pub(crate) struct Permit(Arc<AtomicUsize>);
+pub(crate) struct Permit(Vec<Arc<AtomicUsize>>);
 
 impl Permit {
     pub fn take(in_use: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
         let one_more = |count| (count < limit).then_some(count + 1);
         let taken = in_use.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more);
-        taken.is_ok().then(|| Self(in_use.clone()))
+        taken.is_ok().then(|| Self(vec![in_use.clone()]))
+    }
+
+    /// One that counts against the limits of both.
+    pub fn and(mut self, mut other: Self) -> Self {
+        self.0.append(&mut other.0);
+        self
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
+        for in_use in &self.0 {
+            in_use.fetch_sub(1, Ordering::Relaxed);
+        }
     }
 }

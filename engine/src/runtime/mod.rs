@@ -2,6 +2,7 @@
 //! threads, and the links to peers.
 
 mod admission;
+mod descriptors;
 mod executor;
 mod levels;
 mod links;
@@ -12,6 +13,7 @@ mod shutdown;
 pub(crate) mod spsc;
 
 pub(crate) use self::admission::{ConnectionQueue, Permit};
+pub(crate) use self::descriptors::{DescriptorNeeds, Descriptors, TooFewDescriptors};
 pub(crate) use self::executor::{Backlog, Executor, Pass};
 pub(crate) use self::levels::{NodeLevels, own_levels};
 pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};

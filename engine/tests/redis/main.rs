@@ -11,5 +11,6 @@ mod commands;
 mod faults;
 mod limits;
 mod loading;
+mod places;
 mod reloading;
 mod security;

@@ -3,10 +3,19 @@
 use std::borrow::Borrow;
 use std::io::{self, IoSlice, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsFd;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
-use socket2::{Domain, Type};
+use socket2::{Domain, SockRef, TcpKeepalive, Type};
+
+/// How long a caller's host may acknowledge nothing. Data that is sent just before an idle
+/// connection would have ended starts it anew, so a vanished host is given up within twice this.
+const UNACKNOWLEDGED: Duration = Duration::from_secs(25);
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(10))
+    .with_interval(Duration::from_secs(5));
 
 /// A socket whose writes raise no SIGPIPE, as std's `writev` does unless the process ignores it.
 pub struct Raw<S>(pub S);
@@ -48,6 +57,14 @@ pub fn outgoing_socket(target: SocketAddr) -> io::Result<socket2::Socket> {
     // The kernel may lend this socket the port of a node that is restarting on this host.
     socket.set_reuse_address(true)?;
     Ok(socket)
+}
+
+/// Has the kernel end a connection whose other host has vanished. By itself it would never end an
+/// idle one, and would resend on a busy one for a quarter of an hour.
+pub fn end_when_unacknowledged(socket: &impl AsFd) -> io::Result<()> {
+    let socket = SockRef::from(socket);
+    socket.set_tcp_keepalive(&KEEPALIVE)?;
+    socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED))
 }
 
 /// TCP connects a socket to itself if it is lent the very port that it dials, and nothing

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use rustix::process::Resource;
 
 use super::finding::{Finding, Severity};
-use crate::runtime::Executor;
+use crate::runtime::{DescriptorNeeds, Executor};
 use crate::server::serve::raise_limit;
 
 const LOCKED_BYTES_PER_EXECUTOR: u64 = 512 << 10;
@@ -64,15 +64,12 @@ pub(super) struct Needs {
 
 impl Needs {
     pub fn of(cluster: &Cluster, executors: u64) -> Self {
-        const HANDSHAKES: u64 = 256;
-        const ADMINS_PER_SHARD: u64 = 32;
-        let (shards, peers) = (u64::from(cluster.shards), cluster.nodes.len() as u64 - 1);
-        let links = peers * (shards + 1);
-        let clients = cluster.settings.limits.connections as u64;
+        let shards = u64::from(cluster.shards);
+        let files = DescriptorNeeds::of(cluster, executors as usize);
         Self {
             locked_bytes: executors * LOCKED_BYTES_PER_EXECUTOR + shards * LOCKED_BYTES_PER_LOG,
-            fewest_files: 14 + 6 * executors + 2 * shards + links,
-            files: 16 * executors + (10 + ADMINS_PER_SHARD) * shards + links + HANDSHAKES + clients,
+            fewest_files: files.fewest as u64,
+            files: files.total() as u64,
         }
     }
 

@@ -16,7 +16,7 @@ use super::output::Output;
 use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
 use super::shard_ops::Path;
-use super::shared::Shared;
+use super::shared::{LOGIN_TIME, Shared};
 use super::socket::Socket;
 use crate::runtime::Permit;
 
@@ -80,6 +80,7 @@ pub(super) struct Connection {
     is_starved: bool,
     /// When it last made progress, and the bytes moved since.
     progress: (Instant, usize),
+    admitted: Instant,
     _permit: Permit,
 }
 
@@ -97,6 +98,7 @@ impl Connection {
             charged: 0,
             is_starved: false,
             progress: (now, 0),
+            admitted: now,
             _permit: permit,
         }
     }
@@ -128,6 +130,10 @@ impl Connection {
 
     pub fn has_lingered(&self, now: Instant) -> bool {
         matches!(self.state, State::Lingering(until) if until <= now)
+    }
+
+    pub fn has_missed_login(&self, now: Instant) -> bool {
+        !self.client.is_authenticated && now - self.admitted >= LOGIN_TIME
     }
 
     /// Whether it holds shared memory, and gets nowhere with it.

@@ -1,6 +1,7 @@
 //! A client that has connected while the node loads. Each of its commands gets `LOADING`.
 
 use std::io;
+use std::time::Instant;
 
 use mio::event::Event;
 
@@ -31,16 +32,19 @@ pub(super) struct EarlyClient {
     input: Vec<u8>,
     output: Vec<u8>,
     outlook: Outlook,
+    /// It cannot log in, so if it would have to, it is closed then.
+    login_deadline: Option<Instant>,
 }
 
 impl EarlyClient {
-    pub fn new(socket: Socket) -> Self {
+    pub fn new(socket: Socket, login_deadline: Option<Instant>) -> Self {
         Self {
             socket,
             parser: Parser::default(),
             input: Vec::new(),
             output: Vec::new(),
             outlook: Outlook::Stays,
+            login_deadline,
         }
     }
 
@@ -54,7 +58,10 @@ impl EarlyClient {
     }
 
     /// Does what can be done with one read and one write, and returns whether it stays open.
-    pub fn advance(&mut self) -> io::Result<bool> {
+    pub fn advance(&mut self, now: Instant) -> io::Result<bool> {
+        if self.login_deadline.is_some_and(|deadline| deadline <= now) {
+            return Ok(false);
+        }
         if self.can_read() {
             let mut buffer = [0; READ_BYTES];
             match self.socket.read(&mut buffer)? {

@@ -203,9 +203,10 @@ impl RedisFrontEnd {
         self.swept = now;
         let is_short = !self.starved.indexes.is_empty();
         self.connections.retain(|_, connection| {
-            let must_go = connection.has_lingered(now) || (is_short && connection.is_stalled(now));
+            let has_expired = connection.has_lingered(now) || connection.has_missed_login(now);
+            let must_go = has_expired || (is_short && connection.is_stalled(now));
             if must_go {
-                if !connection.is_finished() {
+                if !has_expired && !connection.is_finished() {
                     tracing::warn!("closed a stalled Redis client whose memory others need");
                 }
                 connection.release(&mut self.memory);

@@ -8,30 +8,24 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use baton_netio::internal::end_when_unacknowledged;
 use baton_netio::{Error, Stream};
 use crossbeam::channel::Receiver;
 use mio::event::Event;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
-use rustix::net::sockopt::{set_socket_keepalive, set_tcp_keepidle};
 
 use super::early_client::EarlyClient;
-use super::shared::Shared;
+use super::shared::{LOGIN_TIME, Shared};
 use super::socket::Socket;
 use crate::env::NodeEnv;
-use crate::runtime::{ConnectionQueue, Permit, RunState};
+use crate::runtime::{ConnectionQueue, Descriptors, Permit, RunState};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
 
 /// How long accepting rests when the process is out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
-
-/// How long a TLS handshake may hold one of the node's connections.
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-
-/// Without probes, a client whose host has died would keep its place for ever.
-const KEEPALIVE: Duration = Duration::from_secs(300);
 
 /// For this long after the start, a command waits for the shards and does not get `LOADING`.
 const LOADING_GRACE: Duration = Duration::from_millis(500);
@@ -108,8 +102,8 @@ impl RedisListener {
             if env.metrics.loading.percent().is_none() {
                 self.hand_over_early();
             }
-            is_busy = now - self.shared.started >= LOADING_GRACE && self.answer_early();
-            self.accept(now);
+            is_busy = now - self.shared.started >= LOADING_GRACE && self.answer_early(now);
+            self.accept(&env.descriptors, now);
             while let Some(oldest) = self.handshakes.first_entry().filter(|it| it.get().1 <= now) {
                 oldest.remove();
             }
@@ -117,14 +111,14 @@ impl RedisListener {
         Ok(())
     }
 
-    fn accept(&mut self, now: Instant) {
+    fn accept(&mut self, descriptors: &Descriptors, now: Instant) {
         for _ in 0..ACCEPTS_PER_PASS {
             if self.due.is_none_or(|due| due > now) {
                 return;
             }
             match self.listener.accept() {
                 Ok((stream, _)) => {
-                    if let Err(error) = self.admit(stream, now) {
+                    if let Err(error) = self.admit(stream, descriptors, now) {
                         tracing::debug!("cannot take a Redis client: {error}");
                     }
                 }
@@ -138,16 +132,20 @@ impl RedisListener {
         }
     }
 
-    fn admit(&mut self, mut tcp: TcpStream, now: Instant) -> Result<(), Error> {
+    fn admit(
+        &mut self,
+        mut tcp: TcpStream,
+        descriptors: &Descriptors,
+        now: Instant,
+    ) -> Result<(), Error> {
         let limit = self.shared.cluster.settings.limits.connections;
-        let Some(permit) = Permit::take(&self.shared.connections, limit) else {
+        let Ok(permit) = descriptors.admit_client(&self.shared.connections, limit) else {
             // A courtesy: the caller is turned away whether or not it hears why.
             _ = tcp.write(b"-ERR max number of clients reached\r\n");
             return Ok(());
         };
         tcp.set_nodelay(true)?;
-        let probed = set_socket_keepalive(&tcp, true).and(set_tcp_keepidle(&tcp, KEEPALIVE));
-        probed.map_err(io::Error::from)?;
+        end_when_unacknowledged(&tcp)?;
         self.last_id += 1;
         let id = self.last_id;
         if let Some(tls) = &self.shared.tls {
@@ -155,7 +153,7 @@ impl RedisListener {
             (self.poll.registry()).register(&mut tcp, Token(id as usize), interest)?;
             let stream = tls.accept(tcp)?;
             let connection = NewConnection { id, stream, permit };
-            (self.handshakes).insert(id, (connection, now + HANDSHAKE_TIME));
+            (self.handshakes).insert(id, (connection, now + LOGIN_TIME));
         } else {
             let stream = tcp.into();
             self.hand_over(NewConnection { id, stream, permit });
@@ -191,15 +189,23 @@ impl RedisListener {
         let NewConnection { id, stream, permit } = connection;
         let (is_encrypted, token) = (self.shared.tls.is_some(), Token(id as usize));
         match Socket::new(stream, is_encrypted, self.poll.registry(), token) {
-            Ok(socket) => _ = early.insert(id, (EarlyClient::new(socket), permit)),
+            Ok(socket) => {
+                _ = early.insert(
+                    id,
+                    (
+                        EarlyClient::new(socket, self.shared.login_deadline(Instant::now())),
+                        permit,
+                    ),
+                )
+            }
             Err(error) => tracing::debug!("cannot take a Redis client: {error}"),
         }
     }
 
     /// Returns whether there is more to do without an event.
-    fn answer_early(&mut self) -> bool {
+    fn answer_early(&mut self, now: Instant) -> bool {
         self.early.as_mut().is_some_and(|early| {
-            early.retain(|_, (client, _)| client.advance().unwrap_or(false));
+            early.retain(|_, (client, _)| client.advance(now).unwrap_or(false));
             early.values().any(|(client, _)| client.can_read())
         })
     }

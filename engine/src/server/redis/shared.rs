@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use baton_netio::{Key, TlsServer};
 use baton_tuning::{Cluster, NodeId};
 
 use crate::security::Keyring;
+
+/// How long a caller may hold a place for its TLS handshake, and then again for its password.
+pub(super) const LOGIN_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Shared {
     pub cluster: Cluster,
@@ -34,5 +37,10 @@ impl Shared {
             unfinished_threads: AtomicUsize::new(threads),
             started: Instant::now(),
         }
+    }
+
+    /// By when a client that is new `now` must have given the password, if there is one.
+    pub fn login_deadline(&self, now: Instant) -> Option<Instant> {
+        self.password.is_some().then(|| now + LOGIN_TIME)
     }
 }

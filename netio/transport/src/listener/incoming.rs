@@ -2,19 +2,14 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
-use socket2::{SockRef, TcpKeepalive};
 
 use crate::handshake::Answering;
+use crate::tcp::end_when_unacknowledged;
 use crate::{Error, Hello, Levels, Refusal, Stream, Welcome};
-
-/// Without probes, a client whose host vanished would hold its connection for ever.
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(30))
-    .with_interval(Duration::from_secs(5));
 
 /// A connection whose handshake succeeded.
 #[derive(Debug)]
@@ -70,7 +65,7 @@ impl Incoming {
             other => other?,
         };
         registry.deregister(self.stream.get_mut())?;
-        SockRef::from(self.stream.get_ref()).set_tcp_keepalive(&KEEPALIVE)?;
+        end_when_unacknowledged(self.stream.get_ref())?;
         let welcome =
             admit(&hello, self.stream.peer_levels()).map_err(|refusal| self.refuse(refusal))?;
         self.handshake.answer(&mut self.stream, &Ok(welcome))?;

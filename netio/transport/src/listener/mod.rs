@@ -23,10 +23,10 @@ use crate::{AuthPolicies, Error, Hello, Levels, Refusal, Welcome};
 const LISTENER: Token = Token(0);
 const BACKLOG: i32 = 4096;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The most handshakes at once. One more evicts the oldest.
 const MAX_HANDSHAKES: usize = 256;
-/// Well below `MAX_HANDSHAKES`, so that a caller is heard before a flood can evict it.
-const ACCEPTS_PER_TURN: usize = 32;
+/// A turn accepts this part of the limit on handshakes, so that a caller is heard before a flood
+/// can evict it.
+const TURNS_TO_FILL: usize = 8;
 /// How long accepting pauses when the process is out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
@@ -42,6 +42,7 @@ pub struct Listener {
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     accept_at: Option<Instant>,
     handshake_timeout: Duration,
+    handshake_limit: usize,
     auth: Arc<AuthPolicies>,
     levels: Levels,
     /// One for each kind of error and of refusal, so that garbage hides no refusal.
@@ -69,6 +70,7 @@ impl Listener {
             last_token: LISTENER,
             accept_at: None,
             handshake_timeout: HANDSHAKE_TIMEOUT,
+            handshake_limit: MAX_HANDSHAKES,
             auth: Arc::default(),
             levels: Levels::FIRST,
             caller_warnings: HashMap::new(),
@@ -96,6 +98,12 @@ impl Listener {
     /// Sets how long a caller has for its handshake; 5 s by default.
     pub fn with_handshake_timeout(mut self, timeout: Duration) -> Listener {
         self.handshake_timeout = timeout;
+        self
+    }
+
+    /// Lowers the most handshakes at once, from 256. One more evicts the oldest.
+    pub fn with_handshake_limit(mut self, limit: usize) -> Listener {
+        self.handshake_limit = limit.clamp(1, MAX_HANDSHAKES);
         self
     }
 
@@ -159,7 +167,7 @@ impl Listener {
     }
 
     fn accept_some(&mut self, now: Instant) {
-        for _ in 0..ACCEPTS_PER_TURN {
+        for _ in 0..self.handshake_limit.div_ceil(TURNS_TO_FILL) {
             let result = self.socket.accept();
             let Err(error) = result.and_then(|(stream, from)| self.register(stream, from, now))
             else {
@@ -197,7 +205,7 @@ impl Listener {
         let (registry, token) = (self.poll.registry(), self.last_token);
         let caller = Incoming::new(stream, from, now, handshake, registry, token)?;
         self.handshakes.insert(self.last_token, caller);
-        if self.handshakes.len() > MAX_HANDSHAKES {
+        if self.handshakes.len() > self.handshake_limit {
             self.drop_oldest(now);
         }
         Ok(())
