@@ -42,9 +42,10 @@ impl Redis {
         let tls = TlsClient::new(&authority.unwrap(), None).unwrap();
         let plain = Self::connect(bed, node).0.into_inner();
         let socket = plain.get_ref().try_clone().unwrap();
-        Self(BufReader::new(
-            tls.connect(&address(bed, node), socket).unwrap(),
-        ))
+        let stream = tls.connect(&address(bed, node), socket).unwrap();
+        // After a read that fills its buffer, the next asks the socket for more before it returns
+        // what was left over, and so would wait for the timeout.
+        Self(BufReader::with_capacity(32 << 20, stream))
     }
 
     pub fn send(&mut self, bytes: impl AsRef<[u8]>) {
