@@ -10,7 +10,7 @@ use crate::effects::Outbox;
 use crate::types::{Moment, NodeSet, Timestamp};
 
 /// The own clock is used while it is this close to the median, because the
-/// others' readings are late by however long their heartbeats took.
+/// others' readings are late by however long their heartbeats took. The manual's bound rests on it.
 const TOLERANCE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -105,5 +105,22 @@ mod tests {
             assert_eq!(estimate(wrong, &[RIGHT]), RIGHT + 1000);
             assert_eq!(estimate(RIGHT, &[wrong]), RIGHT + 1000);
         }
+    }
+
+    #[test]
+    fn no_coordinator_takes_the_time_more_than_250_ms_from_the_right_clocks() {
+        const DELAY: u64 = 30;
+        let heard = RIGHT - DELAY;
+        for wrong in RIGHT - 1000..RIGHT + 1000 {
+            for time in [
+                estimate(wrong, &[heard, heard]),
+                estimate(RIGHT, &[heard, wrong]),
+                estimate(wrong, &[heard, heard, wrong, heard]),
+                estimate(wrong, &[heard, heard, heard]),
+            ] {
+                assert!((heard - 250..=RIGHT + 250).contains(&(time - 1000)));
+            }
+        }
+        assert_eq!(estimate(RIGHT + 200, &[heard, heard]), RIGHT + 1200);
     }
 }
