@@ -274,6 +274,9 @@ fn open(io: &mut Io<'_>) -> Result<Replica, StopReason> {
         supported: Level::LATEST,
         seed: world.random.u64(..),
     };
+    let slowness = shape.slowness[usize::from(machine.id.get()) - 1];
+    options.settings.election.heartbeat *= slowness;
+    options.settings.election.timeout *= slowness;
     match build {
         Build::Older => options.supported = Level::FIRST,
         Build::HeldBack => options.settings.upgrade.max_level = Some(NonZeroU16::MIN),

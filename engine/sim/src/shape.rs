@@ -47,6 +47,8 @@ pub struct Shape {
     pub builds: [Build; 7],
     /// Whether each machine's replica may become idle.
     pub may_idle: [bool; 7],
+    /// By how much each machine multiplies the heartbeat interval and the election timeout.
+    pub slowness: [u32; 7],
     pub shard: ShardId,
     pub settings: Settings,
     pub sessions: SessionLimits,
@@ -82,6 +84,7 @@ impl Shape {
             spares: 0,
             builds: [Build::HeldBack; 7],
             may_idle: [false; 7],
+            slowness: [1; 7],
             shard: ShardId::new(0),
             settings,
             sessions: SessionLimits::default(),
@@ -105,6 +108,7 @@ impl Shape {
                 false => std::array::from_fn(|_| pick(random, &Build::ALL)),
             },
             may_idle: std::array::from_fn(|_| random.u8(..4) > 0),
+            slowness: [1; 7],
             shard: ShardId::new(random.u16(..16)),
             settings: random_settings(random),
             sessions: SessionLimits {

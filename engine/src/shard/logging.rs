@@ -46,6 +46,10 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
         Notice::Level(level) => info!(%shard, %level, "the feature level has risen"),
         Notice::PeerReachable(peer) => info!(%shard, %peer, "peer in reach"),
         Notice::PeerUnreachable(peer) => warn!(%shard, %peer, "peer out of reach"),
+        Notice::UnequalTimeouts { peer, own, theirs } => warn!(
+            "the election timeouts differ: `election.timeout` is {theirs:?} on node {peer}, and \
+             {own:?} here; give every node the same"
+        ),
         Notice::Lagging { applied, decided } => info!(%shard, %applied, %decided, "recovering"),
         Notice::CaughtUp { applied } => info!(%shard, %applied, "caught up"),
         Notice::SettledByVotes(slots) => debug!(%shard, slots, "recovered values from votes"),

@@ -193,3 +193,18 @@ fn the_shards_of_a_thread_all_replace_a_frozen_coordinator_and_then_serve() {
     await_all(&is_balanced);
     bed.client().fill(0..50, 16);
 }
+
+#[test]
+fn a_cluster_with_unequal_election_timeouts_serves_and_names_them_once() {
+    let plan = local(3).shards(2).set("election", "heartbeat", "5s");
+    let mut bed = Testbed::formatted(plan.set("election", "timeout", "20s"));
+    bed.start(1);
+    bed.start(2);
+    bed.edit_file("\"5s\"", "\"50ms\"");
+    bed.edit_file("\"20s\"", "\"1s\"");
+    bed.start(3);
+    bed.await_log(1, "`election.timeout` is 1s on node 3, and 20s here");
+    bed.await_log(3, "`election.timeout` is 20s on node 1, and 1s here");
+    bed.client_of(3).fill(0..10, 16);
+    assert_eq!(bed.log(1).matches("timeouts differ").count(), 1);
+}

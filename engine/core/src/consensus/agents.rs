@@ -108,7 +108,7 @@ impl Agents {
 
     pub fn on_connect(&mut self, peer: NodeId, max_level: Level, log: &mut Log, out: &mut Outbox) {
         self.idleness.on_work(out.now());
-        self.election.on_connect(peer, max_level);
+        self.election.on_connect(peer, max_level, out);
         self.epochs.send_barrier(NodeSet::of(peer), out);
         if let Some(coordinator) = self.coordinator() {
             coordinator.repeat_requests(NodeSet::of(peer), log, out);
@@ -199,6 +199,7 @@ impl Agents {
                 acceptor.on_upgrade(round, level, log, out)
             }
             (Message::Upgraded(_, level), Some((_, it))) => it.on_upgraded(from, level),
+            (Message::Timeout { micros }, _) => election.on_timeout(from, micros, out),
             (Message::Behind, _) => self.epochs.send_barrier(NodeSet::of(from), out),
 
             // A late answer, a level that this node does not allow, or a refusal, whose round

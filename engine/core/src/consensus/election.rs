@@ -8,6 +8,7 @@ use baton_tuning::{NodeId, ShardId};
 use super::detector;
 use super::idleness::Idleness;
 use super::peers::Peers;
+use super::timeouts::Timeouts;
 use crate::effects::{Notice, Outbox, StandReason};
 use crate::log::Log;
 use crate::options::Options;
@@ -44,6 +45,7 @@ pub(crate) struct Election {
     members: Membership,
     settings: baton_tuning::Election,
     peers: Peers,
+    timeouts: Timeouts,
     own: ElectionState,
     progress: Progress,
     /// The route that requests take.
@@ -63,6 +65,7 @@ impl Election {
             shard: options.shard,
             members,
             peers: Peers::new(options),
+            timeouts: Timeouts::new(options),
             settings,
             own: ElectionState {
                 hears: NodeSet::default(),
@@ -130,10 +133,15 @@ impl Election {
     }
 
     /// What was sent to `peer` before may be lost.
-    pub fn on_connect(&mut self, peer: NodeId, max_level: Level) {
+    pub fn on_connect(&mut self, peer: NodeId, max_level: Level, out: &mut Outbox) {
         self.peers.on_connect(peer, max_level);
+        self.timeouts.on_connect(peer, max_level, out);
         self.announced = None;
         self.route.take_if(|route| route.next_hop == peer);
+    }
+
+    pub fn on_timeout(&mut self, peer: NodeId, micros: u32, out: &mut Outbox) {
+        self.timeouts.on_timeout(peer, micros, out);
     }
 
     /// Starts handing over, before a shutdown.
@@ -187,7 +195,7 @@ impl Election {
     /// Sends `heartbeat`, if one is due or the state has changed.
     pub fn announce(&mut self, heartbeat: Heartbeat, idleness: &Idleness, out: &mut Outbox) {
         let (state, is_idle) = (heartbeat.state, idleness.is_idle());
-        let interval = idleness.heartbeat_interval(state.hears);
+        let interval = idleness.heartbeat_interval(self.timeouts.heartbeat(), state.hears);
         let is_known =
             |(told, as_idle, at)| (told, as_idle) == (state, is_idle) && !out.is_due(at + interval);
         if self.announced.is_some_and(is_known) {

@@ -20,7 +20,6 @@ use crate::types::{Moment, NodeSet, Timestamp};
 pub(crate) struct Idleness {
     /// How long it takes to become idle, if it may. By then the election's other timers have run out.
     delay: Option<Duration>,
-    usual_interval: Duration,
     last_work: Moment,
     /// What its heartbeat would have said at the last review, but for the time.
     last_news: Option<Heartbeat>,
@@ -35,7 +34,6 @@ impl Idleness {
             delay: options
                 .may_idle
                 .then(|| 5 * options.settings.election.timeout),
-            usual_interval: options.settings.election.heartbeat,
             last_work: now,
             last_news: None,
             is_idle: false,
@@ -97,9 +95,8 @@ impl Idleness {
     }
 
     /// The time between heartbeats, while these peers are `heard`.
-    pub fn heartbeat_interval(&self, heard: NodeSet) -> Duration {
+    pub fn heartbeat_interval(&self, usual: Duration, heard: NodeSet) -> Duration {
         let are_all_idle = self.is_idle && heard.without(self.idle_peers).is_empty();
-        self.usual_interval
-            .max(IDLE_INTERVAL * u32::from(are_all_idle))
+        usual.max(IDLE_INTERVAL * u32::from(are_all_idle))
     }
 }

@@ -22,6 +22,7 @@ mod queue;
 mod reconfiguration;
 mod takeover;
 mod tally;
+mod timeouts;
 mod upgrade;
 
 pub(crate) use acceptor::Acceptor;

@@ -34,6 +34,12 @@ pub enum Notice {
     Level(Level),
     PeerReachable(NodeId),
     PeerUnreachable(NodeId),
+    /// A peer has another election timeout than this node.
+    UnequalTimeouts {
+        peer: NodeId,
+        own: Duration,
+        theirs: Duration,
+    },
     Lagging {
         applied: Slot,
         decided: Slot,

@@ -82,6 +82,10 @@ pub enum Message {
     Upgraded(Round, Level),
     /// From level 2: the heartbeat of a replica that has nothing to do, and can do with fewer in return.
     IdleHeartbeat(Box<Heartbeat>),
+    /// From level 2: the sender's election timeout, once on each connection.
+    Timeout {
+        micros: u32,
+    },
 }
 
 impl Message {
@@ -111,7 +115,8 @@ impl Message {
             | Self::Fetch(_)
             | Self::Fetched(_)
             | Self::Barrier(_)
-            | Self::Behind => None,
+            | Self::Behind
+            | Self::Timeout { .. } => None,
         }
     }
 }

@@ -218,3 +218,26 @@ fn a_leaving_coordinator_stops_only_once_it_has_a_successor() {
     assert_eq!(cluster.coordinator(), Some(2));
     assert_eq!(cluster.seen(Seen::Activations), activations + 1);
 }
+
+#[test]
+fn unequal_timeouts_are_named_once_and_nobody_is_suspected() {
+    let mut cluster = cluster_with(3, |shape| {
+        (shape.builds, shape.slowness[0]) = ([Build::Latest; 7], 10);
+    });
+    cluster.run_for(ms(3000));
+    let of_node = |id, is_wanted: fn(&Notice) -> bool| {
+        let notices = cluster.world.notices.iter();
+        let wanted = notices.filter(|(node, it)| node.get() == id && is_wanted(it));
+        Vec::from_iter(wanted.map(|it| it.1))
+    };
+    let (peer, own, theirs) = (NodeId::new(1), ms(60), ms(600));
+    for id in [2, 3] {
+        let named = of_node(id, |it| matches!(it, Notice::UnequalTimeouts { .. }));
+        assert_eq!(named, [Notice::UnequalTimeouts { peer, own, theirs }]);
+        assert_eq!(
+            of_node(id, |it| matches!(it, Notice::PeerUnreachable(_))),
+            []
+        );
+    }
+    assert_eq!(cluster.coordinator(), Some(1));
+}
