@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use crate::harness::{Testbed, assert_mentions, wait_until};
+use crate::harness::{Testbed, assert_mentions, eventually, wait_until};
 use crate::resp::{Redis, cluster};
 
 /// Counts in pipelines until `disturb` ends. It gets a way to wait for more counting.
@@ -96,6 +96,41 @@ fn without_a_quorum_errors_tell_the_truth_and_service_returns() {
     wait_until("the node serve its own clients", || {
         late.call("INFO replication").contains("baton_relays:0")
     });
+}
+
+#[test]
+fn without_a_quorum_a_long_pipeline_fails_by_one_deadline() {
+    const COMMANDS: usize = 10_000;
+    let mut bed = Testbed::running(cluster(3).shards(1));
+    let [mut waiting, mut leaving] = [(); 2].map(|()| Redis::connect(&bed, 1));
+    waiting.check(&[("SET a 1", "+OK")]);
+    bed.kill(2);
+    bed.kill(3);
+    leaving.send("SET b 1\n".repeat(COMMANDS));
+    drop(leaving);
+    waiting.send("INCR a\n".repeat(COMMANDS));
+
+    let replies = Vec::from_iter((0..COMMANDS).map(|_| waiting.reply()));
+    assert!(replies.iter().all(|it| it.starts_with("-ERR ")));
+    let sent = replies.partition_point(|it| !it.contains("waited behind"));
+    assert!(
+        (1..=4096).contains(&sent),
+        "{sent} have waited for a timeout"
+    );
+    assert!(
+        replies[sent..]
+            .iter()
+            .all(|it| it.starts_with("-ERR not applied"))
+    );
+    wait_until("the other's place free", || {
+        waiting.call("INFO clients").contains("clients:1\r")
+    });
+
+    bed.start(2);
+    bed.await_current();
+    let unknown = replies.iter().filter(|it| it.contains("outcome unknown"));
+    let count = eventually("service", || waiting.call("GET a").parse::<usize>());
+    assert!(count <= 1 + unknown.count());
 }
 
 #[test]

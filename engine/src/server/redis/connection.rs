@@ -12,6 +12,7 @@ use super::gatherer::Gatherer;
 use super::input::Input;
 use super::mail::{Mailboxes, Requester};
 use super::memory::Memory;
+use super::outages::Outages;
 use super::output::Output;
 use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
@@ -74,6 +75,7 @@ pub(super) struct Connection {
     need: Option<usize>,
     client: Client,
     batches: BatchQueue,
+    outages: Outages,
     output: Output,
     state: State,
     charged: usize,
@@ -93,6 +95,7 @@ impl Connection {
             need: Some(0),
             client,
             batches: BatchQueue::default(),
+            outages: Outages::default(),
             output: Output::default(),
             state: State::Serving,
             charged: 0,
@@ -112,7 +115,13 @@ impl Connection {
     }
 
     pub fn complete(&mut self, to: Requester, result: Result<&[u8], &ClientError>, now: Instant) {
-        self.batches.get(to.batch).by_shard[usize::from(to.place)].complete(result);
+        let shard_ops = &mut self.batches.get(to.batch).by_shard[usize::from(to.place)];
+        shard_ops.complete(result);
+        if let Err(error) = result
+            && (self.need.is_none() || self.socket.is_readable())
+        {
+            self.outages.note(shard_ops.shard, error, now);
+        }
         self.progress = (now, 0);
     }
 
@@ -178,9 +187,7 @@ impl Connection {
             self.render(resources, limit);
         }
         let was_blocked = self.output.len() >= limit;
-        if !was_blocked {
-            self.send_series(index, resources);
-        }
+        let has_failed = !was_blocked && self.send_series(index, resources);
         let written = self.socket.write(self.output.bytes())?;
         self.output.consume(written);
         resources.moved += written;
@@ -195,7 +202,7 @@ impl Connection {
         let can_start = self.state == State::Serving && self.batches.has_room() && has_input;
         Ok(if self.is_starved {
             Next::Memory
-        } else if self.output.len() < limit && (was_blocked || can_start) {
+        } else if self.output.len() < limit && (was_blocked || can_start || has_failed) {
             Next::Soon
         } else {
             Next::Event
@@ -277,10 +284,12 @@ impl Connection {
         Ok(())
     }
 
-    fn send_series(&mut self, index: usize, resources: &mut Resources<'_>) {
+    /// Returns whether any has failed instead.
+    fn send_series(&mut self, index: usize, resources: &mut Resources<'_>) -> bool {
         if self.batches.is_empty() {
-            return;
+            return false;
         }
+        let mut has_failed = false;
         self.recharge(resources.memory);
         for (age, (batch, commands)) in self.batches.numbered().enumerate() {
             let awaited = commands.awaited().filter(|_| age == 0);
@@ -290,6 +299,11 @@ impl Connection {
                     continue;
                 }
                 let (shard, path, id) = (shard_ops.shard, shard_ops.path(), self.client.id);
+                if let Some(error) = self.outages.error(shard, resources.now) {
+                    shard_ops.complete(Err(&error));
+                    has_failed = true;
+                    continue;
+                }
                 let from = Requester {
                     index,
                     id,
@@ -305,6 +319,7 @@ impl Connection {
                 }
             }
         }
+        has_failed
     }
 
     fn linger(&mut self, resources: &mut Resources<'_>) -> io::Result<Next> {

@@ -27,6 +27,7 @@ mod link;
 mod listener;
 mod mail;
 mod memory;
+mod outages;
 mod output;
 mod render;
 mod request;
