@@ -9,8 +9,8 @@ use baton_tuning::{Cluster, HostError, NodeId, Placement, ShardId};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::observe::NodeMetrics;
-use crate::runtime::{NodeLevels, Shutdown};
-use crate::security::Keyring;
+use crate::runtime::{Descriptors, NodeLevels, Shutdown};
+use crate::security::{ExpiryWarnings, Keyring};
 use crate::storage::DataDir;
 
 /// The two ways to come by a state, for the user's type of state machine.
@@ -33,8 +33,10 @@ pub(crate) struct NodeEnv {
     pub cluster: Cluster,
     pub me: NodeId,
     pub placement: Placement,
+    pub descriptors: Descriptors,
     pub data: Arc<DataDir>,
     pub keyring: Arc<Keyring>,
+    pub expiry: Arc<ExpiryWarnings>,
     pub levels: Arc<NodeLevels>,
     pub machine: MachineKind,
     pub metrics: NodeMetrics,

@@ -1,31 +1,40 @@
 //! A running node: its threads, from start to stop.
 
+mod binding;
 mod listener;
+mod reloader;
 mod startup;
 mod supervisor;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use baton_core::StateMachine;
 use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
+#[cfg(feature = "server")]
+pub(crate) use self::binding::check_reach;
+pub use self::reloader::Reloader;
+use self::reloader::load_keyring;
 pub(crate) use self::startup::FrontEnds;
 use self::startup::MakeFrontEnds;
 use self::supervisor::Supervisor;
 use crate::env::{MachineKind, NodeEnv};
 use crate::error::{Failure, NodeError};
-use crate::observe::NodeMetrics;
-use crate::runtime::{NodeLevels, Shutdown};
-use crate::security::Keyring;
+use crate::observe::{LoadProgress, NodeMetrics};
+use crate::runtime::{DescriptorNeeds, Descriptors, NodeLevels, Shutdown};
+use crate::security::ExpiryWarnings;
 use crate::storage::DataDir;
 
 /// One node of a cluster, running on threads of its own. Dropping it stops it.
 pub struct Node {
     supervisor: Supervisor,
     stopper: Stopper,
+    reloader: Reloader,
+    local_addr: SocketAddr,
 }
 
 /// Stops a [`Node`] from another thread.
@@ -67,38 +76,59 @@ impl Node {
         id: NodeId,
         front_ends: MakeFrontEnds<'_>,
     ) -> Result<Self, Failure> {
-        let keyring = Arc::new(Keyring::load(&cluster.security, cluster.node(id)?)?);
+        let (keyring, expiry) = load_keyring(cluster, id)?;
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
+        let data = Arc::new(DataDir::open(cluster, id)?);
+        let loading = LoadProgress::new(cluster.shard_ids().map(|it| data.stored_bytes(it)));
+        let metrics = NodeMetrics::new(cluster, loading);
+        let needs = DescriptorNeeds::of(cluster, placement.executors.len() + 1);
         let env = Arc::new(NodeEnv {
             cluster: cluster.clone(),
             me: id,
             placement,
-            data: Arc::new(DataDir::open(cluster, id)?),
-            keyring,
+            descriptors: Descriptors::reserve(needs)?,
+            data,
+            keyring: Arc::new(keyring),
+            expiry: Arc::new(ExpiryWarnings::new(metrics.certificate_expiry.clone())),
             levels: Arc::new(NodeLevels::new(cluster)),
             machine: MachineKind::of::<S>(),
-            metrics: NodeMetrics::new(cluster),
+            metrics,
             shutdown: Arc::default(),
             founded: OnceLock::new(),
         });
+        env.expiry.set(expiry);
         for sentence in env.placement.sharing() {
             tracing::info!("{sentence}");
         }
         let mut supervisor = Supervisor::new(env.clone());
-        if let Err(error) = startup::start_threads(&mut supervisor, &env, front_ends) {
-            supervisor.abort();
-            return Err(error);
+        match startup::start_threads(&mut supervisor, &env, front_ends) {
+            Ok(local_addr) => Ok(Self {
+                supervisor,
+                stopper: Stopper(env.shutdown.clone()),
+                reloader: Reloader::new(&env),
+                local_addr,
+            }),
+            Err(error) => {
+                supervisor.abort();
+                Err(error)
+            }
         }
-        Ok(Self {
-            supervisor,
-            stopper: Stopper(env.shutdown.clone()),
-        })
+    }
+
+    /// The address that the node has bound for peers and native clients.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local_addr
     }
 
     /// A handle that stops this node while another thread is in [`wait`](Self::wait).
     pub fn stopper(&self) -> Stopper {
         self.stopper.clone()
+    }
+
+    /// A handle that gives this node new certificates, secrets and passwords while it runs.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// Blocks until the node has been stopped, or has failed.

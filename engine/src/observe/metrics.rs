@@ -13,6 +13,8 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, Opts, Registry, exponential_buckets,
 };
 
+use super::loading::LoadProgress;
+
 /// A shard that has not reported for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
 
@@ -170,14 +172,25 @@ pub(crate) struct NodeMetrics {
     pub(super) registry: Registry,
     /// By shard.
     pub shards: Vec<Arc<ShardMetrics>>,
+    pub certificate_expiry: Gauge,
+    pub loading: LoadProgress,
 }
 
 impl NodeMetrics {
-    pub fn new(cluster: &Cluster) -> Self {
+    pub fn new(cluster: &Cluster, loading: LoadProgress) -> Self {
         let registry = Registry::new();
         let new = |shard| Arc::new(ShardMetrics::new(&registry, shard));
         let shards = cluster.shard_ids().map(new).collect();
-        Self { registry, shards }
+        let expiry = Gauge::new(
+            "baton_certificate_expiry_timestamp_seconds",
+            "When the first of the node's certificates ends, or +Inf without TLS.",
+        );
+        Self {
+            certificate_expiry: register(&registry, expiry),
+            registry,
+            shards,
+            loading,
+        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
 use baton_netio::{ClusterId, Service, Timer};
-use baton_tuning::ShardId;
+use baton_tuning::{Cluster, ShardId};
 use baton_wal::Writer;
 
 use super::clients::Clients;
@@ -20,6 +20,11 @@ use crate::storage::StorageError;
 
 /// The most that the logs of a node take while all of them are empty, in two segments each.
 const EMPTY_LOG_BYTES: u64 = 224 << 20;
+
+/// The most that each of a log's first segments takes.
+pub(crate) fn first_segment_bytes(cluster: &Cluster) -> u64 {
+    EMPTY_LOG_BYTES / 2 / u64::from(cluster.shards)
+}
 
 /// A shard's ends of the queues that join it to the other threads.
 pub(crate) struct ShardQueues {
@@ -43,6 +48,7 @@ impl ShardQueues {
     pub(super) fn open(self, env: &NodeEnv, index: usize) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
         let stopped = |reason| Failure::Replica { shard, reason };
+        let progress = env.metrics.loading.of(shard);
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
         let options = Options {
             may_idle: index > 0,
@@ -57,12 +63,13 @@ impl ShardQueues {
         let spares = (settings.log.snapshot_bytes / settings.log.segment_bytes).saturating_add(3);
         let options = baton_wal::Options::default()
             .segment_bytes(settings.log.segment_bytes)
-            .first_segment_bytes(EMPTY_LOG_BYTES / 2 / u64::from(env.cluster.shards))
+            .first_segment_bytes(first_segment_bytes(&env.cluster))
             .background_cores(env.placement.spare_cores.iter().copied())
             .spare_segments(spares.min(32) as usize);
         let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));
         let (id, waker) = (env.data.log_id(shard), self.waker.clone());
         let wal = Writer::open(&dir, id, options, index, waker, |at, bytes| {
+            progress.add(bytes.len());
             replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
         })?;
         let now = Now {
@@ -70,6 +77,7 @@ impl ShardQueues {
             wall_clock: SystemTime::now().into(),
         };
         let replica = replayed.and_then(|()| Replica::new(replay, now));
+        progress.finish();
         Ok(OpenedShard {
             queues: self,
             wal,
@@ -81,8 +89,9 @@ impl ShardQueues {
 
 fn load_snapshot(env: &NodeEnv, options: &Options) -> Result<Option<(SnapshotId, State)>, Failure> {
     let store = env.data.snapshots(options.shard);
+    let progress = env.metrics.loading.of(options.shard);
     let loaded = loop {
-        match store.load(env.machine.restore) {
+        match store.load(|input| (env.machine.restore)(&mut progress.counting(input))) {
             Err(error @ StorageError::DamagedSnapshot { .. })
                 if options.may_set_snapshot_aside() =>
             {

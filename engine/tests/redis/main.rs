@@ -10,4 +10,7 @@ mod resp;
 mod commands;
 mod faults;
 mod limits;
+mod loading;
+mod places;
+mod reloading;
 mod security;

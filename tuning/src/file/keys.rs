@@ -2,9 +2,10 @@
 
 pub(super) const TOP: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
 
-pub(super) const NODE: [&str; 9] = [
+pub(super) const NODE: [&str; 10] = [
     "id",
     "address",
+    "listen",
     "redis",
     "admin",
     "data",
@@ -14,9 +15,11 @@ pub(super) const NODE: [&str; 9] = [
     "authority_file",
 ];
 
-pub(super) const SECURITY: [&str; 8] = [
+pub(super) const SECURITY: [&str; 10] = [
     "secret_file",
     "password_file",
+    "accepted_secret_file",
+    "accepted_password_file",
     "tls_peers",
     "tls_clients",
     "certificate_file",

@@ -4,13 +4,14 @@ use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
 use baton_core::protocol::{Request, Response};
-use baton_transport::{Credentials, Error, Refusal, Service};
+use baton_transport::{Error, Refusal, Service};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use mio::{Events, Token};
 
 use super::error::AdminError;
 use crate::connection::Connection;
 use crate::network::Network;
+use crate::security::Caller;
 use crate::session::{Failure, explain};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -50,7 +51,7 @@ impl<T> Fanout<T> {
     pub fn run(
         &self,
         cluster: &Cluster,
-        credentials: Credentials,
+        caller: Caller,
         targets: &[(NodeId, ShardId)],
     ) -> io::Result<Vec<Result<T, AdminError>>> {
         let call = |(index, &(node, shard))| Call {
@@ -61,7 +62,7 @@ impl<T> Fanout<T> {
             result: None,
         };
         let mut calls: Vec<_> = targets.iter().enumerate().map(call).collect();
-        let (mut poll, mut network) = Network::new(cluster, credentials)?;
+        let (mut poll, mut network) = Network::new(cluster, caller)?;
         let mut events = Events::with_capacity(256);
         let origin = Instant::now();
         loop {
@@ -133,6 +134,9 @@ impl<T> Call<T> {
             Ok(response) => (fanout.accept)(response)
                 .ok_or_else(|| self.failed("it sent the wrong kind of response")),
             Err(Error::Refused(Refusal::NotFounded)) => Err(AdminError::NotFounded { node }),
+            Err(Error::Refused(Refusal::Loading { percent })) => {
+                Err(AdminError::Loading { node, percent })
+            }
             Err(error) => Err(match Failure::from(error) {
                 Failure::Refused(reason) => AdminError::Refused { node, reason },
                 Failure::Unreachable(reason) => AdminError::Down { node, reason },
@@ -145,11 +149,12 @@ impl<T> Call<T> {
         let welcomed = matches!(&self.state, State::Asking(it) if it.is_welcomed());
         match self.result.take() {
             // A welcome shows that the node has since come up.
-            None | Some(Err(AdminError::Down { .. } | AdminError::NotFounded { .. }))
-                if welcomed =>
-            {
-                Err(self.failed(&format!("it did not finish within {timeout:?}")))
-            }
+            None
+            | Some(Err(
+                AdminError::Down { .. }
+                | AdminError::Loading { .. }
+                | AdminError::NotFounded { .. },
+            )) if welcomed => Err(self.failed(&format!("it did not finish within {timeout:?}"))),
             Some(result) => result,
             None => {
                 let reason = format!("no answer within {timeout:?}");

@@ -1,5 +1,6 @@
 //! The thread that accepts connections, and spreads them over the shard threads. It also runs
-//! their TLS handshakes, whose signatures would hold up a shard.
+//! their TLS handshakes, whose signatures would hold up a shard, and answers them while the shards
+//! load.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
@@ -7,14 +8,18 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use baton_netio::internal::end_when_unacknowledged;
 use baton_netio::{Error, Stream};
 use crossbeam::channel::Receiver;
+use mio::event::Event;
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
-use rustix::net::sockopt::{set_socket_keepalive, set_tcp_keepidle};
 
-use super::shared::Shared;
-use crate::runtime::{ConnectionQueue, Permit, RunState, Shutdown};
+use super::early_client::EarlyClient;
+use super::shared::{LOGIN_TIME, Shared};
+use super::socket::Socket;
+use crate::env::NodeEnv;
+use crate::runtime::{ConnectionQueue, Descriptors, Permit, RunState};
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_PASS: usize = 32;
@@ -22,11 +27,8 @@ const ACCEPTS_PER_PASS: usize = 32;
 /// How long accepting rests when the process is out of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_secs(1);
 
-/// How long a TLS handshake may hold one of the node's connections.
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-
-/// Without probes, a client whose host has died would keep its place for ever.
-const KEEPALIVE: Duration = Duration::from_secs(300);
+/// For this long after the start, a command waits for the shards and does not get `LOADING`.
+const LOADING_GRACE: Duration = Duration::from_millis(500);
 
 /// How long the thread may take to notice that the node is stopping.
 const STOP_CHECK: Duration = Duration::from_millis(50);
@@ -51,6 +53,8 @@ pub(super) struct RedisListener {
     due: Option<Instant>,
     /// By id, and so by deadline.
     handshakes: BTreeMap<u64, (NewConnection, Instant)>,
+    /// By id. `None` once the node has loaded.
+    early: Option<BTreeMap<u64, (EarlyClient, Permit)>>,
 }
 
 impl RedisListener {
@@ -73,15 +77,17 @@ impl RedisListener {
             last_id: 0,
             due: None,
             handshakes: BTreeMap::new(),
+            early: Some(BTreeMap::new()),
         };
         Ok((listener, new_connections))
     }
 
-    pub fn run(mut self, shutdown: &Shutdown) -> io::Result<()> {
-        let mut events = Events::with_capacity(256);
-        while shutdown.state() == RunState::Running {
+    pub fn run(mut self, env: &NodeEnv) -> io::Result<()> {
+        let (mut events, mut is_busy) = (Events::with_capacity(256), false);
+        while env.shutdown.state() == RunState::Running {
             let until_due = |due: Instant| due.saturating_duration_since(Instant::now());
-            let timeout = self.due.map_or(STOP_CHECK, until_due).min(STOP_CHECK);
+            let longest = if is_busy { Duration::ZERO } else { STOP_CHECK };
+            let timeout = self.due.map_or(longest, until_due).min(longest);
             match self.poll.poll(&mut events, Some(timeout)) {
                 Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
                 _ => {}
@@ -90,10 +96,14 @@ impl RedisListener {
             for event in &events {
                 match event.token() {
                     LISTENER => _ = self.due.get_or_insert(now),
-                    Token(id) => self.shake_hands(id as u64),
+                    Token(id) => self.handle_event(id as u64, event),
                 }
             }
-            self.accept(now);
+            if env.metrics.loading.percent().is_none() {
+                self.hand_over_early();
+            }
+            is_busy = now - self.shared.started >= LOADING_GRACE && self.answer_early(now);
+            self.accept(&env.descriptors, now);
             while let Some(oldest) = self.handshakes.first_entry().filter(|it| it.get().1 <= now) {
                 oldest.remove();
             }
@@ -101,14 +111,14 @@ impl RedisListener {
         Ok(())
     }
 
-    fn accept(&mut self, now: Instant) {
+    fn accept(&mut self, descriptors: &Descriptors, now: Instant) {
         for _ in 0..ACCEPTS_PER_PASS {
             if self.due.is_none_or(|due| due > now) {
                 return;
             }
             match self.listener.accept() {
                 Ok((stream, _)) => {
-                    if let Err(error) = self.admit(stream, now) {
+                    if let Err(error) = self.admit(stream, descriptors, now) {
                         tracing::debug!("cannot take a Redis client: {error}");
                     }
                 }
@@ -122,16 +132,20 @@ impl RedisListener {
         }
     }
 
-    fn admit(&mut self, mut tcp: TcpStream, now: Instant) -> Result<(), Error> {
+    fn admit(
+        &mut self,
+        mut tcp: TcpStream,
+        descriptors: &Descriptors,
+        now: Instant,
+    ) -> Result<(), Error> {
         let limit = self.shared.cluster.settings.limits.connections;
-        let Some(permit) = Permit::take(&self.shared.connections, limit) else {
+        let Ok(permit) = descriptors.admit_client(&self.shared.connections, limit) else {
             // A courtesy: the caller is turned away whether or not it hears why.
             _ = tcp.write(b"-ERR max number of clients reached\r\n");
             return Ok(());
         };
         tcp.set_nodelay(true)?;
-        let probed = set_socket_keepalive(&tcp, true).and(set_tcp_keepidle(&tcp, KEEPALIVE));
-        probed.map_err(io::Error::from)?;
+        end_when_unacknowledged(&tcp)?;
         self.last_id += 1;
         let id = self.last_id;
         if let Some(tls) = &self.shared.tls {
@@ -139,12 +153,19 @@ impl RedisListener {
             (self.poll.registry()).register(&mut tcp, Token(id as usize), interest)?;
             let stream = tls.accept(tcp)?;
             let connection = NewConnection { id, stream, permit };
-            (self.handshakes).insert(id, (connection, now + HANDSHAKE_TIME));
+            (self.handshakes).insert(id, (connection, now + LOGIN_TIME));
         } else {
             let stream = tcp.into();
             self.hand_over(NewConnection { id, stream, permit });
         }
         Ok(())
+    }
+
+    fn handle_event(&mut self, id: u64, event: &Event) {
+        match self.early.as_mut().and_then(|early| early.get_mut(&id)) {
+            Some((client, _)) => client.handle_event(event),
+            None => self.shake_hands(id),
+        }
     }
 
     fn shake_hands(&mut self, id: u64) {
@@ -161,8 +182,41 @@ impl RedisListener {
         }
     }
 
-    fn hand_over(&self, connection: NewConnection) {
-        self.threads[connection.id as usize % self.threads.len()].push(connection);
+    fn hand_over(&mut self, connection: NewConnection) {
+        let Some(early) = &mut self.early else {
+            return self.threads[connection.id as usize % self.threads.len()].push(connection);
+        };
+        let NewConnection { id, stream, permit } = connection;
+        let (is_encrypted, token) = (self.shared.tls.is_some(), Token(id as usize));
+        match Socket::new(stream, is_encrypted, self.poll.registry(), token) {
+            Ok(socket) => {
+                _ = early.insert(
+                    id,
+                    (
+                        EarlyClient::new(socket, self.shared.login_deadline(Instant::now())),
+                        permit,
+                    ),
+                )
+            }
+            Err(error) => tracing::debug!("cannot take a Redis client: {error}"),
+        }
+    }
+
+    /// Returns whether there is more to do without an event.
+    fn answer_early(&mut self, now: Instant) -> bool {
+        self.early.as_mut().is_some_and(|early| {
+            early.retain(|_, (client, _)| client.advance(now).unwrap_or(false));
+            early.values().any(|(client, _)| client.can_read())
+        })
+    }
+
+    fn hand_over_early(&mut self) {
+        for (id, (client, permit)) in self.early.take().into_iter().flatten() {
+            let socket = client.into_socket();
+            if let Some(Ok(stream)) = socket.map(|it| it.into_stream(self.poll.registry())) {
+                self.hand_over(NewConnection { id, stream, permit });
+            }
+        }
     }
 }
 

@@ -17,6 +17,7 @@ mod channel;
 mod commands;
 mod connection;
 mod connector;
+mod early_client;
 mod errors;
 mod front_end;
 mod gatherer;
@@ -26,6 +27,7 @@ mod link;
 mod listener;
 mod mail;
 mod memory;
+mod outages;
 mod output;
 mod render;
 mod request;
@@ -75,6 +77,6 @@ pub(super) fn front_ends(
     }
     Ok(FrontEnds {
         makers,
-        listener: Some(Box::new(|env| Ok(listener.run(&env.shutdown)?))),
+        listener: Some(Box::new(|env| Ok(listener.run(env)?))),
     })
 }
