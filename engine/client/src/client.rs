@@ -24,6 +24,9 @@ use crate::thread::Shared;
 /// thread to one shard apply in the order of their calls. The client finds a node
 /// that can serve, and retries until its timeout; a write applies at most once.
 ///
+/// After many writes were answered together, new ones wait for each other, so that they share
+/// one commit. That lasts about as long as a commit, and ends when any of them is waited for.
+///
 /// Clones share one background thread, and one connection per shard. The thread
 /// ends when the last clone is dropped and every request has completed.
 ///

@@ -16,6 +16,16 @@ use crate::sync::lock;
 /// timeout starts when they become a run, so it is short.
 const GATHER_TIME: Duration = Duration::from_millis(10);
 
+/// What the thread does after a turn.
+#[derive(Clone, Copy)]
+pub(crate) enum Plan {
+    /// It waits for an event, for at most this long.
+    Sleep(Duration),
+    /// The same, with nothing under way and no group expected.
+    Rest(Duration),
+    End,
+}
+
 pub(crate) struct Driver {
     origin: Instant,
     network: Network,
@@ -60,7 +70,8 @@ impl Driver {
         let now = self.now();
         self.transmit(now, inbox);
         let wakes_in_time = (self.next_turn(now)).is_some_and(|due| self.wakes_at <= due);
-        wakes_in_time && self.fall_asleep(inbox)
+        let inbox = &mut lock(inbox);
+        wakes_in_time && !inbox.has_unwatched_group() && self.fall_asleep(inbox)
     }
 
     pub fn turn(
@@ -79,16 +90,21 @@ impl Driver {
             client.receive(now, &mut self.network);
         }
         self.transmit(now, inbox);
+        let first = done.len();
         for client in &mut self.clients {
             done.extend(std::iter::from_fn(|| client.session.poll_completion()));
         }
+        // Room comes first: a caller may submit again the moment that it has its reply.
+        let mut inbox = lock(inbox);
+        (done[first..].iter()).for_each(|(pending, _)| inbox.on_completed(now, pending));
     }
 
     fn transmit(&mut self, now: Duration, inbox: &Mutex<Inbox>) {
         self.collect(now, &mut lock(inbox));
         for it in self.submissions.drain(..) {
-            let session = &mut self.clients[usize::from(it.shard.get())].session;
-            match it.kind {
+            let session = &mut self.clients[usize::from(it.pending.shard.get())].session;
+            it.pending.completer.on_released();
+            match it.pending.kind {
                 Kind::Write => session.write(now, it.run, it.count, it.pending),
                 Kind::Read => session.read(now, it.run, it.count, it.pending),
             }
@@ -102,7 +118,10 @@ impl Driver {
         let overdue = self.gather_until.take_if(|until| *until <= now).is_some();
         let mut held = false;
         for (client, kind) in kinds(&self.clients) {
-            if overdue || !client.is_backed_up(kind) {
+            if kind == Kind::Write {
+                inbox.release_writes(client.shard, now);
+            }
+            if inbox.is_gathering(client.shard, kind) && (overdue || !client.is_backed_up(kind)) {
                 inbox.seal(client.shard, kind);
             }
             held |= inbox.is_gathering(client.shard, kind);
@@ -121,8 +140,7 @@ impl Driver {
     }
 
     /// Leaves it to the next caller to wake the thread, unless there is work already.
-    fn fall_asleep(&self, inbox: &Mutex<Inbox>) -> bool {
-        let mut inbox = lock(inbox);
+    fn fall_asleep(&self, inbox: &mut Inbox) -> bool {
         let can_go = |(client, kind): (&ShardClient, Kind)| {
             !client.is_backed_up(kind) && inbox.is_gathering(client.shard, kind)
         };
@@ -131,24 +149,30 @@ impl Driver {
         inbox.asleep
     }
 
-    /// How long the thread may sleep, or `None` if it is to end.
-    pub fn plan(&mut self, active: bool, inbox: &Mutex<Inbox>) -> Option<Duration> {
+    pub fn plan(&mut self, active: bool, inbox: &Mutex<Inbox>) -> Plan {
         let now = self.now();
         // While the client is in use, the thread wakes often enough to cover
         // the timers of requests that callers send by themselves.
         let cover = active.then(|| now.saturating_add(self.shortest_timer));
-        let wakes_at = self.next_turn(now).into_iter().chain(cover).min();
+        let next_turn = self.next_turn(now);
+        let mut inbox = lock(inbox);
+        let group_due = inbox.watch_groups(now);
+        let wakes_at = [next_turn, cover, group_due].into_iter().flatten().min();
         self.wakes_at = wakes_at.unwrap_or(Duration::MAX);
-        // Read first: no call follows the last handle, so what comes next sees them all.
-        let closing = lock(inbox).phase == Phase::Closing;
-        if self.wakes_at <= now || !self.fall_asleep(inbox) {
-            return Some(Duration::ZERO);
+        if self.wakes_at <= now || !self.fall_asleep(&mut inbox) {
+            return Plan::Sleep(Duration::ZERO);
         }
-        if closing && self.is_idle() {
-            self.clients.iter_mut().for_each(ShardClient::close);
-            return None;
+        let is_last = inbox.phase == Phase::Closing && !inbox.is_grouping();
+        drop(inbox);
+        let sleep = wakes_at.map_or(Duration::MAX, |at| at - now);
+        match self.is_idle() {
+            true if is_last => {
+                self.clients.iter_mut().for_each(ShardClient::close);
+                Plan::End
+            }
+            true if group_due.is_none() => Plan::Rest(sleep),
+            _ => Plan::Sleep(sleep),
         }
-        Some(wakes_at.map_or(Duration::MAX, |at| at - now))
     }
 }
 

@@ -1,12 +1,15 @@
-//! The bounded queue from callers to the client's thread, where single calls gather into runs.
+//! The bounded queue from callers to the client's thread, where single calls gather into runs,
+//! and writes into groups.
 
 use std::sync::Weak;
+use std::time::Duration;
 
 use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use baton_tuning::ShardId;
 
 use crate::batch::FULL_BYTES;
 use crate::error::{Cause, ClientError, Outcome};
+use crate::group_commit::{GroupCommit, Groups};
 use crate::reply::{BatchReply, Completer, Reply, Sockets};
 
 /// What a run counts for beyond its bytes: its result and its places in queues.
@@ -23,25 +26,27 @@ pub(crate) enum Kind {
 impl Kind {
     pub const ALL: [Self; 2] = [Self::Write, Self::Read];
 
-    fn completer(self, sockets: &Weak<dyn Sockets>) -> Completer {
+    fn completer(self, sockets: &Weak<dyn Sockets>, shard: ShardId) -> Completer {
         let if_dropped = match self {
             Self::Write => Outcome::Unknown,
             Self::Read => Outcome::NotApplied,
         };
-        Completer::new(if_dropped, sockets.clone())
+        Completer::new(if_dropped, sockets.clone(), shard, self == Self::Write)
     }
 }
 
 /// What follows a run through its session.
 pub(crate) struct Pending {
     pub completer: Completer,
-    /// What the run counts for against the queue's bound.
-    pub cost: usize,
+    pub shard: ShardId,
+    pub kind: Kind,
+    /// How many calls it was made by.
+    calls: usize,
+    /// What it counts for against the queue's bound.
+    cost: usize,
 }
 
 pub(crate) struct Submission {
-    pub shard: ShardId,
-    pub kind: Kind,
     pub run: Run,
     pub count: usize,
     pub pending: Pending,
@@ -52,6 +57,15 @@ pub(crate) struct Submission {
 struct Gathering {
     items: RunBuilder,
     pending: Option<Pending>,
+}
+
+struct ShardQueue {
+    gatherings: [Gathering; 2],
+    /// The runs of writes that wait for the rest of their group.
+    writes: Vec<Submission>,
+    group: GroupCommit,
+    /// Whether the thread wakes in time for that group by itself.
+    is_watched: bool,
 }
 
 /// How far the client is on its way out.
@@ -68,9 +82,10 @@ pub(crate) struct Inbox {
     pub phase: Phase,
     /// Whether the thread sleeps, and nobody has undertaken to wake it.
     pub asleep: bool,
-    /// Whether anything was submitted since the thread last looked.
+    /// Whether anything that the thread must see to was submitted since it last looked.
     pub has_new: bool,
-    gatherings: Vec<[Gathering; 2]>,
+    shards: Vec<ShardQueue>,
+    /// Those that may go out.
     runs: Vec<Submission>,
     /// The cost of everything that has not completed, here or in a session.
     cost: usize,
@@ -80,11 +95,17 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     pub fn new(shards: u16, limit: usize, sockets: Weak<dyn Sockets>) -> Self {
+        let queue = |_| ShardQueue {
+            gatherings: Default::default(),
+            writes: Vec::new(),
+            group: GroupCommit::new(Groups::One),
+            is_watched: false,
+        };
         Self {
             phase: Phase::Running,
             asleep: false,
             has_new: false,
-            gatherings: (0..shards).map(|_| Default::default()).collect(),
+            shards: (0..shards).map(queue).collect(),
             runs: Vec::new(),
             cost: 0,
             limit,
@@ -101,13 +122,17 @@ impl Inbox {
             Some(_) => CALL_OVERHEAD,
             None => CALL_OVERHEAD + RUN_OVERHEAD,
         };
-        let cost = self.charge(item.len() + overhead)?;
+        let cost = self.admit(shard, kind, item.len(), overhead)?;
         let Gathering { items, pending } =
-            &mut self.gatherings[usize::from(shard.get())][kind as usize];
+            &mut self.shards[usize::from(shard.get())].gatherings[kind as usize];
         let pending = pending.get_or_insert_with(|| Pending {
-            completer: kind.completer(&self.sockets),
+            completer: kind.completer(&self.sockets, shard),
+            shard,
+            kind,
+            calls: 0,
             cost: 0,
         });
+        pending.calls += 1;
         pending.cost += cost;
         items.push(item);
         Ok(pending.completer.reply(items.count() - 1))
@@ -120,17 +145,18 @@ impl Inbox {
         run: Run,
         count: usize,
     ) -> Result<BatchReply, ClientError> {
-        let cost = self.charge(run.as_bytes().len() + RUN_OVERHEAD)?;
+        let cost = self.admit(shard, kind, run.as_bytes().len(), RUN_OVERHEAD)?;
         self.seal(shard, kind);
-        let completer = kind.completer(&self.sockets);
+        let completer = kind.completer(&self.sockets, shard);
         let reply = completer.batch_reply();
-        self.runs.push(Submission {
+        let pending = Pending {
+            completer,
             shard,
             kind,
-            run,
-            count,
-            pending: Pending { completer, cost },
-        });
+            calls: 1,
+            cost,
+        };
+        self.enqueue(run, count, pending);
         Ok(reply)
     }
 
@@ -139,51 +165,111 @@ impl Inbox {
         self.asleep && self.phase == Phase::Running
     }
 
+    /// Whether any write waits for the rest of its group.
+    pub fn is_grouping(&self) -> bool {
+        self.shards.iter().any(|queue| queue.group.is_waiting())
+    }
+
+    /// Whether single calls are left that wait for nothing but room in their session.
     pub fn is_gathering(&mut self, shard: ShardId, kind: Kind) -> bool {
-        self.gathering(shard, kind).pending.is_some()
+        let is_grouping = kind == Kind::Write && self.queue(shard).group.is_waiting();
+        !is_grouping && self.gathering(shard, kind).pending.is_some()
+    }
+
+    /// Lets the writes to `shard` go out, unless they are to wait for the rest of their group.
+    pub fn release_writes(&mut self, shard: ShardId, now: Duration) {
+        let queue = &mut self.shards[usize::from(shard.get())];
+        if queue.group.release(now) {
+            self.runs.append(&mut queue.writes);
+        }
+    }
+
+    /// A caller waits for one of the writes to `shard`.
+    pub fn hurry(&mut self, shard: ShardId) {
+        self.queue(shard).group.hurry();
+        self.has_new |= self.queue(shard).group.is_waiting();
+    }
+
+    /// The thread undertakes to wake by the time returned, so that callers who only add to a group
+    /// need not wake it.
+    pub fn watch_groups(&mut self, now: Duration) -> Option<Duration> {
+        let watch = |queue: &mut ShardQueue| {
+            let deadline = queue.group.deadline(now);
+            queue.is_watched = deadline.is_some();
+            deadline
+        };
+        self.shards.iter_mut().filter_map(watch).min()
+    }
+
+    /// Whether a group waits that the thread has not undertaken to wake for.
+    pub fn has_unwatched_group(&self) -> bool {
+        (self.shards.iter()).any(|queue| queue.group.is_waiting() && !queue.is_watched)
     }
 
     /// Makes a run of the calls that have gathered, if any have.
     pub fn seal(&mut self, shard: ShardId, kind: Kind) {
         let Gathering { items, pending } = self.gathering(shard, kind);
         if let Some(pending) = pending.take() {
-            let submission = Submission {
-                shard,
-                kind,
-                count: items.count(),
-                run: items.finish(),
-                pending,
-            };
-            self.runs.push(submission);
+            let (count, run) = (items.count(), items.finish());
+            self.enqueue(run, count, pending);
         }
     }
 
-    /// Moves the runs to the end of `runs`, in the order of submission.
+    /// Moves the runs that may go out to the end of `runs`. Those of one shard and kind are in the
+    /// order of submission.
     pub fn take_runs(&mut self, runs: &mut Vec<Submission>) {
         self.has_new = false;
         runs.append(&mut self.runs);
     }
 
-    /// Gives back the room of runs that have completed.
-    pub fn release(&mut self, cost: usize) {
-        self.cost -= cost;
+    /// Gives back the room of a run that has completed.
+    pub fn on_completed(&mut self, now: Duration, pending: &Pending) {
+        self.cost -= pending.cost;
+        if pending.kind == Kind::Write {
+            (self.queue(pending.shard).group).on_ended(now, pending.calls);
+        }
     }
 
     /// Refuses all further calls, and returns the runs that nobody has taken.
     pub fn stop(&mut self) -> Vec<Submission> {
         self.phase = Phase::Stopped;
-        for shard in (0..self.gatherings.len()).map(|index| ShardId::new(index as u16)) {
+        for shard in (0..self.shards.len()).map(|index| ShardId::new(index as u16)) {
             Kind::ALL.into_iter().for_each(|it| self.seal(shard, it));
         }
-        std::mem::take(&mut self.runs)
+        let writes = self.shards.iter_mut().flat_map(|it| it.writes.drain(..));
+        self.runs.drain(..).chain(writes).collect()
+    }
+
+    fn queue(&mut self, shard: ShardId) -> &mut ShardQueue {
+        &mut self.shards[usize::from(shard.get())]
     }
 
     fn gathering(&mut self, shard: ShardId, kind: Kind) -> &mut Gathering {
-        &mut self.gatherings[usize::from(shard.get())][kind as usize]
+        &mut self.queue(shard).gatherings[kind as usize]
     }
 
-    /// An empty queue takes any one request.
-    fn charge(&mut self, cost: usize) -> Result<usize, ClientError> {
+    fn enqueue(&mut self, run: Run, count: usize, pending: Pending) {
+        let queue = &mut self.shards[usize::from(pending.shard.get())];
+        let runs = match pending.kind {
+            Kind::Write if queue.group.is_waiting() => &mut queue.writes,
+            Kind::Write | Kind::Read => &mut self.runs,
+        };
+        runs.push(Submission {
+            run,
+            count,
+            pending,
+        });
+    }
+
+    /// Counts a call in, and returns its cost. An empty queue takes any one.
+    fn admit(
+        &mut self,
+        shard: ShardId,
+        kind: Kind,
+        bytes: usize,
+        overhead: usize,
+    ) -> Result<usize, ClientError> {
+        let cost = bytes + overhead;
         if self.phase == Phase::Stopped {
             return Err(ClientError::not_applied(Cause::Closed));
         }
@@ -191,7 +277,12 @@ impl Inbox {
             return Err(ClientError::not_applied(Cause::Overloaded));
         }
         self.cost += cost;
-        self.has_new = true;
+        let queue = self.queue(shard);
+        let can_wait = kind == Kind::Write && {
+            queue.group.add(bytes);
+            queue.is_watched && !queue.group.is_complete()
+        };
+        self.has_new |= !can_wait;
         Ok(cost)
     }
 }

@@ -26,6 +26,7 @@ mod client;
 mod connection;
 mod driver;
 mod error;
+mod group_commit;
 mod hello;
 mod inbox;
 mod network;
@@ -51,6 +52,7 @@ pub use reply::{BatchReply, Reply};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::admin::{BackupSource, Progress, change_members, cluster_id, set_budget};
+    pub use crate::group_commit::{GroupCommit, Groups};
     pub use crate::security::{Phrase, SecurityError, SecurityFiles};
     pub use crate::session::{Answers, Failure, Link, Options, Session, Window};
 }

@@ -10,6 +10,8 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use baton_tuning::ShardId;
+
 use crate::batch::Replies;
 use crate::error::{Cause, ClientError, Outcome};
 use crate::session::Answers;
@@ -22,6 +24,9 @@ pub(crate) trait Sockets: Send + Sync + RefUnwindSafe {
 
     /// Has the client's thread read them, for a caller that will not.
     fn resume(&self);
+
+    /// Sends the writes to `shard` that wait for the rest of their group.
+    fn hurry(&self, shard: ShardId);
 }
 
 /// The reply to one command or query. Await it on any runtime, or [`wait`](Self::wait).
@@ -100,12 +105,24 @@ pub(crate) struct Completer {
 }
 
 impl Completer {
-    pub fn new(if_dropped: Outcome, sockets: Weak<dyn Sockets>) -> Self {
+    /// A run that `may_wait` for the rest of its group stops doing so when a caller waits for it.
+    pub fn new(
+        if_dropped: Outcome,
+        sockets: Weak<dyn Sockets>,
+        shard: ShardId,
+        may_wait: bool,
+    ) -> Self {
         let shared = Arc::new(SharedResult {
-            sockets: Some(sockets),
+            route: Some((sockets, shard)),
+            may_wait: AtomicBool::new(may_wait),
             ..SharedResult::default()
         });
         Self { shared, if_dropped }
+    }
+
+    /// The run has left the inbox.
+    pub fn on_released(&self) {
+        self.shared.may_wait.store(false, Relaxed);
     }
 
     /// Whether a thread is blocked until it is settled.
@@ -140,7 +157,8 @@ impl Drop for Completer {
 struct SharedResult {
     result: OnceLock<Result<Served, ClientError>>,
     wakers: Mutex<Vec<Waker>>,
-    sockets: Option<Weak<dyn Sockets>>,
+    route: Option<(Weak<dyn Sockets>, ShardId)>,
+    may_wait: AtomicBool,
     blocks_a_thread: AtomicBool,
 }
 
@@ -217,7 +235,7 @@ impl Waiter {
     fn poll(&mut self, context: &Context<'_>) -> Poll<Result<&Served, ClientError>> {
         if self.shared.result.get().is_none() {
             self.register(context.waker());
-            self.sockets().inspect(|sockets| sockets.resume());
+            self.hurry().inspect(|sockets| sockets.resume());
         }
         self.result().map_or(Poll::Pending, Poll::Ready)
     }
@@ -227,7 +245,7 @@ impl Waiter {
         let is_done = |waiter: &Self| waiter.shared.result.get().is_some();
         if !is_done(self) {
             self.shared.blocks_a_thread.store(true, Relaxed);
-            (self.sockets()).inspect(|sockets| sockets.read_until(&|| is_done(self), deadline));
+            (self.hurry()).inspect(|sockets| sockets.read_until(&|| is_done(self), deadline));
         }
         if !is_done(self) {
             self.register(&Arc::new(Unparker(thread::current())).into());
@@ -246,8 +264,14 @@ impl Waiter {
         Some(self.shared.result.get()?.as_ref().map_err(Clone::clone))
     }
 
-    fn sockets(&self) -> Option<Arc<dyn Sockets>> {
-        self.shared.sockets.as_ref()?.upgrade()
+    /// Sees to it that the run waits for no other, and returns the sockets that it goes through.
+    fn hurry(&self) -> Option<Arc<dyn Sockets>> {
+        let (sockets, shard) = self.shared.route.as_ref()?;
+        let (sockets, may_wait) = (sockets.upgrade()?, &self.shared.may_wait);
+        if may_wait.load(Relaxed) && may_wait.swap(false, Relaxed) {
+            sockets.hurry(*shard);
+        }
+        Some(sockets)
     }
 
     fn register(&mut self, waker: &Waker) {

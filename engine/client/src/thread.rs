@@ -13,10 +13,10 @@ use std::task::Waker;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use baton_tuning::Cluster;
+use baton_tuning::{Cluster, ShardId};
 use mio::{Events, Poll};
 
-use crate::driver::Driver;
+use crate::driver::{Driver, Plan};
 use crate::error::{Cause, ClientError};
 use crate::inbox::{Inbox, Pending, Phase, Submission};
 use crate::network::Network;
@@ -44,14 +44,6 @@ pub(crate) struct Shared {
 struct Poller {
     poll: Poll,
     events: Events,
-}
-
-/// What a turn has left.
-struct Turn {
-    /// How long the poller may sleep, or `None` if the client has ended.
-    sleep: Option<Duration>,
-    /// Nothing is under way.
-    is_at_rest: bool,
 }
 
 impl Shared {
@@ -87,18 +79,15 @@ impl Shared {
 
     /// Lets `push` add to the inbox, and sees to it that the request goes out. A lone one is sent
     /// on the caller's thread, which saves it a wake-up.
-    pub fn submit<R>(
-        &self,
-        push: impl FnOnce(&mut Inbox) -> Result<R, ClientError>,
-    ) -> Result<R, ClientError> {
+    pub fn submit<R>(&self, push: impl FnOnce(&mut Inbox) -> R) -> R {
         let mut inbox = lock(&self.inbox);
-        let reply = push(&mut inbox)?;
-        let asleep = std::mem::take(&mut inbox.asleep);
+        let reply = push(&mut inbox);
+        let asleep = inbox.has_new && std::mem::take(&mut inbox.asleep);
         drop(inbox);
         if asleep && !(self.driver.try_lock()).is_ok_and(|mut it| it.send_alone(&self.inbox)) {
             self.wake();
         }
-        Ok(reply)
+        reply
     }
 
     /// Lets the thread end, once every request has.
@@ -121,24 +110,24 @@ impl Shared {
         let (mut poller, mut completions) = (lock(&self.poller), Vec::new());
         let mut sleep = Duration::ZERO;
         loop {
-            let turn = self.turn(&mut poller, sleep, &mut completions)?;
+            let plan = self.turn(&mut poller, sleep, &mut completions)?;
             let is_lone = matches!(&completions[..], [(it, _)] if it.completer.blocks_a_thread());
-            if turn.is_at_rest && is_lone {
+            if is_lone && matches!(plan, Plan::Rest(_)) {
                 // Before the caller is woken, so that its next request finds the poller free.
                 drop(poller);
                 self.is_standing_by.store(true, SeqCst);
                 // What was submitted before that has not had the thread resume.
                 let may_rest = lock(&self.driver).is_idle() && lock(&self.inbox).is_at_rest();
-                self.deliver(&mut completions);
+                deliver(&mut completions);
                 self.stand_by(may_rest);
                 (poller, sleep) = (lock(&self.poller), Duration::ZERO);
                 continue;
             }
-            self.deliver(&mut completions);
-            let Some(next) = turn.sleep else {
-                return Ok(());
-            };
-            sleep = next;
+            deliver(&mut completions);
+            match plan {
+                Plan::Sleep(next) | Plan::Rest(next) => sleep = next,
+                Plan::End => return Ok(()),
+            }
         }
     }
 
@@ -148,7 +137,7 @@ impl Shared {
         Poller { poll, events }: &mut Poller,
         sleep: Duration,
         completions: &mut Vec<Completion<Pending>>,
-    ) -> io::Result<Turn> {
+    ) -> io::Result<Plan> {
         match poll.poll(events, (sleep < Duration::MAX).then_some(sleep)) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
@@ -157,9 +146,7 @@ impl Shared {
         let mut driver = lock(&self.driver);
         driver.turn(events, &self.inbox, completions);
         // Planned before any delivery, so that a caller woken by its reply finds the driver free.
-        let sleep = driver.plan(!events.is_empty(), &self.inbox);
-        let is_at_rest = driver.is_idle() && sleep.is_some_and(|sleep| !sleep.is_zero());
-        Ok(Turn { sleep, is_at_rest })
+        Ok(driver.plan(!events.is_empty(), &self.inbox))
     }
 
     fn stand_by(&self, mut may_rest: bool) {
@@ -170,18 +157,12 @@ impl Shared {
         }
         self.is_standing_by.store(false, SeqCst);
     }
+}
 
-    /// Wakers are foreign code, so they run under no lock that a call takes.
-    fn deliver(&self, completions: &mut Vec<Completion<Pending>>) {
-        if completions.is_empty() {
-            return;
-        }
-        // Room comes first: a caller may submit again the moment that it has its reply.
-        let cost = completions.iter().map(|(pending, _)| pending.cost).sum();
-        lock(&self.inbox).release(cost);
-        for (pending, result) in completions.drain(..) {
-            pending.completer.settle(result);
-        }
+/// Wakers are foreign code, so they run under no lock that a call takes.
+fn deliver(completions: &mut Vec<Completion<Pending>>) {
+    for (pending, result) in completions.drain(..) {
+        pending.completer.settle(result);
     }
 }
 
@@ -203,15 +184,23 @@ impl Sockets for Shared {
         let (mut completions, mut sleep, mut is_at_rest) = (Vec::new(), Duration::MAX, false);
         while !is_done()
             && let Some(left) = end.checked_duration_since(Instant::now())
-            && let Ok(turn) = self.turn(&mut poller, sleep.min(left), &mut completions)
+            && let Ok(plan) = self.turn(&mut poller, sleep.min(left), &mut completions)
         {
-            self.deliver(&mut completions);
-            (sleep, is_at_rest) = (turn.sleep.unwrap_or_default(), turn.is_at_rest);
+            deliver(&mut completions);
+            (sleep, is_at_rest) = match plan {
+                Plan::Sleep(next) => (next, false),
+                Plan::Rest(next) => (next, true),
+                Plan::End => (Duration::ZERO, false),
+            };
         }
         drop(poller);
         if !is_at_rest {
             self.resume();
         }
+    }
+
+    fn hurry(&self, shard: ShardId) {
+        self.submit(|inbox| inbox.hurry(shard));
     }
 
     fn resume(&self) {

@@ -12,7 +12,7 @@ use baton_transport::{ClusterId, Refusal};
 
 use crate::inbox::Kind;
 use crate::*;
-use baton_core::protocol::Request;
+use baton_core::protocol::{Request, Run};
 use mock::{cluster, dead_node, echo_node, node, silent_node};
 
 const SHARD: ShardId = ShardId::new(1);
@@ -85,6 +85,61 @@ fn no_lone_call_is_left_waiting() {
     };
     call();
     thread::scope(|scope| (0..2).for_each(|_| drop(scope.spawn(call))));
+}
+
+#[test]
+fn writes_that_nobody_waits_for_leave_without_the_rest_of_their_group() {
+    let (sender, commands) = mpsc::channel();
+    let client = client(&[node(move |peer| {
+        peer.serve(|request| {
+            if let Request::Write { commands, .. } = request {
+                (commands.iter()).for_each(|command| sender.send(command.to_vec()).unwrap());
+            }
+            true
+        });
+    })]);
+    let write = |client: &Client, count| {
+        for _ in 0..30 {
+            let replies = Vec::from_iter((0..8).map(|_| client.write(SHARD, b"many")));
+            replies.into_iter().for_each(|it| drop(it.wait().unwrap()));
+        }
+        (0..count).for_each(|_| drop(client.write(SHARD, b"few")));
+    };
+    let await_few = |count| {
+        let all = std::iter::repeat_with(|| commands.recv_timeout(LONG).unwrap());
+        assert_eq!(all.filter(|it| it == b"few").take(count).count(), count);
+    };
+    for count in 1..4 {
+        write(&client, count);
+        await_few(count);
+    }
+    write(&client, 2);
+    drop(client);
+    await_few(2);
+}
+
+#[test]
+fn a_write_waits_for_its_group_only_until_a_caller_waits_for_it() {
+    let mut inbox = inbox::Inbox::new(2, usize::MAX, Weak::<crate::thread::Shared>::new());
+    let (mut now, mut runs) = (Duration::ZERO, Vec::new());
+    let mut send = |inbox: &mut inbox::Inbox, calls, now| {
+        (0..calls).for_each(|_| drop(inbox.push_run(SHARD, Kind::Write, Run::default(), 1)));
+        inbox.release_writes(SHARD, now);
+        inbox.take_runs(&mut runs);
+        std::mem::take(&mut runs)
+    };
+    for _ in 0..2 {
+        let sent = send(&mut inbox, 4, now);
+        assert_eq!(sent.len(), 4);
+        now += Duration::from_millis(1);
+        (sent.iter()).for_each(|run| inbox.on_completed(now, &run.pending));
+    }
+    assert!(inbox.watch_groups(now).is_some_and(|due| due > now));
+    drop(inbox.push(SHARD, Kind::Write, b"x"));
+    assert!(!inbox.has_new && send(&mut inbox, 1, now).is_empty());
+    inbox.hurry(SHARD);
+    assert!(inbox.has_new);
+    assert_eq!(send(&mut inbox, 0, now).len(), 2);
 }
 
 #[test]

@@ -129,19 +129,21 @@ impl RedisFrontEnd {
         let mut has_runs = false;
         while let Some(mail) = self.mail.take() {
             match mail {
-                Mail::Run(shard, path, run, info) => {
+                Mail::Run(run, info) => {
+                    let shard = info.shard;
                     let new = || RunQueue::new(Channel::new(&self.shared, &self.connector, shard));
                     let queue = self.run_queues.entry(shard).or_insert_with(new);
-                    queue.push(now - self.shared.started, path, run, info);
+                    queue.push(now - self.shared.started, run, info);
                     has_runs = true;
                 }
-                Mail::Ended(requesters, Ok(answers)) => {
-                    for (requester, answer) in requesters.into_iter().zip(answers.iter()) {
-                        self.deliver(requester, answer, now);
+                Mail::Ended(info, result) => {
+                    self.gatherer.on_ended(&info);
+                    let requesters = info.requesters.into_iter();
+                    match result {
+                        Ok(answers) => (requesters.zip(answers.iter()))
+                            .for_each(|(to, answer)| self.deliver(to, answer, now)),
+                        Err(error) => requesters.for_each(|to| self.deliver(to, Err(&error), now)),
                     }
-                }
-                Mail::Ended(requesters, Err(error)) => {
-                    (requesters.into_iter()).for_each(|it| self.deliver(it, Err(&error), now));
                 }
             }
         }
@@ -217,7 +219,10 @@ impl RedisFrontEnd {
 
     fn deadline(&self) -> Option<Instant> {
         let queues = self.run_queues.values().filter_map(RunQueue::deadline);
-        let queues = queues.min().map(|age| self.shared.started + age);
+        let queues = queues
+            .chain(self.gatherer.deadline())
+            .min()
+            .map(|age| self.shared.started + age);
         let sweep = (!self.connections.is_empty()).then(|| self.swept + SWEEP_INTERVAL);
         queues.into_iter().chain(sweep).min()
     }
@@ -236,6 +241,7 @@ impl FrontEnd for RedisFrontEnd {
             }
         }
         let (age, used) = (now - self.shared.started, self.memory.used());
+        self.gatherer.begin_pass(age);
         (self.run_queues.values_mut()).for_each(|queue| queue.receive(cx, age, &self.mail));
         self.take_mail(now);
         self.serve(now);

@@ -23,18 +23,31 @@ pub(super) struct Requester {
 }
 
 /// What follows a run until it is answered.
-#[derive(Default)]
 pub(super) struct RunInfo {
     /// The thread of the connections.
     pub thread: usize,
+    pub shard: ShardId,
+    pub path: Path,
     pub requesters: Vec<Requester>,
     /// The room for all the answers.
     pub room: usize,
 }
 
+impl RunInfo {
+    pub fn new(thread: usize, shard: ShardId, path: Path) -> Self {
+        Self {
+            thread,
+            shard,
+            path,
+            requesters: Vec::new(),
+            room: 0,
+        }
+    }
+}
+
 pub(super) enum Mail {
-    Run(ShardId, Path, Run, RunInfo),
-    Ended(Vec<Requester>, Result<Answers, ClientError>),
+    Run(Run, RunInfo),
+    Ended(RunInfo, Result<Answers, ClientError>),
 }
 
 /// One thread's view of every thread's queue. What is in them is charged to the connections that

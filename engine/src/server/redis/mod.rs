@@ -6,8 +6,8 @@
 //! [`Series`](baton_table::redis::Series), through the log if any of it writes.
 //! A [`BatchQueue`](batch_queue::BatchQueue) keeps a connection's batches in order.
 //!
-//! A thread's [`Gatherer`](gatherer::Gatherer) makes one run for each shard of the series of one
-//! pass, and mails it to the thread that runs the shard. There the runs of all threads share one
+//! A thread's [`Gatherer`](gatherer::Gatherer) makes one run for each shard of the series that go
+//! out together, and mails it to the thread that runs the shard. There the runs of all threads share one
 //! [`RunQueue`](run_queue::RunQueue), and so one session.
 
 mod batch;

@@ -16,7 +16,6 @@ use super::shard_ops::Path;
 const FLIGHT_ROOM: usize = 7 << 19;
 
 struct Waiting {
-    path: Path,
     run: Run,
     info: RunInfo,
     deadline: Duration,
@@ -38,10 +37,9 @@ impl RunQueue {
         }
     }
 
-    pub fn push(&mut self, now: Duration, path: Path, run: Run, info: RunInfo) {
+    pub fn push(&mut self, now: Duration, run: Run, info: RunInfo) {
         let deadline = now + Channel::<RunInfo>::TIMEOUT;
         self.waiting.push_back(Waiting {
-            path,
             run,
             info,
             deadline,
@@ -85,7 +83,7 @@ impl RunQueue {
         {
             self.room_in_flight += next.info.room;
             let (session, count) = (&mut self.channel.session, next.info.requesters.len());
-            match next.path {
+            match next.info.path {
                 Path::Log => session.write(now, next.run, count, next.info),
                 Path::Index => session.read(now, next.run, count, next.info),
             }
@@ -95,12 +93,12 @@ impl RunQueue {
     fn complete(&mut self, now: Duration, mail: &Mailboxes) {
         while let Some((info, result)) = self.channel.session.poll_completion() {
             self.room_in_flight -= info.room;
-            mail.post(info.thread, Mail::Ended(info.requesters, result));
+            mail.post(info.thread, Mail::Ended(info, result));
         }
         while let Some(Waiting { info, .. }) = self.waiting.pop_front_if(|it| it.deadline <= now) {
             let error = ClientError::not_applied(Cause::TimedOut)
                 .with_detail("earlier requests to the shard are still unanswered");
-            mail.post(info.thread, Mail::Ended(info.requesters, Err(error)));
+            mail.post(info.thread, Mail::Ended(info, Err(error)));
         }
     }
 }
