@@ -148,15 +148,24 @@ impl Ring {
     pub fn submit(&mut self) -> Result<(), Error> {
         // The kernel stops at an entry that it rejects, and reports that one as a completion.
         while !self.uring.submission().is_empty() {
-            let (began, slept) = (Instant::now(), self.offload.is_watching().then(sleeps));
+            let before = (self.offload.is_watching()).then(|| (sleeps(), self.count_submitted()));
+            let began = Instant::now();
             self.enter(0)?;
-            let (now, has_slept) = (
-                Instant::now(),
-                slept.is_some_and(|before| before != sleeps()),
-            );
+            let now = Instant::now();
+            // A thread that loses its core here may find the data written, and then it waits for the
+            // write's own flush. That is no wait for the journal, and shows in a new completion.
+            let has_slept = before.is_some_and(|(slept, submitted)| {
+                slept != sleeps() && self.uring.completion().len() <= submitted
+            });
             self.offload = self.offload.after(now, now - began, has_slept);
         }
         Ok(())
+    }
+
+    /// How many entries the kernel has taken that have not been reaped.
+    fn count_submitted(&mut self) -> usize {
+        let entries = self.pending.iter().flatten().count() + usize::from(self.listening);
+        entries - self.uring.submission().len()
     }
 
     /// Whether any write has yet to be reaped.
