@@ -41,7 +41,7 @@ impl<S: StateMachine> Machine for S {
     ) -> u64 {
         let mut sink = Sink { all, end: 0 };
         while let Some(stretch) = commands.next_stretch() {
-            sink.end += stretch.len();
+            sink.end += stretch.iter().len();
             apply_stretch(self, context, stretch, one, &mut sink);
         }
         sink.all.fill_to(sink.end);
@@ -81,12 +81,13 @@ impl<S: StateMachine> Machine for S {
 fn apply_stretch<S: StateMachine>(
     machine: &mut S,
     context: &Context,
-    mut commands: Stretch<'_>,
+    stretch: Stretch<'_>,
     reply: &mut Vec<u8>,
     sink: &mut Sink<'_>,
 ) {
     reply.clear();
-    while let Some(command) = commands.pop() {
+    let mut commands = stretch.iter();
+    while let Some(command) = commands.next() {
         machine.apply(context, command, reply);
         if !reply.is_empty() {
             std::hint::cold_path();

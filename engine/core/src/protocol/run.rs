@@ -141,13 +141,14 @@ impl<'a> Items<'a> {
         }
         self.rest = rest;
         let bytes = &all[start..all.len() - rest.len()];
-        Some(Stretch { bytes, stride })
+        let length = length as u32;
+        Some(Stretch { bytes, length })
     }
 
     /// Goes to the end, and returns how many items it has passed.
     fn pass_all(&mut self) -> usize {
         let stretches = std::iter::from_fn(|| self.next_stretch());
-        stretches.map(Stretch::len).sum()
+        stretches.map(|it| it.iter().len()).sum()
     }
 }
 
@@ -179,22 +180,14 @@ impl<'a> Iterator for Items<'a> {
 pub(crate) struct Stretch<'a> {
     /// Each item, behind the last byte of its length.
     bytes: &'a [u8],
-    stride: usize,
+    length: u32,
 }
 
 impl<'a> Stretch<'a> {
     #[inline]
-    pub fn pop(&mut self) -> Option<&'a [u8]> {
-        let ([_, item @ ..], rest) = self.bytes.split_at_checked(self.stride)? else {
-            return None;
-        };
-        self.bytes = rest;
-        Some(item)
-    }
-
-    #[inline]
-    pub fn len(self) -> usize {
-        self.bytes.len() / self.stride
+    pub fn iter(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
+        let items = self.bytes.chunks_exact(self.length as usize + 1);
+        items.map(|item| &item[1..])
     }
 }
 
@@ -216,10 +209,8 @@ mod tests {
             let bytes = std::iter::repeat_with(|| [0, 1, 1, 2, 2, 0x80, 0x81][random.usize(..7)]);
             let bytes: Vec<u8> = bytes.take(300).collect();
             let (mut one, mut other, mut seen) = (Items::new(&bytes), Items::new(&bytes), vec![]);
-            while let Some(mut stretch) = one.next_stretch() {
-                let count = seen.len() + stretch.len();
-                seen.extend(std::iter::from_fn(|| stretch.pop()));
-                assert_eq!(seen.len(), count);
+            while let Some(stretch) = one.next_stretch() {
+                seen.extend(stretch.iter());
             }
             assert_eq!((seen, one.rest()), (other.by_ref().collect(), other.rest()));
         }
