@@ -53,21 +53,28 @@ impl<'a> Reader<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number(&mut self) -> Result<u64, TableError> {
         if let [byte @ ..0x80, rest @ ..] = self.0 {
             self.0 = rest;
             return Ok(u64::from(*byte));
         }
+        let (number, rest) = Reader(self.0).long_number()?;
+        self.0 = rest;
+        Ok(number)
+    }
+
+    /// It takes the reader by value, so that one that is inlined can stay in registers.
+    fn long_number(mut self) -> Result<(u64, &'a [u8]), TableError> {
         let mut number = 0;
         for shift in (0..63).step_by(7) {
             let byte = self.byte()?;
             number |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return Ok(number);
+                return Ok((number, self.0));
             }
         }
-        Ok(number | u64::from(self.flag()?) << 63)
+        Ok((number | u64::from(self.flag()?) << 63, self.0))
     }
 
     #[inline]
@@ -76,7 +83,7 @@ impl<'a> Reader<'a> {
         Ok((number >> 1) as i64 ^ -((number & 1) as i64))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self) -> Result<&'a [u8], TableError> {
         let length = usize::try_from(self.number()?).map_err(|_| TableError::Malformed)?;
         self.0.split_off(..length).ok_or(TableError::Malformed)

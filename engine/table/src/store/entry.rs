@@ -100,11 +100,10 @@ impl Default for Body {
     }
 }
 
-/// An entry on its way into the table, with its hashes worked out.
+/// An entry on its way into the table, with its key's hash.
 #[derive(Default)]
 pub(super) struct Draft {
     pub hash: KeyHash,
-    pub fingerprint: u64,
     pub entry: Entry,
 }
 
@@ -125,7 +124,6 @@ impl Draft {
         version: Version,
     ) {
         let hash = KeyHash::of(key);
-        let content = content_hash(hash, value);
         let (key_len, end) = (key.len(), key.len() + value.len());
         self.entry.version = version;
         if end <= deadline.map_or(INLINE_BYTES, |_| INLINE_DEADLINE) {
@@ -145,13 +143,14 @@ impl Draft {
                 }
             }
         } else {
+            let content = content_hash(hash, value);
             self.entry.body = Body::Shared {
                 key_len: key_len as u32,
                 deadline: deadline.map_or(NEVER, Timestamp::as_millis),
                 bytes: join([&hash.0.to_le_bytes(), &content.to_le_bytes(), key, value]),
             };
         }
-        (self.hash, self.fingerprint) = (hash, fingerprint(content, deadline));
+        self.hash = hash;
     }
 }
 

@@ -9,27 +9,14 @@ use triomphe::Arc;
 use super::entry::{Draft, Entry, KeyHash};
 use super::node::Child;
 use super::prefetch::prefetch;
-use super::tags::CAPACITY;
+use super::tags::{CAPACITY, Tags};
 use super::trie::{LEVELS, Trie};
 
 /// The most keys in a group.
 pub(super) const GROUP: usize = u64::BITS as usize;
 
 /// Some of a group's indexes. It iterates over them, in order.
-#[derive(Default)]
 pub(super) struct Indexes(u64);
-
-impl Indexes {
-    #[inline]
-    fn insert(&mut self, index: usize) {
-        self.0 |= 1 << index;
-    }
-
-    #[inline]
-    fn contains(&self, index: usize) -> bool {
-        self.0 >> index & 1 == 1
-    }
-}
 
 impl Iterator for Indexes {
     type Item = usize;
@@ -41,43 +28,59 @@ impl Iterator for Indexes {
     }
 }
 
-/// Gives `take` each draft, in order, with the entry of its key, if that is quickly found and no
-/// snapshot shares it. Returns the indexes of the drafts that were not given or not taken, and has
-/// asked for the memory that inserting those will need.
+/// Gives `take` drafts, in order, with the entries of their keys. Returns the indexes of those that
+/// were not given or not taken, and has asked for the memory that inserting them will need.
+///
+/// No draft is given after the first that meets a node or page that a snapshot shares. The snapshot
+/// may let go of that at any moment, and a later draft of the same key must not overtake.
 #[inline]
 pub(super) fn visit(
     trie: &mut Trie,
     drafts: &mut [Draft],
     mut take: impl FnMut(&mut Entry, &mut Draft) -> bool,
 ) -> Indexes {
-    let (mut entries, mut left) = ([None; GROUP], Indexes::default());
-    let (leaves, shared) = descend(trie, drafts);
-    for ((entry, leaf), draft) in entries.iter_mut().zip(leaves).zip(&*drafts) {
-        *entry = likely_entry(leaf, draft.hash);
-    }
-    for (index, (entry, draft)) in entries.into_iter().zip(drafts).enumerate() {
-        let entry = entry.filter(|_| !shared.contains(index));
-        // SAFETY: the trie is borrowed exclusively, and each node on the way and the page has no
-        // other owner, so nothing else can reach the entry. No page has moved since it was found,
-        // and the reference to it ends before the next is made.
-        let entry = entry.map(|mut entry| unsafe { entry.as_mut() });
-        if !entry.is_some_and(|entry| entry.has_key(draft.entry.key()) && take(entry, draft)) {
-            left.insert(index);
+    let (leaves, mut unshared) = descend(trie, drafts);
+    let mut pages = [None; GROUP];
+    for (index, (leaf, draft)) in leaves.iter().zip(&*drafts).enumerate() {
+        prefetch_place(leaf, draft.hash);
+        if let Trie::Page(page) = leaf {
+            if !page.is_unique() {
+                std::hint::cold_path();
+                unshared = unshared.min(index);
+            }
+            // A pointer that comes from the `Arc`, and not from a reference, may be written through.
+            pages[index] = NonNull::new(Arc::as_ptr(page).cast_mut());
         }
     }
-    left
+    pages[unshared..].fill(None);
+    let mut left = 0;
+    for (index, (page, draft)) in pages.iter().zip(drafts).enumerate() {
+        // SAFETY: the trie is borrowed exclusively, and neither the page nor a node on the way to it
+        // has another owner, so nothing else can reach it. No page has moved since it was found,
+        // and the reference to it ends before the next is made.
+        let page = page.map(|mut page| unsafe { page.as_mut() });
+        let entry = page.and_then(|page| {
+            let key = draft.entry.key();
+            let place = page.find(draft.hash, |entry| entry.has_key(key))?;
+            Some(&mut page.places[place])
+        });
+        if !entry.is_some_and(|entry| take(entry, draft)) {
+            left |= 1 << index;
+        }
+    }
+    Indexes(left)
 }
 
-/// The leaf of each draft, and which of them have a shared node on their way.
+/// The leaf of each draft, and how many of the first have no shared node on their way.
 #[inline]
-fn descend<'a>(root: &'a Trie, drafts: &[Draft]) -> ([&'a Trie; GROUP], Indexes) {
-    let (mut cursors, mut shared) = ([root; GROUP], Indexes::default());
+fn descend<'a>(root: &'a Trie, drafts: &[Draft]) -> ([&'a Trie; GROUP], usize) {
+    let (mut cursors, mut unshared) = ([root; GROUP], GROUP);
     for level in 0..LEVELS {
         for (index, (cursor, draft)) in cursors.iter_mut().zip(drafts).enumerate() {
             if let Trie::Node(node) = cursor {
                 if !node.is_unique() {
                     std::hint::cold_path();
-                    shared.insert(index);
+                    unshared = unshared.min(index);
                 }
                 *cursor = &node.children[node.index(draft.hash, level)];
                 prefetch(*cursor);
@@ -98,28 +101,20 @@ fn descend<'a>(root: &'a Trie, drafts: &[Draft]) -> ([&'a Trie; GROUP], Indexes)
             break;
         }
     }
-    (cursors, shared)
+    (cursors, unshared)
 }
 
-/// Asks for the place that a write of `hash` is likely to change. Returns it if it holds an entry,
-/// in a page that has no other owner.
+/// Asks for the place that a write of `hash` is likely to change.
 #[inline]
-fn likely_entry(leaf: &Trie, hash: KeyHash) -> Option<NonNull<Entry>> {
+fn prefetch_place(leaf: &Trie, hash: KeyHash) {
+    let place = |tags: &Tags| tags.likely(hash).min(CAPACITY - 1);
     match leaf {
-        Trie::Page(page) => {
-            let place = page.tags.likely(hash);
-            page.places.get(place)?.prefetch();
-            // SAFETY: the page is alive. A pointer that comes from its `Arc`, and not from a
-            // reference, may be written through.
-            let entry = unsafe { &raw mut (*Arc::as_ptr(page).cast_mut()).places[place] };
-            NonNull::new(entry).filter(|_| place < page.tags.len() && page.is_unique())
-        }
+        Trie::Page(page) => page.places[place(&page.tags)].prefetch(),
         Trie::Patched(patch) => {
+            std::hint::cold_path();
             prefetch(&patch.page().tags);
-            let place = patch.tags.likely(hash).min(CAPACITY - 1);
-            patch.entry(place).prefetch();
-            None
+            patch.entry(place(&patch.tags)).prefetch();
         }
-        Trie::Empty | Trie::Node(_) | Trie::Collisions(_) => None,
+        Trie::Empty | Trie::Node(_) | Trie::Collisions(_) => {}
     }
 }

@@ -78,28 +78,24 @@ impl Store {
     /// Writes `drafts`, which have no deadlines, and leaves them holding nothing.
     ///
     /// Those that only overwrite an entry go first. That keeps the order among the drafts of one
-    /// key, since either all of those do or none.
+    /// key, since none of those is taken after one that was not.
     fn place(&mut self, drafts: &mut [Draft]) {
-        let (summary, has_garbage) = (&mut self.summary, !self.garbage.is_empty());
+        let (new, has_garbage) = (digest_of(drafts), !self.garbage.is_empty());
         let others = group::visit(&mut self.trie, drafts, |entry, draft| {
             let is_plain = entry.deadline().is_none() && !has_garbage;
             if is_plain {
-                summary.replace(entry.fingerprint(draft.hash), draft.fingerprint);
                 mem::swap(entry, &mut draft.entry);
-                draft.entry.release();
             }
             is_plain
         });
+        // The others are in both sums.
+        self.summary.replace(digest_of(drafts), new);
         others.for_each(|index| self.insert(mem::take(&mut drafts[index])));
+        drafts.iter_mut().for_each(|draft| draft.entry.release());
     }
 
-    fn insert(&mut self, draft: Draft) {
-        let Draft {
-            hash,
-            fingerprint,
-            entry,
-        } = draft;
-        self.summary.add(fingerprint, due(&entry, hash));
+    fn insert(&mut self, Draft { hash, entry }: Draft) {
+        self.summary.add(entry.fingerprint(hash), due(&entry, hash));
         if let Some(old) = self.trie.insert(hash, entry) {
             self.summary.remove(old.fingerprint(hash), due(&old, hash));
         }
@@ -210,6 +206,12 @@ impl Store {
         });
         flow.break_value()
     }
+}
+
+/// In a loop of their own, the hashes are worked out side by side.
+fn digest_of(drafts: &[Draft]) -> u64 {
+    let fingerprints = drafts.iter().map(|it| it.entry.fingerprint(it.hash));
+    fingerprints.fold(0, u64::wrapping_add)
 }
 
 #[inline]

@@ -20,7 +20,7 @@ impl Page {
     }
 
     /// The place of the entry with this hash that `is_wanted` accepts.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, is_wanted: impl Fn(&Entry) -> bool) -> Option<usize> {
         self.tags.find(hash, |place| is_wanted(&self.places[place]))
     }

@@ -62,7 +62,7 @@ impl Summary {
         }
     }
 
-    /// One entry has taken the place of another, and neither has a deadline.
+    /// Some entries have taken the place of as many others, and none has a deadline.
     #[inline]
     pub fn replace(&mut self, old: u64, new: u64) {
         self.stored.digest = self.stored.digest.wrapping_sub(old).wrapping_add(new);

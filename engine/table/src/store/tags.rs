@@ -30,7 +30,7 @@ impl Tags {
     }
 
     /// The first place with this hash's tag that `is_wanted` accepts.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, is_wanted: impl Fn(usize) -> bool) -> Option<usize> {
         let mut candidates = self.tagged(hash) & ((1 << self.len) - 1);
         while candidates != 0 {

@@ -90,3 +90,23 @@ fn memory_comes_back_as_the_snapshot_is_written() {
     let halfway = file.1[file.1.len() / 2] - before;
     assert!((extra / 3..extra * 2 / 3).contains(&halfway));
 }
+
+/// A page that the snapshot lets go of in the middle of a group is shared for the group's first
+/// sets, and not for its last.
+#[test]
+fn sets_keep_their_order_while_another_thread_drops_a_snapshot() {
+    let (to_drop, snapshots) = std::sync::mpsc::channel();
+    let dropping = std::thread::spawn(move || snapshots.into_iter().for_each(drop));
+    let mut table = filled(1, numbered);
+    for round in 0..20_000 {
+        table.tidy_up();
+        let sets = round % 63 + 1;
+        to_drop.send(table.table.snapshot()).unwrap();
+        (0..=sets).for_each(|value| table.set(&numbered(0), &[value as u8]));
+        let store = table.table.store();
+        let entry = store.get(&numbered(0), Timestamp::default()).unwrap();
+        assert_eq!(entry.value(), [sets as u8], "round {round}");
+    }
+    drop(to_drop);
+    dropping.join().unwrap();
+}
