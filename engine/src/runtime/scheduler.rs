@@ -105,6 +105,8 @@ impl Scheduler {
                 if !self.ready.is_empty() {
                     return Ok(now);
                 }
+                // The kernel ends a synced write on a worker thread, which may need this core.
+                std::thread::yield_now();
             }
         }
         self.ready.is_asleep.store(true, SeqCst);
