@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::io::{Read, Write};
 use std::net::TcpListener;
+use std::sync::mpsc;
 use std::thread;
 
 use baton_netio::{
@@ -123,4 +124,26 @@ fn frames_of_every_size_pass_through_tls_and_a_full_socket() {
         };
         zip(send, receive).await;
     });
+}
+
+#[test]
+fn a_blocking_connection_returns_a_frame_that_tls_has_buffered() {
+    let (listener, credentials) = secured();
+    let node = Node::on(listener);
+    let dialed = BlockingConnection::dial(&node.address, &hello(), &credentials, LIMITS, PATIENCE);
+    let mut near = dialed.unwrap().0;
+    let mut far = node.accepted.recv_timeout(PATIENCE).unwrap().stream;
+    far.get_ref().set_nonblocking(false).unwrap();
+    let (sender, received) = mpsc::channel();
+    thread::spawn(move || {
+        while let Ok((number, _)) = near.recv::<(u64, Vec<u8>)>(100 * PATIENCE) {
+            let _ = sender.send(number);
+        }
+    });
+    // Each is larger than the reader's room, so TLS holds its end while the socket is silent.
+    for (number, bytes) in (0..).zip([5000, 70_000, 1 << 20]) {
+        far.write_all(numbered(number, bytes).as_bytes()).unwrap();
+        far.flush().unwrap();
+        assert_eq!(received.recv_timeout(PATIENCE), Ok(number));
+    }
 }

@@ -56,6 +56,9 @@ impl BlockingConnection {
         let welcome =
             Dialing::with_levels(address, hello, credentials, levels)?.advance(&mut stream)?;
         let welcome = welcome.ok_or(Error::TimedOut(timeout))?;
+        if let Some(tls) = &mut stream.tls {
+            tls.set_blocking();
+        }
         let connection = BlockingConnection {
             stream,
             reader: FrameReader::new(limits.frame_bytes),

@@ -15,6 +15,9 @@ use crate::tls_session::Session;
 ///
 /// - After a read that fills its buffer, read again without waiting for the socket.
 /// - While [`has_unsent`](Self::has_unsent), call `flush` whenever the socket has room.
+///
+/// To fill its buffer, a TLS read may ask the socket for more while it holds bytes. So on a socket
+/// that blocks, ask for no more than is due, or use a [`BlockingConnection`](crate::BlockingConnection).
 pub struct Stream<S = TcpStream> {
     pub(crate) socket: S,
     pub(crate) tls: Option<Box<Session>>,

@@ -21,6 +21,8 @@ pub(crate) struct Session {
     unread: VecDeque<u8>,
     /// Whether a read may bring something without the socket.
     buffered: bool,
+    /// Whether asking the socket for more would wait for it.
+    is_blocking: bool,
 }
 
 impl Session {
@@ -29,7 +31,13 @@ impl Session {
             tls,
             unread: VecDeque::new(),
             buffered: false,
+            is_blocking: false,
         })
+    }
+
+    /// From now on, a read that has something to return leaves the socket alone.
+    pub fn set_blocking(&mut self) {
+        self.is_blocking = true;
     }
 
     pub fn has_buffered(&self) -> bool {
@@ -58,13 +66,14 @@ impl Session {
         Ok(())
     }
 
-    /// As on a socket, a short read means that nothing more has arrived.
+    /// As on a socket, a short read means that nothing more has arrived, unless the session has
+    /// been [set to block](Self::set_blocking).
     pub fn read(
         &mut self,
         socket: &mut (impl Read + Write),
         buffer: &mut [u8],
     ) -> io::Result<usize> {
-        let (mut filled, mut drained) = (0, false);
+        let (mut filled, mut may_stop) = (0, self.is_blocking);
         self.buffered = true;
         while filled < buffer.len() {
             match self.tls.reader().read(&mut buffer[filled..]) {
@@ -72,9 +81,9 @@ impl Session {
                 Ok(count) => filled += count,
                 Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error),
                 Err(_) if !self.unread.is_empty() => self.decrypt(socket)?,
-                Err(_) if drained && filled > 0 => return self.ran_dry(Ok(filled)),
+                Err(_) if may_stop && filled > 0 => return self.ran_dry(Ok(filled)),
                 Err(_) => match self.fetch(socket) {
-                    Ok(count @ 1..) => drained = count < READ_BYTES,
+                    Ok(count @ 1..) => may_stop = self.is_blocking || count < READ_BYTES,
                     _ if filled > 0 => return self.ran_dry(Ok(filled)),
                     result => return self.ran_dry(result),
                 },
