@@ -112,6 +112,9 @@ impl Trio {
                     self.inputs.extend(to.iter().map(|peer| (peer, input())));
                 }
                 Effect::Respond(_, response) => self.response = Some(response),
+                Effect::Submit(Job::AwaitWriter) => {
+                    (self.inputs).push_back((me, Input::Report(Report::WriterFree)));
+                }
                 Effect::Submit(Job::WriteSnapshot { slot, .. }) => {
                     let (bytes, tag) = (0, 0);
                     let report = Report::SnapshotWritten(Some(SnapshotId { slot, bytes, tag }));
