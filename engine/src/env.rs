@@ -49,11 +49,16 @@ impl NodeEnv {
     /// Keeps the calling thread off the shards' cores, and so the jobs that it starts, wherever it
     /// is pinned later. The kernel would never move it off an isolated core by itself.
     pub fn move_to_spare_cores(&self) {
-        let mut cores = CpuSet::new();
-        (self.placement.spare_cores.iter()).for_each(|&core| cores.set(core));
+        let cores = self.spare_cores();
         baton_netio::internal::set_job_cores(cores);
         // If it fails, the thread works as well where it is.
         _ = sched_setaffinity(None, &cores);
+    }
+
+    pub fn spare_cores(&self) -> CpuSet {
+        let mut cores = CpuSet::new();
+        (self.placement.spare_cores.iter()).for_each(|&core| cores.set(core));
+        cores
     }
 
     /// Pins the calling thread to the recovery core, and lowers its priority.

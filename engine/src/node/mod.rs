@@ -35,6 +35,9 @@ pub struct Node {
     stopper: Stopper,
     reloader: Reloader,
     local_addr: SocketAddr,
+    /// For the other threads of a process that is all this node's.
+    #[cfg(feature = "server")]
+    pub(crate) spare_cores: rustix::thread::CpuSet,
 }
 
 /// Stops a [`Node`] from another thread.
@@ -108,6 +111,8 @@ impl Node {
                 stopper: Stopper(env.shutdown.clone()),
                 reloader: Reloader::new(&env),
                 local_addr,
+                #[cfg(feature = "server")]
+                spare_cores: env.spare_cores(),
             }),
             Err(error) => {
                 supervisor.abort();

@@ -5,11 +5,12 @@
 //! output, which may be the same full pipe, and it never logs that lines were lost.
 
 use std::io::{self, IsTerminal, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam::channel::{Sender, bounded};
+use rustix::thread::{CpuSet, Pid, gettid, sched_setaffinity};
 
 use super::arguments::LogFormat;
 
@@ -17,6 +18,9 @@ const MOST_LINES: usize = 4096;
 
 /// How long an ending process waits for its last lines to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A process has one log, and so one thread that writes it.
+static THREAD: OnceLock<Pid> = OnceLock::new();
 
 enum Item {
     Line(Vec<u8>),
@@ -56,6 +60,7 @@ pub(super) fn start(level: tracing::Level, format: LogFormat) -> Log {
     // Without the thread there is no log, and whatever needs the next thread says why.
     let thread = std::thread::Builder::new().name("baton-log".into());
     _ = thread.spawn(move || {
+        THREAD.get_or_init(gettid);
         for item in &queued {
             match item {
                 Item::Line(line) => _ = io::stderr().write_all(&line),
@@ -80,6 +85,13 @@ pub(super) fn start(level: tracing::Level, format: LogFormat) -> Log {
         LogFormat::Json => builder.json().flatten_event(true).try_init(),
     };
     Log(items)
+}
+
+/// Has the log written on `cores`. If that fails, it is written as well where it was.
+pub(super) fn move_to(cores: &CpuSet) {
+    if let Some(&thread) = THREAD.get() {
+        _ = sched_setaffinity(Some(thread), cores);
+    }
 }
 
 impl Drop for Log {

@@ -5,17 +5,19 @@ use std::ops::ControlFlow;
 use baton_table::Table;
 use baton_tuning::{Cluster, NodeId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::disable_transparent_huge_pages;
+use rustix::thread::{disable_transparent_huge_pages, sched_setaffinity};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::redis;
+use super::{logging, redis};
 use crate::error::{Failure, NodeError};
 use crate::node::{Node, Reloader};
 
 pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let signals = prepare_process()?;
     let node = start(cluster, id)?;
+    logging::move_to(&node.spare_cores);
+    _ = sched_setaffinity(None, &node.spare_cores);
     let (address, bound) = (&cluster.node(id)?.address, node.local_addr());
     tracing::info!(node = %id, %address, %bound, shards = cluster.shards, profile = cluster.profile.name(), "listening");
     let reloader = node.reloader();

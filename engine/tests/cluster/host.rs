@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::process::Command;
 
-use rustix::process::Resource;
+use rustix::process::{Pid, Resource};
+use rustix::thread::CpuSet;
 
 use crate::harness::{
     Process, TableClient, Testbed, Turn, assert_mentions, baton, confine, local, run, scratch,
@@ -15,6 +16,7 @@ use crate::harness::{
 struct Thread {
     /// `None` if it may run on several.
     core: Option<usize>,
+    cores: CpuSet,
     nice: i32,
 }
 
@@ -27,7 +29,9 @@ fn threads(process: &Process) -> BTreeMap<String, Thread> {
         let nice = stat.rsplit_once(')')?.1.split_whitespace().nth(16)?;
         let cores = status.split_once("Cpus_allowed_list:")?.1.lines().next()?;
         let (core, nice) = (cores.trim().parse().ok(), nice.parse().ok()?);
-        Some((name.trim().to_owned(), Thread { core, nice }))
+        let id = Pid::from_raw(stat.split(' ').next()?.parse().ok()?);
+        let cores = rustix::thread::sched_getaffinity(id).ok()?;
+        Some((name.trim().to_owned(), Thread { core, cores, nice }))
     };
     let oldest_first = Vec::from_iter(tasks.filter_map(describe));
     oldest_first.into_iter().rev().collect()
@@ -70,12 +74,21 @@ fn without_pinning_every_thread_may_run_on_every_core() {
 #[test]
 fn no_other_thread_runs_on_a_shards_core_while_one_is_spare() {
     let mut bed = Testbed::running(local(1).shards(1));
-    let threads = threads(bed.process(1));
-    let has_spare = threads["baton"].core.is_none();
-    for name in ["wal-prealloc", "baton-listener", "baton-ticker"] {
-        let is_apart = threads[name].core != threads["baton-shard-0"].core;
-        assert_eq!(is_apart, has_spare, "{threads:#?}");
-    }
+    let has_spare = rustix::thread::sched_getaffinity(None).unwrap().count() > 1;
+    let names = [
+        "baton",
+        "baton-log",
+        "wal-prealloc",
+        "baton-listener",
+        "baton-ticker",
+    ];
+    // The main thread moves last, once the node has started.
+    wait_until("the threads keep off the shard's core", || {
+        let threads = threads(bed.process(1));
+        let core = threads["baton-shard-0"].core.unwrap();
+        let is_apart = |name: &&str| !threads[*name].cores.is_set(core);
+        names.iter().all(|name| is_apart(name) == has_spare)
+    });
 }
 
 #[test]
