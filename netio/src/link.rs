@@ -88,6 +88,17 @@ impl Link {
         self
     }
 
+    /// Has this side wait for at least `pause` before each attempt to dial, the first included.
+    ///
+    /// If both sides dial, a pause on one lets the other's call come first.
+    pub fn with_pause(mut self, pause: Duration) -> Link {
+        if let Some(redialer) = &mut self.redialer {
+            redialer.pause = pause;
+            redialer.stand_by();
+        }
+        self
+    }
+
     /// From now on, keeps no connection to a peer that does not support the level `needed`.
     ///
     /// The side that dials tells such a peer why. On the side that waits, the listener should,
@@ -109,8 +120,11 @@ impl Link {
     }
 
     /// Replaces the current connection with a stream whose handshake is done, and whose hello
-    /// gave `disk`.
+    /// gave `disk`. A side that dials does so again only once that is lost.
     pub fn attach(&mut self, stream: impl Into<Stream>, disk: Disk) {
+        if let Some(redialer) = &mut self.redialer {
+            redialer.stand_by();
+        }
         let connection = Connection::adopt(stream, self.limits);
         self.replace(State::Attached(connection, disk));
         self.require_level(self.needed);

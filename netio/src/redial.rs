@@ -25,6 +25,8 @@ pub(crate) struct Redialer {
     hello: Hello,
     credentials: Credentials,
     pub(crate) levels: Levels,
+    /// The least wait before each attempt.
+    pub(crate) pause: Duration,
     limits: Limits,
     attempt_time: Duration,
     resolver: Resolver,
@@ -56,6 +58,7 @@ impl Redialer {
             hello,
             credentials,
             levels: Levels::FIRST,
+            pause: Duration::ZERO,
             limits,
             attempt_time: silence.max(MIN_ATTEMPT_TIME),
             state: State::Due,
@@ -110,11 +113,17 @@ impl Redialer {
                     if now >= *since + MAX_BACKOFF {
                         self.backoff = Duration::ZERO;
                     }
-                    let until = now + self.next_backoff();
+                    let until = now + self.next_backoff().max(self.pause);
                     self.state = State::Waiting { until };
                 }
             }
         }
+    }
+
+    /// Gives up any attempt. The next poll goes on as after a lost connection.
+    pub(crate) fn stand_by(&mut self) {
+        let since = Instant::now();
+        self.state = State::Connected { since };
     }
 
     /// When to poll next, if nothing wakes the task.
@@ -152,7 +161,8 @@ impl Redialer {
             self.next_backoff().max(MIN_BACKOFF)
         };
         self.resolver.rotate();
-        self.state = State::Waiting { until: now + pause };
+        let until = now + pause.max(self.pause);
+        self.state = State::Waiting { until };
     }
 
     fn next_backoff(&mut self) -> Duration {

@@ -16,6 +16,7 @@
 // types, protocol, options, apply, effects, log, consensus, requests, recovery, replay, replica.
 mod apply;
 mod consensus;
+pub mod dialing;
 mod effects;
 pub mod founding;
 mod input;

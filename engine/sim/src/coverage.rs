@@ -30,6 +30,7 @@ seen! {
     BarriersFoundInDoubt BarriersOverruled BarriersOfLaggingCoordinators ProposalsVoided
     LevelsRaised Downgrades OutdatedBuildsStopped TakeoversSuperseded
     EpochsSkipped StandsInEndedEpochs RetiredDisksStarted RetiredDisksDestroyed
+    MajoritiesWithUnknownMembers
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -213,6 +213,7 @@ impl Io<'_> {
     fn reconfigure(&mut self, configuration: &Configuration) {
         let (world, disk) = (&mut *self.world, self.machine.disk.id);
         world.checks.epochs.on_adopted(disk, configuration);
+        world.on_members(disk.node, &configuration.members);
         if let Some(before) = self.machine.volatile.epoch.replace(configuration.epoch) {
             world.reach(disk.node, CrashPoint::EnteredEpoch);
             if members(world.checks.epochs.of_epoch(before)).any(|member| member == disk) {

@@ -12,6 +12,7 @@ macro_rules! trace {
     };
 }
 
+mod addresses;
 mod checks;
 mod churn;
 mod client;

@@ -5,6 +5,7 @@ use std::panic;
 use std::time::{Duration, Instant};
 
 use baton_core::Level;
+use baton_core::protocol::{Change, Verdict};
 use baton_tuning::{Budget, Detector, Validation};
 use fastrand::Rng;
 
@@ -15,7 +16,7 @@ use super::coverage::{Coverage, Seen};
 use super::faults::{self, Faults, Members};
 use super::network::PacketFaults;
 use super::node::Stop;
-use super::operator::Remount;
+use super::operator::{self, Remount, Status};
 use super::shape::{Build, Shape, pick};
 use super::{FOREVER, ms};
 use baton_client::internal::{Options, Window};
@@ -33,7 +34,8 @@ fn run(seed: u64) -> (u64, Coverage) {
         shape.settings.election.detector = Detector::LowestId;
         shape.settings.recovery.budget = Budget::Unlimited;
     }
-    let members = if seed % 2 == 1 && !tests_the_claim {
+    let tests_a_majority = seed % 32 == 6 && matches!(shape.nodes, 3 | 5) && !tests_the_claim;
+    let members = if (seed % 2 == 1 && !tests_the_claim) || tests_a_majority {
         shape.spares = (7 - shape.nodes).min(2);
         Members::Changing
     } else {
@@ -42,7 +44,7 @@ fn run(seed: u64) -> (u64, Coverage) {
     let mut cluster = Cluster::new(shape, random);
     for _ in 0..cluster.world.random.u8(2..=4) {
         // More load than the cluster can take must not look like a lack of progress.
-        let timeouts: &[u64] = if tests_the_claim {
+        let timeouts: &[u64] = if tests_the_claim || tests_a_majority {
             &[5000]
         } else {
             &[80, 400, 2000]
@@ -51,6 +53,8 @@ fn run(seed: u64) -> (u64, Coverage) {
     }
     if tests_the_claim {
         serve_without_recovery(&mut cluster);
+    } else if tests_a_majority {
+        serve_with_unknown_members(&mut cluster);
     } else {
         inject_faults(&mut cluster, members);
     }
@@ -128,6 +132,47 @@ fn serve_without_recovery(cluster: &mut Cluster) {
     );
     let writes = acknowledged(cluster) - writes;
     (cluster.world.coverage).add(Seen::WritesWithoutRecovery, writes);
+}
+
+/// Any connected majority serves: here one founder, and members that joined while it was away.
+fn serve_with_unknown_members(cluster: &mut Cluster) {
+    let acknowledged = |cluster: &Cluster| cluster.world.coverage.of(Seen::WritesAcknowledged);
+    // Joiners need a budget above zero.
+    cluster.heal();
+    cluster.run_until("a first write", |it| acknowledged(it) > 0);
+    let mut others = Vec::from_iter(cluster.world.shape.founders().iter());
+    cluster.world.random.shuffle(&mut others);
+    let absent = others.pop().expect("there are founders").get();
+    cluster.stop(absent, Stop::Crash, FOREVER);
+    let spares = cluster.world.shape.ids().skip(others.len() + 1);
+    for (new, &id) in spares.zip(&others[..others.len() / 2]) {
+        let disk = cluster.operator.format(new);
+        cluster.operate().mount(disk, Duration::ZERO);
+        insist(cluster, &operator::add(disk));
+        cluster.run_until("the promotion", |it| {
+            voters(it.world.checks.epochs.in_force()).any(|voter| voter == disk)
+        });
+        insist(cluster, &Change::Remove { id });
+    }
+    (others.iter()).for_each(|id| cluster.stop(id.get(), Stop::Crash, FOREVER));
+    cluster.restart(absent);
+    let end = cluster.world.checks.agreement.end();
+    cluster.run_until("decisions by a majority with unknown members", |it| {
+        it.world.checks.agreement.end() > end + 2 * it.world.shape.window()
+    });
+    (cluster.world.coverage).count(Seen::MajoritiesWithUnknownMembers);
+}
+
+/// Orders `change` again if it is refused, as it is while a voter seems to be out of reach.
+fn insist(cluster: &mut Cluster, change: &Change) {
+    let mut order = cluster.operate().order(change.clone(), FOREVER);
+    cluster.run_until("a change of members", |it| {
+        let status = it.operator.status(order);
+        if matches!(status, Status::Ended(Verdict::Refused(_))) {
+            order = it.operate().order(change.clone(), FOREVER);
+        }
+        status == Status::Ended(Verdict::Done)
+    });
 }
 
 /// Once faults stop, each client gets a write and a read through, each change

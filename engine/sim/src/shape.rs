@@ -138,6 +138,12 @@ impl Shape {
         self.ids().take(self.nodes.into()).collect()
     }
 
+    /// The nodes of a machine's cluster file, which is never edited: the founders and, on a spare,
+    /// the spares up to itself.
+    pub fn listed_at(&self, node: NodeId) -> NodeSet {
+        self.ids().take(self.nodes.max(node.get()).into()).collect()
+    }
+
     pub fn build(&mut self, node: NodeId) -> &mut Build {
         &mut self.builds[usize::from(node.get()) - 1]
     }

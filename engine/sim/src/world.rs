@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
+use super::addresses::Addresses;
 use super::checks::Checks;
 use super::coverage::{Coverage, Seen};
 use super::disk::{DiskId, SnapshotFile};
 use super::network::Network;
 use super::shape::{Build, Shape};
 use super::{ms, us};
-use baton_core::protocol::{ClientId, Response, StopReason, TransferMessage};
+use baton_core::protocol::{ClientId, Member, Response, StopReason, TransferMessage};
 use baton_core::{FrozenState, Input, Job, Level, Notice, Position, Slot};
 
 /// The same for all, which keeps each client's connection in order.
@@ -127,6 +128,7 @@ pub struct World {
     pub crashing: Option<NodeId>,
     /// Sums up when each event happened, to compare two runs.
     pub fingerprint: u64,
+    addresses: Addresses,
     queue: BinaryHeap<Scheduled>,
     scheduled: u64,
     admins: u64,
@@ -147,6 +149,7 @@ impl World {
             crash_at: None,
             crashing: None,
             fingerprint: 0,
+            addresses: Addresses::default(),
             queue: BinaryHeap::new(),
             scheduled: 0,
             admins: ADMINS,
@@ -188,6 +191,9 @@ impl World {
     }
 
     pub fn transmit(&mut self, from: NodeId, to: NodeId, packet: impl Fn() -> Arrival) {
+        if !self.addresses.can_connect(from, to) {
+            return;
+        }
         let packet_faults = self.network.packet_faults;
         if self.network.is_cut(from, to, self.now) || self.percent(packet_faults.lost) {
             return self.coverage.count(Seen::PacketsLost);
@@ -204,11 +210,21 @@ impl World {
 
     /// Opens the connections of `node`, if it runs.
     pub fn connect(&mut self, node: NodeId) {
-        let mut peers = self.running.clone();
-        let Some(own) = peers.remove(&node) else {
-            return;
-        };
-        for (peer, level) in peers {
+        self.shape.ids().for_each(|peer| self.open(node, peer));
+    }
+
+    /// `node` has heard of these members, and calls those that it could not reach before.
+    pub fn on_members(&mut self, node: NodeId, members: &[Member]) {
+        let is_new = |&peer: &NodeId| !self.addresses.can_connect(node, peer);
+        let unreached = Vec::from_iter(self.shape.ids().filter(is_new));
+        (self.addresses).learn(node, members, self.shape.listed_at(node));
+        unreached.into_iter().for_each(|peer| self.open(node, peer));
+    }
+
+    fn open(&mut self, node: NodeId, peer: NodeId) {
+        if let (Some(&own), Some(&level)) = (self.running.get(&node), self.running.get(&peer))
+            && node != peer
+        {
             self.transmit(node, peer, || Input::Connected(node, own).into());
             self.transmit(peer, node, || Input::Connected(peer, level).into());
         }

@@ -1,4 +1,4 @@
-//! One connection to each peer. The node with the lower id dials.
+//! One connection to each peer. The core's [`Dialer`] says who opens it, and which one stays.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
@@ -6,11 +6,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use baton_core::NodeSet;
-use baton_core::protocol::Member;
-use baton_netio::{
-    Accepted, Credentials, Disk, Hello, Levels, Limits, Link, LinkEvent, Stream, Wire,
-};
+use baton_core::dialing::{Caller, Contact, Dial, Dialer, Review};
+use baton_core::protocol::{Disk, Member};
+use baton_core::{Moment, NodeSet};
+use baton_netio::{Accepted, Credentials, Hello, Levels, Limits, Link, LinkEvent, Stream, Wire};
 use baton_tuning::{Node, NodeId};
 
 use super::executor::Backlog;
@@ -25,10 +24,6 @@ const PASS_BYTES: usize = 512 << 10;
 /// Members, former members that still call, and nodes not yet heard of.
 const MOST_PEERS: usize = 32;
 
-/// Where the membership and the cluster file disagree on an address, each is
-/// tried for this long in turn: either may be the one that is out of date.
-const ADDRESS_TRIAL: Duration = Duration::from_secs(2);
-
 pub(crate) struct LinkOptions {
     /// The nodes of the cluster file, which a replica far behind can still ask.
     pub nodes: Vec<Node>,
@@ -42,21 +37,21 @@ pub(crate) struct LinkOptions {
 }
 
 impl LinkOptions {
-    fn link(&self, to: NodeId, address: Option<&String>) -> Link {
+    fn link(&self, to: NodeId, dial: Option<Dial<'_>>) -> Link {
         let limits = Limits {
             frame_bytes: FRAME_BYTES,
             queue_bytes: self.queue_bytes,
         };
-        let Some(address) = address else {
+        let Some(Dial { address, pause }) = dial else {
             return Link::accepting(limits, Some(self.silence));
         };
         let hello = Hello {
             to: to.get(),
             ..self.hello.clone()
         };
-        let (address, credentials) = (address.clone(), self.credentials.clone());
+        let (address, credentials) = (address.to_owned(), self.credentials.clone());
         let link = Link::dialing(address, hello, credentials, limits, Some(self.silence));
-        link.with_levels(self.levels.own)
+        link.with_levels(self.levels.own).with_pause(pause)
     }
 }
 
@@ -71,7 +66,7 @@ impl PeerConnection {
     pub fn new(id: NodeId, accepted: Accepted) -> Self {
         Self {
             id,
-            disk: accepted.hello.disk,
+            disk: Disk::from_bytes(accepted.hello.disk.0),
             stream: accepted.stream,
         }
     }
@@ -86,55 +81,40 @@ pub(crate) enum PeerEvent<M> {
 
 struct Peer {
     link: Link,
-    /// Where to dial, starting with the one to use now. Empty if the peer dials.
-    addresses: Vec<String>,
-    /// What `link` dials, and since when it has done so in vain.
-    dialing: Option<(String, Instant)>,
-    /// The disk that is a member under this id.
-    disk: Option<Disk>,
-    /// The disk that `link` last led to.
-    linked: Option<Disk>,
+    dialer: Dialer,
+    /// The address that `link` dials while it is down.
+    dialled: Option<String>,
+    /// Who has opened the connection that `link` reports next.
+    next_caller: Caller,
     /// It is in the membership or the cluster file. Any other goes when its link does.
     is_wanted: bool,
 }
 
 impl Peer {
-    fn new(options: &LinkOptions, id: NodeId) -> Self {
+    fn new(options: &LinkOptions, me: NodeId, id: NodeId) -> Self {
         Self {
             link: options.link(id, None),
-            addresses: Vec::new(),
-            dialing: None,
-            disk: None,
-            linked: None,
+            dialer: Dialer::new(me, id, Contact::default()),
+            dialled: None,
+            next_caller: Caller::Me,
             is_wanted: false,
         }
     }
 
-    /// Points a link that is down at the address that is to be tried now. Returns whether it is new.
-    fn update_address(&mut self, options: &LinkOptions, id: NodeId, now: Instant) -> bool {
-        if let Some((_, since)) = &mut self.dialing {
-            let is_trial_over = self.addresses.len() > 1 && now - *since >= ADDRESS_TRIAL;
-            if self.link.is_up() {
-                // A replaced disk that is still running must not keep its successor from being
-                // called. It gets its trial, since this node may be the one that is behind.
-                if self.disk.is_none() || self.disk == self.linked {
-                    *since = now;
-                } else if is_trial_over {
-                    self.link.hang_up();
-                }
-                return false;
-            }
-            if is_trial_over {
-                self.addresses.rotate_left(1);
-            }
+    /// Has the link do as the dialer says. A link that is new has yet to be polled.
+    fn review(&mut self, options: &LinkOptions, id: NodeId, now: Moment) -> Backlog {
+        if self.dialer.review(now) == Review::HangUp {
+            self.link.hang_up();
+            return Backlog::Remains;
         }
-        let address = self.addresses.first();
-        let is_new = address != self.dialing.as_ref().map(|(dialled, _)| dialled);
-        if is_new {
-            self.link = options.link(id, address);
-            self.dialing = address.map(|address| (address.clone(), now));
+        let dial = self.dialer.dial();
+        let address = dial.map(|it| it.address);
+        if self.link.is_up() || address == self.dialled.as_deref() {
+            return Backlog::Cleared;
         }
-        is_new
+        self.link = options.link(id, dial);
+        self.dialled = address.map(str::to_owned);
+        Backlog::Remains
     }
 }
 
@@ -143,6 +123,8 @@ pub(crate) struct Links<M> {
     me: NodeId,
     options: LinkOptions,
     peers: BTreeMap<NodeId, Peer>,
+    /// Where the dialers' clock starts.
+    started: Instant,
     message: PhantomData<M>,
 }
 
@@ -153,25 +135,23 @@ impl<M: Wire> Links<M> {
             me,
             options,
             peers: BTreeMap::new(),
+            started: Instant::now(),
             message: PhantomData,
         }
     }
 
     /// Keeps links to `members` and to the nodes of the cluster file.
     pub fn set_members<'a>(&mut self, members: impl IntoIterator<Item = &'a Member>) {
-        for peer in self.peers.values_mut() {
-            (peer.addresses, peer.disk, peer.is_wanted) = (Vec::new(), None, false);
+        let listed = (self.options.nodes.iter()).map(|it| (it.id, it.address.to_string()));
+        let mut contacts = Contact::of_peers(self.me, members, listed);
+        for &id in contacts.keys() {
+            let new = || Peer::new(&self.options, self.me, id);
+            self.peers.entry(id).or_insert_with(new);
         }
-        let member = |it: &Member| (it.id, it.address.clone(), Some(Disk(it.disk.to_bytes())));
-        let node = |it: &Node| (it.id, Some(it.address.to_string()), None);
-        let listed = self.options.nodes.iter().map(node);
-        let all = members.into_iter().map(member).chain(listed);
-        for (id, address, disk) in all.filter(|&(id, ..)| id != self.me) {
-            let new = || Peer::new(&self.options, id);
-            let peer = self.peers.entry(id).or_insert_with(new);
-            (peer.disk, peer.is_wanted) = (peer.disk.or(disk), true);
-            peer.addresses
-                .extend(address.filter(|new| self.me < id && !peer.addresses.contains(new)));
+        for (id, peer) in &mut self.peers {
+            let contact = contacts.remove(id);
+            peer.is_wanted = contact.is_some();
+            peer.dialer.set_contact(contact.unwrap_or_default());
         }
     }
 
@@ -193,11 +173,11 @@ impl<M: Wire> Links<M> {
         if self.peers.len() >= MOST_PEERS && !self.peers.contains_key(&id) {
             return;
         }
-        let new = || Peer::new(&self.options, id);
+        let new = || Peer::new(&self.options, self.me, id);
         let peer = self.peers.entry(id).or_insert_with(new);
-        // A replaced disk that is still running must not push its successor out.
-        if !peer.link.is_up() || peer.disk.is_none_or(|member| member == disk) {
-            peer.link.attach(stream, disk);
+        if peer.dialer.accepts(disk, Moment(self.started.elapsed())) {
+            peer.link.attach(stream, baton_netio::Disk(disk.to_bytes()));
+            peer.next_caller = Caller::Peer;
         }
     }
 
@@ -230,14 +210,14 @@ impl<M: Wire> Links<M> {
         // Links may be new, and another thread may have raised the level.
         self.enforce_level();
         let mut backlog = Backlog::Cleared;
+        let moment = Moment(now - self.started);
         self.peers.retain(|&id, peer| {
-            let left = receive(peer, cx, now, |event| events.push((id, event)));
-            backlog |= left;
+            let mut left = receive(peer, cx, now, moment, |event| events.push((id, event)));
             // Only a link that has reported all may be replaced or dropped.
             if left == Backlog::Cleared {
-                // A new link has yet to be polled.
-                backlog |= Backlog::remains_if(peer.update_address(&self.options, id, now));
+                left = peer.review(&self.options, id, moment);
             }
+            backlog |= left;
             peer.is_wanted || peer.link.is_up() || left == Backlog::Remains
         });
         backlog
@@ -262,21 +242,31 @@ impl<M: Wire> Links<M> {
 }
 
 fn receive<M: Wire>(
-    Peer { link, linked, .. }: &mut Peer,
+    Peer {
+        link,
+        dialer,
+        next_caller,
+        ..
+    }: &mut Peer,
     cx: &mut Context<'_>,
     now: Instant,
+    moment: Moment,
     mut report: impl FnMut(PeerEvent<M>),
 ) -> Backlog {
+    let caller = std::mem::replace(next_caller, Caller::Me);
     let mut bytes = 0;
     while bytes < PASS_BYTES
         && let Poll::Ready(event) = link.poll_event(cx, now)
     {
         match event {
             LinkEvent::Up(disk) => {
-                *linked = Some(disk);
+                dialer.on_connected(caller, Disk::from_bytes(disk.0), moment);
                 report(PeerEvent::Up(link.peer_levels().expect("the link is up")));
             }
-            LinkEvent::Down => report(PeerEvent::Down),
+            LinkEvent::Down => {
+                dialer.on_disconnected();
+                report(PeerEvent::Down);
+            }
             LinkEvent::Frame(frame) => {
                 bytes += frame.len();
                 match baton_netio::decode(&frame) {

@@ -3,6 +3,7 @@
 use std::fs;
 
 use baton_engine::{Cluster, NodeId};
+use rustix::process::Signal;
 
 use crate::harness::{Counter, Outcome, TableClient, Testbed, compacting, local, run};
 
@@ -75,6 +76,49 @@ fn three_nodes_become_five_and_then_three_others_without_a_lost_request() {
     bed.start(5);
     bed.client().assert_holds("counter", count.to_string());
     bed.client().assert_filled(0..200, 1000);
+}
+
+#[test]
+fn a_voter_serves_with_one_that_joined_while_it_was_paused() {
+    let mut growing = Growing::running(compacting(5).shards(2), 3);
+    growing.bed.process(1).pause();
+    // What is sent to a paused node waits in its sockets, so these must not carry the news.
+    for id in [2, 3] {
+        growing.bed.kill(id);
+        growing.bed.start(id);
+    }
+    growing.list(1..=4);
+    let bed = &mut growing.bed;
+    member(bed, "add", 4).success();
+    bed.start(4);
+    await_voters(bed, 4, &[1, 2, 3, 4]);
+    member(bed, "remove", 3).success();
+    bed.stop(3);
+    bed.client_of(4).fill(0..200, 1000);
+    bed.await_status(4, "compaction", |shard| shard.compacted.get() > 5);
+    bed.kill(2);
+
+    bed.process(1).signal(Signal::CONT);
+    await_voters(bed, 1, &[1, 2, 4]);
+    bed.client_of(4).set("key", "voters 1 and 4 serve");
+    // Only a recovery link can bring the snapshot.
+    bed.await_status(1, "a snapshot", |shard| shard.snapshots_installed > 0);
+    bed.client_of(1).assert_filled(0..200, 1000);
+}
+
+#[test]
+fn a_node_that_its_peers_cannot_dial_calls_them() {
+    let mut growing = Growing::running(local(5), 3);
+    growing.list(1..=4);
+    let spare = growing.bed.address(4);
+    growing.list(1..=3);
+    let bed = &mut growing.bed;
+    bed.stop(3);
+    bed.edit_file(&bed.address(3), &spare);
+    bed.cluster = Cluster::load(&bed.file).unwrap();
+    bed.start(3);
+    bed.kill(1);
+    bed.client_of(3).set("key", "node 2 has the old address");
 }
 
 #[test]

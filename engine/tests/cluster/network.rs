@@ -10,20 +10,25 @@ use crate::harness::{
     Counter, DEADLINE, Proxy, TableClient, Testbed, compacting, eventually, local, wait_until,
 };
 
-/// Node 1 reaches node 3 through the proxy. Of two nodes, the lower id dials.
-fn with_a_proxy(plan: LocalCluster) -> (Testbed, Proxy) {
+/// Node 1 reaches node 3 through the first proxy. Node 3 dials the second, which is cut.
+fn with_proxies(plan: LocalCluster) -> (Testbed, [Proxy; 2]) {
     let mut bed = Testbed::running(plan);
-    let proxy = Proxy::to(bed.address(3));
+    let [proxy, back] = [3, 1].map(|id| Proxy::to(bed.address(id)));
+    back.cut();
+    bed.stop(3);
+    bed.edit_file(&bed.address(1), &back.address.to_string());
+    bed.start(3);
+    bed.edit_file(&back.address.to_string(), &bed.address(1));
     bed.stop(1);
     bed.edit_file(&bed.address(3), &proxy.address.to_string());
     bed.start(1);
     bed.await_log(1, "peer in reach shard=0 peer=3");
-    (bed, proxy)
+    (bed, [proxy, back])
 }
 
 #[test]
 fn a_connection_that_goes_silent_is_dialled_again() {
-    let (mut bed, proxy) = with_a_proxy(local(3).set("election", "timeout", "300ms"));
+    let (mut bed, [proxy, _back]) = with_proxies(local(3).set("election", "timeout", "300ms"));
     bed.kill(2);
     let client = bed.client();
     client.set("key", "before");
@@ -36,7 +41,7 @@ fn a_connection_that_goes_silent_is_dialled_again() {
 
 #[test]
 fn with_the_link_to_the_coordinator_cut_a_node_serves_and_starts_no_duel() {
-    let (bed, proxy) = with_a_proxy(local(3).set("election", "timeout", "1s"));
+    let (bed, [proxy, _back]) = with_proxies(local(3).set("election", "timeout", "1s"));
     bed.transfer(1);
     bed.await_coordinator(3, 1);
     let activations = || {

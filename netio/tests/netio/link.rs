@@ -68,6 +68,31 @@ fn link_to(address: &str) -> Link {
 }
 
 #[test]
+fn a_link_with_a_pause_waits_before_each_attempt_and_drops_one_for_a_call() {
+    on_executor(async {
+        let (link, listener) = link_to_a_bare_port();
+        let (mut link, start) = (link.with_pause(HOUR), Instant::now());
+        assert!(once(|cx| link.poll_event(cx, start)).await.is_pending());
+        assert_eq!(link.deadline(start), Some(start + HOUR));
+
+        let now = start + HOUR;
+        let mut attempt = next_call(&mut link, now, &listener).await;
+        let (near, far) = stream_pair();
+        near.set_nonblocking(true).unwrap();
+        link.attach(near, hello().disk);
+        expect!(link, LinkEvent::Up(_));
+        attempt.set_nonblocking(false).unwrap();
+        attempt.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(attempt.read(&mut [0]).unwrap(), 0);
+
+        drop(far);
+        expect!(link, LinkEvent::Down);
+        assert!(once(|cx| link.poll_event(cx, now)).await.is_pending());
+        assert_eq!(link.deadline(now), Some(now + HOUR));
+    });
+}
+
+#[test]
 fn a_link_comes_back_however_it_was_lost() {
     let node = Node::start();
     on_executor(async {

@@ -24,6 +24,14 @@ pub enum Disk {
 }
 
 impl Disk {
+    /// The reverse of [`Self::to_bytes`].
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
+        match bytes == [0; 16] {
+            true => Self::Founder,
+            false => Self::Joined(bytes),
+        }
+    }
+
     /// As a handshake shows it: zeros for a founder.
     pub fn to_bytes(self) -> [u8; 16] {
         match self {

@@ -23,6 +23,29 @@ fn three_nodes_grow_to_five_and_shrink_to_three_under_load_without_an_error() {
 }
 
 #[test]
+fn a_voter_serves_with_one_that_joined_while_it_was_paused() {
+    let mut cluster = cluster_with(3, |shape| {
+        spares(shape);
+        eager_compaction(shape);
+    });
+    cluster.node(1).paused_until = FOREVER;
+    cluster.isolate(1, FOREVER);
+    cluster.join(4, add);
+    cluster.remove_for_good(3);
+    let client = cluster.client(&[4]);
+    cluster.commit(client, 50);
+    cluster.crash(2);
+    cluster.world.network = Default::default();
+    cluster.node(1).paused_until = ms(0);
+    let written = cluster.commit(client, 1);
+    cluster.run_until("its recovery", |it| {
+        it.status(1).applied == it.status(4).applied
+    });
+    assert_eq!(cluster.read_at(1), written);
+    assert_eq!(cluster.voters_at(1), [1, 2, 4]);
+}
+
+#[test]
 fn a_joiner_counts_toward_no_quorum_until_it_has_caught_up() {
     let mut cluster = cluster_with(3, |shape| {
         spares(shape);
