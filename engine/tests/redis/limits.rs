@@ -2,6 +2,8 @@
 
 use std::net::TcpListener;
 
+use rustix::process::{Resource, getrlimit, setrlimit};
+
 use crate::harness::{Testbed, run, wait_until};
 use crate::resp::{Redis, address, cluster, encode};
 
@@ -108,6 +110,40 @@ fn clients_that_hoard_memory_give_way() {
         bed.log(1).contains("closed a stalled Redis client")
     });
     assert!(redis.call("GET a") == value);
+}
+
+/// Has `count` clients each send `request` and then do nothing. Another client's large commands
+/// must not wait until those have all been given memory and been closed in turn.
+fn assert_served_ahead_of_hoarders(count: usize, request: &str) {
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).unwrap();
+    let bed = Testbed::running(cluster(1).shards(1).set("limits", "connections", 2000));
+    let mut redis = Redis::connect(&bed, 1);
+    let value = "v".repeat(MIB);
+    assert_eq!(redis.call_with(&["SET", "a", &value]), "+OK");
+    let mut hoarders = Vec::from_iter((0..count).map(|_| Redis::connect(&bed, 1)));
+    (hoarders.iter_mut()).for_each(|it| it.check(&[("PING", "+PONG")]));
+    hoarders.iter_mut().for_each(|it| it.send(request));
+    let closed = || bed.log(1).matches("closed a stalled Redis client").count();
+    wait_until("memory run short", || closed() > 0);
+    for (command, reply) in [(&["GET", "a"][..], &*value), (&["SET", "b", &value], "+OK")] {
+        let before = closed();
+        assert!(redis.call_with(command) == reply);
+        let ahead = closed() - before;
+        assert!(ahead < count / 2, "{} waited for {ahead}", command[0]);
+    }
+}
+
+#[test]
+fn half_sent_writes_do_not_all_go_ahead_of_a_later_client() {
+    let request = encode(&["SET", "b", &"v".repeat(MIB)]);
+    assert_served_ahead_of_hoarders(1000, &request[..20_000]);
+}
+
+#[test]
+fn clients_that_never_read_do_not_all_go_ahead_of_a_later_client() {
+    assert_served_ahead_of_hoarders(300, &encode(&["GET", "a"]).repeat(100));
 }
 
 #[test]

@@ -31,8 +31,8 @@ const LINGER: Duration = Duration::from_secs(2);
 
 /// A client that holds shared memory must move this many bytes in each
 /// [`CLIENT_STALL`], or it loses its connection when others need the memory.
-const PROGRESS_BYTES: usize = 64 << 10;
-const CLIENT_STALL: Duration = Duration::from_secs(2);
+const PROGRESS_BYTES: usize = 32 << 10;
+const CLIENT_STALL: Duration = Duration::from_secs(1);
 
 /// The same for one that itself waits for memory, in case all wait for each other.
 const MEMORY_STALL: Duration = Duration::from_secs(10);
@@ -83,6 +83,7 @@ pub(super) struct Connection {
     /// When it last made progress, and the bytes moved since.
     progress: (Instant, usize),
     admitted: Instant,
+    last_read: Instant,
     _permit: Permit,
 }
 
@@ -102,12 +103,18 @@ impl Connection {
             is_starved: false,
             progress: (now, 0),
             admitted: now,
+            last_read: now,
             _permit: permit,
         }
     }
 
     pub fn id(&self) -> u64 {
         self.client.id
+    }
+
+    /// When it last took in bytes, which it does not while it waits for memory.
+    pub fn last_read(&self) -> Instant {
+        self.last_read
     }
 
     pub fn handle_event(&mut self, event: &Event) {
@@ -233,7 +240,7 @@ impl Connection {
             Some(0) => self.state = State::Closing,
             Some(count) => {
                 resources.moved += count;
-                self.need = None;
+                (self.need, self.last_read) = (None, resources.now);
             }
         }
         Ok(())

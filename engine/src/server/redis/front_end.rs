@@ -202,6 +202,7 @@ impl RedisFrontEnd {
     fn sweep(&mut self, now: Instant) {
         self.swept = now;
         let is_short = !self.starved.indexes.is_empty();
+        let used = self.memory.used();
         self.connections.retain(|_, connection| {
             let has_expired = connection.has_lingered(now) || connection.has_missed_login(now);
             let must_go = has_expired || (is_short && connection.is_stalled(now));
@@ -213,6 +214,14 @@ impl RedisFrontEnd {
             }
             !must_go
         });
+        if is_short && self.memory.used() < used {
+            // Those that came with the stalled clients may well stall too, and only giving them
+            // memory would tell. So that a later client does not wait for that, it goes first.
+            std::iter::from_fn(|| self.starved.pop()).for_each(|index| self.ready.push(index));
+            let last_read = |index| self.connections.get(index).map(|it| it.last_read());
+            (self.ready.indexes.make_contiguous())
+                .sort_by_key(|&index| std::cmp::Reverse(last_read(index)));
+        }
     }
 
     fn deadline(&self) -> Option<Instant> {

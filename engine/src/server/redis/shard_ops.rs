@@ -128,13 +128,14 @@ impl ShardOps {
 
     /// The next series to send, if `take` grants the room for its answers.
     pub fn send_series(&mut self, mut take: impl FnMut(usize) -> bool) -> Option<Series<'_>> {
+        // These have been used, and must not hold memory while it waits for more.
+        self.answers.recycle(KEPT_BYTES);
+        self.taken = 0;
         let least = (self.open + 1) * Series::SMALL_BYTES + self.need;
         let rooms = [self.guess.saturating_sub(self.need), 0];
         let rooms = rooms.map(|spare| (least + spare).min(MAX_ANSWER_BYTES));
         let room = rooms.into_iter().find(|room| take(*room))?;
         self.state = State::InFlight(room);
-        self.answers.recycle(KEPT_BYTES);
-        self.taken = 0;
         let ops = self.open_ops().head(MAX_OPS_BYTES);
         Some(Series { room, ops })
     }
