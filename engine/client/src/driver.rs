@@ -36,7 +36,7 @@ pub(crate) struct Driver {
     /// When the sleeping thread wakes by itself.
     wakes_at: Duration,
     /// How soon after a request goes out its session may need the thread.
-    shortest_timer: Duration,
+    pub shortest_timer: Duration,
 }
 
 impl Driver {

@@ -85,7 +85,16 @@ impl BatchReply {
 
     /// Whether it has ended, so that waiting for it would not block.
     pub fn is_ready(&self) -> bool {
-        self.0.shared.result.get().is_some()
+        let shared = &self.0.shared;
+        let is_ready = shared.result.get().is_some();
+        // A caller that asks twice may never wait, and so never read the sockets itself.
+        if !is_ready
+            && shared.was_asked_for.swap(true, Relaxed)
+            && let Some(sockets) = shared.route.as_ref().and_then(|it| it.0.upgrade())
+        {
+            sockets.resume();
+        }
+        is_ready
     }
 }
 
@@ -160,6 +169,7 @@ struct SharedResult {
     route: Option<(Weak<dyn Sockets>, ShardId)>,
     may_wait: AtomicBool,
     blocks_a_thread: AtomicBool,
+    was_asked_for: AtomicBool,
 }
 
 impl SharedResult {

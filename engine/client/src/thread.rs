@@ -181,7 +181,8 @@ impl Sockets for Shared {
         let end = deadline
             .into_iter()
             .fold(Instant::now() + STANDBY_TIME, Instant::min);
-        let (mut completions, mut sleep, mut is_at_rest) = (Vec::new(), Duration::MAX, false);
+        let mut sleep = lock(&self.driver).shortest_timer;
+        let (mut completions, mut is_at_rest) = (Vec::new(), false);
         while !is_done()
             && let Some(left) = end.checked_duration_since(Instant::now())
             && let Ok(plan) = self.turn(&mut poller, sleep.min(left), &mut completions)

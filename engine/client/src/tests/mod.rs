@@ -4,9 +4,10 @@ mod admin;
 mod mock;
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Weak, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use baton_transport::{ClusterId, Refusal};
 
@@ -29,6 +30,20 @@ fn client(addresses: &[String]) -> Client {
     builder(addresses).build().unwrap()
 }
 
+/// A client of a node that echoes, and the commands that the node gets.
+fn client_of_recording_node() -> (Client, mpsc::Receiver<Vec<u8>>) {
+    let (sender, commands) = mpsc::channel();
+    let client = client(&[node(move |peer| {
+        peer.serve(|request| {
+            if let Request::Write { commands, .. } = request {
+                (commands.iter()).for_each(|command| sender.send(command.to_vec()).unwrap());
+            }
+            true
+        });
+    })]);
+    (client, commands)
+}
+
 fn brief<T: fmt::Debug>(result: Result<T, ClientError>) -> (Outcome, Cause) {
     let error = result.unwrap_err();
     (error.outcome(), error.cause())
@@ -48,15 +63,7 @@ const _: fn() = || {
 
 #[test]
 fn each_caller_gets_its_own_replies_and_keeps_its_order() {
-    let (sender, commands) = mpsc::channel();
-    let client = client(&[node(move |peer| {
-        peer.serve(|request| {
-            if let Request::Write { commands, .. } = request {
-                (commands.iter()).for_each(|command| sender.send(command.to_vec()).unwrap());
-            }
-            true
-        });
-    })]);
+    let (client, commands) = client_of_recording_node();
     let command = |caller: u8, number: u16| [&[caller][..], &number.to_be_bytes()].concat();
     let call = |caller| {
         let mut replies = Vec::new();
@@ -89,15 +96,7 @@ fn no_lone_call_is_left_waiting() {
 
 #[test]
 fn writes_that_nobody_waits_for_leave_without_the_rest_of_their_group() {
-    let (sender, commands) = mpsc::channel();
-    let client = client(&[node(move |peer| {
-        peer.serve(|request| {
-            if let Request::Write { commands, .. } = request {
-                (commands.iter()).for_each(|command| sender.send(command.to_vec()).unwrap());
-            }
-            true
-        });
-    })]);
+    let (client, commands) = client_of_recording_node();
     let write = |client: &Client, count| {
         for _ in 0..30 {
             let replies = Vec::from_iter((0..8).map(|_| client.write(SHARD, b"many")));
@@ -140,6 +139,26 @@ fn a_write_waits_for_its_group_only_until_a_caller_waits_for_it() {
     inbox.hurry(SHARD);
     assert!(inbox.has_new);
     assert_eq!(send(&mut inbox, 0, now).len(), 2);
+}
+
+#[test]
+fn a_caller_that_only_asks_whether_it_is_ready_has_the_thread_resume() {
+    #[derive(Default)]
+    struct Resumes(AtomicUsize);
+    impl reply::Sockets for Resumes {
+        fn read_until(&self, _: &dyn Fn() -> bool, _: Option<Instant>) {}
+        fn hurry(&self, _: ShardId) {}
+        fn resume(&self) {
+            self.0.fetch_add(1, Relaxed);
+        }
+    }
+    let resumes = Arc::<Resumes>::default();
+    let mut inbox = inbox::Inbox::new(2, usize::MAX, Arc::<Resumes>::downgrade(&resumes));
+    let reply = inbox
+        .push_run(SHARD, Kind::Write, Run::default(), 1)
+        .unwrap();
+    let ask = || (reply.is_ready(), resumes.0.load(Relaxed));
+    assert_eq!([ask(), ask()], [(false, 0), (false, 1)]);
 }
 
 #[test]
