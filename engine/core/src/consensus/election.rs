@@ -195,7 +195,8 @@ impl Election {
     /// Sends `heartbeat`, if one is due or the state has changed.
     pub fn announce(&mut self, heartbeat: Heartbeat, idleness: &Idleness, out: &mut Outbox) {
         let (state, is_idle) = (heartbeat.state, idleness.is_idle());
-        let interval = idleness.heartbeat_interval(self.timeouts.heartbeat(), state.hears);
+        let interval =
+            idleness.heartbeat_interval(self.timeouts.heartbeat(state.hears), state.hears);
         let is_known =
             |(told, as_idle, at)| (told, as_idle) == (state, is_idle) && !out.is_due(at + interval);
         if self.announced.is_some_and(is_known) {

@@ -9,7 +9,7 @@ use baton_tuning::NodeId;
 use crate::effects::{Notice, Outbox};
 use crate::options::Options;
 use crate::protocol::Message;
-use crate::types::Level;
+use crate::types::{Level, NodeSet};
 
 /// The shortest that the settings allow.
 const LEAST_HEARTBEAT: Duration = Duration::from_millis(1);
@@ -19,7 +19,6 @@ pub(crate) struct Timeouts {
     own: baton_tuning::Election,
     /// What each peer said last. Only those that differ.
     unequal: BTreeMap<NodeId, Duration>,
-    heartbeat: Duration,
     /// The shards share the setting, so only the first speaks of it.
     is_reporting: bool,
 }
@@ -29,17 +28,18 @@ impl Timeouts {
         Self {
             own: options.settings.election.clone(),
             unequal: BTreeMap::new(),
-            heartbeat: options.settings.election.heartbeat,
             is_reporting: options.shard.get() == 0,
         }
     }
 
-    /// The usual time between heartbeats: the setting, or less if a peer needs that.
-    pub fn heartbeat(&self) -> Duration {
-        self.heartbeat
+    /// The usual time between heartbeats: the setting, or less if a peer that is `heard` needs that.
+    pub fn heartbeat(&self, heard: NodeSet) -> Duration {
+        let unequal = self.unequal.iter().filter(|it| heard.contains(*it.0));
+        let needed = unequal.map(|(_, &timeout)| (timeout / 4).max(LEAST_HEARTBEAT));
+        needed.fold(self.own.heartbeat, Duration::min)
     }
 
-    pub fn on_connect(&self, peer: NodeId, max_level: Level, out: &mut Outbox) {
+    pub fn on_connect(&mut self, peer: NodeId, max_level: Level, out: &mut Outbox) {
         if max_level >= Level::SECOND {
             out.send_to(
                 peer,
@@ -47,6 +47,8 @@ impl Timeouts {
                     micros: self.micros(),
                 },
             );
+        } else {
+            self.unequal.remove(&peer);
         }
     }
 
@@ -57,10 +59,6 @@ impl Timeouts {
         } else if self.unequal.insert(peer, theirs) != Some(theirs) && self.is_reporting {
             out.notice(Notice::UnequalTimeouts { peer, own, theirs });
         }
-        let needed = self.unequal.values().map(|&timeout| timeout / 4);
-        self.heartbeat = needed
-            .fold(self.own.heartbeat, Duration::min)
-            .max(LEAST_HEARTBEAT);
     }
 
     /// The longest timeout, an hour, fits.
