@@ -57,7 +57,13 @@ fn endless_writes_leave_a_bounded_number_of_files() {
     let client = bed.client();
     let number = |file: &std::path::Path| file.file_stem()?.to_str()?.parse::<usize>().ok();
     let files = |id| ["seg", "spare"].map(|kind| bed.files(id, "wal", kind).len());
-    for _ in 0..6 {
+    // How many segments the writes fill depends on how they fall into batches.
+    let segments_used = || number(bed.files(1, "wal", "seg").last().unwrap()).unwrap();
+    for round in 0.. {
+        if segments_used() > 4 * MOST_FILES {
+            break;
+        }
+        assert!(round < MOST_FILES, "only {} segments", segments_used());
         (0..5).for_each(|_| client.fill(0..4, 30_000));
         for id in bed.ids() {
             eventually("old files go", || {
@@ -67,6 +73,4 @@ fn endless_writes_leave_a_bounded_number_of_files() {
             });
         }
     }
-    let segments_used = number(bed.files(1, "wal", "seg").last().unwrap());
-    assert!(segments_used > Some(4 * MOST_FILES), "{segments_used:?}");
 }
