@@ -67,6 +67,9 @@ fn a_node_that_loads_is_healthy_and_unready_and_says_how_far_it_is() {
     let mut large = Redis::connect(&bed, 1);
     large.send(&encode(&["SET", "a", &"v".repeat(1 << 20)])[..(128 << 10) + 1]);
     assert!(large.rest().starts_with("-LOADING"));
+    let mut browser = Redis::connect(&bed, 1);
+    browser.send("POST / HTTP/1.1\r\nHost: x\r\n\r\n");
+    assert_eq!(browser.rest().lines().count(), 1);
 
     drop(lease);
     assert_eq!([transacting.rest(), halfway.rest()], ["", ""]);

@@ -129,6 +129,12 @@ impl Command {
     }
 }
 
+/// Whether a line that starts with `word` is HTTP. A web page can make a browser send that, with
+/// commands as its body, so the connection must close.
+pub(super) fn is_http(word: &[u8]) -> bool {
+    matches!(Word::of(word).as_bytes(), b"post" | b"host:")
+}
+
 /// A name or an option in lower case, to match on. One that is too long to be either is empty.
 pub(super) struct Word {
     bytes: [u8; 16],

@@ -164,6 +164,24 @@ impl Connection {
             && !self.batches.is_any_in_flight()
     }
 
+    /// Writes what a slow reader has made room for, which counts as progress. Returns whether the
+    /// connection is to be served.
+    pub fn write_if_possible(&mut self, now: Instant) -> bool {
+        if self.output.len() == 0 {
+            return false;
+        }
+        self.socket.assume_writable();
+        let Ok(written) = self.socket.write(self.output.bytes()) else {
+            return true;
+        };
+        self.output.consume(written);
+        self.progress.1 += written;
+        if self.progress.1 >= PROGRESS_BYTES {
+            self.progress = (now, 0);
+        }
+        written > 0
+    }
+
     /// Gives its memory back, before it is dropped.
     pub fn release(&mut self, memory: &mut Memory) {
         memory.charge(&mut self.charged, 0);

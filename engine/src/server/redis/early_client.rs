@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use mio::event::Event;
 
-use super::catalog::Command;
+use super::catalog::{Command, is_http};
 use super::memory::Memory;
 use super::request::{Parsed, Parser};
 use super::socket::Socket;
@@ -95,7 +95,9 @@ impl EarlyClient {
                 Ok(Parsed::Whole(mut args, len)) => {
                     taken += len;
                     let Some(name) = args.next() else { continue };
-                    if matches!(Command::find(name), Some(Auth | Hello | Multi | Watch)) {
+                    if is_http(name) {
+                        self.outlook = Outlook::Ends;
+                    } else if matches!(Command::find(name), Some(Auth | Hello | Multi | Watch)) {
                         self.outlook = Outlook::Reconnects;
                     }
                 }

@@ -205,7 +205,10 @@ impl RedisFrontEnd {
         self.swept = now;
         let is_short = !self.starved.indexes.is_empty();
         let used = self.memory.used();
-        self.connections.retain(|_, connection| {
+        self.connections.retain(|index, connection| {
+            if is_short && connection.write_if_possible(now) {
+                self.ready.push(index);
+            }
             let has_expired = connection.has_lingered(now) || connection.has_missed_login(now);
             let must_go = has_expired || (is_short && connection.is_stalled(now));
             if must_go {

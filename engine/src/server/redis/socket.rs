@@ -7,6 +7,10 @@ use baton_netio::Stream;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
+use rustix::net::sockopt::set_tcp_user_timeout;
+
+/// Replies of this size, with no request between them, may fill a client's receive buffer.
+const LARGE_REPLY_BYTES: usize = 32 << 10;
 
 /// Makes a system call only when it may succeed.
 pub(super) struct Socket {
@@ -16,6 +20,8 @@ pub(super) struct Socket {
     writable: bool,
     /// The client has hung up, and no further event will say so.
     ending: bool,
+    /// What was written since the last request, unless the client has ever been sent a large reply.
+    reply_bytes: Option<usize>,
 }
 
 impl Socket {
@@ -36,6 +42,7 @@ impl Socket {
             readable: true,
             writable: true,
             ending: false,
+            reply_bytes: Some(0),
         })
     }
 
@@ -60,14 +67,33 @@ impl Socket {
         let count = unless_blocked(|| self.stream.read(buffer))?;
         // A short read has drained the socket.
         self.readable = count.is_some_and(|count| count == buffer.len() || self.ending);
+        self.reply_bytes = self.reply_bytes.map(|_| 0);
         Ok(count)
+    }
+
+    /// Makes the next write ask the kernel, which gives no event until much of its buffer is free.
+    pub fn assume_writable(&mut self) {
+        self.writable = true;
     }
 
     /// Writes once, and returns how much. After a short write, an event will come.
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.is_encrypted {
-            return self.write_encrypted(bytes);
+        let written = match self.is_encrypted {
+            true => self.write_encrypted(bytes)?,
+            false => self.write_plain(bytes)?,
+        };
+        let is_large = |total: &mut usize| {
+            *total += written;
+            *total >= LARGE_REPLY_BYTES || !self.writable
+        };
+        if self.reply_bytes.take_if(is_large).is_some() {
+            // The timeout that finds a vanished host would also end a client that pauses its reading.
+            set_tcp_user_timeout(self.stream.get_ref(), 0)?;
         }
+        Ok(written)
+    }
+
+    fn write_plain(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if !self.writable || bytes.is_empty() {
             return Ok(0);
         }
@@ -108,5 +134,34 @@ fn unless_blocked(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<Opt
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             result => return result.map(Some),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use baton_netio::internal::end_when_unacknowledged;
+    use rustix::net::sockopt::tcp_user_timeout;
+
+    use super::*;
+
+    #[test]
+    fn a_client_that_is_sent_a_large_reply_may_take_any_time_to_read_it() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let tcp = TcpStream::from_std(listener.accept().unwrap().0);
+        end_when_unacknowledged(&tcp).unwrap();
+        let poll = mio::Poll::new().unwrap();
+        let mut socket = Socket::new(tcp.into(), false, poll.registry(), Token(0)).unwrap();
+        let mut reply = |halves: usize| {
+            client.write_all(b"?").unwrap();
+            assert_eq!(socket.read(&mut [0]).unwrap(), Some(1));
+            for _ in 0..halves {
+                let mut half = [0; LARGE_REPLY_BYTES / 2];
+                assert_eq!(socket.write(&half).unwrap(), half.len());
+                client.read_exact(&mut half).unwrap();
+            }
+            tcp_user_timeout(socket.stream.get_ref()).unwrap()
+        };
+        assert_eq!([1, 1, 2, 1].map(&mut reply), [25_000, 25_000, 0, 0]);
     }
 }

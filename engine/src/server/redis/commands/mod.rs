@@ -13,7 +13,7 @@ pub(super) use self::client::Client;
 use self::greeting::{answer, hello};
 use self::transaction::{discard, exec, multi, spoil_transaction, watch};
 use super::batch::CommandBatch;
-use super::catalog::{Access, Command, Word};
+use super::catalog::{Access, Command, is_http};
 use super::errors::{unknown_command, wrong_arity};
 use super::output::{ErrorReply, Handled};
 use super::request::Args;
@@ -44,8 +44,7 @@ pub(super) fn execute(
         return Flow::Continue;
     }
     let command = Command::find(args.at(0));
-    if command.is_none() && matches!(Word::of(args.at(0)).as_bytes(), b"post" | b"host:") {
-        // A web page can make a browser send this, with commands as its body.
+    if command.is_none() && is_http(args.at(0)) {
         tracing::debug!("closed a connection that sent HTTP to the Redis port");
         return Flow::Abort;
     }
