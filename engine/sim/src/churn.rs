@@ -1,13 +1,16 @@
 //! The membership changes of a random run.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use baton_tuning::NodeId;
 
 use super::cluster::Cluster;
 use super::coverage::Seen;
+use super::disk::DiskId;
 use super::operator::{self, Order, Remount, Status};
 use super::shape::pick;
+use super::shards::Shards;
 use super::world::CrashPoint;
 use super::{FOREVER, ms};
 use baton_core::NodeSet;
@@ -53,6 +56,8 @@ pub struct Churn {
     anchors: NodeSet,
     trend: Trend,
     resizing: Option<Order>,
+    /// The disk with which each machine was last to be added.
+    added: BTreeMap<NodeId, DiskId>,
 }
 
 impl Churn {
@@ -70,12 +75,18 @@ impl Churn {
             _ => vec![Move::Replace, Move::SwapDisk],
         };
         moves.extend((0..random.u8(..4)).map(|_| pick(random, &MOVES)));
+        if let Shards::Several(_) = world.shape.shards {
+            // After an unfinished replacement, two shards may each need another disk of one machine.
+            let replacements = moves.iter_mut().filter(|it| matches!(it, Move::Replace));
+            replacements.for_each(|it| *it = Move::Resize);
+        }
         Self {
             longest_gap: ms(pick(random, &[15, 40, 80])),
             moves,
             anchors: founders.into_iter().collect(),
             trend: Trend::Growing,
             resizing: None,
+            added: BTreeMap::new(),
         }
     }
 
@@ -84,9 +95,15 @@ impl Churn {
         let world = &mut cluster.world;
         let chosen = pick(&mut world.random, &self.moves);
         let patience = pick(&mut world.random, &[ms(15), ms(100), FOREVER, FOREVER]);
+        let first = &world.checks.first().epochs.latest().members;
+        let differ = world
+            .checks
+            .iter()
+            .any(|it| it.epochs.latest().members != *first);
+        (world.coverage).add(Seen::ShardsWithDifferentMembers, differ.into());
         trace!(world, "churn: {chosen:?} at node {victim}");
         match chosen {
-            Move::Add => _ = add_any(cluster, patience),
+            Move::Add => _ = self.add_any(cluster, patience),
             Move::Remove | Move::Replace if self.anchors.contains(victim) => {}
             Move::Remove => {
                 _ = cluster
@@ -119,7 +136,7 @@ impl Churn {
             return;
         }
         let world = &mut cluster.world;
-        let voters = world.checks.epochs.latest().membership().voters;
+        let voters = world.checks.first().epochs.latest().membership().voters;
         if voters.len() == usize::from(world.shape.machines()) {
             self.trend = Trend::Shrinking;
         } else if self.trend == Trend::Shrinking && voters.len() <= world.shape.nodes.into() {
@@ -128,7 +145,7 @@ impl Churn {
             (world.coverage).add(Seen::ResizesThereAndBack, has_grown.into());
         }
         self.resizing = match self.trend {
-            Trend::Growing => add_any(cluster, FOREVER),
+            Trend::Growing => self.add_any(cluster, FOREVER),
             Trend::Shrinking => {
                 let candidates = voters.without(self.anchors);
                 let id = Some(victim).filter(|&id| candidates.contains(id));
@@ -137,22 +154,36 @@ impl Churn {
             }
         };
     }
-}
 
-/// Adds a machine that is no member, if there is one.
-fn add_any(cluster: &mut Cluster, patience: Duration) -> Option<Order> {
-    let world = &mut cluster.world;
-    let configuration = world.checks.epochs.latest();
-    let outsiders = world
-        .shape
-        .ids()
-        .filter(|&id| configuration.member(id).is_none());
-    let id = world.random.choice(outsiders.collect::<Vec<_>>())?;
-    let disk = cluster.operator.format(id);
-    // Otherwise it is as if its address were mistyped.
-    if world.percent(90) {
-        let downtime = world.up_to(ms(30));
-        cluster.operate().mount(disk, downtime);
+    /// Adds a machine that is no member of some shard, if there is one.
+    fn add_any(&mut self, cluster: &mut Cluster, patience: Duration) -> Option<Order> {
+        let world = &mut cluster.world;
+        let is_outsider = |&id: &NodeId| {
+            world
+                .checks
+                .iter()
+                .any(|it| it.epochs.latest().member(id).is_none())
+        };
+        let outsiders = Vec::from_iter(world.shape.ids().filter(is_outsider));
+        let id = world.random.choice(outsiders)?;
+        if let Shards::Several(_) = world.shape.shards {
+            // A machine gets another disk only once no shard can need the one before.
+            let is_founder = world.shape.founders().contains(id);
+            match self.added.get(&id) {
+                Some(&disk) if !world.is_retired(disk) => {
+                    return Some(cluster.operate().order(operator::add(disk), patience));
+                }
+                None if is_founder && !world.is_retired(DiskId::founder(id)) => return None,
+                _ => {}
+            }
+        }
+        let disk = cluster.operator.format(id);
+        self.added.insert(id, disk);
+        // Otherwise it is as if its address were mistyped.
+        if world.percent(90) {
+            let downtime = world.up_to(ms(30));
+            cluster.operate().mount(disk, downtime);
+        }
+        Some(cluster.operate().order(operator::add(disk), patience))
     }
-    Some(cluster.operate().order(operator::add(disk), patience))
 }

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use baton_tuning::NodeId;
+use baton_tuning::{NodeId, ShardId};
 
 use super::coverage::Seen;
+use super::event::Event;
 use super::machine::{Command, Op, Reading};
-use super::world::{Event, World};
+use super::world::World;
 use baton_client::internal::{Answers, Failure, Link, Options, Session};
 use baton_client::{ClientError, Outcome};
 use baton_core::Input;
@@ -32,6 +33,7 @@ enum Token {
 
 pub struct Client {
     index: usize,
+    pub shard: ShardId,
     session: Session<Token>,
     link: Option<(NodeId, ClientId)>,
     dials: u64,
@@ -50,9 +52,10 @@ pub fn owner(connection: ClientId) -> usize {
 impl Client {
     const MOST_UNFINISHED: usize = 12;
 
-    pub fn new(index: usize, options: &Options) -> Self {
+    pub fn new(index: usize, shard: ShardId, options: &Options) -> Self {
         Self {
             index,
+            shard,
             session: Session::new(options),
             link: None,
             dials: 0,
@@ -74,7 +77,7 @@ impl Client {
     }
 
     pub fn write(&mut self, world: &mut World, items: u8, padding: usize, alarm: u16) -> Op {
-        let (client, op) = (self.index as u8, world.checks.begin());
+        let (client, op) = (self.index as u8, world.checks[self.shard].begin());
         let command = |item| Command {
             client,
             op,
@@ -88,7 +91,10 @@ impl Client {
     }
 
     pub fn read(&mut self, world: &mut World) -> Op {
-        let (op, run) = (world.checks.begin(), [b"?"].into_iter().collect());
+        let (op, run) = (
+            world.checks[self.shard].begin(),
+            [b"?"].into_iter().collect(),
+        );
         self.unfinished += 1;
         self.session.read(world.now, run, 1, Token::Read(op));
         op
@@ -125,7 +131,7 @@ impl Client {
         if let Some((node, connection)) = self.link
             && let Some(request) = self.session.close()
         {
-            world.send_from_client(node, Input::Request(connection, request));
+            world.send_from_client(node, self.shard, Input::Request(connection, request));
         }
     }
 
@@ -147,19 +153,23 @@ impl Client {
                 self.dials += 1;
                 let connection = ClientId((self.index as u64) << 32 | self.dials);
                 self.link = Some((node, connection));
-                world.send_from_client(node, Input::ClientConnected(connection, Access::Client));
+                world.send_from_client(
+                    node,
+                    self.shard,
+                    Input::ClientConnected(connection, Access::Client),
+                );
             }
         }
         while let Some(request) = self.session.poll_request(world.now) {
             let (node, connection) = self.link.expect("a request needs a connection");
-            world.send_from_client(node, Input::Request(connection, request));
+            world.send_from_client(node, self.shard, Input::Request(connection, request));
         }
         while let Some((token, result)) = self.session.poll_completion() {
             trace!(world, "client {} ends {token:?}: {result:?}", self.index);
             self.unfinished -= 1;
             self.endings.push(match token {
-                Token::Write(op) => (op, end_write(world, op, result)),
-                Token::Read(op) => (op, end_read(world, op, result)),
+                Token::Write(op) => (op, end_write(world, self.shard, op, result)),
+                Token::Read(op) => (op, end_read(world, self.shard, op, result)),
             });
         }
         let due = [
@@ -193,21 +203,26 @@ impl Client {
 
     fn hang_up(&mut self, world: &mut World) {
         if let Some((node, connection)) = self.link.take() {
-            world.send_from_client(node, Input::ClientGone(connection));
+            world.send_from_client(node, self.shard, Input::ClientGone(connection));
         }
     }
 }
 
-fn end_write(world: &mut World, op: Op, result: Result<Answers, ClientError>) -> Ending {
+fn end_write(
+    world: &mut World,
+    shard: ShardId,
+    op: Op,
+    result: Result<Answers, ClientError>,
+) -> Ending {
     let answers = result.inspect_err(|error| match error.outcome() {
         Outcome::NotApplied => {
             world.coverage.count(Seen::WritesNotApplied);
-            world.checks.outcomes.on_not_applied(op);
+            world.checks[shard].outcomes.on_not_applied(op);
         }
         Outcome::Unknown | Outcome::Applied => world.coverage.count(Seen::WritesUnknown),
     })?;
     let replies = answers.iter().map(|reply| reply.ok().map(Reading::decode));
-    let reading = world.checks.on_written(op, replies);
+    let reading = world.checks[shard].on_written(op, replies);
     world.coverage.count(Seen::WritesAcknowledged);
     if answers.whole().is_err() {
         world.coverage.count(Seen::RepliesLost);
@@ -215,10 +230,15 @@ fn end_write(world: &mut World, op: Op, result: Result<Answers, ClientError>) ->
     Ok(reading)
 }
 
-fn end_read(world: &mut World, op: Op, result: Result<Answers, ClientError>) -> Ending {
+fn end_read(
+    world: &mut World,
+    shard: ShardId,
+    op: Op,
+    result: Result<Answers, ClientError>,
+) -> Ending {
     let reading = result?.replies().iter().next().map(Reading::decode);
     let reading = reading.expect("a small query has its reply");
-    world.checks.on_read(op, reading);
+    world.checks[shard].on_read(op, reading);
     world.coverage.count(Seen::ReadsAnswered);
     Ok(reading)
 }

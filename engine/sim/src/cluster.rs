@@ -2,18 +2,20 @@
 
 use std::time::Duration;
 
-use baton_tuning::{Budget, NodeId};
+use baton_tuning::{Budget, NodeId, ShardId};
 
+use super::checks::Checks;
 use super::checks::membership::members;
 use super::client::{self, Client};
 use super::coverage::Seen;
 use super::disk::{Disk, DiskId};
+use super::event::{Arrival, Event, Local};
 use super::machine::{self, Reading};
 use super::network::Network;
 use super::node::{Node, Stop, TICK};
 use super::operator::{Operating, Operator};
 use super::shape::{Build, Shape};
-use super::world::{ADMINS, Event, World};
+use super::world::{ADMINS, World};
 use super::{FOREVER, ms};
 use baton_client::ShardStatus;
 use baton_client::internal::Options;
@@ -35,12 +37,16 @@ impl Cluster {
     pub fn new(shape: Shape, random: fastrand::Rng) -> Self {
         // A run that failed on this thread may have left some behind.
         machine::drain_steps(drop);
-        let budget = shape.settings.recovery.budget;
+        let (budget, shards) = (shape.settings.recovery.budget, shape.shards);
         let machine = |id| {
             if shape.founders().contains(id) {
-                return Node::new(Disk::new(DiskId::founder(id)), budget);
+                return Node::new(Disk::new(DiskId::founder(id), shards), shards, budget);
             }
-            let mut spare = Node::new(Disk::new(DiskId::joiner(id, u32::MAX)), budget);
+            let mut spare = Node::new(
+                Disk::new(DiskId::joiner(id, u32::MAX), shards),
+                shards,
+                budget,
+            );
             spare.down_until = FOREVER;
             spare
         };
@@ -55,14 +61,14 @@ impl Cluster {
             world,
             nodes,
             clients: Vec::new(),
-            operator: Operator::default(),
+            operator: Operator::new(shards),
             admin_responses: Vec::new(),
         }
     }
 
-    pub fn add_client(&mut self, options: &Options) -> usize {
+    pub fn add_client_of(&mut self, shard: ShardId, options: &Options) -> usize {
         let index = self.clients.len();
-        self.clients.push(Client::new(index, options));
+        self.clients.push(Client::new(index, shard, options));
         index
     }
 
@@ -70,25 +76,30 @@ impl Cluster {
         &mut self.nodes[usize::from(id) - 1]
     }
 
+    /// Of the first shard.
     pub fn status(&self, id: u16) -> ShardStatus {
-        let replica = self.nodes[usize::from(id) - 1].replica();
+        let replica = self.nodes[usize::from(id) - 1].replica(self.world.shape.shards.first());
         replica.expect("the node is up").status()
     }
 
     /// The machines that have the disk of a member.
-    fn members(&self) -> impl Iterator<Item = &Node> {
-        let is_member = |node: &&Node| {
-            members(self.world.checks.epochs.latest()).any(|disk| disk == node.machine.disk.id)
-        };
+    fn members(&self, shard: ShardId) -> impl Iterator<Item = &Node> {
+        let latest = self.world.checks[shard].epochs.latest();
+        let is_member = |node: &&Node| members(latest).any(|disk| disk == node.machine.disk.id);
         self.nodes.iter().filter(is_member)
     }
 
-    /// The coordinator, if all running members name the same one.
+    /// Of the first shard.
     pub fn coordinator(&self) -> Option<u16> {
-        let replicas = self.members().filter_map(Node::replica);
+        self.coordinator_of(self.world.shape.shards.first())
+    }
+
+    /// The coordinator, if all running members name the same one.
+    pub fn coordinator_of(&self, shard: ShardId) -> Option<u16> {
+        let replicas = self.members(shard).filter_map(|node| node.replica(shard));
         let mut named = replicas.map(|replica| replica.status().coordinator);
         let first = named.next()??;
-        let is_up = self.nodes[usize::from(first.get()) - 1].replica().is_some();
+        let is_up = self.world.running.contains_key(&first);
         (is_up && named.all(|other| other == Some(first))).then_some(first.get())
     }
 
@@ -105,8 +116,12 @@ impl Cluster {
         let deadline = self.world.now + PATIENCE;
         while !is_done(self) {
             if self.world.now >= deadline && self.world.now >= deadline + self.joining_time() {
-                let replicas = self.nodes.iter().map(Node::replica);
-                let statuses: Vec<_> = replicas.map(|it| it.map(|it| it.status())).collect();
+                let of_shard = |shard| {
+                    self.nodes
+                        .iter()
+                        .map(move |it| it.replica(shard).map(|it| it.status()))
+                };
+                let statuses = Vec::from_iter(self.world.shape.shards.ids().flat_map(of_shard));
                 panic!("progress: {PATIENCE:?} without {goal}\n{statuses:?}");
             }
             self.run_for(ms(1));
@@ -115,37 +130,45 @@ impl Cluster {
 
     /// How long the budget takes to carry the log to each member that began with none.
     fn joining_time(&self) -> Duration {
-        let checks = &self.world.checks;
-        let joined = members(checks.epochs.latest()).filter(|&it| it != DiskId::founder(it.node));
-        let bytes = joined.count() as u64 * checks.agreement.wire_bytes();
+        let of_shard = |checks: &Checks| {
+            let joined =
+                members(checks.epochs.latest()).filter(|&it| it != DiskId::founder(it.node));
+            joined.count() as u64 * checks.agreement.wire_bytes()
+        };
+        let bytes: u64 = self.world.checks.iter().map(of_shard).sum();
         match self.world.shape.healed_budget() {
             Budget::BytesPerSecond(rate @ 1..) => ms(1000 * bytes / rate),
             _ => Duration::ZERO,
         }
     }
 
-    /// Waits until every member is up and holds the effect of all that was ever applied.
+    /// Waits until every member of every shard is up and holds the effect of all that was ever applied.
     #[track_caller]
     pub fn converge(&mut self) {
-        self.run_until("convergence", |cluster| {
-            let agreement = &cluster.world.checks.agreement;
-            let is_current = |node: &Node| {
-                let status = node.replica().map(|replica| replica.status());
-                status.is_some_and(|it| it.applied == agreement.end() && it.decided == it.applied)
-            };
-            cluster.members().all(is_current) && cluster.coordinator().is_some()
+        let shards = self.world.shape.shards;
+        self.run_until("convergence", |it| {
+            shards.ids().all(|shard| it.has_converged(shard))
         });
-        for id in Vec::from_iter(self.members().map(|node| node.machine.id)) {
-            let replica = self.node(id.get()).replica_mut().expect("it is current");
-            let reading = Reading::decode(
-                replica
-                    .peek(&Run::from_iter([b"?"]))
-                    .iter()
-                    .next()
-                    .expect("an answer"),
-            );
-            self.world.checks.agreement.on_converged(reading);
+        for shard in shards.ids() {
+            for id in Vec::from_iter(self.members(shard).map(|node| node.machine.id)) {
+                let replica = self
+                    .node(id.get())
+                    .replica_mut(shard)
+                    .expect("it is current");
+                let answers = replica.peek(&Run::from_iter([b"?"]));
+                let reading = Reading::decode(answers.iter().next().expect("an answer"));
+                self.world.checks[shard].agreement.on_converged(reading);
+            }
         }
+    }
+
+    fn has_converged(&self, shard: ShardId) -> bool {
+        let end = self.world.checks[shard].agreement.end();
+        let is_current = |node: &Node| {
+            let status = node.replica(shard).map(|replica| replica.status());
+            status.is_some_and(|it| it.applied == end && it.decided == it.applied)
+        };
+        self.members(shard).all(is_current) && self.coordinator_of(shard).is_some()
     }
 
     fn handle(&mut self, event: Event) {
@@ -157,21 +180,32 @@ impl Cluster {
                 world.schedule(TICK, Event::Tick(id));
                 nodes[index(id)].on_tick(world);
             }
-            Event::Arrival(id, arrival) => nodes[index(id)].on_arrival(world, arrival),
+            Event::Arrival(id, shard, arrival) => {
+                nodes[index(id)].on_arrival(world, shard, arrival)
+            }
+            Event::Transfer { from, to, message } => {
+                nodes[index(to)].on_transfer(world, from, message)
+            }
             Event::Local(id, life, local) if nodes[index(id)].machine.life == life => {
                 nodes[index(id)].on_local(world, local);
             }
-            Event::Local(..) => {}
-            Event::Response(from, Some(Response::Verdict(it))) => {
-                self.operate().on_verdict(from, it)
+            Event::Local(_, _, Local::Arrival(_, arrival)) => {
+                let is_message = matches!(*arrival, Arrival::Message { .. });
+                (world.coverage).add(Seen::MessagesEndedWithConnection, is_message.into());
             }
-            Event::Response(from, response) if from.0 >= ADMINS => {
+            Event::Local(..) => {}
+            Event::Response(shard, from, Some(Response::Verdict(it))) => {
+                self.operate().on_verdict(shard, from, it)
+            }
+            Event::Response(shard, from, response) if from.0 >= ADMINS => {
                 let is_superseded = matches!(response, Some(Response::Superseded { .. }));
                 (world.coverage).add(Seen::TakeoversSuperseded, is_superseded.into());
-                (world.checks.takeovers).on_response(from, response.as_ref(), world.now);
+                world.checks[shard]
+                    .takeovers
+                    .on_response(from, response.as_ref(), world.now);
                 self.admin_responses.extend(response);
             }
-            Event::Response(from, response) => {
+            Event::Response(_, from, response) => {
                 self.clients[client::owner(from)].on_response(world, from, response);
             }
             Event::WakeClient(client) => self.clients[client].on_wake(world),
@@ -193,8 +227,24 @@ impl Cluster {
         self.nodes[usize::from(id) - 1].stop(&mut self.world, stop, downtime);
     }
 
-    pub fn input(&mut self, id: u16, input: Input) {
-        self.handle(Event::Arrival(NodeId::new(id), input.into()));
+    /// Hands `input` to every shard of a node.
+    pub fn tell_all(&mut self, id: u16, input: impl Fn() -> Input) {
+        (self.world.shape.shards.ids()).for_each(|shard| self.tell(id, shard, input()));
+    }
+
+    pub fn tell(&mut self, id: u16, shard: ShardId, input: Input) {
+        let arrival = match input {
+            Input::Message(from, message) => {
+                let level = self.world.level_of(from);
+                Arrival::Message {
+                    from,
+                    level,
+                    message,
+                }
+            }
+            input => input.into(),
+        };
+        self.handle(Event::Arrival(NodeId::new(id), shard, arrival));
     }
 
     pub fn operate(&mut self) -> Operating<'_> {
@@ -206,21 +256,28 @@ impl Cluster {
         }
     }
 
-    pub fn take_over(&mut self, id: u16) {
+    pub fn take_over_shard(&mut self, id: u16, shard: ShardId) {
         let (admin, life) = (self.world.new_admin(), self.node(id).machine.life);
-        (self.world.checks.takeovers).on_asked(admin, NodeId::new(id), life, self.world.now);
-        self.input(
+        self.world.checks[shard]
+            .takeovers
+            .on_asked(admin, NodeId::new(id), life, self.world.now);
+        self.tell(
             id,
+            shard,
             Input::ClientConnected(admin, Access::Admin(Level::LATEST)),
         );
-        self.input(id, Input::Request(admin, Request::TakeOver));
+        self.tell(id, shard, Input::Request(admin, Request::TakeOver));
     }
 
     /// Whether a process that was asked to take over, and still runs, has yet to answer.
     pub fn is_taking_over(&self) -> bool {
         let runs =
             |(id, life): (NodeId, _)| self.nodes[usize::from(id.get()) - 1].machine.life == life;
-        self.world.checks.takeovers.waiting().any(runs)
+        self.world
+            .checks
+            .iter()
+            .flat_map(|it| it.takeovers.waiting())
+            .any(runs)
     }
 
     pub fn restart(&mut self, id: u16) {

@@ -31,6 +31,9 @@ seen! {
     LevelsRaised Downgrades OutdatedBuildsStopped TakeoversSuperseded
     EpochsSkipped StandsInEndedEpochs RetiredDisksStarted RetiredDisksDestroyed
     MajoritiesWithUnknownMembers
+    WaitsForSnapshotWriter SuspicionsPassedOn FetchesSharingBudget ChannelsCut
+    ShardsWithDifferentMembers ChangesOfSeveralShards
+    ConnectionsOpenedByMessages MessagesEndedWithConnection
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,59 +1,13 @@
-//! What outlives a process: the log's records and the newest snapshot.
+//! A machine's disk: its identity, a store for each shard, and the faults that hit them all.
 
-use std::collections::VecDeque;
 use std::fmt;
-use std::rc::Rc;
 use std::time::Duration;
 
-use baton_core::Position;
+use baton_core::protocol::{self, Member};
 use baton_tuning::NodeId;
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::machine::Chain;
-use baton_core::Slot;
-use baton_core::protocol::{self, Member, Record};
-use baton_core::{FrozenState, SnapshotId, State};
-
-#[derive(Clone, Debug)]
-pub struct SnapshotFile {
-    pub id: SnapshotId,
-    /// They end with their checksum.
-    pub bytes: Rc<[u8]>,
-    pub damaged: bool,
-}
-
-impl SnapshotFile {
-    pub fn write(slot: Slot, state: FrozenState, tag: u64) -> Self {
-        let mut bytes = Vec::new();
-        state.write_to(&mut bytes).expect("memory takes any write");
-        bytes.extend(tag.to_le_bytes());
-        bytes.extend(xxh3_64(&bytes).to_le_bytes());
-        let id = SnapshotId {
-            slot,
-            bytes: bytes.len() as u64,
-            tag,
-        };
-        Self::new(id, bytes)
-    }
-
-    pub fn new(id: SnapshotId, bytes: Vec<u8>) -> Self {
-        Self {
-            id,
-            bytes: bytes.into(),
-            damaged: false,
-        }
-    }
-
-    pub fn restore(&self) -> State {
-        let (mut body, sum) = self.bytes.split_last_chunk().expect("it has a checksum");
-        assert!(
-            xxh3_64(body).to_le_bytes() == *sum,
-            "transfer: {:?} was put together wrongly",
-            self.id
-        );
-        State::restore::<Chain>(&mut body).expect("a sound snapshot can be read")
-    }
-}
+use super::shards::{PerShard, Shards};
+use super::store::Store;
 
 /// One of the disks that a node has had. Each is an acceptor of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,11 +52,7 @@ impl fmt::Display for DiskId {
 #[derive(Debug)]
 pub struct Disk {
     pub id: DiskId,
-    records: VecDeque<(Position, Vec<u8>)>,
-    /// How many of the last records a crash may lose.
-    unsynced: usize,
-    appended: u64,
-    pub snapshot: Option<SnapshotFile>,
+    pub stores: PerShard<Store>,
     pub stalled_until: Duration,
     /// Until then snapshots can be neither written nor received.
     pub full_until: Duration,
@@ -110,75 +60,14 @@ pub struct Disk {
     pub rotten_until: Duration,
 }
 
-fn decode((position, bytes): &(Position, Vec<u8>)) -> (Position, Record) {
-    let record = Record::decode(bytes).expect("a record reads back");
-    (*position, record)
-}
-
 impl Disk {
-    pub fn new(id: DiskId) -> Self {
+    pub fn new(id: DiskId, shards: Shards) -> Self {
         Self {
             id,
-            records: VecDeque::new(),
-            unsynced: 0,
-            appended: 0,
-            snapshot: None,
+            stores: shards.map(|_| Store::default()),
             stalled_until: Duration::ZERO,
             full_until: Duration::ZERO,
             rotten_until: Duration::ZERO,
         }
-    }
-
-    pub fn append(&mut self, record: &Record) {
-        self.appended += 1;
-        let (position, (head, batch)) = (Position(self.appended), record.encode());
-        self.records.push_back((position, [&head, batch].concat()));
-        self.unsynced += 1;
-    }
-
-    pub fn unsynced(&self) -> usize {
-        self.unsynced
-    }
-
-    /// Makes the next record durable, if any is waiting.
-    pub fn sync_one(&mut self) -> Option<(Position, Record)> {
-        let next = self.records.get(self.records.len() - self.unsynced)?;
-        self.unsynced -= 1;
-        Some(decode(next))
-    }
-
-    /// A torn record takes all after it along, as the log's reader has it.
-    pub fn lose_unsynced(&mut self) {
-        let kept = self.records.len() - std::mem::take(&mut self.unsynced);
-        self.records.truncate(kept);
-    }
-
-    pub fn release(&mut self, before: Position, segment_records: u64) {
-        let before = before.0 / segment_records * segment_records;
-        while self.records.len() > self.unsynced && self.records[0].0.0 < before {
-            self.records.pop_front();
-        }
-    }
-
-    pub fn read(&self, at: Position) -> Option<Record> {
-        let index = self.records.binary_search_by_key(&at, |(at, _)| *at).ok()?;
-        let is_durable = index < self.records.len() - self.unsynced;
-        assert!(is_durable, "durability: {at:?} is read before it is synced");
-        Some(decode(&self.records[index]).1)
-    }
-
-    pub fn records(&self) -> impl Iterator<Item = (Position, &[u8])> {
-        self.records.iter().map(|(at, bytes)| (*at, &bytes[..]))
-    }
-
-    pub fn publish(&mut self, file: SnapshotFile) {
-        if self.snapshot.as_ref().map(|old| old.id.slot) <= Some(file.id.slot) {
-            self.snapshot = Some(file);
-        }
-    }
-
-    /// Returns whether the snapshot was damaged, and is now gone.
-    pub fn set_aside_damage(&mut self) -> bool {
-        self.snapshot.take_if(|file| file.damaged).is_some()
     }
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use baton_tuning::NodeId;
+use baton_tuning::{NodeId, ShardId};
 
 use super::churn::Churn;
 use super::cluster::Cluster;
 use super::coverage::Seen;
 use super::ms;
-use super::network::PacketFaults;
+use super::network::{Channel, PacketFaults};
 use super::node::Stop;
 use super::shape::{Build, pick};
 use super::world::CrashPoint;
@@ -25,10 +25,12 @@ enum Fault {
     Isolate,
     Split,
     CutLink,
+    /// Only one shard, or the recovery core, is cut off from one peer or from all.
+    CutChannel,
     Deafen,
     Mute,
     ResetLink,
-    /// Another shard of the thread suspects a peer, rightly or not.
+    /// A shard of the thread suspects a peer, rightly or not.
     Suspect,
     PacketFaults,
     Stand,
@@ -52,13 +54,13 @@ enum Fault {
 }
 
 #[rustfmt::skip]
-const FAULTS: [Fault; 29] = {
+const FAULTS: [Fault; 30] = {
     use Fault::*;
     [
         Crash, Bounce, CrashAtPoint, PowerLossEverywhere, Leave, Pause, Isolate, Split, CutLink,
         Deafen, Mute, ResetLink, PacketFaults, Stand, Duel, StandUnnoticed, TakeOver, StallDisk, FillDisk,
         DamageSnapshot, StopCore, JumpClock, SetWallClock, Congest, BreakClientLink, CloseSession,
-        TwoTakeovers, ChangeBuild, Suspect,
+        TwoTakeovers, ChangeBuild, Suspect, CutChannel,
     ]
 };
 
@@ -120,14 +122,16 @@ impl Faults {
         {
             cluster.run_for(gap);
             time -= gap;
-            let victim = NodeId::new(victim(cluster));
+            let shard = cluster.world.any_shard();
+            let victim = NodeId::new(victim(cluster, shard));
             churn.step(cluster, victim);
         }
         cluster.run_for(time);
     }
 
     fn inject(&self, cluster: &mut Cluster, fault: Fault) {
-        let (id, other) = (victim(cluster), cluster.world.any_node());
+        let shard = cluster.world.any_shard();
+        let (id, other) = (victim(cluster, shard), cluster.world.any_node());
         let world = &mut cluster.world;
         let longest = ms(pick(&mut world.random, &[10, 100, 300]));
         let time = world.up_to(longest);
@@ -137,7 +141,10 @@ impl Faults {
             world.percent(50),
         );
         let stop = if coin { Stop::Crash } else { Stop::PowerLoss };
-        trace!(world, "fault: {fault:?} at node {id} for {time:?}");
+        trace!(
+            world,
+            "fault: {fault:?} at node {id}, shard {shard}, for {time:?}"
+        );
         world.coverage.count(Seen::Faults);
         match fault {
             Fault::Crash => cluster.stop(id, stop, time),
@@ -150,7 +157,7 @@ impl Faults {
                 let downtime = cluster.world.up_to(time / 4);
                 cluster.stop(id, Stop::PowerLoss, downtime);
             }),
-            Fault::Leave => cluster.input(id, Input::Leave),
+            Fault::Leave => cluster.tell_all(id, || Input::Leave),
             Fault::Pause => cluster.node(id).paused_until = until,
             Fault::Isolate => cluster.isolate(id, time),
             Fault::Split => {
@@ -163,37 +170,55 @@ impl Faults {
             }
             Fault::CutLink if coin => cluster.cut(id, other.get(), time),
             Fault::CutLink => cluster.cut_one_way(id, other.get(), time),
+            Fault::CutChannel => {
+                let channel = if world.percent(25) {
+                    Channel::Recovery
+                } else {
+                    Channel::Shard(shard)
+                };
+                let node = NodeId::new(id);
+                for peer in world.shape.ids().filter(|&peer| coin || peer == other) {
+                    world.network.cut_channel(channel, node, peer, until);
+                    world.network.cut_channel(channel, peer, node, until);
+                }
+                world.coverage.count(Seen::ChannelsCut);
+            }
             Fault::Deafen => all.for_each(|from| cluster.cut_one_way(from, id, time)),
             Fault::Mute => all.for_each(|to| cluster.cut_one_way(id, to, time)),
             Fault::ResetLink if other.get() == id => {}
             Fault::ResetLink => {
-                let level = world.running.get(&other).copied().unwrap_or_default();
-                cluster.input(id, Input::Disconnected(other));
-                cluster.input(id, Input::Connected(other, level));
+                let node = NodeId::new(id);
+                for shard in world.shape.shards.ids().filter(|&it| coin || it == shard) {
+                    for (end, peer) in [(node, other), (other, node)] {
+                        let level = cluster.world.level_of(peer);
+                        cluster.tell(end.get(), shard, Input::Disconnected(peer));
+                        cluster.tell(end.get(), shard, Input::Connected(peer, level));
+                    }
+                }
             }
-            Fault::Suspect => cluster.input(id, Input::Suspected(other)),
+            Fault::Suspect => cluster.tell_all(id, || Input::Suspected(other)),
             Fault::PacketFaults => world.network.packet_faults = packet_faults(&mut world.random),
-            Fault::Stand => cluster.input(other.get(), Input::Stand),
+            Fault::Stand => cluster.tell(other.get(), shard, Input::Stand),
             Fault::Duel => {
                 for _ in 0..4 {
                     let (id, gap) = (cluster.world.any_node(), cluster.world.up_to(ms(8)));
-                    cluster.input(id.get(), Input::Stand);
+                    cluster.tell(id.get(), shard, Input::Stand);
                     cluster.run_for(gap);
                 }
             }
             Fault::StandUnnoticed => {
-                let coordinator = cluster.coordinator().unwrap_or(id);
+                let coordinator = cluster.coordinator_of(shard).unwrap_or(id);
                 cluster.isolate(coordinator, time + ms(30));
-                cluster.input(other.get(), Input::Stand);
+                cluster.tell(other.get(), shard, Input::Stand);
             }
-            Fault::TakeOver => cluster.take_over(other.get()),
+            Fault::TakeOver => cluster.take_over_shard(other.get(), shard),
             Fault::TwoTakeovers => {
-                cluster.take_over(id);
+                cluster.take_over_shard(id, shard);
                 cluster.run_for(ms(20));
                 cluster.cut(id, other.get(), time + ms(20));
                 cluster.restart(other.get());
                 cluster.run_for(ms(10));
-                cluster.take_over(other.get());
+                cluster.take_over_shard(other.get(), shard);
             }
             Fault::ChangeBuild => {
                 let build = pick(
@@ -208,7 +233,7 @@ impl Faults {
             Fault::DamageSnapshot => {
                 for id in cluster.operator.fragile.iter() {
                     let disk = &mut cluster.node(id.get()).machine.disk;
-                    disk.snapshot.iter_mut().for_each(|it| it.damaged = true);
+                    disk.stores[shard].damage_snapshot();
                     disk.rotten_until = until + time;
                     if coin {
                         cluster.stop(id.get(), stop, time / 4);
@@ -238,9 +263,9 @@ pub fn packet_faults(random: &mut fastrand::Rng) -> PacketFaults {
 }
 
 /// Any node, and the coordinator more often than the others.
-fn victim(cluster: &mut Cluster) -> u16 {
+fn victim(cluster: &mut Cluster, shard: ShardId) -> u16 {
     let (any, aims) = (cluster.world.any_node(), cluster.world.percent(30));
-    let status = cluster.node(any.get()).replica().map(|it| it.status());
+    let status = cluster.node(any.get()).replica(shard).map(|it| it.status());
     let coordinator = status.and_then(|status| status.coordinator);
     coordinator.filter(|_| aims).unwrap_or(any).get()
 }

@@ -1,104 +1,68 @@
 //! The world as a replica sees it.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
-
-use baton_codec::Wire;
 use baton_core::protocol::{Configuration, Hop, Message, Record};
-use baton_core::{
-    Effect, Epoch, Input, Moment, NodeSet, Notice, Now, Position, Report, SnapshotId, Timestamp,
-};
-use baton_tuning::NodeId;
+use baton_core::{Effect, Moment, NodeSet, Notice, Now, Position, Timestamp};
+use baton_tuning::ShardId;
 
+use super::checks::Checks;
 use super::checks::membership::{members, opened_by};
 use super::coverage::Seen;
-use super::disk::{Disk, SnapshotFile};
-use super::world::{CrashPoint, Event, Local, Task, World};
+use super::event::{Local, Task};
+use super::hardware::{Machine, ShardHost};
+use super::store::Store;
+use super::world::{CrashPoint, World};
 
 /// What a right wall clock shows when a run begins, in milliseconds.
 pub const START_MILLIS: u64 = 1_800_000_000_000;
 
-/// A core with this much to do loses messages, as a full socket would.
-const MOST_TASKS: usize = 64;
-
-/// A node without its replica and its transfers.
-#[derive(Debug)]
-pub struct Machine {
-    pub id: NodeId,
-    pub disk: Disk,
-    /// How far the monotonic clock has jumped.
-    pub clock_lead: Duration,
-    /// How far the wall clock is off, in milliseconds.
-    pub clock_error: i64,
-    pub congested_until: Duration,
-    pub core_stopped_until: Duration,
-    /// Counts the processes that have ended here.
-    pub life: u32,
-    pub volatile: Volatile,
-}
-
-/// The part of a machine that ends with the process.
-#[derive(Debug, Default)]
-pub struct Volatile {
-    pub started: Duration,
-    /// The epoch that the replica is in, once it has said so.
-    pub epoch: Option<Epoch>,
-    /// When the replica is next woken by its deadline.
-    pub alarm: Option<Duration>,
-    pub is_lagging: bool,
-    pub is_syncing: bool,
-    pub has_turn_due: bool,
-    pub core: RecoveryCore,
-    pub reports: VecDeque<Report>,
-}
-
-#[derive(Debug, Default)]
-pub struct RecoveryCore {
-    pub tasks: VecDeque<Task>,
-    pub outgoing: BTreeMap<NodeId, SnapshotFile>,
-    pub incoming: Option<(SnapshotId, Vec<u8>)>,
-}
-
-/// It carries out a replica's effects, and is the [`TransferIo`](baton_core::TransferIo).
+/// It carries out the effects of one shard's replica.
 pub struct Io<'a> {
     pub world: &'a mut World,
     pub machine: &'a mut Machine,
+    pub shard: ShardId,
 }
 
-impl Io<'_> {
+impl<'a> Io<'a> {
+    pub fn new(world: &'a mut World, machine: &'a mut Machine, shard: ShardId) -> Self {
+        Self {
+            world,
+            machine,
+            shard,
+        }
+    }
+
     pub fn moment(&self) -> Moment {
-        Moment(self.world.now + self.machine.clock_lead - self.machine.volatile.started)
+        self.machine.moment(self.world)
     }
 
-    pub fn later(&mut self, usual: Duration, local: Local) {
-        let delay = self.world.about(usual);
-        let event = Event::Local(self.machine.id, self.machine.life, local);
-        self.world.schedule(delay, event);
+    pub fn host(&mut self) -> &mut ShardHost {
+        &mut self.machine.volatile.shards[self.shard]
     }
 
-    pub fn send_to_core(&mut self, task: Task) {
-        let tasks = &mut self.machine.volatile.core.tasks;
-        if tasks.len() >= MOST_TASKS && matches!(task, Task::TransferMessage(..)) {
-            return;
-        }
-        tasks.push_back(task);
-        if tasks.len() == 1 {
-            self.later(self.world.shape.latency, Local::RecoveryCore);
-        }
+    pub fn store(&mut self) -> &mut Store {
+        &mut self.machine.disk.stores[self.shard]
+    }
+
+    pub fn checks(&mut self) -> &mut Checks {
+        &mut self.world.checks[self.shard]
     }
 
     pub fn take_turn_soon(&mut self) {
-        if !std::mem::replace(&mut self.machine.volatile.has_turn_due, true) {
-            self.later(self.world.shape.latency / 4, Local::Turn);
+        if !std::mem::replace(&mut self.host().has_turn_due, true) {
+            let delay = self.world.shape.latency / 4;
+            self.machine
+                .later(self.world, delay, Local::Turn(self.shard));
         }
     }
 
     /// Starts one write for all the records that are waiting.
     pub fn start_sync(&mut self) {
-        let records = self.machine.disk.unsynced();
-        if records > 0 && !self.machine.volatile.is_syncing && !self.is_disk_stalled() {
-            self.machine.volatile.is_syncing = true;
-            self.later(self.world.shape.sync_time, Local::Synced { records });
+        let (shard, records) = (self.shard, self.store().unsynced());
+        if records > 0 && !self.host().is_syncing && !self.is_disk_stalled() {
+            self.host().is_syncing = true;
+            let delay = self.world.shape.sync_time;
+            self.machine
+                .later(self.world, delay, Local::Synced { shard, records });
         }
     }
 
@@ -110,25 +74,20 @@ impl Io<'_> {
     pub fn sync(&mut self, records: usize) -> Vec<Position> {
         let disk = &mut self.machine.disk;
         let synced = std::iter::from_fn(|| {
-            let (position, record) = disk.sync_one()?;
-            self.world.checks.on_durable(disk.id, &record);
+            let (position, record) = disk.stores[self.shard].sync_one()?;
+            self.world.checks[self.shard].on_durable(disk.id, &record);
             Some(position)
         });
         synced.take(records).collect()
     }
 
     fn count_own_barrier(&mut self, next: &Configuration) {
-        if self.machine.volatile.is_lagging {
+        if self.host().is_lagging {
             (self.world.coverage).count(Seen::BarriersOfLaggingCoordinators);
         }
         if !members(next).any(|disk| disk == self.machine.disk.id) {
             self.world.coverage.count(Seen::CoordinatorsRetired);
         }
-    }
-
-    pub fn over_the_wire<T: Wire + Clone>(&self, packet: &T) -> Option<T> {
-        let decode = || baton_codec::decode(&baton_codec::encode(packet));
-        (self.world.shape.encodes).then(|| decode().expect("a packet reads back"))
     }
 
     pub fn clocks(&self) -> Now {
@@ -143,20 +102,26 @@ impl Io<'_> {
         let (world, disk) = (&mut *self.world, &mut self.machine.disk);
         match effect {
             Effect::Append(record) => self.append(&record),
-            Effect::Release(before) => disk.release(before, world.shape.segment_records),
+            Effect::Release(before) => {
+                disk.stores[self.shard].release(before, world.shape.segment_records)
+            }
             Effect::Send(to, message) => self.send(to, &message),
-            Effect::Respond(client, response) => world.send_to_client(client, Some(response)),
-            Effect::Submit(job) => self.send_to_core(Task::Job(job)),
+            Effect::Respond(client, response) => {
+                world.send_to_client(self.shard, client, Some(response))
+            }
+            Effect::Submit(job) => self.machine.send_to_core(world, Task::Job(self.shard, job)),
             Effect::Reconfigure(configuration) => self.reconfigure(&configuration),
-            // Suspicions reach a replica as faults, since a machine has one shard.
-            Effect::Suspect(_) => {}
+            Effect::Suspect(peer) => self.machine.volatile.suspects.push(peer),
             Effect::Notice(notice) => self.notice(notice),
             Effect::Applied(slot, batch) => {
-                trace!(world, "{} applies slot {slot}", disk.id);
-                world.checks.on_learned(slot, &batch);
+                trace!(
+                    world,
+                    "{} shard {} applies slot {slot}", disk.id, self.shard
+                );
+                world.checks[self.shard].on_learned(slot, &batch);
             }
             Effect::Stop(reason) => {
-                world.on_stop(disk.id, reason);
+                world.on_stop(disk.id, self.shard, reason);
                 world.crashing = Some(self.machine.id);
             }
         }
@@ -164,8 +129,8 @@ impl Io<'_> {
 
     fn append(&mut self, record: &Record) {
         let (world, me) = (&mut *self.world, self.machine.id);
-        trace!(world, "node {me} appends {record:?}");
-        world.checks.on_append(self.machine.disk.id, record);
+        trace!(world, "node {me} shard {} appends {record:?}", self.shard);
+        world.checks[self.shard].on_append(self.machine.disk.id, record);
         match record {
             Record::Promise(_) => world.reach(me, CrashPoint::Promised),
             Record::Vote(vote) => {
@@ -180,14 +145,14 @@ impl Io<'_> {
             Record::Checkpoint { .. } => world.reach(me, CrashPoint::Checkpointed),
             _ => {}
         }
-        self.machine.disk.append(record);
+        self.store().append(record);
     }
 
     fn send(&mut self, to: NodeSet, message: &Message) {
-        let decoded = self.over_the_wire(message);
+        let decoded = self.world.over_the_wire(message);
         let (world, me) = (&mut *self.world, self.machine.id);
         let message = decoded.as_ref().unwrap_or(message);
-        world.checks.on_send(self.machine.disk.id, message);
+        world.checks[self.shard].on_send(self.machine.disk.id, message);
         match message {
             Message::Forward { hop, .. } | Message::AskIndex { hop, .. } if *hop == Hop::Relay => {
                 world.coverage.count(Seen::MessagesRelayed);
@@ -205,18 +170,26 @@ impl Io<'_> {
         for peer in to.iter() {
             let filter = world.network.filter.as_mut();
             if filter.is_none_or(|passes| passes(me.get(), peer.get(), message)) {
-                world.transmit(me, peer, || Input::Message(me, message.clone()).into());
+                let level = self.machine.volatile.max_level;
+                world.send_message(self.shard, me, level, peer, message);
             }
         }
     }
 
     fn reconfigure(&mut self, configuration: &Configuration) {
         let (world, disk) = (&mut *self.world, self.machine.disk.id);
-        world.checks.epochs.on_adopted(disk, configuration);
-        world.on_members(disk.node, &configuration.members);
-        if let Some(before) = self.machine.volatile.epoch.replace(configuration.epoch) {
+        world.checks[self.shard]
+            .epochs
+            .on_adopted(disk, configuration);
+        world.on_members(self.shard, disk.node, &configuration.members);
+        if let Some(before) = self.machine.volatile.shards[self.shard]
+            .epoch
+            .replace(configuration.epoch)
+        {
             world.reach(disk.node, CrashPoint::EnteredEpoch);
-            if members(world.checks.epochs.of_epoch(before)).any(|member| member == disk) {
+            if members(world.checks[self.shard].epochs.of_epoch(before))
+                .any(|member| member == disk)
+            {
                 let skipped = configuration.epoch.0 - before.0 - 1;
                 world.coverage.add(Seen::EpochsSkipped, skipped.into());
             }
@@ -225,19 +198,21 @@ impl Io<'_> {
 
     fn notice(&mut self, notice: Notice) {
         let (world, me) = (&mut *self.world, self.machine.id);
-        trace!(world, "node {me} notes {notice:?}");
+        trace!(world, "node {me} shard {} notes {notice:?}", self.shard);
         world.coverage.on_notice(notice, world.shape.window());
         world.notices.push((me, notice));
         match notice {
             Notice::Activated { round, regions } => {
-                world.checks.on_activation(round, regions);
+                world.checks[self.shard].on_activation(round, regions);
                 world.reach(me, CrashPoint::Activated);
             }
-            Notice::Standing { round, .. } if round.epoch < world.checks.epochs.latest().epoch => {
+            Notice::Standing { round, .. }
+                if round.epoch < world.checks[self.shard].epochs.latest().epoch =>
+            {
                 world.coverage.count(Seen::StandsInEndedEpochs);
             }
-            Notice::Lagging { .. } => self.machine.volatile.is_lagging = true,
-            Notice::CaughtUp { .. } => self.machine.volatile.is_lagging = false,
+            Notice::Lagging { .. } => self.host().is_lagging = true,
+            Notice::CaughtUp { .. } => self.host().is_lagging = false,
             _ => {}
         }
     }

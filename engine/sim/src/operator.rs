@@ -1,16 +1,18 @@
 //! The person who changes the membership: asks as `baton member` does, and
 //! moves disks between the machines.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use baton_tuning::NodeId;
+use baton_tuning::{NodeId, ShardId};
 
-use super::checks::membership::{has_quorum, members, voters};
+use super::checks::membership::{Epochs, has_quorum, members, voters};
 use super::coverage::Seen;
 use super::disk::{Disk, DiskId};
+use super::event::Event;
 use super::node::{Node, Stop};
-use super::world::{Event, World};
+use super::shards::{PerShard, Shards};
+use super::world::World;
 use super::{FOREVER, ms};
 use baton_core::protocol::{Access, Change, ClientId, Request, Verdict};
 use baton_core::{Epoch, NodeSet};
@@ -31,8 +33,10 @@ pub enum Status {
 
 struct Attempt {
     change: Change,
-    /// The latest epoch when it was ordered.
-    epoch: Epoch,
+    /// Each shard's latest epoch when it was ordered.
+    epochs: PerShard<Epoch>,
+    /// The shards that have not called it done.
+    unfinished: BTreeSet<ShardId>,
     status: Status,
 }
 
@@ -46,12 +50,12 @@ pub enum Remount {
     Members,
 }
 
-#[derive(Default)]
 pub struct Operator {
     pub remount: Remount,
     /// The minority whose snapshots may be damaged, and that no quorum may rest on.
     pub fragile: NodeSet,
     pub unmounted: Vec<Disk>,
+    shards: Shards,
     formatted: u32,
     orders: Vec<Attempt>,
     calls: BTreeMap<ClientId, (NodeId, Order)>,
@@ -59,6 +63,19 @@ pub struct Operator {
 }
 
 impl Operator {
+    pub fn new(shards: Shards) -> Self {
+        Self {
+            remount: Remount::default(),
+            fragile: NodeSet::default(),
+            unmounted: Vec::new(),
+            shards,
+            formatted: 0,
+            orders: Vec::new(),
+            calls: BTreeMap::new(),
+            is_awake: false,
+        }
+    }
+
     pub fn status(&self, order: Order) -> Status {
         self.orders[order.0].status
     }
@@ -72,7 +89,7 @@ impl Operator {
     pub fn format(&mut self, node: NodeId) -> DiskId {
         self.formatted += 1;
         let id = DiskId::joiner(node, self.formatted);
-        self.unmounted.push(Disk::new(id));
+        self.unmounted.push(Disk::new(id, self.shards));
         id
     }
 }
@@ -105,16 +122,17 @@ impl Operating<'_> {
         &mut self.nodes[usize::from(id.get()) - 1]
     }
 
-    /// Asks for `change` until the verdict is final, or for `patience` at most.
+    /// Asks for `change` until all shards have made it or one refuses, or for `patience` at most.
     pub fn order(&mut self, change: Change, patience: Duration) -> Order {
         trace!(self.world, "the operator orders {change:?}");
         if self.operator.is_asking() {
             self.world.coverage.count(Seen::ChangesCompeting);
         }
-        let until = self.world.now + patience;
+        let (until, shards) = (self.world.now + patience, self.world.shape.shards);
         self.operator.orders.push(Attempt {
             change,
-            epoch: self.world.checks.epochs.latest().epoch,
+            epochs: shards.map(|shard| self.world.checks[shard].epochs.latest().epoch),
+            unfinished: shards.ids().collect(),
             status: Status::Asking { until },
         });
         self.wake();
@@ -132,7 +150,11 @@ impl Operating<'_> {
         self.world.schedule(delay, Event::WakeOperator);
         for index in 0..self.operator.orders.len() {
             match &mut self.operator.orders[index].status {
-                Status::Asking { until } if self.world.now < *until => self.ask(Order(index)),
+                Status::Asking { until } if self.world.now < *until => {
+                    for shard in self.operator.orders[index].unfinished.clone() {
+                        self.ask(Order(index), shard);
+                    }
+                }
                 status @ Status::Asking { .. } => {
                     *status = Status::Interrupted;
                     self.world.coverage.count(Seen::ChangesInterrupted);
@@ -145,10 +167,13 @@ impl Operating<'_> {
         }
     }
 
-    /// Asks each node that takes itself for the coordinator.
-    fn ask(&mut self, order: Order) {
+    /// Asks each node that takes itself for the coordinator of `shard`.
+    fn ask(&mut self, order: Order, shard: ShardId) {
         for id in self.world.shape.ids() {
-            let round = self.node(id).replica().and_then(|it| it.inspect().followed);
+            let round = self
+                .node(id)
+                .replica(shard)
+                .and_then(|it| it.inspect().followed);
             if round.is_some_and(|round| round.coordinator == id) {
                 let (call, change) = (
                     self.world.new_admin(),
@@ -158,30 +183,42 @@ impl Operating<'_> {
                 let world = &mut *self.world;
                 world.send_from_client(
                     id,
+                    shard,
                     Input::ClientConnected(call, Access::Admin(Level::LATEST)),
                 );
-                world.send_from_client(id, Input::Request(call, Request::Change(change)));
+                world.send_from_client(id, shard, Input::Request(call, Request::Change(change)));
             }
         }
     }
 
-    pub fn on_verdict(&mut self, call: ClientId, verdict: Verdict) {
+    pub fn on_verdict(&mut self, shard: ShardId, call: ClientId, verdict: Verdict) {
         let (node, order) = (self.operator.calls.remove(&call)).expect("a call is answered once");
-        self.world.send_from_client(node, Input::ClientGone(call));
+        self.world
+            .send_from_client(node, shard, Input::ClientGone(call));
         let Attempt {
             change,
-            epoch,
+            epochs,
+            unfinished,
             status,
         } = &mut self.operator.orders[order.0];
         if verdict == Verdict::Done {
-            self.world.checks.epochs.on_done(*epoch, change);
+            self.world.checks[shard]
+                .epochs
+                .on_done(epochs[shard], change);
         }
-        let is_final = matches!(verdict, Verdict::Done | Verdict::Refused(_));
+        let is_final = match verdict {
+            Verdict::Done => unfinished.remove(&shard) && unfinished.is_empty(),
+            Verdict::Refused(_) => unfinished.contains(&shard),
+            _ => false,
+        };
         if !is_final || !matches!(status, Status::Asking { .. }) {
             return;
         }
         trace!(self.world, "the operator hears {verdict:?} of {change:?}");
         *status = Status::Ended(verdict);
+        if verdict == Verdict::Done && self.world.shape.shards.count() > 1 {
+            self.world.coverage.count(Seen::ChangesOfSeveralShards);
+        }
         match (verdict, &*change) {
             (Verdict::Refused(_), _) => self.world.coverage.count(Seen::ChangesRefused),
             (_, &(Change::Remove { id } | Change::Replace { id, .. })) => {
@@ -213,8 +250,12 @@ impl Operating<'_> {
 
     pub fn destroy_retired_disks(&mut self, node: NodeId) {
         let mounted = self.node(node).machine.disk.id;
-        if self.world.checks.epochs.is_retired(mounted) {
-            let mut members = members(self.world.checks.epochs.in_force());
+        if self.world.is_retired(mounted) {
+            let mut members = self
+                .world
+                .checks
+                .iter()
+                .flat_map(|it| members(it.epochs.in_force()));
             let successor = members.find(|disk| disk.node == node);
             drop(members);
             match successor {
@@ -226,22 +267,22 @@ impl Operating<'_> {
             }
         }
         let world = &mut *self.world;
-        let is_doomed =
-            |disk: &mut Disk| disk.id.node == node && world.checks.epochs.is_retired(disk.id);
+        let is_doomed = |disk: &mut Disk| disk.id.node == node && world.is_retired(disk.id);
         let destroyed = self.operator.unmounted.extract_if(.., is_doomed).count();
         (world.coverage).add(Seen::RetiredDisksDestroyed, destroyed as u64);
     }
 
     fn bring_back_disks(&mut self) {
-        let epochs = &self.world.checks.epochs;
+        let epochs = self.world.checks.iter().map(|it| &it.epochs);
         let is_sound = |disk| self.is_mounted(disk) && !self.operator.fragile.contains(disk.node);
         let wanted: Vec<_> = match self.operator.remount {
             Remount::None => return,
-            Remount::Quorums => (epochs.possible())
+            Remount::Quorums => epochs
+                .flat_map(Epochs::possible)
                 .filter(|configuration| !has_quorum(configuration, is_sound))
                 .flat_map(voters)
                 .collect(),
-            Remount::Members => members(epochs.in_force()).collect(),
+            Remount::Members => epochs.flat_map(|it| members(it.in_force())).collect(),
         };
         for disk in wanted {
             self.mount(disk, Duration::ZERO);

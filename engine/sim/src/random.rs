@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use baton_core::Level;
 use baton_core::protocol::{Change, Verdict};
-use baton_tuning::{Budget, Detector, Validation};
+use baton_tuning::{Budget, Detector, ShardId, Validation};
 use fastrand::Rng;
 
 use super::checks::membership::voters;
@@ -18,6 +18,7 @@ use super::network::PacketFaults;
 use super::node::Stop;
 use super::operator::{self, Remount, Status};
 use super::shape::{Build, Shape, pick};
+use super::shards::Shards;
 use super::{FOREVER, ms};
 use baton_client::internal::{Options, Window};
 
@@ -41,15 +42,18 @@ fn run(seed: u64) -> (u64, Coverage) {
     } else {
         Members::Fixed
     };
+    if matches!(seed % 8, 2 | 3) && !tests_the_claim {
+        shape.shards = Shards::Several(random.u16(2..=3));
+    }
     let mut cluster = Cluster::new(shape, random);
-    for _ in 0..cluster.world.random.u8(2..=4) {
+    for shard in cluster.world.shape.shards.ids() {
         // More load than the cluster can take must not look like a lack of progress.
         let timeouts: &[u64] = if tests_the_claim || tests_a_majority {
             &[5000]
         } else {
             &[80, 400, 2000]
         };
-        add_client(&mut cluster, timeouts);
+        add_clients(&mut cluster, shard, timeouts);
     }
     if tests_the_claim {
         serve_without_recovery(&mut cluster);
@@ -62,7 +66,22 @@ fn run(seed: u64) -> (u64, Coverage) {
     tally(cluster)
 }
 
-fn add_client(cluster: &mut Cluster, timeouts: &[u64]) {
+fn add_clients(cluster: &mut Cluster, shard: ShardId, timeouts: &[u64]) {
+    let world = &mut cluster.world;
+    let (count, is_quiet) = match world.shape.shards {
+        Shards::One(_) => (world.random.u8(2..=4), false),
+        // A shard without work becomes idle, and then relies on the first to watch its peers.
+        Shards::Several(_) => (world.random.u8(2..=3), world.percent(20)),
+    };
+    for _ in 0..count {
+        let (index, workload) = add_client(cluster, shard, timeouts);
+        cluster.clients[index].workload = (!is_quiet).then_some(workload);
+        cluster.clients[index].poll(&mut cluster.world);
+    }
+}
+
+/// Returns its index, and a workload for it. The first client of a shard only writes.
+fn add_client(cluster: &mut Cluster, shard: ShardId, timeouts: &[u64]) -> (usize, Workload) {
     let mut nodes: Vec<_> = cluster.world.shape.ids().collect();
     let random = &mut cluster.world.random;
     random.shuffle(&mut nodes);
@@ -79,15 +98,13 @@ fn add_client(cluster: &mut Cluster, timeouts: &[u64]) {
     let workload = Workload {
         pause: ms(pick(random, &[10, 20, 40])),
         burst: pick(random, &[1, 2, 4]),
-        read_percent: if cluster.clients.is_empty() {
+        read_percent: if cluster.clients.iter().all(|it| it.shard != shard) {
             0
         } else {
             pick(random, &[10, 40, 90])
         },
     };
-    let index = cluster.add_client(&options);
-    cluster.clients[index].workload = Some(workload);
-    cluster.clients[index].poll(&mut cluster.world);
+    (cluster.add_client_of(shard, &options), workload)
 }
 
 fn inject_faults(cluster: &mut Cluster, members: Members) {
@@ -104,7 +121,7 @@ fn inject_faults(cluster: &mut Cluster, members: Members) {
 /// while the coordinator recovers nothing.
 fn serve_without_recovery(cluster: &mut Cluster) {
     let acknowledged = |cluster: &Cluster| cluster.world.coverage.of(Seen::WritesAcknowledged);
-    let end = |cluster: &Cluster| cluster.world.checks.agreement.end();
+    let end = |cluster: &Cluster| cluster.world.checks.first().agreement.end();
     let time = cluster.world.up_to(ms(100));
     cluster.run_for(ms(10) + time);
     cluster.stop(1, Stop::Crash, FOREVER);
@@ -150,15 +167,15 @@ fn serve_with_unknown_members(cluster: &mut Cluster) {
         cluster.operate().mount(disk, Duration::ZERO);
         insist(cluster, &operator::add(disk));
         cluster.run_until("the promotion", |it| {
-            voters(it.world.checks.epochs.in_force()).any(|voter| voter == disk)
+            voters(it.world.checks.first().epochs.in_force()).any(|voter| voter == disk)
         });
         insist(cluster, &Change::Remove { id });
     }
     (others.iter()).for_each(|id| cluster.stop(id.get(), Stop::Crash, FOREVER));
     cluster.restart(absent);
-    let end = cluster.world.checks.agreement.end();
+    let end = cluster.world.checks.first().agreement.end();
     cluster.run_until("decisions by a majority with unknown members", |it| {
-        it.world.checks.agreement.end() > end + 2 * it.world.shape.window()
+        it.world.checks.first().agreement.end() > end + 2 * it.world.shape.window()
     });
     (cluster.world.coverage).count(Seen::MajoritiesWithUnknownMembers);
 }
@@ -222,7 +239,10 @@ fn upgrade(cluster: &mut Cluster) {
         if it.world.now.as_millis() % 200 == 0 {
             it.world.shape.ids().for_each(|id| it.world.connect(id));
         }
-        it.world.checks.epochs.in_force().level == Level::LATEST
+        it.world
+            .checks
+            .iter()
+            .all(|it| it.epochs.in_force().level == Level::LATEST)
     });
     cluster.converge();
 }
@@ -231,17 +251,23 @@ fn upgrade(cluster: &mut Cluster) {
 fn promote_all(cluster: &mut Cluster) {
     cluster.operator.remount = Remount::Members;
     cluster.run_until("the promotion of every joiner", |cluster| {
-        let configuration = cluster.world.checks.epochs.latest();
-        configuration.membership().joiners.is_empty()
-            && voters(configuration)
-                .all(|it| cluster.nodes.iter().any(|node| node.machine.disk.id == it))
+        cluster.world.checks.iter().all(|checks| {
+            let configuration = checks.epochs.latest();
+            configuration.membership().joiners.is_empty()
+                && voters(configuration)
+                    .all(|it| cluster.nodes.iter().any(|node| node.machine.disk.id == it))
+        })
     });
     cluster.converge();
 }
 
 fn tally(cluster: Cluster) -> (u64, Coverage) {
     let mut coverage = cluster.world.coverage;
-    cluster.world.checks.tally(&mut coverage);
+    cluster
+        .world
+        .checks
+        .iter()
+        .for_each(|it| it.tally(&mut coverage));
     (cluster.world.fingerprint, coverage)
 }
 

@@ -5,34 +5,44 @@ use baton_core::Position;
 use baton_tuning::{NodeId, ShardId};
 
 use super::coverage::Seen;
-use super::disk::SnapshotFile;
+use super::event::{Local, Task};
+use super::hardware::Machine;
 use super::host::Io;
-use super::world::{Arrival, CrashPoint, Local, Task};
+use super::store::SnapshotFile;
+use super::world::{CrashPoint, World};
 use baton_core::Slot;
-use baton_core::protocol::TransferMessage;
+use baton_core::protocol::{Pace, TransferMessage};
 use baton_core::{
-    Batch, FrozenState, Moment, Report, SnapshotId, State, TransferIo, Transfers, Unreadable,
+    Batch, FrozenState, Job, Moment, Report, SnapshotId, State, TransferIo, Transfers, Unreadable,
 };
 
-impl Io<'_> {
-    pub fn run_core(&mut self, transfers: &mut Transfers) {
+pub struct CoreIo<'a> {
+    pub world: &'a mut World,
+    pub machine: &'a mut Machine,
+}
+
+impl CoreIo<'_> {
+    pub fn run(&mut self, transfers: &mut Transfers) {
         if self.world.now < self.machine.core_stopped_until {
             return;
         }
-        let shard = self.world.shape.shard;
         while let Some(task) = self.machine.volatile.core.tasks.pop_front() {
             trace!(self.world, "node {}'s core takes {task:?}", self.machine.id);
             match task {
-                Task::Job(job) => transfers.on_job(self, shard, job),
+                Task::Job(shard, job) => {
+                    self.count_sharing(shard, &job);
+                    transfers.on_job(self, shard, job);
+                }
                 Task::TransferMessage(from, message) => transfers.on_message(self, from, message),
-                Task::FinishWriting(slot, state) => {
+                Task::FinishWriting(shard, slot, state) => {
                     let file = SnapshotFile::write(slot, *state, self.world.random.u64(..));
-                    let id = self.publish(file);
+                    let id = self.publish(shard, file);
+                    self.machine.volatile.core.writer = None;
                     transfers.on_written(self, shard, id);
                 }
-                Task::FinishRestoring(file) => {
+                Task::FinishRestoring(shard, file) => {
                     let state = Box::new(file.restore());
-                    let restored = self.publish(file).map(|id| (id, state));
+                    let restored = self.publish(shard, file).map(|id| (id, state));
                     transfers.on_restored(self, shard, restored);
                 }
             }
@@ -40,43 +50,58 @@ impl Io<'_> {
         transfers.poll(self);
     }
 
+    fn count_sharing(&mut self, shard: ShardId, job: &Job) {
+        let (core, coverage) = (&mut self.machine.volatile.core, &mut self.world.coverage);
+        match job {
+            Job::AwaitWriter if core.writer.is_some_and(|it| it != shard) => {
+                coverage.count(Seen::WaitsForSnapshotWriter);
+            }
+            Job::Want(Some(want)) if want.pace() != Pace::Free => {
+                core.fetching.insert(shard);
+                coverage.add(Seen::FetchesSharingBudget, (core.fetching.len() > 1).into());
+            }
+            Job::Want(_) => _ = core.fetching.remove(&shard),
+            _ => {}
+        }
+    }
+
     fn is_disk_full(&self) -> bool {
         self.world.now < self.machine.disk.full_until
     }
 
-    fn publish(&mut self, mut file: SnapshotFile) -> Option<SnapshotId> {
+    fn publish(&mut self, shard: ShardId, mut file: SnapshotFile) -> Option<SnapshotId> {
         if self.is_disk_full() {
             self.world.coverage.count(Seen::SnapshotsFailed);
             return None;
         }
         let id = file.id;
         file.damaged = self.world.now < self.machine.disk.rotten_until;
-        self.machine.disk.publish(file);
-        self.world.checks.on_snapshot(self.machine.disk.id, id.slot);
+        self.machine.disk.stores[shard].publish(file);
+        self.world.checks[shard].on_snapshot(self.machine.disk.id, id.slot);
         self.world.reach(self.machine.id, CrashPoint::Published);
         Some(id)
     }
 
     fn finish_later(&mut self, task: Task) {
         let local = Local::Task(Box::new(task));
-        self.later(self.world.shape.snapshot_time, local);
+        let delay = self.world.shape.snapshot_time;
+        self.machine.later(self.world, delay, local);
     }
 }
 
-impl TransferIo for Io<'_> {
+impl TransferIo for CoreIo<'_> {
     fn now(&self) -> Moment {
-        self.moment()
+        self.machine.moment(self.world)
     }
 
     fn send(&mut self, to: NodeId, message: &TransferMessage) {
-        let decoded = self.over_the_wire(message);
+        let decoded = self.world.over_the_wire(message);
         let (world, me) = (&mut *self.world, self.machine.id);
         let message = decoded.as_ref().unwrap_or(message);
         match message {
             TransferMessage::Chunk(..) => world.reach(me, CrashPoint::ServedChunk),
-            TransferMessage::Log(_, holdings) => {
-                world
-                    .checks
+            TransferMessage::Log(shard, holdings) => {
+                world.checks[*shard]
                     .epochs
                     .on_holdings(self.machine.disk.id, holdings);
                 let slots = holdings.slots.len() as u64;
@@ -84,60 +109,75 @@ impl TransferIo for Io<'_> {
             }
             _ => {}
         }
-        world.transmit(me, to, || Arrival::Transfer(me, message.clone()));
+        world.send_transfer(me, to, message);
     }
 
     fn reconfigure(&mut self, _: ShardId, _: baton_core::protocol::Configuration) {}
 
-    fn report(&mut self, _: ShardId, report: Report) {
-        self.machine.volatile.reports.push_back(report);
-        self.take_turn_soon();
+    fn report(&mut self, shard: ShardId, report: Report) {
+        if matches!(report, Report::WriterFree) {
+            let other = self.machine.volatile.core.writer.replace(shard);
+            assert_eq!(
+                other, None,
+                "transfer: shard {shard} is given a busy snapshot writer"
+            );
+        }
+        let mut io = Io::new(self.world, self.machine, shard);
+        io.host().reports.push_back(report);
+        io.take_turn_soon();
     }
 
-    fn read_batch(&mut self, _: ShardId, at: Position) -> Option<Batch> {
+    fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch> {
         self.world.coverage.count(Seen::SlotsReadFromDisk);
-        self.machine.disk.read(at)?.into_batch()
+        self.machine.disk.stores[shard].read(at)?.into_batch()
     }
 
     fn open_snapshot(
         &mut self,
-        _: ShardId,
+        shard: ShardId,
         peer: NodeId,
     ) -> Result<Option<SnapshotId>, Unreadable> {
         let outgoing = &mut self.machine.volatile.core.outgoing;
-        outgoing.remove(&peer);
-        outgoing.extend(self.machine.disk.snapshot.clone().map(|file| (peer, file)));
-        Ok(outgoing.get(&peer).map(|file| file.id))
+        outgoing.remove(&(shard, peer));
+        let newest = self.machine.disk.stores[shard].snapshot();
+        outgoing.extend(newest.map(|file| ((shard, peer), file.clone())));
+        Ok(outgoing.get(&(shard, peer)).map(|file| file.id))
     }
 
     fn read_snapshot(
         &mut self,
-        _: ShardId,
+        shard: ShardId,
         peer: NodeId,
         offset: u64,
         most_bytes: usize,
     ) -> Result<Blob, Unreadable> {
-        let file = &self.machine.volatile.core.outgoing[&peer];
+        let file = &self.machine.volatile.core.outgoing[&(shard, peer)];
         let rest = &file.bytes[offset as usize..];
         // The damage is in the last chunk, so that it is met in mid-transfer.
         if file.damaged && rest.len() <= most_bytes {
-            self.machine.disk.set_aside_damage();
+            self.machine.disk.stores[shard].set_aside_damage();
             self.world.coverage.count(Seen::SnapshotsUnreadable);
             return Err(Unreadable);
         }
         Ok(rest[..most_bytes.min(rest.len())].to_vec().into())
     }
 
-    fn close_snapshot(&mut self, _: ShardId, peer: NodeId) {
-        self.machine.volatile.core.outgoing.remove(&peer);
+    fn close_snapshot(&mut self, shard: ShardId, peer: NodeId) {
+        self.machine.volatile.core.outgoing.remove(&(shard, peer));
     }
 
-    fn receive_snapshot(&mut self, _: ShardId, id: SnapshotId, offset: u64, data: &[u8]) -> bool {
+    fn receive_snapshot(
+        &mut self,
+        shard: ShardId,
+        id: SnapshotId,
+        offset: u64,
+        data: &[u8],
+    ) -> bool {
         let incoming = &mut self.machine.volatile.core.incoming;
-        if offset == 0 && incoming.replace((id, Vec::new())).is_some() {
+        if offset == 0 && incoming.insert(shard, (id, Vec::new())).is_some() {
             self.world.coverage.count(Seen::TransfersAbandoned);
         }
-        let (begun, bytes) = incoming.as_mut().expect("a transfer has begun");
+        let (begun, bytes) = incoming.get_mut(&shard).expect("a transfer has begun");
         assert!(
             (*begun, bytes.len() as u64) == (id, offset),
             "transfer: a chunk at {offset} of {id:?} does not fit"
@@ -146,19 +186,19 @@ impl TransferIo for Io<'_> {
         !self.is_disk_full()
     }
 
-    fn abandon_snapshot(&mut self, _: ShardId) {
+    fn abandon_snapshot(&mut self, shard: ShardId) {
         self.world.coverage.count(Seen::TransfersAbandoned);
-        self.machine.volatile.core.incoming = None;
+        self.machine.volatile.core.incoming.remove(&shard);
     }
 
-    fn restore_snapshot(&mut self, _: ShardId) {
-        let incoming = self.machine.volatile.core.incoming.take();
+    fn restore_snapshot(&mut self, shard: ShardId) {
+        let incoming = self.machine.volatile.core.incoming.remove(&shard);
         let (id, bytes) = incoming.expect("a snapshot has been received");
-        self.finish_later(Task::FinishRestoring(SnapshotFile::new(id, bytes)));
+        self.finish_later(Task::FinishRestoring(shard, SnapshotFile::new(id, bytes)));
     }
 
-    fn write_snapshot(&mut self, _: ShardId, slot: Slot, state: Box<FrozenState>) {
-        self.finish_later(Task::FinishWriting(slot, state));
+    fn write_snapshot(&mut self, shard: ShardId, slot: Slot, state: Box<FrozenState>) {
+        self.finish_later(Task::FinishWriting(shard, slot, state));
     }
 
     fn discard(&mut self, _: Box<State>) {}

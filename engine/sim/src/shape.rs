@@ -6,6 +6,7 @@ use std::time::Duration;
 use baton_tuning::{Budget, Detector, NodeId, Profile, Settings, ShardId, Validation};
 use fastrand::Rng;
 
+use super::shards::Shards;
 use super::{ms, us};
 use baton_core::{Level, NodeSet, SessionLimits};
 
@@ -45,11 +46,11 @@ pub struct Shape {
     pub spares: u16,
     /// What each machine runs, by id from 1.
     pub builds: [Build; 7],
-    /// Whether each machine's replica may become idle.
+    /// Whether each machine's replica may become idle, if there is one shard.
     pub may_idle: [bool; 7],
     /// By how much each machine multiplies the heartbeat interval and the election timeout.
     pub slowness: [u32; 7],
-    pub shard: ShardId,
+    pub shards: Shards,
     pub settings: Settings,
     pub sessions: SessionLimits,
     /// Whether every delay is exactly its usual length.
@@ -85,7 +86,7 @@ impl Shape {
             builds: [Build::HeldBack; 7],
             may_idle: [false; 7],
             slowness: [1; 7],
-            shard: ShardId::new(0),
+            shards: Shards::One(ShardId::new(0)),
             settings,
             sessions: SessionLimits::default(),
             steady: true,
@@ -109,7 +110,7 @@ impl Shape {
             },
             may_idle: std::array::from_fn(|_| random.u8(..4) > 0),
             slowness: [1; 7],
-            shard: ShardId::new(random.u16(..16)),
+            shards: Shards::One(ShardId::new(random.u16(..16))),
             settings: random_settings(random),
             sessions: SessionLimits {
                 sessions: pick(random, &[2, 3, 64, 64]),
@@ -146,6 +147,14 @@ impl Shape {
 
     pub fn build(&mut self, node: NodeId) -> &mut Build {
         &mut self.builds[usize::from(node.get()) - 1]
+    }
+
+    /// Of several shards, the first watches the peers for the others.
+    pub fn may_idle(&self, node: NodeId, shard: ShardId) -> bool {
+        match self.shards {
+            Shards::One(_) => self.may_idle[usize::from(node.get()) - 1],
+            Shards::Several(_) => shard != self.shards.first(),
+        }
     }
 
     /// The budget once faults have ended. One of zero counts as a fault.

@@ -4,69 +4,25 @@ use std::cmp::Ordering;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::time::Duration;
 
-use baton_tuning::NodeId;
+use baton_tuning::{NodeId, ShardId};
 
 use super::addresses::Addresses;
 use super::checks::Checks;
 use super::coverage::{Coverage, Seen};
-use super::disk::{DiskId, SnapshotFile};
+use super::disk::DiskId;
+use super::event::Event;
 use super::network::Network;
 use super::shape::{Build, Shape};
-use super::{ms, us};
-use baton_core::protocol::{ClientId, Member, Response, StopReason, TransferMessage};
-use baton_core::{FrozenState, Input, Job, Level, Notice, Position, Slot};
+use super::shards::PerShard;
+use super::us;
+use baton_core::protocol::{ClientId, Response, StopReason};
+use baton_core::{Input, Level, Notice};
 
 /// The same for all, which keeps each client's connection in order.
 const CLIENT_LATENCY: Duration = us(100);
 
 /// Administrators' connections are numbered from here.
 pub const ADMINS: u64 = 1 << 63;
-
-#[derive(Debug)]
-pub enum Event {
-    Tick(NodeId),
-    /// For whichever process runs on the node by then.
-    Arrival(NodeId, Arrival),
-    /// For the process with this number only.
-    Local(NodeId, u32, Local),
-    /// Without a response, the connection has closed.
-    Response(ClientId, Option<Response>),
-    WakeClient(usize),
-    WakeOperator,
-}
-
-/// What a process reads, and what waits for it while it is paused.
-#[derive(Debug)]
-pub enum Arrival {
-    Input(Input),
-    Transfer(NodeId, TransferMessage),
-    Synced(Vec<Position>),
-}
-
-impl From<Input> for Arrival {
-    fn from(input: Input) -> Self {
-        Self::Input(input)
-    }
-}
-
-/// The end of something that a process began.
-#[derive(Debug)]
-pub enum Local {
-    Turn,
-    Alarm,
-    RecoveryCore,
-    Synced { records: usize },
-    Task(Box<Task>),
-}
-
-/// Work for a recovery core.
-#[derive(Debug)]
-pub enum Task {
-    Job(Job),
-    TransferMessage(NodeId, TransferMessage),
-    FinishWriting(Slot, Box<FrozenState>),
-    FinishRestoring(SnapshotFile),
-}
 
 struct Scheduled {
     /// Microseconds, and then the order of scheduling.
@@ -110,16 +66,25 @@ pub enum CrashPoint {
     EnteredEpoch,
 }
 
+/// What its peers can tell of a process.
+#[derive(Clone, Copy, Debug)]
+pub struct Running {
+    /// The highest that it allows.
+    pub level: Level,
+    /// Its number on its machine.
+    pub life: u32,
+}
+
 pub struct World {
     pub shape: Shape,
     pub now: Duration,
     pub random: fastrand::Rng,
     pub network: Network,
-    pub checks: Checks,
+    pub checks: PerShard<Checks>,
     pub coverage: Coverage,
     pub notices: Vec<(NodeId, Notice)>,
-    /// The nodes that have a process, and the level that each allows.
-    pub running: BTreeMap<NodeId, Level>,
+    /// The nodes that have a process.
+    pub running: BTreeMap<NodeId, Running>,
     /// Unless this collects them, only a build too old for the cluster may stop by itself.
     pub stops: Option<Vec<(NodeId, StopReason)>>,
     pub tracing: bool,
@@ -128,7 +93,7 @@ pub struct World {
     pub crashing: Option<NodeId>,
     /// Sums up when each event happened, to compare two runs.
     pub fingerprint: u64,
-    addresses: Addresses,
+    pub addresses: PerShard<Addresses>,
     queue: BinaryHeap<Scheduled>,
     scheduled: u64,
     admins: u64,
@@ -140,7 +105,7 @@ impl World {
             now: Duration::ZERO,
             random,
             network: Network::default(),
-            checks: Checks::new(&shape),
+            checks: shape.shards.map(|_| Checks::new(&shape)),
             coverage: Coverage::default(),
             notices: Vec::new(),
             running: BTreeMap::new(),
@@ -149,7 +114,7 @@ impl World {
             crash_at: None,
             crashing: None,
             fingerprint: 0,
-            addresses: Addresses::default(),
+            addresses: shape.shards.map(|_| Addresses::default()),
             queue: BinaryHeap::new(),
             scheduled: 0,
             admins: ADMINS,
@@ -176,12 +141,12 @@ impl World {
         Some(event)
     }
 
-    pub fn send_to_client(&mut self, client: ClientId, response: Option<Response>) {
-        self.schedule(CLIENT_LATENCY, Event::Response(client, response));
+    pub fn send_to_client(&mut self, shard: ShardId, client: ClientId, response: Option<Response>) {
+        self.schedule(CLIENT_LATENCY, Event::Response(shard, client, response));
     }
 
-    pub fn send_from_client(&mut self, node: NodeId, input: Input) {
-        self.schedule(CLIENT_LATENCY, Event::Arrival(node, input.into()));
+    pub fn send_from_client(&mut self, node: NodeId, shard: ShardId, input: Input) {
+        self.schedule(CLIENT_LATENCY, Event::Arrival(node, shard, input.into()));
     }
 
     pub fn reach(&mut self, node: NodeId, point: CrashPoint) {
@@ -190,53 +155,13 @@ impl World {
         }
     }
 
-    pub fn transmit(&mut self, from: NodeId, to: NodeId, packet: impl Fn() -> Arrival) {
-        if !self.addresses.can_connect(from, to) {
-            return;
-        }
-        let packet_faults = self.network.packet_faults;
-        if self.network.is_cut(from, to, self.now) || self.percent(packet_faults.lost) {
-            return self.coverage.count(Seen::PacketsLost);
-        }
-        for _ in 0..=u8::from(self.percent(packet_faults.repeated)) {
-            let mut delay = self.about(self.shape.latency);
-            if self.percent(packet_faults.delayed) {
-                let most = ms(1 << self.random.u8(1..10));
-                delay += self.up_to(most);
-            }
-            self.schedule(delay, Event::Arrival(to, packet()));
-        }
-    }
-
-    /// Opens the connections of `node`, if it runs.
-    pub fn connect(&mut self, node: NodeId) {
-        self.shape.ids().for_each(|peer| self.open(node, peer));
-    }
-
-    /// `node` has heard of these members, and calls those that it could not reach before.
-    pub fn on_members(&mut self, node: NodeId, members: &[Member]) {
-        let is_new = |&peer: &NodeId| !self.addresses.can_connect(node, peer);
-        let unreached = Vec::from_iter(self.shape.ids().filter(is_new));
-        (self.addresses).learn(node, members, self.shape.listed_at(node));
-        unreached.into_iter().for_each(|peer| self.open(node, peer));
-    }
-
-    fn open(&mut self, node: NodeId, peer: NodeId) {
-        if let (Some(&own), Some(&level)) = (self.running.get(&node), self.running.get(&peer))
-            && node != peer
-        {
-            self.transmit(node, peer, || Input::Connected(node, own).into());
-            self.transmit(peer, node, || Input::Connected(peer, level).into());
-        }
-    }
-
     /// The operator reads why a node has stopped, and upgrades it.
-    pub fn on_stop(&mut self, disk: DiskId, reason: StopReason) {
+    pub fn on_stop(&mut self, disk: DiskId, shard: ShardId, reason: StopReason) {
         trace!(self, "{disk} stops: {reason}");
         if let Some(stops) = &mut self.stops {
             return stops.push((disk.node, reason));
         }
-        (self.checks.levels).on_stop(disk, reason);
+        self.checks[shard].levels.on_stop(disk, reason);
         self.coverage.count(Seen::OutdatedBuildsStopped);
         *self.shape.build(disk.node) = Build::Latest;
     }
@@ -261,6 +186,21 @@ impl World {
         } else {
             self.up_to(2 * usual)
         }
+    }
+
+    /// The level that the process on `node` allows, or the first if there is none.
+    pub fn level_of(&self, node: NodeId) -> Level {
+        self.running.get(&node).map_or(Level::FIRST, |it| it.level)
+    }
+
+    /// Whether no shard needs `disk` any more.
+    pub fn is_retired(&self, disk: DiskId) -> bool {
+        self.checks.iter().all(|it| it.epochs.is_retired(disk))
+    }
+
+    pub fn any_shard(&mut self) -> ShardId {
+        let shards = self.shape.shards;
+        ShardId::new(shards.first().get() + self.random.u16(..shards.count()))
     }
 
     pub fn any_node(&mut self) -> NodeId {

@@ -27,12 +27,13 @@ use self::reads::Reads;
 use self::takeovers::Takeovers;
 use super::coverage::Coverage;
 use super::disk::DiskId;
-use super::machine::{self, Op, Reading};
+use super::machine::{self, Op, Reading, Step};
 use super::shape::Shape;
 use baton_core::Slot;
 use baton_core::protocol::{Message, Record};
 use baton_core::{Batch, Epoch, Inspection, Regions, Round};
 
+/// Those of one shard.
 pub struct Checks {
     pub agreement: Agreement,
     pub epochs: Epochs,
@@ -45,6 +46,8 @@ pub struct Checks {
     handover: Handover,
     order: Order,
     reads: Reads,
+    /// Those taken since the last turn ended.
+    steps: Vec<Step>,
 }
 
 impl Checks {
@@ -61,6 +64,7 @@ impl Checks {
             order: Order::default(),
             promises: Promises::default(),
             reads: Reads::default(),
+            steps: Vec::new(),
         }
     }
 
@@ -124,16 +128,21 @@ impl Checks {
         }
     }
 
+    /// To be called whenever a replica of this shard has run, before one of another does.
+    pub fn collect_steps(&mut self) {
+        machine::drain_steps(|step| self.steps.push(step));
+    }
+
     pub fn after_turn(&mut self, node: NodeId, epoch: Epoch, load: Inspection) {
         let members = self.epochs.of_epoch(epoch).members.len();
         self.bounds.on_load(node, members, load);
         self.agreement.on_applied(load.applied);
-        machine::drain_steps(|step| {
+        for step in self.steps.drain(..) {
             if self.agreement.on_step(step) {
                 self.order.on_step(step);
                 self.outcomes.on_step(step);
             }
-        });
+        }
     }
 
     /// A client submits a request.

@@ -126,7 +126,8 @@ fn a_late_answer_to_a_fetch_is_cut_off_at_a_barrier_that_the_node_has_not_met() 
     let late = cluster.intercept(|_, to, _| to == 3);
     let span = Span::new(start, cluster.status(1).decided);
     cluster.deliver((3, 1, Message::Fetch(span)));
-    let answer = late.take().remove(0);
+    let is_answer = |it: &(_, _, Message)| matches!(it.2, Message::Fetched(_));
+    let answer = late.take().into_iter().find(is_answer).unwrap();
     assert!(matches!(&answer.2, Message::Fetched(it) if it.slots.len() == 4));
     cluster.restart(3);
     cluster.deliver(answer);
@@ -153,14 +154,7 @@ fn an_epoch_that_came_in_a_snapshot_outlives_the_snapshot() {
     cluster.restart(3);
     cluster.commit(client, 1);
     assert_eq!(cluster.status(3).epoch, 1);
-    cluster
-        .node(3)
-        .machine
-        .disk
-        .snapshot
-        .as_mut()
-        .unwrap()
-        .damaged = true;
+    assert!(cluster.store(3).damage_snapshot());
     cluster.restart(3);
     assert_eq!(cluster.status(3).epoch, 1, "it has voted in that epoch");
 }
@@ -177,7 +171,7 @@ fn barriers_do_not_pile_up_before_a_stalled_disk() {
         let disk = cluster.operator.format(NodeId::new(4));
         assert_eq!(cluster.change(add(disk)), Verdict::Done);
         assert_eq!(cluster.change(remove(4)), Verdict::Done);
-        waiting.push(cluster.node(3).machine.disk.unsynced());
+        waiting.push(cluster.store(3).unsynced());
     }
     assert_eq!(waiting[2], waiting[5]);
     cluster.heal();

@@ -8,7 +8,7 @@ use baton_core::protocol::{Access, Response};
 fn cluster_under(detector: Detector, shard: u16) -> Cluster {
     cluster_with(3, |shape| {
         shape.settings.election.detector = detector;
-        shape.shard = ShardId::new(shard);
+        shape.shards = Shards::One(ShardId::new(shard));
     })
 }
 
@@ -212,9 +212,9 @@ fn a_leaving_coordinator_stops_only_once_it_has_a_successor() {
     let mut cluster = cluster(3);
     let activations = cluster.seen(Seen::Activations);
     cluster.input(1, Input::Leave);
-    assert!(cluster.node(1).replica().is_some());
+    assert!(cluster.replica(1).is_some());
     cluster.run_for(ms(5));
-    assert!(cluster.node(1).replica().is_none());
+    assert!(cluster.replica(1).is_none());
     assert_eq!(cluster.coordinator(), Some(2));
     assert_eq!(cluster.seen(Seen::Activations), activations + 1);
 }

@@ -104,7 +104,7 @@ fn a_coordinator_that_lags_knows_the_level() {
 fn an_unknown_entry_stops_each_replica_and_is_not_skipped_on_replay() {
     let mut cluster = cluster(3);
     cluster.world.stops = Some(Vec::new());
-    let round = cluster.node(1).replica().unwrap().inspect().promised;
+    let round = cluster.replica(1).unwrap().inspect().promised;
     cluster.crash(1);
     // A time, a request's id, and a kind of entry that no build has yet.
     let batch = Batch([&[0; 16][..], &[200]].concat().into());
@@ -130,7 +130,7 @@ fn an_unknown_entry_stops_each_replica_and_is_not_skipped_on_replay() {
                 .iter()
                 .all(|it| it.1 == StopReason::UnknownEntry(slot))
     );
-    assert_eq!(cluster.world.checks.agreement.end(), slot);
+    assert_eq!(cluster.world.checks.first().agreement.end(), slot);
 }
 
 #[test]
@@ -142,5 +142,5 @@ fn an_unknown_barrier_stops_the_replica() {
         cluster.world.stops,
         Some(vec![(NodeId::new(2), StopReason::UnknownBarrier)])
     );
-    assert!(cluster.node(2).replica().is_none());
+    assert!(cluster.replica(2).is_none());
 }

@@ -10,6 +10,7 @@ mod membership;
 mod network;
 mod recovery;
 mod requests;
+mod shards;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -24,10 +25,12 @@ use super::machine::{Op, Reading};
 use super::node::Stop;
 use super::operator::{Order, Status, add, replace};
 use super::shape::{Build, SLOT_BYTES, Shape};
+use super::shards::Shards;
+use super::store::Store;
 use super::{FOREVER, ms};
 use baton_client::internal::Options;
 use baton_core::protocol::{Change, Message, Verdict};
-use baton_core::{Input, Level};
+use baton_core::{Input, Level, Replica};
 use baton_core::{Notice, Regions};
 
 /// A request, and the client that made it.
@@ -80,7 +83,29 @@ fn lagging_coordinator(slots: u64, adjust: impl FnOnce(&mut Shape)) -> Cluster {
     cluster
 }
 
+/// Where no shard is named, the first is meant.
 impl Cluster {
+    fn replica(&self, id: u16) -> Option<&Replica> {
+        self.nodes[usize::from(id) - 1].replica(self.world.shape.shards.first())
+    }
+
+    fn store(&mut self, id: u16) -> &mut Store {
+        let shard = self.world.shape.shards.first();
+        &mut self.node(id).machine.disk.stores[shard]
+    }
+
+    fn input(&mut self, id: u16, input: Input) {
+        self.tell(id, self.world.shape.shards.first(), input);
+    }
+
+    fn take_over(&mut self, id: u16) {
+        self.take_over_shard(id, self.world.shape.shards.first());
+    }
+
+    fn add_client(&mut self, options: &Options) -> usize {
+        self.add_client_of(self.world.shape.shards.first(), options)
+    }
+
     /// A client that knows only `nodes`, and starts with the first.
     fn client(&mut self, nodes: &[u16]) -> usize {
         self.add_client(&Options {
@@ -256,6 +281,6 @@ impl Cluster {
     }
 
     fn steps(&self) -> u64 {
-        self.world.checks.agreement.steps().len() as u64
+        self.world.checks.first().agreement.steps().len() as u64
     }
 }

@@ -73,7 +73,7 @@ fn a_paused_follower_costs_the_others_no_memory() {
         let write = cluster.write_with(client, 900, 0);
         cluster.wait(write).unwrap();
         for id in [1, 2] {
-            let load = cluster.node(id).replica().unwrap().inspect();
+            let load = cluster.replica(id).unwrap().inspect();
             assert!(load.cached_bytes + load.queued_bytes + load.request_bytes <= 8000);
         }
     }

@@ -66,10 +66,7 @@ fn a_gap_closes_under_a_budget_far_below_the_live_stream() {
     cluster.fall_behind(3, 60);
     cluster.keep_writing(client);
     cluster.run_for(ms(1000));
-    let (status, load) = (
-        cluster.status(3),
-        cluster.node(3).replica().unwrap().inspect(),
-    );
+    let (status, load) = (cluster.status(3), cluster.replica(3).unwrap().inspect());
     assert!(status.recovering && status.recovered_bytes <= 2200);
     assert!(status.waiting_bytes > 10_000 && load.cached_bytes < 4000);
     cluster.run_until("the gap's end", |it| !it.status(3).recovering);
@@ -222,14 +219,7 @@ fn a_damaged_snapshot_is_replaced_by_a_peers() {
     let client = cluster.client(&[2]);
     let written = cluster.commit(client, 40);
     cluster.crash(1);
-    cluster
-        .node(1)
-        .machine
-        .disk
-        .snapshot
-        .as_mut()
-        .unwrap()
-        .damaged = true;
+    assert!(cluster.store(1).damage_snapshot());
     cluster.restart(1);
     assert!(cluster.status(1).recovering);
     cluster.converge();
@@ -254,7 +244,7 @@ fn a_vote_that_comes_after_its_mark_is_stored_with_it() {
     cluster.deliver((2, 3, Message::Commit(Mark { round, ..mark })));
     cluster.deliver(request);
     cluster.run_for(ms(1));
-    let mut records = cluster.node(3).machine.disk.records();
+    let mut records = cluster.store(3).replay();
     let stored = records.find_map(|(_, bytes)| match Record::decode(bytes)? {
         Record::Vote(vote) if vote.slot == slot => Some(vote.mark.decided),
         _ => None,
@@ -274,14 +264,7 @@ fn of_two_voters_one_settles_the_slot_that_the_other_lost_with_its_snapshot() {
     cluster.run_for(ms(20));
     assert!(cluster.status(1).compacted > cluster.status(2).decided);
     cluster.crash(1);
-    cluster
-        .node(1)
-        .machine
-        .disk
-        .snapshot
-        .as_mut()
-        .unwrap()
-        .damaged = true;
+    assert!(cluster.store(1).damage_snapshot());
     cluster.heal();
     cluster.converge();
     assert_eq!(cluster.read_at(1), written);

@@ -112,7 +112,7 @@ fn assert_alarm_rings(mut cluster: Cluster) {
     assert_eq!(cluster.steps(), steps);
     cluster.run_for(ms(60));
     assert_eq!(cluster.steps(), steps + 1);
-    let rang = cluster.world.checks.agreement.steps()[steps as usize].time;
+    let rang = cluster.world.checks.first().agreement.steps()[steps as usize].time;
     let now = START_MILLIS + cluster.world.now.as_millis() as u64;
     assert!(rang.as_millis().abs_diff(now) <= 60);
 }

@@ -1,0 +1,154 @@
+//! One shard of a process: feeds its replica, and gives it turns.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use baton_core::protocol::{ClientId, Request};
+use baton_core::{Input, Replica};
+use baton_tuning::NodeId;
+
+use super::event::{Arrival, Event, Local};
+use super::host::Io;
+use super::us;
+
+pub struct Driver {
+    pub replica: Replica,
+    pub clients: BTreeSet<ClientId>,
+    /// What has arrived while the process was paused.
+    pub held: Vec<Arrival>,
+    /// The peers whose connection the replica knows to be open.
+    connected: BTreeSet<NodeId>,
+    is_congested: bool,
+    /// What is left in the sockets while the replica has no room.
+    unread: VecDeque<(ClientId, Request)>,
+    is_leaving: bool,
+}
+
+impl Driver {
+    pub fn new(replica: Replica) -> Self {
+        Self {
+            replica,
+            clients: BTreeSet::new(),
+            held: Vec::new(),
+            connected: BTreeSet::new(),
+            is_congested: false,
+            unread: VecDeque::new(),
+            is_leaving: false,
+        }
+    }
+
+    /// Has the replica say where its log has left it.
+    pub fn start(&mut self, io: &mut Io<'_>) {
+        let (disk, build) = (io.machine.disk.id, *io.world.shape.build(io.machine.id));
+        io.checks().levels.on_opened(disk, build);
+        let promised = self.replica.inspect().promised;
+        self.handle(io, Input::Dispatch);
+        let epoch = io.host().epoch.unwrap_or_default();
+        io.checks().promises.on_start(disk, promised);
+        io.checks().epochs.on_start(disk, epoch, promised);
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.is_leaving && self.replica.has_left()
+    }
+
+    /// Whether a fault has kept a turn from it, or has begun or ended unnoticed.
+    pub fn is_overdue(&self, io: &Io<'_>) -> bool {
+        self.replica.next_deadline() <= io.moment()
+            || !self.held.is_empty()
+            || self.is_congested != (io.world.now < io.machine.congested_until)
+    }
+
+    fn handle(&mut self, io: &mut Io<'_>, input: Input) {
+        let mut effects = Vec::new();
+        self.replica.handle(io.clocks(), input, &mut effects);
+        io.checks().collect_steps();
+        effects.into_iter().for_each(|effect| io.perform(effect));
+    }
+
+    pub fn take(&mut self, io: &mut Io<'_>, arrival: Arrival) {
+        trace!(
+            io.world,
+            "node {} shard {} takes {arrival:?}", io.machine.id, io.shard
+        );
+        match arrival {
+            Arrival::Message {
+                from,
+                level,
+                message,
+            } => {
+                if self.connected.insert(from) {
+                    let (me, own) = (io.machine.id, io.machine.volatile.max_level);
+                    io.world.complete_handshake(io.shard, me, own, from);
+                    self.handle(io, Input::Connected(from, level));
+                }
+                self.handle(io, Input::Message(from, message));
+            }
+            Arrival::Synced(records) => {
+                (records.into_iter()).for_each(|at| self.handle(io, Input::Durable(at)))
+            }
+            Arrival::Input(Input::Request(client, request)) if self.clients.contains(&client) => {
+                self.unread.push_back((client, request));
+            }
+            Arrival::Input(Input::Request(client, _)) => {
+                io.world.send_to_client(io.shard, client, None)
+            }
+            Arrival::Input(input) => {
+                match input {
+                    Input::ClientConnected(client, _) => _ = self.clients.insert(client),
+                    Input::ClientGone(client) => {
+                        self.clients.remove(&client);
+                        self.unread.retain(|&(other, _)| other != client);
+                    }
+                    Input::Connected(peer, _) => _ = self.connected.insert(peer),
+                    Input::Disconnected(peer) => _ = self.connected.remove(&peer),
+                    Input::Leave => self.is_leaving = true,
+                    _ => {}
+                }
+                self.handle(io, input);
+            }
+        }
+    }
+
+    pub fn turn(&mut self, io: &mut Io<'_>) {
+        for arrival in std::mem::take(&mut self.held) {
+            self.take(io, arrival);
+        }
+        while let Some(report) = io.host().reports.pop_front() {
+            self.take(io, Input::Report(report).into());
+        }
+        while let Some((client, request)) = self.unread.pop_front_if(|_| self.replica.has_room()) {
+            self.handle(io, Input::Request(client, request));
+        }
+        let is_congested = io.world.now < io.machine.congested_until;
+        if std::mem::replace(&mut self.is_congested, is_congested) || is_congested {
+            let change = if is_congested {
+                Input::Congested
+            } else {
+                Input::Relieved
+            };
+            (self.clients.clone().into_iter()).for_each(|it| self.handle(io, change(it)));
+        }
+        self.handle(io, Input::Dispatch);
+        let mut spent = Duration::ZERO;
+        while self.replica.may_apply(spent) {
+            self.handle(io, Input::Apply);
+            spent += io.world.shape.apply_time;
+        }
+        self.handle(io, Input::Serve);
+
+        let wait = self.replica.next_deadline() - io.moment();
+        let at = io.world.now + wait;
+        if wait.is_zero() || (!self.unread.is_empty() && self.replica.has_room()) {
+            io.take_turn_soon();
+        } else if io.host().alarm.is_none_or(|alarm| at < alarm) {
+            io.host().alarm = Some(at);
+            let event = Event::Local(io.machine.id, io.machine.life, Local::Alarm(io.shard));
+            // Events fall on whole microseconds.
+            io.world.schedule(wait + us(1), event);
+        }
+        io.start_sync();
+        let epoch = io.host().epoch.unwrap_or_default();
+        io.world.checks[io.shard].after_turn(io.machine.id, epoch, self.replica.inspect());
+    }
+}
