@@ -4,7 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::{FORMAT_VERSION, LogId};
+use crate::damage::UNREADABLE;
+use crate::{Damage, FORMAT_VERSION, LogId, Loss};
 
 /// A failure of the log. Its message includes the cause and the remedy.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -73,6 +74,39 @@ pub enum Error {
 }
 
 impl Error {
+    /// The damage that this error reports, if any. Another log's segment in this log's directory
+    /// counts. An error proves no record present, so the loss is always [`Loss::Records`].
+    pub fn damage(&self) -> Option<Damage> {
+        let (file, offset, reason) = match self {
+            Self::Damaged {
+                file,
+                offset,
+                reason,
+            } => (file, *offset, *reason),
+            Self::WrongLog { file, .. } if file.extension().is_some_and(|it| it == "seg") => {
+                (file, 0, "it belongs to another log")
+            }
+            _ => return None,
+        };
+        Some(Damage {
+            file: file.clone(),
+            offset,
+            reason,
+            loss: Loss::Records,
+        })
+    }
+
+    /// For the failure of a read: a bad sector, or a filesystem's own checksum, is damage.
+    pub(crate) fn unreadable_as_damage(self, offset: usize) -> Self {
+        let unreadable = [libc::EIO, libc::EBADMSG, libc::EUCLEAN].map(Some);
+        match &self {
+            Self::Io { file, cause, .. } if unreadable.contains(&cause.raw_os_error()) => {
+                Self::damaged(file, offset, UNREADABLE)
+            }
+            _ => self,
+        }
+    }
+
     pub(crate) fn io(action: &'static str, file: &Path, cause: io::Error) -> Self {
         let file = file.to_owned();
         match cause.kind() {

@@ -14,6 +14,8 @@ pub const MAX_RECORD_BYTES: usize = 8 << 20;
 pub(crate) const BLOCK: usize = 4096;
 pub(crate) const GROUP_HEADER: usize = 32;
 pub(crate) const RECORD_HEADER: usize = 8;
+/// Without padding.
+pub(crate) const MAX_GROUP: usize = GROUP_HEADER + RECORD_HEADER + MAX_RECORD_BYTES;
 const ENVELOPE_HEADER: usize = 16;
 const SEGMENT_MAGIC: &[u8; 8] = b"BATONSEG";
 
@@ -114,6 +116,22 @@ impl SegmentHeader {
             })
         })
     }
+
+    /// The salt that a damaged header states, if the header can still be told to be this
+    /// segment's: either what names the segment is intact, or all the rest is.
+    pub fn recognise(id: LogId, sequence: Sequence, block: &[u8]) -> Option<Checksummer> {
+        const NAMING: usize = ENVELOPE_HEADER + size_of::<LogId>() + size_of::<Sequence>();
+        let mut fields = Fields(block.get(NAMING..)?);
+        let stated = Self {
+            sequence,
+            bytes: fields.u32()? as usize,
+            checksummer: Checksummer::new(id, fields.u64()?),
+        };
+        let expected = stated.encode(id);
+        let (naming, rest) = expected.split_at(NAMING);
+        (block.starts_with(naming) || block[NAMING..].starts_with(rest))
+            .then_some(stated.checksummer)
+    }
 }
 
 /// The start of one write. Groups are written one at a time, so an intact header proves that every
@@ -141,6 +159,12 @@ impl Checksummer {
         Self { salt, seed }
     }
 
+    /// The one that made the group header that starts `bytes`, if that is intact.
+    pub fn of_group(id: LogId, at: Position, bytes: &[u8]) -> Option<Self> {
+        let checksummer = Self::new(id, Fields(bytes).u64()?);
+        checksummer.parse_group(at, bytes).map(|_| checksummer)
+    }
+
     fn checksum(self, parts: &[&[u8]]) -> u32 {
         let mut hasher = Hasher::new_with_initial(self.seed);
         parts.iter().for_each(|part| hasher.update(part));
@@ -165,9 +189,33 @@ impl Checksummer {
             previous_end: Position::from_bits(fields.u64()?),
             len: fields.u32()? as usize,
         };
-        let possible = GROUP_HEADER..=GROUP_HEADER + RECORD_HEADER + MAX_RECORD_BYTES;
+        let possible = GROUP_HEADER..=MAX_GROUP;
         (possible.contains(&header.len) && bytes.starts_with(&self.group_header(at, header)))
             .then_some(header)
+    }
+
+    /// The same, even if one bit has flipped. Valid headers differ in more than four bits, so the
+    /// result is the header that was written.
+    pub fn correct_group(self, at: Position, bytes: &[u8]) -> Option<GroupHeader> {
+        let header = *bytes.first_chunk::<GROUP_HEADER>()?;
+        let mut fields = Fields(&header);
+        let wrong_bits =
+            (fields.u64()? ^ self.salt).count_ones() + (fields.u64()? ^ at.to_bits()).count_ones();
+        if wrong_bits > 1 {
+            return None;
+        }
+        self.parse_group(at, &header).or_else(|| {
+            (0..8 * GROUP_HEADER).find_map(|bit| {
+                let mut flipped = header;
+                flipped[bit / 8] ^= 1 << (bit % 8);
+                self.parse_group(at, &flipped)
+            })
+        })
+    }
+
+    /// A record's checksum, up to its payload of `len` bytes.
+    pub fn record_head(self, at: Position, len: usize) -> u32 {
+        self.checksum(&[&at.to_bits().to_le_bytes(), &(len as u32).to_le_bytes()])
     }
 
     pub fn record_header(self, at: Position, payload: &[u8]) -> [u8; RECORD_HEADER] {
@@ -186,6 +234,11 @@ impl Checksummer {
             .starts_with(&self.record_header(at, payload))
             .then_some(payload)
     }
+}
+
+/// Whether `bytes` name `at` as a group header there would, whatever its salt.
+pub(crate) fn names_position(at: Position, bytes: &[u8]) -> bool {
+    bytes.get(8..16) == Some(&at.to_bits().to_le_bytes())
 }
 
 /// The length, header included, that the record starting `bytes` claims.

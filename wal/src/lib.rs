@@ -6,6 +6,9 @@
 //! through a [`Reader`]. A thread with many logs gives each a [`Writer`] on one [`Ring`], so that
 //! they share system calls.
 //!
+//! [`Wal::open`] refuses a damaged log. [`Scanned`] opens it, saves every intact record, and says
+//! where others may be missing. A [`Scrubber`] looks for damage while the log is in use.
+//!
 //! ```no_run
 //! use baton_wal::{LogId, Options, Wal};
 //!
@@ -26,10 +29,14 @@
 //! ```
 
 mod buffer;
+mod chain;
+mod damage;
 mod disk;
 mod error;
+mod files;
 mod format;
 mod id;
+mod linux;
 mod manifest;
 mod offload;
 mod options;
@@ -37,22 +44,35 @@ mod position;
 mod preallocator;
 mod queue;
 mod reader;
+mod recovery;
+mod report;
 mod ring;
 mod scan;
+mod scanned;
+mod scrubber;
+mod search;
 mod segment;
+#[cfg(any(test, feature = "simulation"))]
+#[doc(hidden)]
+pub mod simulation;
 mod store;
 #[cfg(test)]
 mod tests;
 mod wal;
+mod window;
 mod writer;
 
+pub use damage::{Damage, Loss};
 pub use error::Error;
 pub use format::MAX_RECORD_BYTES;
 pub use id::{FORMAT_VERSION, LogId};
 pub use options::Options;
 pub use position::Position;
 pub use reader::Reader;
+pub use report::{Replayed, Report, Tail};
 pub use ring::{Completion, Ring, probe};
-pub use scan::{Report, Tail, inspect};
+pub use scan::{inspect, survey};
+pub use scanned::Scanned;
+pub use scrubber::{Scrubbed, Scrubber};
 pub use wal::Wal;
 pub use writer::Writer;

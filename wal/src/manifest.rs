@@ -1,16 +1,19 @@
 //! The list of segments that must exist. Without it a lost last segment would pass for a shorter log.
 
+use std::iter;
 use std::path::PathBuf;
-use std::{fs, io, iter};
 
+use crate::buffer::Buffer;
+use crate::damage::MISSING;
 use crate::disk::{Disk, Kind};
+use crate::format::BLOCK;
 use crate::position::Sequence;
 use crate::{Error, LogId, Position, format};
 
 const MAGIC: &[u8; 8] = b"BATONLOG";
 
 pub(crate) struct Manifest {
-    /// The log reached this record when it was last opened or closed.
+    /// The log reached this record, or this damage, when it was last opened or closed.
     pub last_record: Position,
     /// Above every segment that was ever listed.
     pub next: Sequence,
@@ -33,20 +36,34 @@ impl Manifest {
         self.segments.binary_search(&sequence).is_ok()
     }
 
+    pub fn note(&mut self, reached: Position) {
+        self.last_record = self.last_record.max(reached);
+    }
+
+    /// Lists a new segment, and returns its number.
+    pub fn list_next(&mut self) -> Sequence {
+        let sequence = self.next;
+        self.segments.push(sequence);
+        self.next = sequence.next();
+        sequence
+    }
+
     pub fn load(disk: &Disk, id: LogId) -> Result<Self, Error> {
         let path = Self::path(disk);
-        let bytes = match fs::read(&path) {
-            Ok(bytes) => bytes,
-            Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
-                return Err(Error::io("read", &path, cause));
-            }
-            Err(_) if disk.list(Kind::Segment)?.is_empty() => {
+        let file = match disk.read(path.clone()) {
+            Err(Error::Damaged {
+                reason: MISSING, ..
+            }) if disk.list(Kind::Segment)?.is_empty() => {
                 return Err(Error::NotFound {
                     dir: disk.dir.clone(),
                 });
             }
-            Err(_) => return Err(Error::damaged(&path, 0, "the file is missing")),
+            opened => opened?,
         };
+        file.bypass_cache()?;
+        let mut bytes = Buffer::zeroed(file.len()?.next_multiple_of(BLOCK));
+        let len = file.read(&mut bytes, 0)?;
+        bytes.resize(len);
         format::unwrap(MAGIC, id, &path, &bytes, |mut fields| {
             Some(Self {
                 last_record: Position::from_bits(fields.u64()?),

@@ -13,6 +13,8 @@ const LEAST_SEGMENT_BYTES: u64 = 64 << 10;
 pub struct Options {
     segment_bytes: u64,
     first_segment_bytes: u64,
+    /// Lower only in a simulation.
+    pub(crate) least_segment_bytes: u64,
     pub(crate) spare_segments: usize,
     pub(crate) cores: Option<CpuSet>,
 }
@@ -22,6 +24,7 @@ impl Default for Options {
         Self {
             segment_bytes: 32 << 20,
             first_segment_bytes: u64::MAX,
+            least_segment_bytes: LEAST_SEGMENT_BYTES,
             spare_segments: 4,
             cores: None,
         }
@@ -64,12 +67,12 @@ impl Options {
     /// The sizes of the segments from `first` on.
     pub(crate) fn sizes(&self, first: Sequence) -> Result<SegmentSizes, Error> {
         let bytes = self.segment_bytes;
-        if !(LEAST_SEGMENT_BYTES..=1 << 30).contains(&bytes) {
+        if !(self.least_segment_bytes..=1 << 30).contains(&bytes) {
             return Err(Error::SegmentSize { bytes });
         }
         Ok(SegmentSizes {
             first,
-            least: self.first_segment_bytes.max(LEAST_SEGMENT_BYTES),
+            least: self.first_segment_bytes.max(self.least_segment_bytes),
             most: bytes,
         })
     }

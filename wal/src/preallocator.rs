@@ -23,6 +23,8 @@ struct Shared {
     urgent: AtomicU32,
     /// Segments below this one may go.
     released: AtomicU32,
+    /// Damage was found since the thread last looked.
+    distrust: AtomicBool,
     stop: AtomicBool,
     failure: OnceLock<Error>,
 }
@@ -90,6 +92,11 @@ impl Preallocator {
         }
     }
 
+    pub fn distrust_files(&self) {
+        self.shared.distrust.store(true, Release);
+        self.wake();
+    }
+
     /// Waits for the thread to finish what was released. Only the first call gets the store.
     pub fn stop(&mut self) -> Option<Store> {
         self.shared.stop.store(true, Release);
@@ -119,6 +126,10 @@ fn run(
     loop {
         let stop = shared.stop.load(Acquire);
         let released = Sequence(shared.released.load(Acquire));
+        // Read after `released`, so that a release which follows it recycles nothing damaged.
+        if shared.distrust.swap(false, Acquire) {
+            store.distrust_files()?;
+        }
         store.retire(|sequence| sequence < released)?;
         let next = store.next().0;
         if !stop && next <= shared.wanted.load(Acquire) {

@@ -90,6 +90,12 @@ impl Queue {
         }
     }
 
+    /// Begins the next segment with a group that is a seal unless records join it.
+    pub fn start_segment(&mut self) {
+        self.begin_group(Position::new(self.end.segment().next(), BLOCK));
+        self.sealed = true;
+    }
+
     fn last_group_takes(&self, len: usize) -> bool {
         self.groups.back().is_some_and(|group| {
             let total = group.bytes.len() + len;

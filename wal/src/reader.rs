@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::disk::Disk;
+use crate::format::RECORD_HEADER;
 use crate::manifest::Manifest;
 use crate::segment::Segment;
 use crate::{Error, LogId, Position};
@@ -18,8 +19,12 @@ pub struct Reader {
 impl Reader {
     /// A reader of the log in `dir`. Nothing is opened before the first read.
     pub fn new(dir: &Path, id: LogId) -> Self {
+        Self::on(Disk::new(dir), id)
+    }
+
+    pub(crate) fn on(disk: Disk, id: LogId) -> Self {
         Self {
-            disk: Disk::new(dir),
+            disk,
             id,
             segment: None,
         }
@@ -51,10 +56,13 @@ impl Reader {
         if let Some(record) = segment.record(at)? {
             return Ok(record.to_vec());
         }
-        segment.forget();
+        segment.window.forget();
         match segment.record(at)? {
             Some(record) => Ok(record.to_vec()),
-            None => Err(segment.damaged(at.offset(), "a record fails its checksum")),
+            None => Err(segment.damaged(
+                at.offset()..at.offset() + RECORD_HEADER,
+                "a record fails its checksum",
+            )),
         }
     }
 }

@@ -125,7 +125,8 @@ impl Ring {
         let pending = self.pending[index].insert(pending);
         let (file, rest) = (&pending.file, &pending.group.bytes[pending.written..]);
         let rest = &rest[..file.faults.shorten(rest.len())];
-        let write = opcode::Write::new(Fd(file.file.as_raw_fd()), rest.as_ptr(), rest.len() as u32)
+        let descriptor = file.handle.descriptor().expect("a writer has real files");
+        let write = opcode::Write::new(Fd(descriptor), rest.as_ptr(), rest.len() as u32)
             .offset((pending.group.start.offset() + pending.written) as u64)
             .rw_flags(libc::RWF_DSYNC);
         let mut flags = squeue::Flags::empty();

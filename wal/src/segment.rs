@@ -1,75 +1,105 @@
 //! Reads one segment.
 
-use std::fs::File;
+use std::ops::Range;
 
-use crate::buffer::Buffer;
+use crate::damage::UNREADABLE;
 use crate::disk::{Disk, DiskFile, Kind};
 use crate::format::{
-    self, BLOCK, Checksummer, GROUP_HEADER, GroupHeader, RECORD_HEADER, SegmentHeader,
+    self, BLOCK, Checksummer, GROUP_HEADER, GroupHeader, MAX_GROUP, RECORD_HEADER, SegmentHeader,
 };
 use crate::position::Sequence;
-use crate::{Error, LogId, Position};
+use crate::window::Window;
+use crate::{Error, LogId, Position, search};
 
-const MIN_READ: usize = 4 * BLOCK;
-const MAX_READ_AHEAD: usize = 1 << 20;
+/// No position lies past this offset.
+const MAX_LEN: usize = u32::MAX as usize / BLOCK * BLOCK;
 
 pub(crate) struct Segment {
     pub sequence: Sequence,
+    /// Of the file, when it was opened.
+    pub len: usize,
+    /// The length that the header promises, or what is wrong with the header.
+    size: Result<usize, Error>,
     checksummer: Checksummer,
-    window: Window,
+    pub window: Window,
 }
 
 /// What an offset holds.
 pub(crate) enum Found {
     /// No intact group header.
     Nothing,
-    /// A group whose record at this offset is not intact.
-    Broken(usize),
+    /// A group that is not intact from a record's start to its own end.
+    Broken(Range<usize>),
     /// A whole group, which ends at this offset.
     Group(usize),
 }
 
 impl Segment {
-    pub fn open_file(disk: &Disk, sequence: Sequence) -> Result<DiskFile, Error> {
-        let path = disk.path(Kind::Segment, sequence);
-        match disk.open(path.clone(), File::options().read(true)) {
-            Err(error) if error.is_missing_file() => {
-                Err(Error::damaged(&path, 0, "the file is missing"))
-            }
-            opened => opened,
-        }
+    /// Fails only if the file is of no use at all. See [`header_damage`](Self::header_damage) and
+    /// [`truncation`](Self::truncation) for lesser damage.
+    pub fn open(disk: &Disk, id: LogId, sequence: Sequence) -> Result<Self, Error> {
+        Self::read(disk.read(disk.path(Kind::Segment, sequence))?, id, sequence)
     }
 
-    pub fn open(disk: &Disk, id: LogId, sequence: Sequence) -> Result<Self, Error> {
-        let file = Self::open_file(disk, sequence)?;
-        let (path, len) = (file.path.clone(), file.len()?);
-        let mut window = Window {
-            file,
-            buffer: Buffer::default(),
-            start: 0,
-            len: 0,
+    pub fn read(file: DiskFile, id: LogId, sequence: Sequence) -> Result<Self, Error> {
+        let (path, len) = (file.path.clone(), file.len()?.min(MAX_LEN));
+        let mut window = Window::new(file);
+        let (size, checksummer) = match SegmentHeader::decode(id, &path, window.get(0, BLOCK)?) {
+            Ok(header) if header.sequence == sequence => (Ok(header.bytes), header.checksummer),
+            Err(error @ Error::UnknownVersion { .. }) => return Err(error),
+            decoded => {
+                let error = match decoded {
+                    Ok(_) => Error::damaged(&path, 0, "it holds another segment"),
+                    Err(_) if window.unreadable(0..BLOCK).is_some() => {
+                        Error::damaged(&path, 0, UNREADABLE)
+                    }
+                    Err(error) => error,
+                };
+                match recover_salt(&mut window, id, sequence, len)? {
+                    Some(checksummer) => (Err(error), checksummer),
+                    None => return Err(error),
+                }
+            }
         };
-        let header = SegmentHeader::decode(id, &path, window.get(0, BLOCK)?)?;
-        if header.sequence != sequence {
-            return Err(Error::damaged(&path, 0, "it holds another segment"));
-        }
-        if len < header.bytes {
-            return Err(Error::damaged(&path, len, "the file was cut short"));
-        }
         Ok(Self {
             sequence,
-            checksummer: header.checksummer,
+            len,
+            size,
+            checksummer,
             window,
         })
     }
 
-    pub fn damaged(&self, offset: usize, reason: &'static str) -> Error {
-        Error::damaged(&self.window.file.path, offset, reason)
+    pub fn header_damage(&self) -> Option<Error> {
+        self.size.as_ref().err().cloned()
     }
 
-    /// Discards what was read ahead, which may predate a write.
-    pub fn forget(&mut self) {
-        self.window.len = 0;
+    pub fn truncation(&self) -> Option<Error> {
+        matches!(self.size, Ok(size) if self.len < size).then(|| self.cut_short())
+    }
+
+    fn cut_short(&self) -> Error {
+        Error::damaged(&self.window.file.path, self.len, "the file was cut short")
+    }
+
+    /// The first block in `range` that was tried and could not be read.
+    pub fn unreadable(&self, range: Range<usize>) -> Option<Error> {
+        let block = self.window.unreadable(range)?;
+        Some(Error::damaged(&self.window.file.path, block, UNREADABLE))
+    }
+
+    /// Why finding no group in `range` does not show that the segment ends there, if it does not.
+    pub fn hides(&self, range: Range<usize>) -> Option<Error> {
+        let may_be_cut = self.size.is_err() && self.len < range.end;
+        (self.truncation().or_else(|| self.unreadable(range)))
+            .or_else(|| may_be_cut.then(|| self.cut_short()))
+    }
+
+    /// Names the damage in `range`: by `reason`, unless the bytes could not even be read.
+    pub fn damaged(&self, range: Range<usize>, reason: &'static str) -> Error {
+        (self.truncation().filter(|_| self.len < range.end))
+            .or_else(|| self.unreadable(range.clone()))
+            .unwrap_or_else(|| Error::damaged(&self.window.file.path, range.start, reason))
     }
 
     pub fn record(&mut self, at: Position) -> Result<Option<&[u8]>, Error> {
@@ -81,11 +111,40 @@ impl Segment {
             .parse_record(at, self.window.get(at.offset(), len)?))
     }
 
+    /// The first intact record that lies wholly in `range`, with its payload.
+    pub fn next_record(&mut self, range: Range<usize>) -> Result<Option<(Position, &[u8])>, Error> {
+        let end = range.end.min(self.len);
+        for start in (range.start..end).step_by(MAX_GROUP) {
+            let from = Position::new(self.sequence, start);
+            // Most records follow another at once, and must not cost a long read each.
+            let claimed = format::record_len(self.window.get(start, RECORD_HEADER)?);
+            let fits = claimed.is_some_and(|len| start + len <= end);
+            let found = if fits && self.record(from)?.is_some() {
+                Some(0)
+            } else {
+                let bytes = self.window.get(start, (end - start).min(2 * MAX_GROUP))?;
+                search::first_record(self.checksummer, from, bytes, MAX_GROUP)
+            };
+            if let Some(at) = found.map(|skipped| from.plus(skipped)) {
+                return Ok(self.record(at)?.map(|payload| (at, payload)));
+            }
+        }
+        Ok(None)
+    }
+
     pub fn group_header(&mut self, offset: usize) -> Result<Option<GroupHeader>, Error> {
         let at = Position::new(self.sequence, offset);
         Ok(self
             .checksummer
             .parse_group(at, self.window.get(offset, GROUP_HEADER)?))
+    }
+
+    /// The same, but one flipped bit is corrected.
+    pub fn corrected_group_header(&mut self, offset: usize) -> Result<Option<GroupHeader>, Error> {
+        let at = Position::new(self.sequence, offset);
+        Ok(self
+            .checksummer
+            .correct_group(at, self.window.get(offset, GROUP_HEADER)?))
     }
 
     /// Visits the records of the group at `offset`: all of them, or none.
@@ -104,7 +163,7 @@ impl Segment {
         while next < header.len {
             let at = start.plus(next);
             let Some(payload) = self.checksummer.parse_record(at, &bytes[next..]) else {
-                return Ok(Found::Broken(at.offset()));
+                return Ok(Found::Broken(at.offset()..offset + header.len));
             };
             records.push((at, payload));
             next += RECORD_HEADER + payload.len();
@@ -115,56 +174,61 @@ impl Segment {
         Ok(Found::Group(offset + header.len.next_multiple_of(BLOCK)))
     }
 
-    /// Whether any block after the one at `offset` starts a group.
-    pub fn has_group_after(&mut self, offset: usize) -> Result<bool, Error> {
-        let end = self.window.file.len()?.min(u32::MAX as usize);
-        for block in (offset + BLOCK..end).step_by(BLOCK) {
-            if self.group_header(block)?.is_some() {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+    /// The first block in `range` that starts a group.
+    pub fn next_group(&mut self, range: Range<usize>) -> Result<Option<usize>, Error> {
+        let (checksummer, sequence) = (self.checksummer, self.sequence);
+        let range = range.start..range.end.min(self.len);
+        find_block(&mut self.window, range, |offset, bytes| {
+            let at = Position::new(sequence, offset);
+            checksummer.correct_group(at, bytes).is_some()
+        })
+    }
+
+    /// Whether no group was ever completed here, as far as can be told.
+    pub fn is_unused(&mut self) -> Result<bool, Error> {
+        Ok(self.next_group(BLOCK..self.len)?.is_none() && self.hides(BLOCK..2 * BLOCK).is_none())
     }
 }
 
-/// Read-ahead of our own: the kernel's would race with the writer's direct I/O.
-struct Window {
-    file: DiskFile,
-    buffer: Buffer,
-    /// The buffer holds `len` bytes from this offset in the file.
-    start: usize,
+/// The first block in `range` whose first bytes are `wanted`.
+fn find_block(
+    window: &mut Window,
+    range: Range<usize>,
+    wanted: impl Fn(usize, &[u8]) -> bool,
+) -> Result<Option<usize>, Error> {
+    let mut offset = range.start;
+    loop {
+        offset = window.file.handle.skip_unwritten(offset);
+        if offset >= range.end {
+            return Ok(None);
+        }
+        if wanted(offset, window.get(offset, GROUP_HEADER)?) {
+            return Ok(Some(offset));
+        }
+        offset += BLOCK;
+    }
+}
+
+/// The salt of a segment whose header is damaged. Only the header and the first group may supply
+/// it: any later block may be payload, which can imitate a group with a salt of its own.
+fn recover_salt(
+    window: &mut Window,
+    id: LogId,
+    sequence: Sequence,
     len: usize,
-}
-
-impl Window {
-    /// The `len` bytes at `offset`, or fewer if the file ends.
-    fn get(&mut self, offset: usize, len: usize) -> Result<&[u8], Error> {
-        if offset < self.start || offset + len > self.start + self.len {
-            self.fill(offset, len)?;
-        }
-        let bytes = self.buffer[..self.len]
-            .get(offset - self.start..)
-            .unwrap_or_default();
-        Ok(&bytes[..len.min(bytes.len())])
+) -> Result<Option<Checksummer>, Error> {
+    let at = |offset| Position::new(sequence, offset);
+    let first_group = window.get(BLOCK, GROUP_HEADER)?;
+    if let Some(checksummer) = Checksummer::of_group(id, at(BLOCK), first_group) {
+        return Ok(Some(checksummer));
     }
-
-    fn fill(&mut self, offset: usize, len: usize) -> Result<(), Error> {
-        let sequential = (self.start..self.start + 2 * self.len).contains(&offset);
-        let ahead = if sequential {
-            (2 * self.len).min(MAX_READ_AHEAD)
-        } else {
-            MIN_READ
-        };
-        self.start = offset / BLOCK * BLOCK;
-        let wanted = (offset - self.start + len)
-            .max(ahead)
-            .next_multiple_of(BLOCK);
-        if self.buffer.len() < wanted {
-            self.buffer = Buffer::zeroed(wanted);
-        }
-        // A failed read must leave the window empty.
-        self.len = 0;
-        self.len = self.file.read(&mut self.buffer[..wanted], self.start)?;
-        Ok(())
-    }
+    let Some(stated) = SegmentHeader::recognise(id, sequence, window.get(0, BLOCK)?) else {
+        return Ok(None);
+    };
+    // The damage may be in the stated salt, and then the segment must not pass for unused.
+    let is_group = |offset, bytes: &[u8]| stated.correct_group(at(offset), bytes).is_some();
+    let may_be_group = |offset, bytes: &[u8]| format::names_position(at(offset), bytes);
+    let serves = find_block(window, BLOCK..len, is_group)?.is_some()
+        || find_block(window, BLOCK..len, may_be_group)?.is_none();
+    Ok(serves.then_some(stated))
 }

@@ -1,18 +1,17 @@
 //! The life of a segment file: spare, prepared, listed, and spare again. Everything here blocks.
 
 use std::collections::BTreeSet;
-use std::fs::File;
 use std::sync::Mutex;
 
 use crate::buffer::Buffer;
-use crate::disk::{Disk, DiskFile, Kind, Lock};
+use crate::disk::{Disk, DiskFile, Kind};
+use crate::files::{Access, Lock};
 use crate::format::{BLOCK, Checksummer, SegmentHeader};
 use crate::manifest::Manifest;
 use crate::options::SegmentSizes;
 use crate::position::Sequence;
-use crate::scan::scan;
-use crate::segment::Segment;
-use crate::{Error, LogId, Options, Position, Tail};
+use crate::scan::Scan;
+use crate::{Error, LogId, Position};
 
 /// Zeros go out in pieces this small, so that a commit never queues behind many of them.
 const ZERO_PIECE: usize = 256 << 10;
@@ -26,89 +25,83 @@ pub(crate) struct Store {
     manifest: Manifest,
     spares: BTreeSet<Sequence>,
     max_spares: usize,
-    pub sizes: SegmentSizes,
-    pub checksummer: Checksummer,
+    /// Never trimmed, which could erase evidence, and never reused.
+    damaged: BTreeSet<Sequence>,
+    sizes: SegmentSizes,
+    checksummer: Checksummer,
     _lock: Lock,
 }
 
 impl Store {
     pub fn create(disk: &Disk, id: LogId) -> Result<(), Error> {
+        let _lock = Self::lock_new(disk)?;
+        Manifest::EMPTY.save(disk, id)
+    }
+
+    /// Makes the directory if need be, and locks it. Refuses one that holds a log.
+    pub fn lock_new(disk: &Disk) -> Result<Lock, Error> {
         disk.create_dir()?;
-        let _lock = disk.lock()?;
-        if Manifest::path(disk).exists() || !disk.list(Kind::Segment)?.is_empty() {
+        let lock = disk.lock()?;
+        if disk.files.exists(&Manifest::path(disk)) || !disk.list(Kind::Segment)?.is_empty() {
             return Err(Error::AlreadyExists {
                 dir: disk.dir.clone(),
             });
         }
-        Manifest::EMPTY.save(disk, id)
+        Ok(lock)
     }
 
-    pub fn open(disk: Disk, id: LogId, options: Options) -> Result<Self, Error> {
-        let lock = disk.lock()?;
-        let salt = getrandom::u64().map_err(|cause| {
-            Error::io(
-                "draw a salt for",
-                &disk.dir,
-                std::io::Error::other(cause.to_string()),
-            )
-        })?;
-        let manifest = Manifest::load(&disk, id)?;
-        Ok(Self {
-            sizes: options.sizes(manifest.next)?,
-            manifest,
+    /// Makes the directory agree with `scan`.
+    pub fn open(
+        disk: Disk,
+        id: LogId,
+        lock: Lock,
+        scan: Scan,
+        sizes: SegmentSizes,
+        checksummer: Checksummer,
+        max_spares: usize,
+    ) -> Result<Self, Error> {
+        scan.manifest.save(&disk, id)?;
+        let mut store = Self {
+            manifest: scan.manifest,
             spares: disk.list(Kind::Spare)?.into_iter().collect(),
-            max_spares: options.spare_segments,
-            checksummer: Checksummer::new(id, salt),
+            max_spares,
+            damaged: scan.damaged,
+            sizes,
+            checksummer,
             _lock: lock,
             disk,
             id,
-        })
-    }
-
-    /// Replays what is durable, and returns where the records end.
-    pub fn recover(&mut self, replay: impl FnMut(Position, &[u8])) -> Result<Position, Error> {
-        for &sequence in &self.manifest.segments {
-            Segment::open_file(&self.disk, sequence)?.settle()?;
-        }
-        let scan = scan(&self.disk, self.id, &self.manifest, replay)?;
-        self.sizes.start_at_least_at(scan.report.bytes);
-        self.manifest.segments = scan.chain;
-        self.note_last_record(scan.last_record)?;
+        };
         // Among these are the files that a crash caught between two steps of their life.
-        for sequence in self.disk.list(Kind::Segment)? {
-            if !self.manifest.lists(sequence) {
-                self.make_spare(sequence)?;
+        for sequence in store.disk.list(Kind::Segment)? {
+            if !store.manifest.lists(sequence) {
+                store.discard(sequence)?;
             }
         }
         // A spare is written to, so it must not get its old name back in a crash.
-        self.disk.sync_dir()?;
-        if scan.report.tail == Tail::Torn {
-            let (dir, end) = (&self.disk.dir, scan.end);
-            tracing::warn!(
-                ?dir,
-                segment = end.segment().0,
-                offset = end.offset(),
-                "dropped the log's last write, which a crash cut off"
-            );
-        }
-        Ok(scan.end)
+        store.disk.sync_dir()?;
+        Ok(store)
     }
 
     /// Frees what lies between the records' `end` and the `current` segment, whose first group must
     /// durably point at that end. Otherwise each restart would cost a whole segment.
     pub fn free_between(&mut self, end: Position, current: Sequence) -> Result<(), Error> {
         self.retire(|sequence| end.segment() < sequence && sequence < current)?;
-        if end == Position::ORIGIN {
+        if end == Position::ORIGIN || self.damaged.contains(&end.segment()) {
             return Ok(());
         }
         let path = self.disk.path(Kind::Segment, end.segment());
-        self.disk
-            .open(path, File::options().write(true))?
-            .trim(end.offset())
+        self.disk.open(path, Access::Write)?.trim(end.offset())
     }
 
     pub fn note_last_record(&mut self, durable: Position) -> Result<(), Error> {
-        self.manifest.last_record = self.manifest.last_record.max(durable);
+        self.manifest.note(durable);
+        self.manifest.save(&self.disk, self.id)
+    }
+
+    /// Rewrites the manifest, and takes every listed segment for damaged.
+    pub fn distrust_files(&mut self) -> Result<(), Error> {
+        self.damaged.extend(&self.manifest.segments);
         self.manifest.save(&self.disk, self.id)
     }
 
@@ -124,9 +117,7 @@ impl Store {
         let spare = self
             .disk
             .path(Kind::Spare, self.spares.pop_last().unwrap_or(sequence));
-        let mut file = self
-            .disk
-            .open(spare, File::options().write(true).create(true))?;
+        let mut file = self.disk.open(spare, Access::Create)?;
         file.claim()?;
         if let Err(error) = self.format(&file, sequence, hurry) {
             // Half a segment is of no use, and on a full disk its space is.
@@ -137,8 +128,7 @@ impl Store {
         self.disk.rename(&file.path, &path)?;
         self.disk.sync_dir()?;
         file.path = path;
-        self.manifest.segments.push(sequence);
-        self.manifest.next = sequence.next();
+        self.manifest.list_next();
         self.manifest.save(&self.disk, self.id)?;
         Ok(file)
     }
@@ -175,7 +165,7 @@ impl Store {
         file.sync()
     }
 
-    /// Turns the chosen segments into spares.
+    /// Turns the chosen segments into spares, or deletes them if they are damaged.
     pub fn retire(&mut self, chosen: impl Fn(Sequence) -> bool) -> Result<(), Error> {
         let retired: Vec<_> = self
             .manifest
@@ -187,15 +177,19 @@ impl Store {
         }
         retired
             .into_iter()
-            .try_for_each(|sequence| self.make_spare(sequence))
+            .try_for_each(|sequence| self.discard(sequence))
     }
 
-    fn make_spare(&mut self, sequence: Sequence) -> Result<(), Error> {
+    fn discard(&mut self, sequence: Sequence) -> Result<(), Error> {
         let disk = &self.disk;
-        disk.rename(
-            &disk.path(Kind::Segment, sequence),
-            &disk.path(Kind::Spare, sequence),
-        )?;
+        let path = disk.path(Kind::Segment, sequence);
+        if self.damaged.remove(&sequence) {
+            return disk.remove(&path);
+        }
+        match disk.rename(&path, &disk.path(Kind::Spare, sequence)) {
+            Err(error) if error.is_missing_file() => return Ok(()),
+            renamed => renamed?,
+        }
         self.spares.insert(sequence);
         Ok(())
     }

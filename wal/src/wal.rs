@@ -4,6 +4,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
 
 use crate::disk::Disk;
+use crate::recovery::Recovery;
+use crate::scan::{OnDamage, records_only};
 use crate::store::Store;
 use crate::{Error, LogId, Options, Position, Ring, Writer};
 
@@ -49,7 +51,9 @@ impl Wal {
         replay: impl FnMut(Position, &[u8]),
     ) -> Result<Self, Error> {
         let mut ring = Ring::new(1)?;
-        let writer = Writer::open_on(disk, id, options, 0, ring.waker(), replay)?;
+        let visit = &mut records_only(replay);
+        let recovery = Recovery::scan(disk, id, options, OnDamage::Refuse, visit)?;
+        let writer = Writer::start(recovery, 0, ring.waker())?;
         ring.listen();
         ring.submit()?;
         Ok(Self { ring, writer })

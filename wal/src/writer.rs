@@ -1,17 +1,16 @@
 //! An open log, on a ring that it may share.
 
-use std::path::Path;
 use std::sync::{Arc, Once};
 use std::task::Waker;
 
-use crate::disk::{Disk, DiskFile};
+use crate::disk::DiskFile;
 use crate::position::Sequence;
 use crate::preallocator::Preallocator;
 use crate::queue::Queue;
-use crate::store::Store;
-use crate::{Completion, Error, LogId, Options, Position, Ring};
+use crate::recovery::{Recovered, Recovery};
+use crate::{Completion, Error, Position, Ring};
 
-/// An open log, whose writes go through its thread's [`Ring`].
+/// An open log, whose writes go through its thread's [`Ring`]. [`Scanned`](crate::Scanned) opens it.
 ///
 /// On each turn the thread gives each [`Completion`] to its log, appends, runs
 /// [`start_write`](Self::start_write) on each log that has had news, and submits the ring once.
@@ -33,47 +32,21 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Opens a log as [`Wal::open`](crate::Wal::open) does. `index` sets it apart from the others
-    /// on its ring, and `waker` hears when [`start_write`](Self::start_write) may get further.
-    pub fn open(
-        dir: &Path,
-        id: LogId,
-        options: Options,
-        index: usize,
-        waker: Waker,
-        replay: impl FnMut(Position, &[u8]),
-    ) -> Result<Self, Error> {
-        Self::open_on(Disk::new(dir), id, options, index, waker, replay)
-    }
-
-    pub(crate) fn open_on(
-        disk: Disk,
-        id: LogId,
-        options: Options,
-        index: usize,
-        waker: Waker,
-        replay: impl FnMut(Position, &[u8]),
-    ) -> Result<Self, Error> {
-        let dir = disk.dir.clone();
-        let mut store = Store::open(disk, id, options)?;
-        let end = store.recover(replay)?;
-
-        // A new segment that records where the log ended keeps a dropped tail from coming back.
-        let segment = store.next();
-        let file = store.prepare(|| false)?;
-        let mut queue = Queue::new(store.checksummer, store.sizes, end, segment);
-        let seal = queue.pop().expect("a new queue holds a seal");
-        file.write(&seal.bytes, seal.start.offset())?;
-        file.sync()?;
-        store.free_between(end, segment)?;
-
+    pub(crate) fn start(recovery: Recovery, index: usize, waker: Waker) -> Result<Self, Error> {
+        let (dir, cores) = (recovery.disk.dir.clone(), recovery.options.cores);
+        let Recovered {
+            store,
+            queue,
+            segment,
+            file,
+        } = recovery.finish()?;
         if !file.direct {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 tracing::warn!(?dir, "the filesystem has no direct I/O; the log falls back to buffered, synced writes");
             });
         }
-        let preallocator = Preallocator::spawn(store, options.cores, waker)
+        let preallocator = Preallocator::spawn(store, cores, waker)
             .map_err(|cause| Error::io("start a thread for", &dir, cause))?;
         Ok(Self {
             index,
@@ -156,6 +129,14 @@ impl Writer {
     /// Until something follows the last group, damage to it passes for a torn write: call this when idle.
     pub fn seal(&mut self) {
         self.queue.seal();
+    }
+
+    /// Sends later appends to a new segment, so that all before it can be released, and has the
+    /// manifest rewritten. It is meant for when damage was found: the segments that exist now are
+    /// deleted on release, not reused. Queues a group, as [`seal`](Self::seal) does.
+    pub fn start_segment(&mut self) {
+        self.queue.start_segment();
+        self.preallocator.distrust_files();
     }
 
     /// Makes every record durable and seals the log, which then takes no more. Blocks.

@@ -2,10 +2,14 @@
 
 mod damage;
 mod faults;
+mod healing;
 mod host;
+mod model;
 mod properties;
 mod reading;
+mod scrubbing;
 mod sharing;
+mod volume;
 mod writing;
 
 use std::fs::{self, File};

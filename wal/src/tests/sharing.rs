@@ -3,22 +3,15 @@
 use std::task::Waker;
 
 use super::*;
-use crate::{Ring, Writer};
+use crate::{Ring, Scanned};
 
 #[test]
 fn logs_on_one_ring_each_get_their_own_completions() {
     let logs = [(); 5].map(|()| Log::new());
     let mut ring = Ring::new(logs.len()).unwrap();
     let open = |(index, log): (usize, &Log)| {
-        Writer::open(
-            log.dir(),
-            ID,
-            options(),
-            index,
-            Waker::noop().clone(),
-            |_, _| {},
-        )
-        .unwrap()
+        let scanned = Scanned::new(log.dir(), ID, options(), |_| {}).unwrap();
+        scanned.open(index, Waker::noop().clone()).unwrap()
     };
     let mut writers = Vec::from_iter(logs.iter().enumerate().map(open));
     let mut written = vec![Vec::new(); logs.len()];
