@@ -23,7 +23,7 @@ pub(crate) enum Caching {
 }
 
 /// Holds a directory's lock until it is dropped.
-pub(crate) type Lock = Box<dyn Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>;
+pub(crate) type Lock = Box<dyn Send + Sync>;
 
 pub(crate) trait FileSystem: Send + Sync {
     fn list(&self, dir: &Path) -> io::Result<Vec<OsString>>;

@@ -13,6 +13,7 @@ use crate::simulation::{self, Fault, Volume, locate};
 const END: Position = Position::from_bits(u64::MAX);
 
 /// One fault, and the bytes that it touched.
+#[derive(Debug)]
 struct Struck {
     file: String,
     bytes: Range<usize>,
@@ -32,6 +33,8 @@ struct Model {
     noted: Position,
     /// The records on either side of each hole that was reported and not released.
     holes: Vec<(Position, Position)>,
+    /// Once durable, lost in those holes, and not released.
+    lost: Vec<Position>,
     /// Since the last scan.
     struck: Vec<Struck>,
     /// Whether a fault from before the last scan may still show.
@@ -129,6 +132,7 @@ impl Model {
                 continue;
             }
             assert!(has_hole(*at, *at), "{at:?} went in silence: {damage:?}");
+            self.lost.push(*at);
             let touches = |it: &Struck| {
                 it.file == locate(*at, 0).0
                     && it.bytes.start < at.offset() + RECORD_HEADER + bytes.len()
@@ -141,11 +145,23 @@ impl Model {
             };
             assert!(is_explained, "{at:?} was not touched: {damage:?}");
         }
-        if self.struck.len() <= 1 {
+        self.lost.retain(|at| records.iter().all(|it| it.0 != *at));
+        if self.struck.len() > 1 {
+            self.lost.retain(|&at| has_hole(at, at));
+        }
+        assert!(
+            self.lost.iter().all(|&at| has_hole(at, at)),
+            "{:?}: {damage:?}",
+            self.struck
+        );
+        // An older copy of a segment may undo the damage, and then the records are back.
+        let may_undo = |it: &Struck| it.is_rollback && it.file != "manifest";
+        if self.struck.len() <= 1 && !self.struck.iter().any(may_undo) {
             for &(from, to) in &self.holes {
                 assert!(
                     has_hole(from, to),
-                    "the hole after {from:?} is gone: {damage:?}"
+                    "the hole after {from:?} is gone after {:?}: {damage:?}",
+                    self.struck
                 );
             }
         }
@@ -196,6 +212,7 @@ impl Model {
         };
         self.needed.retain(|it| it.0.segment() >= before.segment());
         self.holes.retain(|it| it.0.segment() >= before.segment());
+        self.lost.retain(|it| it.segment() >= before.segment());
         log.release(before)?;
         self.is_harmed &= before <= self.noted || self.has_latent_fault;
         Ok(())
@@ -253,6 +270,7 @@ fn simulate(seed: u64) {
         unsealed: END,
         noted: Position::ORIGIN,
         holes: Vec::new(),
+        lost: Vec::new(),
         struck: Vec::new(),
         is_harmed: false,
         has_latent_fault: false,
