@@ -9,7 +9,7 @@ use baton_tuning::{ConfigError, HostError, ShardId};
 use crate::founding::FoundingError;
 use crate::runtime::TooFewDescriptors;
 use crate::security::SecurityError;
-use crate::storage::StorageError;
+use crate::storage::{Damage, StorageError};
 
 /// Why a node does not start, or has stopped. Its message names the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -91,6 +91,12 @@ pub(crate) enum Failure {
     EvenFounders { nodes: usize },
     #[error("cannot run shard {shard}: {reason}")]
     Replica { shard: ShardId, reason: StopReason },
+    #[error("cannot run shard {shard}: {reason}. The cause: {damage}")]
+    Unrepairable {
+        shard: ShardId,
+        reason: StopReason,
+        damage: Damage,
+    },
     #[error("the thread {thread} panicked, so the node has stopped: {message:?}")]
     Panicked { thread: String, message: String },
     #[error("the system refused a resource: {0}. Check `ulimit -n` and `ulimit -u`")]
@@ -105,18 +111,32 @@ impl Failure {
         Self::Panicked { thread, message }
     }
 
+    /// A replica does not start, from files with this `damage`.
+    pub fn not_started(shard: ShardId, reason: StopReason, damage: Vec<Damage>) -> Self {
+        match damage.into_iter().next() {
+            Some(damage) => Self::Unrepairable {
+                shard,
+                reason,
+                damage,
+            },
+            None => Self::Replica { shard, reason },
+        }
+    }
+
     pub fn kind(&self) -> NodeErrorKind {
         match self {
             Self::Config(_) | Self::EvenFounders { .. } => NodeErrorKind::Config,
             Self::Security(_) => NodeErrorKind::Security,
             Self::Storage(error) | Self::Founding(FoundingError::Storage(error)) => match error {
-                StorageError::Config(_) => NodeErrorKind::Config,
+                StorageError::Config(_) | StorageError::Pinned => NodeErrorKind::Config,
                 StorageError::Unformatted { .. } => NodeErrorKind::Unformatted,
                 StorageError::AlreadyFormatted { .. } => NodeErrorKind::AlreadyFormatted,
                 StorageError::InUse { .. } => NodeErrorKind::InUse,
                 _ => NodeErrorKind::Storage,
             },
-            Self::Log(_) | Self::Replica { .. } => NodeErrorKind::Storage,
+            Self::Log(_) | Self::Replica { .. } | Self::Unrepairable { .. } => {
+                NodeErrorKind::Storage
+            }
             Self::Founding(FoundingError::Thread(_))
             | Self::NoIoUring(_)
             | Self::Host(_)

@@ -156,7 +156,7 @@ pub use baton_client::{
     Admin, AdminError, Batch, BatchReply, Cause, Client, ClientBuilder, ClientError, NodeStatus,
     Outcome, Replies, Reply,
 };
-pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_core::protocol::{Condition, MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
 pub use baton_core::{Context, Level, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};

@@ -7,8 +7,9 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use baton_engine::{
-    Admin, Cause, Client, ClientBuilder, Cluster, Context, LocalCluster, Node, NodeError,
-    NodeErrorKind, NodeId, Outcome, Reply, ShardId, StateMachine, Timestamp, check_state_machine,
+    Admin, Cause, Client, ClientBuilder, Cluster, Condition, Context, LocalCluster, Node,
+    NodeError, NodeErrorKind, NodeId, Outcome, Reply, ShardId, StateMachine, Timestamp,
+    check_state_machine,
 };
 use tempfile::TempDir;
 
@@ -46,6 +47,10 @@ impl<const NODE: u16> StateMachine for Journal<NODE> {
         }
         self.record(context, &command.escape_ascii().to_string());
         reply.extend(self.lines.len().to_string().bytes());
+        if command == b"which node" || (command == b"is it node 3" && NODE == 3) {
+            self.record(context, &format!("node {NODE}"));
+            reply.extend(format!(" on node {NODE}").bytes());
+        }
     }
 
     fn query(&self, _: &Context, query: &[u8], reply: &mut Vec<u8>) {
@@ -149,7 +154,7 @@ fn failure_of(node: Node) -> NodeError {
 /// A formatted cluster.
 struct Testbed {
     cluster: Cluster,
-    _dir: TempDir,
+    dir: TempDir,
     /// One cluster at a time fits in a user's default 8 MiB of locked memory.
     _turn: MutexGuard<'static, ()>,
 }
@@ -165,7 +170,7 @@ impl Testbed {
         }
         Self {
             cluster,
-            _dir: dir,
+            dir,
             _turn: turn,
         }
     }
@@ -386,4 +391,91 @@ fn errors_tell_not_applied_from_unknown_when_the_quorum_is_lost() {
     let count = |text: &str| journal.iter().filter(|entry| entry.text == text).count();
     assert_eq!(count("poison"), 1);
     assert_eq!(count(&format!("attempt {attempt}")), 0);
+}
+
+impl Testbed {
+    fn status(&self, id: u16) -> baton_engine::ShardStatus {
+        self.admin().node_status(NodeId::new(id)).unwrap().remove(0)
+    }
+
+    /// Returns once each of three nodes has applied a write at the latest level.
+    fn await_level(&self) {
+        wait_all(submit(&self.client(), "first", 1));
+        eventually(|| (1..=3).all(|id| self.status(id).level == baton_engine::Level::LATEST));
+        self.agreed_journal();
+    }
+
+    fn baton(&self, arguments: &[&str]) -> String {
+        let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_baton"));
+        command
+            .args(arguments)
+            .arg("--config")
+            .arg(self.cluster.file.as_ref().unwrap());
+        let output = command.current_dir(self.dir.path()).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    }
+}
+
+#[test]
+fn a_replica_that_answers_otherwise_is_named_and_fenced_until_it_is_rebuilt() {
+    let (bed, odd) = (Testbed::new(LocalCluster::new(3)), [NodeId::new(3)]);
+    let [_first, _second, third] = bed.start_three();
+    bed.await_level();
+    bed.only(1)
+        .build()
+        .unwrap()
+        .write(SHARD, b"is it node 3")
+        .wait()
+        .unwrap();
+    eventually(|| (1..=3).all(|id| bed.status(id).diverged == odd));
+    assert!(
+        bed.baton(&["status"])
+            .contains("node 3 has diverged on shard 0")
+    );
+
+    // Not even a build that would have answered rightly lifts the fence.
+    third.stop().unwrap();
+    let _third = bed.start::<2>(3);
+    assert_eq!(bed.status(3).condition, Condition::Fenced);
+    let fenced = bed
+        .only(3)
+        .timeout(Duration::from_millis(500))
+        .build()
+        .unwrap();
+    assert!(fenced.read(SHARD, b"journal").wait().is_err());
+    wait_all(submit(&bed.client(), "meanwhile", 5));
+
+    assert!(bed.baton(&["rebuild", "--node", "1"]).contains("no shard"));
+    assert!(
+        bed.baton(&["rebuild", "--node", "3"])
+            .contains("has rebuilt shard 0")
+    );
+    eventually(|| (1..=3).all(|id| bed.status(id).diverged.is_empty()));
+    let [right, rebuilt] = [1, 3].map(|id| bed.only(id).build().unwrap());
+    assert_eq!(read_journal(&rebuilt), read_journal(&right));
+    assert_eq!(ask(&rebuilt, "restored"), "true");
+}
+
+#[test]
+fn a_setting_turns_the_fence_into_a_warning() {
+    let bed = Testbed::new(LocalCluster::new(3).set("healing", "on_divergence", "warn"));
+    let _nodes = bed.start_three();
+    bed.await_level();
+    bed.client().write(SHARD, b"is it node 3").wait().unwrap();
+    eventually(|| bed.status(3).diverged == [NodeId::new(3)]);
+    assert_eq!(bed.status(3).condition, Condition::Sound);
+    assert_eq!(ask(&bed.only(3).build().unwrap(), "node"), "3");
+}
+
+#[test]
+fn without_a_majority_the_alarm_is_raised_and_nobody_is_fenced() {
+    let bed = Testbed::new(LocalCluster::new(3));
+    let _nodes = bed.start_three();
+    bed.await_level();
+    bed.client().write(SHARD, b"which node").wait().unwrap();
+    eventually(|| (1..=3).all(|id| bed.status(id).disputed.is_some()));
+    let is_trusted = |id| bed.status(id).condition == Condition::Sound;
+    assert!((1..=3).all(is_trusted));
+    assert!(bed.baton(&["status"]).contains("none has a majority"));
 }

@@ -47,6 +47,28 @@ impl Validation {
     }
 }
 
+/// What a replica does when a majority of the voters has answered otherwise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum OnDivergence {
+    /// It serves no client and gives no snapshot, until an operator has it rebuilt.
+    Fence,
+    /// It is named, and goes on serving.
+    Warn,
+}
+
+impl OnDivergence {
+    const ALL: [Self; 2] = [Self::Fence, Self::Warn];
+
+    /// The name in the cluster file.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Fence => "fence",
+            Self::Warn => "warn",
+        }
+    }
+}
+
 /// Gives an enum with `ALL` and `name` its `Display` and `FromStr`.
 macro_rules! by_name {
     ($type:ty, $noun:literal) => {
@@ -73,6 +95,7 @@ pub(crate) use by_name;
 
 by_name!(Detector, "detector");
 by_name!(Validation, "validation");
+by_name!(OnDivergence, "action");
 
 /// Suggests the name that `wrong` most resembles, or lists them all if it resembles none.
 pub(crate) fn advice(wrong: &str, names: &[&str]) -> String {

@@ -42,7 +42,7 @@ mod topology;
 mod units;
 
 pub use address::Address;
-pub use choice::{Detector, Validation};
+pub use choice::{Detector, OnDivergence, Validation};
 pub use cluster::{Cluster, Node};
 pub use error::{ConfigError, HostError, ValueError};
 pub use file::decode_text;
@@ -52,6 +52,6 @@ pub use local::LocalCluster;
 pub use placement::{Executor, Placement};
 pub use profile::Profile;
 pub use security::{Security, TlsFiles};
-pub use settings::{Batching, Cores, Election, Limits, Log, Recovery, Settings, Upgrade};
+pub use settings::{Batching, Cores, Election, Healing, Limits, Log, Recovery, Settings, Upgrade};
 pub use topology::{Core, Topology};
 pub use units::Budget;

@@ -3,7 +3,7 @@
 use std::num::NonZeroU16;
 use std::time::Duration;
 
-use crate::{Budget, Detector, Validation};
+use crate::{Budget, Detector, OnDivergence, Validation};
 
 /// A complete set of settings: a profile, with the cluster file's tables on top.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +23,8 @@ pub struct Settings {
     pub cores: Cores,
     /// The `[upgrade]` table.
     pub upgrade: Upgrade,
+    /// The `[healing]` table.
+    pub healing: Healing,
 }
 
 /// Who coordinates, and how soon a silent coordinator is replaced.
@@ -54,6 +56,12 @@ pub struct Batching {
     pub window: u32,
     /// The same limit in bytes. At least `batch_bytes`.
     pub window_bytes: usize,
+}
+
+impl Batching {
+    /// The largest `window` that any node can have.
+    #[doc(hidden)]
+    pub const MOST_WINDOW: u32 = 1024;
 }
 
 /// How much of each shard's log is kept, and where.
@@ -118,4 +126,29 @@ pub struct Cores {
 pub struct Upgrade {
     /// The highest feature level that this node agrees to. `None` sets no limit.
     pub max_level: Option<NonZeroU16>,
+}
+
+/// How a node looks for damage, and what it may do about a lost or diverged state.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Healing {
+    /// How fast the node reads its own files back, over all shards. The recovery budget limits it too.
+    pub scrub_rate: Budget,
+    /// The time between two passes over a shard's files.
+    pub scrub_pause: Duration,
+    /// What a replica does that has answered otherwise than a majority.
+    pub on_divergence: OnDivergence,
+    /// The id of the cluster that a node with an empty data directory rejoins by itself.
+    pub rejoin_cluster: Option<u128>,
+}
+
+impl Default for Healing {
+    fn default() -> Self {
+        Self {
+            scrub_rate: Budget::BytesPerSecond(4 << 20),
+            scrub_pause: Duration::from_secs(10),
+            on_divergence: OnDivergence::Fence,
+            rejoin_cluster: None,
+        }
+    }
 }

@@ -48,7 +48,7 @@ struct Suspicion {
 
 impl Scrubber {
     /// A pass over the manifest, and over each listed segment from that of the first record in
-    /// `durable` up to and including its last record. Nothing is opened before the first step.
+    /// `durable` up to and including its last record, and over the headers of those ahead. Nothing is opened before the first step.
     pub fn new(dir: &Path, id: LogId, durable: RangeInclusive<Position>) -> Self {
         Self::on(Disk::new(dir), id, durable)
     }
@@ -111,12 +111,15 @@ impl Scrubber {
     fn check_manifest(&mut self) -> Result<(), Error> {
         let manifest = Manifest::load(&self.disk, self.id)?;
         self.bytes_read += BLOCK;
-        let wanted = self.durable.start().segment()..=self.durable.end().segment();
-        if manifest.next <= *wanted.end() {
+        if manifest.next <= self.durable.end().segment() {
             return Err(Error::damaged(&Manifest::path(&self.disk), 0, OUTDATED));
         }
         let listed = manifest.segments.into_iter().rev();
-        self.waiting = Some(listed.filter(|it| wanted.contains(it)).collect());
+        self.waiting = Some(
+            listed
+                .filter(|&it| it >= self.durable.start().segment())
+                .collect(),
+        );
         Ok(())
     }
 
@@ -129,6 +132,10 @@ impl Scrubber {
         self.bytes_read += std::mem::take(&mut segment.window.bytes_read);
         if let Some(error) = segment.truncation() {
             return Err(error);
+        }
+        if sequence > self.durable.end().segment() {
+            // Without a sound segment ahead, a start could not tell where the log ends.
+            return segment.header_damage().map_or(Ok(None), Err);
         }
         let first =
             first.ok_or_else(|| segment.damaged(BLOCK..BLOCK + GROUP_HEADER, BAD_HEADER))?;

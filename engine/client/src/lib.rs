@@ -41,7 +41,7 @@ mod thread;
 
 pub use admin::{Admin, AdminError, NodeStatus};
 pub use batch::{Batch, Replies};
-pub use baton_core::protocol::{MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
+pub use baton_core::protocol::{Condition, MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
 pub use baton_core::{Level, Slot};
 pub use baton_tuning::{Budget, Cluster, ConfigError, NodeId, ShardId};
 pub use client::{Client, ClientBuilder};
@@ -51,7 +51,9 @@ pub use reply::{BatchReply, Reply};
 /// For `baton-engine` and the simulator, and no stable interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::admin::{BackupSource, Progress, change_members, cluster_id, set_budget};
+    pub use crate::admin::{
+        BackupSource, Progress, change_members, cluster_id, cluster_id_at, rebuild, set_budget,
+    };
     pub use crate::group_commit::{GroupCommit, Groups};
     pub use crate::security::{Phrase, SecurityError, SecurityFiles};
     pub use crate::session::{Answers, Failure, Link, Options, Session, Window};

@@ -80,7 +80,6 @@ impl Trio {
                 me,
                 disk: Disk::Founder,
                 founders,
-                listed_nodes: 3,
                 shard: ShardId::new(0),
                 settings: Profile::Laptop.settings(),
                 supported: Level::LATEST,

@@ -35,6 +35,8 @@ pub enum Input {
     Stand,
     /// Start handing over, before a shutdown.
     Leave,
+    /// The log is about to be closed, and no turn follows.
+    Close,
     /// The CPU time that the host has gone without looking at its sockets, for the status.
     TurnTook(Duration),
 

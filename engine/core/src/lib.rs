@@ -3,8 +3,8 @@
 //!
 //! A [`Replica`] takes [`Input`]s and gives [`Effect`]s. It routes each input to the parts that
 //! it concerns: `consensus` is the paper, `log` holds the slots, `apply` runs the state machine,
-//! `requests` sees to clients, and `recovery` fetches what is missing. A [`Replay`] rebuilds a
-//! replica from its disk.
+//! `requests` sees to clients, `recovery` fetches what is missing, and `healing` deals with damage
+//! and divergence. A [`Replay`] rebuilds a replica from its disk.
 
 #![forbid(unsafe_code)]
 #![expect(
@@ -13,12 +13,14 @@
 )]
 
 // Each of these imports only from those before it:
-// types, protocol, options, apply, effects, log, consensus, requests, recovery, replay, replica.
+// types, protocol, options, apply, effects, log, consensus, requests, recovery, healing, replay,
+// replica.
 mod apply;
 mod consensus;
 pub mod dialing;
 mod effects;
 pub mod founding;
+mod healing;
 mod input;
 mod log;
 mod options;
@@ -31,11 +33,12 @@ mod types;
 
 pub use apply::{Context, FrozenState, SessionLimits, Snapshot, State, StateMachine, Tidying};
 pub use effects::{
-    Effect, Job, Notice, Regions, Report, StandReason, StepDownReason, Waiver, Want,
+    AbstainReason, Damaged, Effect, Job, Notice, Regions, Report, Scrub, Sharing, Shortfall,
+    StandReason, StepDownReason, Waiver, Want,
 };
 pub use input::Input;
 pub use options::Options;
-pub use recovery::{TransferIo, TransferSettings, Transfers, Unreadable};
-pub use replay::{Replay, Salvage};
+pub use recovery::{Scrubbed, TransferIo, TransferSettings, Transfers, Unreadable};
+pub use replay::{Loss, Replay, Salvage};
 pub use replica::{Inspection, Replica};
 pub use types::*;

@@ -17,8 +17,6 @@ pub struct Options {
     pub disk: Disk,
     /// The members of the first epoch, if this node is one of them.
     pub founders: NodeSet,
-    /// How many nodes the cluster file lists.
-    pub listed_nodes: usize,
     pub shard: ShardId,
     /// How many shards the node has.
     pub shards: u16,
@@ -33,12 +31,6 @@ pub struct Options {
 }
 
 impl Options {
-    /// Whether to start without a damaged snapshot. With no peer to fetch another from, the file
-    /// is all there is, and must stay.
-    pub fn may_set_snapshot_aside(&self) -> bool {
-        self.listed_nodes > 1
-    }
-
     /// When a connection to a peer is given up and dialled again. That is well after the peer is
     /// suspected, because closing it also loses what was queued on it.
     pub fn longest_silence(&self) -> Duration {
@@ -47,6 +39,16 @@ impl Options {
 
     pub(crate) fn max_level(&self) -> Level {
         self.supported.allowed_by(&self.settings)
+    }
+
+    /// How often at most a replica writes a summary, and tells its peers what it has stored and applied.
+    pub(crate) fn report_every(&self) -> Duration {
+        self.settings.election.timeout.min(Duration::from_secs(1))
+    }
+
+    /// How long something must stay wrong before it is taken to be more than a delay.
+    pub(crate) fn alarm_after(&self) -> Duration {
+        10 * self.report_every()
     }
 
     /// How long to wait for an answer before asking again.

@@ -7,10 +7,11 @@ use baton_tuning::NodeId;
 use crate::apply::{Applier, Slice, State, Tidying};
 use crate::consensus::{Agents, Clock};
 use crate::effects::{Effect, Job, Outbox, Report, StandReason};
+use crate::healing::Healer;
 use crate::input::Input;
 use crate::log::Log;
 use crate::protocol::{
-    Access, ClientId, LeaveReason, Message, Request, Response, Run, ShardStatus, StopReason,
+    Access, ClientId, LeaveReason, Message, Nonce, Request, Response, Run, ShardStatus, StopReason,
 };
 use crate::recovery::{CatchUp, Snapshots, donor};
 use crate::replay::Replay;
@@ -25,6 +26,7 @@ pub struct Replica {
     requests: Requests,
     catch_up: CatchUp,
     snapshots: Snapshots,
+    healer: Healer,
     out: Outbox,
     has_stopped: bool,
     longest_turn: Duration,
@@ -34,6 +36,8 @@ pub struct Replica {
 #[derive(Clone, Copy, Debug)]
 pub struct Inspection {
     pub promised: Round,
+    /// Whether it takes itself to know all that it has promised and voted.
+    pub has_memory: bool,
     /// The round that it sends its requests to.
     pub followed: Option<Round>,
     pub applied: Slot,
@@ -57,6 +61,14 @@ impl Replica {
             requests: Requests::new(&options, &mut random, now.moment),
             catch_up: CatchUp::new(&options, disk.epochs.members()),
             snapshots: Snapshots::new(&options.settings, random.f32()),
+            healer: Healer::new(
+                &options,
+                disk.remembered,
+                Nonce(random.u64(..)),
+                &disk.applier,
+                &disk.log,
+                now.moment,
+            ),
             agents: Agents::new(
                 options,
                 disk.epochs,
@@ -95,7 +107,11 @@ impl Replica {
     /// Whether the host should apply another slot, having `spent` this long on that in this turn.
     pub fn may_apply(&self, spent: Duration) -> bool {
         let is_little_waiting = || self.agents.learner.is_little_waiting(&self.log);
-        !self.has_stopped && self.log.has_next() && self.slice.has_room(spent, is_little_waiting)
+        !self.has_stopped && self.has_next() && self.slice.has_room(spent, is_little_waiting)
+    }
+
+    fn has_next(&self) -> bool {
+        self.log.has_next() && !self.healer.is_rebuilding()
     }
 
     /// Whether the host should read more requests from clients. Leaving them
@@ -113,6 +129,7 @@ impl Replica {
         let mut status = self.agents.status(&self.log);
         self.applier.report(&mut status);
         self.catch_up.report(&mut status);
+        self.healer.report(&self.agents, &self.log, &mut status);
         status.snapshots_installed = self.snapshots.installed();
         status.longest_turn = self.longest_turn;
         status
@@ -121,6 +138,7 @@ impl Replica {
     pub fn inspect(&self) -> Inspection {
         Inspection {
             promised: self.agents.acceptor.promised(),
+            has_memory: !self.agents.acceptor.admission.is_abstaining(),
             followed: self.agents.election.route().map(|route| route.round),
             applied: self.applier.applied(),
             is_idle: self.agents.idleness.is_idle(),
@@ -151,9 +169,19 @@ impl Replica {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         let clients = self.requests.clients();
         match input {
-            Input::Connected(peer, max_level) => agents.on_connect(peer, max_level, log, out),
+            Input::Connected(peer, max_level) => {
+                // A peer that holds the level back still supports the one in effect.
+                let max_level = max_level.max(agents.epochs.configuration().level);
+                self.healer
+                    .lineage
+                    .on_connect(peer, max_level, &agents.epochs, out);
+                agents.on_connect(peer, max_level, log, out);
+            }
             Input::Message(from, message) => self.on_message(from, message)?,
-            Input::Disconnected(peer) => agents.election.peers_mut().on_disconnect(peer),
+            Input::Disconnected(peer) => {
+                self.healer.lineage.on_disconnect(peer);
+                agents.election.peers_mut().on_disconnect(peer);
+            }
             Input::Suspected(peer) => agents.on_suspected(peer, out),
             Input::ClientConnected(id, access) => clients.add(id, access, &agents.election, out),
             Input::Request(client, request) => self.on_request(client, request),
@@ -167,6 +195,7 @@ impl Replica {
             Input::Report(report) => self.on_report(report)?,
             Input::Stand => agents.stand(StandReason::Preferred, log, out),
             Input::Leave => agents.election.leave(),
+            Input::Close => self.healer.close(agents, log, out),
             Input::TurnTook(time) => self.longest_turn = self.longest_turn.max(time),
             Input::Dispatch => self.dispatch()?,
             Input::Apply => self.apply()?,
@@ -177,7 +206,10 @@ impl Replica {
 
     fn on_message(&mut self, from: NodeId, message: Message) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
-        let members = agents.epochs.members().all();
+        let (healer, members) = (&mut self.healer, agents.epochs.members().all());
+        if !healer.lineage.admits(from, &message, out) {
+            return Ok(());
+        }
         let message = agents
             .idleness
             .on_message(from, message, members, out.now());
@@ -188,7 +220,14 @@ impl Replica {
             Message::Index { epoch, ask, index } => {
                 (self.requests.reads()).on_index(epoch, ask, index, agents.epochs.members(), out)
             }
-            Message::Fetch(span) => donor::on_fetch(from, span, &agents.epochs, log, out),
+            Message::Introduction(it) => {
+                healer.on_introduction(from, *it, agents, &self.applier, log, out)
+            }
+            Message::Reached(it) => healer.lineage.on_reached(from, *it, &agents.epochs),
+            Message::Digests(it) => healer.comparison.on_digests(from, &it, out),
+            Message::Fetch(span) => {
+                donor::on_fetch(from, span, healer.reliable_for(from, agents), log, out)
+            }
             Message::Fetched(held) => {
                 (self.catch_up).on_fetched(from, held, &mut agents.learner, log, out)
             }
@@ -211,9 +250,18 @@ impl Replica {
     fn on_request(&mut self, client: ClientId, request: Request) {
         let (agents, out) = (&mut self.agents, &mut self.out);
         match (self.requests.clients().access(client), request) {
-            (Some(Access::Admin(level)), request @ (Request::Status | Request::SetBudget(_))) => {
-                if let Request::SetBudget(budget) = request {
-                    self.catch_up.set_budget(budget, out);
+            (
+                Some(Access::Admin(level)),
+                request @ (Request::Status | Request::SetBudget(_) | Request::Rebuild),
+            ) => {
+                match request {
+                    Request::SetBudget(budget) => self.catch_up.set_budget(budget, out),
+                    Request::Rebuild => {
+                        self.healer
+                            .rebuild
+                            .order(&agents.election, &self.applier, out)
+                    }
+                    _ => {}
                 }
                 let status = Response::status(self.status(), level);
                 self.out.respond(client, status);
@@ -227,9 +275,13 @@ impl Replica {
     fn on_report(&mut self, report: Report) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         let (catch_up, snapshots) = (&mut self.catch_up, &mut self.snapshots);
-        agents.idleness.on_work(out.now());
+        if !matches!(report, Report::Scrubbed) {
+            agents.idleness.on_work(out.now());
+        }
         match report {
-            Report::Asked { by, ask } => donor::on_asked(by, ask, &agents.epochs, log, out),
+            Report::Asked { by, ask } => {
+                donor::on_asked(by, ask, self.healer.reliable_for(by, agents), log, out)
+            }
             Report::Fetched { from, holdings } => {
                 catch_up.count_transferred(holdings.bytes() as u64);
                 catch_up.on_fetched(from, holdings, &mut agents.learner, log, out);
@@ -237,7 +289,8 @@ impl Replica {
             Report::Unanswered => catch_up.give_up(),
             Report::Loaded(batches) => catch_up.on_loaded(batches, log),
             Report::SnapshotWanted { at_least } => snapshots.want(at_least),
-            Report::SnapshotUnreadable => snapshots.want(self.applier.durable()),
+            Report::Damaged(damaged) => self.healer.on_damaged(damaged, &self.applier, log, out),
+            Report::Scrubbed => self.healer.repair.on_scrubbed(out.now()),
             Report::WriterFree => snapshots.freeze(&self.applier, log, out),
             Report::SnapshotWritten(None) => snapshots.on_failed(out.now()),
             Report::SnapshotWritten(Some(id)) => {
@@ -274,6 +327,13 @@ impl Replica {
         if self.requests.bytes() > 0 {
             agents.idleness.on_work(out.now());
         }
+        (self.healer).review(
+            agents,
+            &self.applier,
+            &mut self.snapshots,
+            &mut self.log,
+            out,
+        );
         agents.elect(&mut self.log, out);
         if agents.election.update_route() {
             self.requests.on_route(out.now());
@@ -283,6 +343,7 @@ impl Replica {
         self.agents.coordinate(&mut self.log, &mut self.out);
         self.deliver_own()?;
         (self.agents.acceptor).report_holding(&self.agents.learner, &mut self.log, &mut self.out);
+        (self.healer).record(&self.agents, &mut self.log, &mut self.out);
         Ok(())
     }
 
@@ -297,14 +358,17 @@ impl Replica {
     }
 
     fn serve(&mut self) {
+        self.slice.end(self.has_next());
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
-        self.slice.end(log.has_next());
         self.requests.serve(&mut self.applier, agents, out);
-        self.catch_up.review(agents, log, out);
-        self.snapshots.review(&self.applier, log, out);
+        self.catch_up
+            .review(self.healer.rebuild.reach(), agents, log, out);
+        if !self.healer.is_rebuilding() {
+            self.snapshots.review(&self.applier, log, out);
+        }
         log.trim_cache(agents.learner.decided(), agents.oldest_wanted());
-        if self.applier.tidy() == Tidying::Unfinished || log.has_next() {
-            out.wake_now();
+        if self.applier.tidy() == Tidying::Unfinished || self.has_next() {
+            self.out.wake_now();
         }
     }
 }

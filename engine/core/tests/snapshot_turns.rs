@@ -11,8 +11,8 @@ use baton_core::protocol::{
 };
 use baton_core::{
     Batch, Context, Effect, FrozenState, Input, Level, Moment, NodeSet, Now, Options, Position,
-    Replay, Replica, Report, SessionLimits, Slot, SnapshotId, State, StateMachine, TransferIo,
-    TransferSettings, Transfers, Unreadable,
+    Replay, Replica, Report, Scrub, Scrubbed, SessionLimits, Slot, SnapshotId, State, StateMachine,
+    TransferIo, TransferSettings, Transfers, Unreadable,
 };
 use baton_tuning::{NodeId, Profile, Settings, ShardId};
 
@@ -67,8 +67,13 @@ impl TransferIo for Host {
         self.writing.push((shard, slot));
     }
 
-    fn read_batch(&mut self, _: ShardId, _: Position) -> Option<Batch> {
-        None
+    fn read_batch(&mut self, _: ShardId, _: Position) -> Result<Option<Batch>, Unreadable> {
+        Ok(None)
+    }
+
+    fn scrub(&mut self, _: ShardId, _: &Scrub, _: usize) -> Result<Scrubbed, Unreadable> {
+        let (bytes, is_finished) = (0, true);
+        Ok(Scrubbed { bytes, is_finished })
     }
 
     fn open_snapshot(&mut self, _: ShardId, _: NodeId) -> Result<Option<SnapshotId>, Unreadable> {
@@ -114,7 +119,6 @@ fn replica(shard: ShardId, settings: &Settings) -> Replica {
         me,
         disk: Disk::Founder,
         founders: NodeSet::of(me),
-        listed_nodes: 1,
         shard,
         settings: settings.clone(),
         supported: Level::LATEST,

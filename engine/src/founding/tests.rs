@@ -210,6 +210,7 @@ fn a_copy_from_before_the_founding_must_not_vote() {
     bed.found();
     bed.shut_down(1);
     fs::write(&path, copy).unwrap();
+    fs::remove_file(path.with_extension("copy")).unwrap();
     assert!(matches!(
         finish(bed.start(1)),
         Err(FoundingError::OldCopy { .. })

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use baton_core::protocol::ShardStatus;
+use baton_core::protocol::{Condition, ShardStatus};
 use baton_tuning::{Budget, Cluster, ShardId};
 use crossbeam::atomic::AtomicCell;
 use prometheus::core::Collector;
@@ -31,6 +31,11 @@ pub(crate) struct Queues {
 pub(super) enum Health {
     Founding,
     Stuck,
+    Mending,
+    Abstaining,
+    Incomplete,
+    Fenced,
+    Rebuilding,
     NoVoter,
     NoCoordinator,
     Recovering,
@@ -42,6 +47,11 @@ impl fmt::Display for Health {
         f.write_str(match self {
             Self::Founding => "waits for the other founders",
             Self::Stuck => "has stopped running",
+            Self::Mending => "is healing damaged files",
+            Self::Abstaining => "is healing, and abstains until it is readmitted",
+            Self::Incomplete => "has stopped, for lack of a slot that no replica in reach has",
+            Self::Fenced => "has diverged, and is fenced",
+            Self::Rebuilding => "is being rebuilt from a peer",
             Self::NoVoter => "is not a voter",
             Self::NoCoordinator => "reaches no coordinator",
             Self::Recovering => "is recovering",
@@ -53,12 +63,16 @@ impl fmt::Display for Health {
 type Reading<T> = (&'static str, &'static str, fn(&ShardStatus, &Queues) -> T);
 
 #[rustfmt::skip]
-const GAUGES: [Reading<f64>; 15] = [
+const GAUGES: [Reading<f64>; 19] = [
     ("decided_slot", "All slots below this one are known to be decided.", |s, _| s.decided.get() as f64),
     ("applied_slot", "All slots below this one are applied.", |s, _| s.applied.get() as f64),
     ("lag_slots", "Slots decided and not applied here.", |s, _| (s.decided - s.applied) as f64),
     ("recovering", "1 while clients are sent elsewhere because of the lag.", |s, _| s.recovering.into()),
     ("voter", "1 if this node counts toward quorums.", |s, _| s.voter.into()),
+    ("healing", "1 while this replica is healing, or cannot.", |s, _| (!matches!(s.condition, Condition::Sound | Condition::Fenced)).into()),
+    ("fenced", "1 while this replica is fenced.", |s, _| (s.condition == Condition::Fenced).into()),
+    ("diverged_node", "The lowest id of a node that differs from the majority, or 0.", |s, _| s.diverged.first().map_or(0, |id| id.get()).into()),
+    ("disputed", "1 if replicas differ, and none has a majority.", |s, _| s.disputed.is_some().into()),
     ("coordinator", "The coordinator's node id, or 0.", |s, _| s.coordinator.map_or(0, |id| id.get()).into()),
     ("membership_epoch", "Membership changes so far.", |s, _| s.epoch.into()),
     ("feature_level", "The feature level in effect.", |s, _| s.level.0.into()),
@@ -75,7 +89,8 @@ const GAUGES: [Reading<f64>; 15] = [
 ];
 
 #[rustfmt::skip]
-const COUNTERS: [Reading<u64>; 4] = [
+const COUNTERS: [Reading<u64>; 5] = [
+    ("damage_found_total", "How often files were found damaged or rolled back.", |s, _| s.damage_found),
     ("commands_total", "Commands applied.", |s, _| s.commands),
     ("activations_total", "How often this node has become coordinator.", |s, _| s.activations),
     ("recovery_fetched_bytes_total", "Log and snapshots fetched by the recovery core.", |s, _| s.recovered_bytes),
@@ -87,8 +102,9 @@ pub(crate) struct ShardMetrics {
     pub sync: Histogram,
     pub batch_bytes: Histogram,
     pub coordinator_changes: IntCounter,
-    /// The one metric that the recovery thread writes.
+    /// The recovery thread writes these two.
     pub served_bytes: IntCounter,
+    pub scrubbed_bytes: IntCounter,
     gauges: [Gauge; GAUGES.len()],
     counters: [IntCounter; COUNTERS.len()],
     created: Instant,
@@ -129,6 +145,10 @@ impl ShardMetrics {
                 "recovery_served_bytes_total",
                 "Log and snapshots sent by the recovery core.",
             ),
+            scrubbed_bytes: counter(
+                "scrubbed_bytes_total",
+                "Log and snapshots read back and verified.",
+            ),
             gauges: GAUGES
                 .map(|(name, help, _)| register(registry, Gauge::with_opts(options(name, help)))),
             counters: COUNTERS.map(|(name, help, _)| counter(name, help)),
@@ -147,11 +167,16 @@ impl ShardMetrics {
         }
         self.reported
             .store(self.created.elapsed().as_millis() as u64);
-        self.health.store(match status.coordinator {
-            _ if !status.voter => Health::NoVoter,
-            None => Health::NoCoordinator,
-            Some(_) if status.recovering => Health::Recovering,
-            Some(_) => Health::Ready,
+        self.health.store(match status.condition {
+            Condition::Sound if !status.voter => Health::NoVoter,
+            Condition::Sound if status.coordinator.is_none() => Health::NoCoordinator,
+            Condition::Sound if status.recovering => Health::Recovering,
+            Condition::Sound => Health::Ready,
+            Condition::Abstaining => Health::Abstaining,
+            Condition::Incomplete => Health::Incomplete,
+            Condition::Fenced => Health::Fenced,
+            Condition::Rebuilding => Health::Rebuilding,
+            _ => Health::Mending,
         });
     }
 

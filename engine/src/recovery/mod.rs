@@ -6,6 +6,7 @@
 //! so those calls are made on the second.
 
 mod backup;
+mod scrub;
 mod snapshot_worker;
 mod ticker;
 mod transfer_io;
@@ -150,7 +151,7 @@ impl RecoveryLoop {
         io.links.flush(cx);
         io.backup.take_if(|backup| !backup.flush(cx));
         // Held-back reports and broken links wait for a tick too.
-        let is_idle = transfers.is_idle() && io.flush_reports() && io.links.are_all_up();
+        let is_idle = transfers.is_idle(io.now()) && io.flush_reports() && io.links.are_all_up();
         self.notifier.set_idle(is_idle);
         io.failure.take().map_or(Ok(backlog), Err)
     }

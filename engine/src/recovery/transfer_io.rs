@@ -6,21 +6,22 @@ use std::time::Instant;
 
 use baton_core::protocol::{Configuration, Member, Record, TransferMessage};
 use baton_core::{
-    Batch, FrozenState, Moment, NodeSet, Position, Report, Slot, SnapshotId, State, TransferIo,
-    Unreadable,
+    Batch, FrozenState, Moment, NodeSet, Position, Report, Scrub, Scrubbed, Slot, SnapshotId,
+    State, TransferIo, Unreadable,
 };
 use baton_netio::Blob;
 use baton_tuning::{NodeId, ShardId};
 use baton_wal::Reader;
 
 use super::backup::BackupConnection;
+use super::scrub::{FileScrub, ScrubError};
 use super::snapshot_worker::{SnapshotWorkerHandle, Task};
 use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::observe::ShardMetrics;
 use crate::runtime::Links;
 use crate::runtime::spsc::Sender;
-use crate::storage::{Incoming, Outgoing, SnapshotStore, StorageError};
+use crate::storage::{DataDir, Incoming, Outgoing, SnapshotStore, StorageError};
 
 struct ShardFiles {
     log: Reader,
@@ -36,9 +37,11 @@ pub(super) struct FileTransferIo {
     pub links: Links<TransferMessage>,
     pub backup: Option<BackupConnection>,
     pub snapshot_worker: SnapshotWorkerHandle,
-    /// Damage to the log, which stops the node as it would at a start.
+    /// A failure to read the log that is no damage. It stops the node.
     pub failure: Option<Failure>,
     shards: Vec<ShardFiles>,
+    data: Arc<DataDir>,
+    scrub: Option<FileScrub>,
     started: Instant,
 }
 
@@ -65,6 +68,8 @@ impl FileTransferIo {
             backup: None,
             failure: None,
             shards: shards.collect(),
+            data: env.data.clone(),
+            scrub: None,
             started: Instant::now(),
         }
     }
@@ -118,13 +123,43 @@ impl TransferIo for FileTransferIo {
         self.files(shard).reports.send(report);
     }
 
-    fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch> {
+    fn read_batch(&mut self, shard: ShardId, at: Position) -> Result<Option<Batch>, Unreadable> {
         let at = baton_wal::Position::from_bits(at.0);
         match self.files(shard).log.read(at) {
-            Ok(bytes) => Record::decode(&bytes?)?.into_batch(),
+            Ok(bytes) => Ok(bytes.and_then(|bytes| Record::decode(&bytes)?.into_batch())),
+            Err(error) if let Some(damage) = error.damage() => {
+                tracing::error!(%shard, "healing: {damage}");
+                Err(Unreadable)
+            }
             Err(error) => {
                 self.failure = Some(error.into());
-                None
+                Ok(None)
+            }
+        }
+    }
+
+    fn scrub(
+        &mut self,
+        shard: ShardId,
+        scrub: &Scrub,
+        most_bytes: usize,
+    ) -> Result<Scrubbed, Unreadable> {
+        let begun =
+            (self.scrub.take()).map_or_else(|| FileScrub::begin(&self.data, shard, scrub), Ok);
+        match begun.and_then(|mut it| Ok((it.step(most_bytes)?, it))) {
+            Ok((step, rest)) => {
+                self.scrub = (!step.is_finished).then_some(rest);
+                (self.files(shard).metrics.scrubbed_bytes).inc_by(step.bytes as u64);
+                Ok(step)
+            }
+            Err(ScrubError::Damage(damage)) => {
+                tracing::error!(%shard, "healing: {damage}");
+                Err(Unreadable)
+            }
+            Err(ScrubError::Other(error)) => {
+                tracing::warn!(%shard, "cannot scrub, and will try again: {error}");
+                let (bytes, is_finished) = (0, true);
+                Ok(Scrubbed { bytes, is_finished })
             }
         }
     }

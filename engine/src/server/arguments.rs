@@ -77,6 +77,14 @@ pub(super) enum Command {
         #[arg(long, value_name = "N")]
         shard: Option<ShardId>,
     },
+    /// Replace a node's diverged state by a peer's, and lift its fence.
+    Rebuild {
+        #[command(flatten)]
+        target: NodeArguments,
+        /// This shard, whether or not it is known to have diverged.
+        #[arg(long, value_name = "N")]
+        shard: Option<ShardId>,
+    },
     /// Copy a running cluster's state, with every write acknowledged so far.
     Backup {
         #[command(flatten)]

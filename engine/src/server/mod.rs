@@ -66,6 +66,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Budget { file, budget, node } => set_budget(&file.load()?, budget, node),
         Command::Transfer { file, to, shard } => transfer(&file.load()?, to, shard),
+        Command::Rebuild { target, shard } => rebuild(&target.file.load()?, target.node, shard),
         Command::Member(command) => member::run(command),
         Command::Backup { file, to } => backup::run(&file.load()?, &to),
         Command::Restore(arguments) => restore::run(&arguments),
@@ -87,6 +88,21 @@ fn transfer(cluster: &Cluster, to: NodeId, shard: Option<ShardId>) -> anyhow::Re
         Some(shard) => print(format_args!("node {to} coordinates shard {shard}\n")),
         None => print(format_args!("node {to} coordinates all shards\n")),
     }
+}
+
+fn rebuild(cluster: &Cluster, node: NodeId, shard: Option<ShardId>) -> anyhow::Result<()> {
+    let rebuilt = baton_client::internal::rebuild(&Admin::new(cluster), node, shard)?;
+    if rebuilt.is_empty() {
+        return print(format_args!(
+            "node {node} has no shard that is known to have diverged\n"
+        ));
+    }
+    let report = |shard| {
+        print(format_args!(
+            "node {node} has rebuilt shard {shard} from a peer\n"
+        ))
+    };
+    rebuilt.into_iter().try_for_each(report)
 }
 
 fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow::Result<()> {

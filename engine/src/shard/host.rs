@@ -37,15 +37,16 @@ impl ShardHost {
         let (shard, now) = (self.shard, self.now);
         match effect {
             Effect::Append(record) => {
-                if let Record::Vote(vote) = &record {
+                if let Record::Vote(vote, _) = &record {
                     self.recorder.on_vote(vote.slot, now);
                 }
                 let (head, batch) = record.encode();
-                let position = Position(self.wal.append(&[&head, batch]).to_bits());
+                let position = Position(self.wal.append(&[&head, &batch]).to_bits());
                 self.unsynced.push_back((position, now));
                 self.unsealed_since = Some(now);
             }
             Effect::Release(before) => self.wal.release(baton_wal::Position::from_bits(before.0)),
+            Effect::StartSegment => self.wal.start_segment(),
             Effect::Send(to, message) => self.links.send(to, &message),
             Effect::Respond(client, response) => self.clients.respond(client, response, now),
             Effect::Submit(job) => self.jobs.send(job),

@@ -1,12 +1,12 @@
 //! Bringing a shard back from its snapshot and its log.
 
 use std::task::Waker;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
+use baton_core::{Job, Now, Options, Replica, Report};
 use baton_netio::{ClusterId, Service, Timer};
 use baton_tuning::{Cluster, ShardId};
-use baton_wal::Writer;
+use baton_wal::{Replayed, Scanned, Writer};
 
 use super::clients::Clients;
 use super::driver::{Shard, ShardConnection};
@@ -16,7 +16,7 @@ use crate::env::NodeEnv;
 use crate::error::Failure;
 use crate::runtime::spsc::{Receiver, Sender};
 use crate::runtime::{LinkOptions, Links};
-use crate::storage::StorageError;
+use crate::storage::{Damage, Loading};
 
 /// The most that the logs of a node take while all of them are empty, in two segments each.
 const EMPTY_LOG_BYTES: u64 = 224 << 20;
@@ -47,7 +47,6 @@ impl ShardQueues {
     /// Opens the shard that has this `index` on its thread.
     pub(super) fn open(self, env: &NodeEnv, index: usize) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
-        let stopped = |reason| Failure::Replica { shard, reason };
         let progress = env.metrics.loading.of(shard);
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
         let options = Options {
@@ -55,9 +54,10 @@ impl ShardQueues {
             ..env.data.identity().options(&env.cluster, shard, seed)
         };
         let longest_silence = options.longest_silence();
-        let (snapshot, state) = load_snapshot(env, &options)?.unzip();
-        let state = state.unwrap_or_else(env.machine.initial);
-        let mut replay = Replay::new(options, state, snapshot).map_err(stopped)?;
+        let snapshots = env.data.snapshots(shard);
+        let mut loading = Loading::begin(options, &snapshots, env.machine.initial, |input| {
+            (env.machine.restore)(&mut progress.counting(input))
+        })?;
 
         // Enough spares to take back what one compaction frees, so that few are zeroed anew.
         let spares = (settings.log.snapshot_bytes / settings.log.segment_bytes).saturating_add(3);
@@ -66,44 +66,35 @@ impl ShardQueues {
             .first_segment_bytes(first_segment_bytes(&env.cluster))
             .background_cores(env.placement.spare_cores.iter().copied())
             .spare_segments(spares.min(32) as usize);
-        let (dir, mut replayed) = (env.data.wal_dir(shard), Ok(()));
-        let (id, waker) = (env.data.log_id(shard), self.waker.clone());
-        let wal = Writer::open(&dir, id, options, index, waker, |at, bytes| {
-            progress.add(bytes.len());
-            replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
+        let (dir, id) = (env.data.wal_dir(shard), env.data.log_id(shard));
+        let scanned = Scanned::new(&dir, id, options, |found| {
+            if let Replayed::Record(_, bytes) = found {
+                progress.add(bytes.len());
+            }
+            loading.visit(found);
         })?;
-        let now = Now {
-            moment: Moment::default(),
-            wall_clock: SystemTime::now().into(),
+        let (replica, damage) = match loading.into_replica() {
+            (Ok(replica), damage) => (replica, damage),
+            (Err(reason), damage) => return Err(Failure::not_started(shard, reason, damage)),
         };
-        let replica = replayed.and_then(|()| Replica::new(replay, now));
+
+        // Only now are files changed.
+        for damage in damage {
+            tracing::error!(%shard, "healing: {damage}");
+            if let Damage::Snapshot(_) = damage {
+                snapshots.set_aside()?;
+            }
+        }
+        snapshots.clean()?;
+        let wal = scanned.open(index, self.waker.clone())?;
         progress.finish();
         Ok(OpenedShard {
             queues: self,
             wal,
-            replica: replica.map_err(stopped)?,
+            replica,
             longest_silence,
         })
     }
-}
-
-fn load_snapshot(env: &NodeEnv, options: &Options) -> Result<Option<(SnapshotId, State)>, Failure> {
-    let store = env.data.snapshots(options.shard);
-    let progress = env.metrics.loading.of(options.shard);
-    let loaded = loop {
-        match store.load(|input| (env.machine.restore)(&mut progress.counting(input))) {
-            Err(error @ StorageError::DamagedSnapshot { .. })
-                if options.may_set_snapshot_aside() =>
-            {
-                tracing::error!(shard = %options.shard, "{error}");
-                store.set_aside()?;
-            }
-            loaded => break loaded?,
-        }
-    };
-    // Only now, since a crash may have left an older snapshot that is the only sound one.
-    store.clean()?;
-    Ok(loaded)
 }
 
 impl OpenedShard {

@@ -119,7 +119,7 @@ impl Tasks {
                 break;
             }
         }
-        Ok(())
+        self.tell_all(|| Input::Close)
     }
 
     /// Runs the tasks that have been woken, and no others. The shards go in step, so that their

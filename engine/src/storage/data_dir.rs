@@ -1,17 +1,19 @@
 //! Formats a data directory, and opens it for the node that it belongs to.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
-use std::{fs, io};
 
 use baton_core::founding::{DiskId, Stage};
+use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
 use super::error::{Doing, Mismatch, StorageError};
 use super::files::{self, Access, Lock};
 use super::identity::{Identity, Origin};
-use super::layout::{self, IDENTITY, IDENTITY_DRAFT};
+use super::identity_file::{self, load, save};
+use super::layout;
 use super::snapshot::SnapshotStore;
 
 /// A formatted data directory, locked until this is dropped.
@@ -30,6 +32,9 @@ pub(crate) struct DataDir {
 impl DataDir {
     /// Makes `node`'s directory, with a new disk id and an empty log for each shard.
     pub fn format(cluster: &Cluster, node: NodeId) -> Result<(), StorageError> {
+        if cluster.settings.healing.rejoin_cluster.is_some() {
+            return Err(StorageError::Pinned);
+        }
         Self::format_as(cluster, node, Origin::Founder)
     }
 
@@ -39,7 +44,7 @@ impl DataDir {
     pub fn format_joiner(
         cluster: &Cluster,
         node: NodeId,
-        id: baton_netio::ClusterId,
+        id: ClusterId,
     ) -> Result<Identity, StorageError> {
         let root = &cluster.node(node)?.data;
         let is_done = |found: &Identity| (found.origin, found.node) == (Origin::Joiner(id), node);
@@ -59,13 +64,42 @@ impl DataDir {
         save(root, &lay_out(cluster, node, origin)?)
     }
 
-    /// Opens `node`'s directory, if it was formatted for that node of this cluster.
+    /// Opens `node`'s directory, if it was formatted for that node of this cluster. An empty one is
+    /// formatted to rejoin the cluster, if the cluster file pins that.
     pub fn open(cluster: &Cluster, node: NodeId) -> Result<Self, StorageError> {
-        let dir = Self::open_for(&cluster.node(node)?.data, Access::ReadWrite)?;
+        let root = &cluster.node(node)?.data;
+        let pinned = cluster.settings.healing.rejoin_cluster.map(ClusterId);
+        let dir = match (Self::open_for(root, Access::ReadWrite), pinned) {
+            (Err(StorageError::Unformatted { .. }), Some(id)) => {
+                Self::format_as(cluster, node, Origin::Joiner(id))?;
+                tracing::warn!("{root:?} was empty, and has been formatted to rejoin cluster {id}");
+                Self::open_for(root, Access::ReadWrite)?
+            }
+            (opened, _) => opened?,
+        };
         check_owner(&dir.root, dir.identity(), cluster, node)?;
         // The last process may have died between renaming the identity and syncing it.
         files::sync_dir(&dir.root)?;
+        dir.mend_identity()?;
+        if let Some(pinned) = pinned.filter(|&id| dir.identity().cluster_id() != Some(id)) {
+            tracing::warn!(
+                "`healing.rejoin_cluster` is {pinned}, which is not the cluster of {root:?}"
+            );
+        }
         Ok(dir)
+    }
+
+    /// Writes the identity's files anew, if one is damaged.
+    pub fn mend_identity(&self) -> Result<(), StorageError> {
+        self.access.check_writable(&self.root)?;
+        let _advancing = self.advancing.lock();
+        identity_file::mend(&self.root, &self.identity())
+    }
+
+    /// What [`Self::mend_identity`] would mend.
+    #[cfg(feature = "server")]
+    pub fn identity_damage(&self) -> Option<StorageError> {
+        identity_file::damage(&self.root, &self.identity())
     }
 
     /// Opens any node's directory for inspection, unless that node is running.
@@ -141,12 +175,17 @@ impl DataDir {
     pub fn check_permissions(&self) -> Result<(), StorageError> {
         files::check_writable(&self.root)?;
         for shard in (0..self.identity().shards).map(ShardId::new) {
-            let wal = self.wal_dir(shard);
-            files::check_writable(&layout::snapshot_dir(&self.root, shard))?;
-            files::check_writable(&wal)?;
-            let segments = files::entries(&wal)?.into_iter();
-            (segments.filter(|file| layout::is_segment(file) || layout::is_spare(file)))
-                .try_for_each(|file| files::check_writable(&file))?;
+            // One that is missing is made again.
+            let dirs = [layout::snapshot_dir(&self.root, shard), self.wal_dir(shard)];
+            for dir in dirs
+                .iter()
+                .filter(|dir| !matches!(dir.try_exists(), Ok(false)))
+            {
+                files::check_writable(dir)?;
+                let segments = files::entries(dir)?.into_iter();
+                (segments.filter(|file| layout::is_segment(file) || layout::is_spare(file)))
+                    .try_for_each(|file| files::check_writable(&file))?;
+            }
         }
         Ok(())
     }
@@ -221,20 +260,4 @@ fn create_shard(root: &Path, disk: DiskId, shard: ShardId) -> Result<(), Storage
     files::create_dir(&layout::snapshot_dir(root, shard))?;
     Wal::create(&wal, log_id(disk, shard))?;
     files::sync_dir(&layout::shard_dir(root, shard))
-}
-
-fn save(root: &Path, identity: &Identity) -> Result<(), StorageError> {
-    files::replace(root, IDENTITY, IDENTITY_DRAFT, &identity.encode())
-}
-
-fn load(root: &Path) -> Result<Identity, StorageError> {
-    use StorageError::{IdentityLost, RestoreUnfinished};
-    let path = root.join(IDENTITY);
-    match fs::read(&path) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => match layout::leftovers(root) {
-            Err(lost @ (IdentityLost { .. } | RestoreUnfinished { .. })) => Err(lost),
-            _ => Err(StorageError::Unformatted { path: root.into() }),
-        },
-        bytes => Identity::decode(&bytes.doing("read", &path)?, &path),
-    }
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use baton_core::Slot;
 use baton_tuning::{ConfigError, NodeId};
 use rustix::io::Errno;
 
@@ -54,6 +55,11 @@ pub(crate) enum StorageError {
          `data` directory"
     )]
     AlreadyFormatted { path: PathBuf },
+    #[error(
+        "the cluster file sets `healing.rejoin_cluster`, so its cluster exists already. Start the \
+         node with `baton serve`, or remove that setting to found a new cluster"
+    )]
+    Pinned,
     #[error("{path:?} is not one of Baton's files; give the node an empty `data` directory")]
     ForeignFile { path: PathBuf },
     #[error(
@@ -103,6 +109,8 @@ pub(crate) enum StorageError {
          `baton member replace`. Do not run `baton init` again"
     )]
     DamagedIdentity { path: PathBuf },
+    #[error("{path:?} is damaged or missing; the node writes it anew from its other copy")]
+    DamagedIdentityCopy { path: PathBuf },
     #[error(
         "{path:?} has format version {found} and this release reads {supported}; run the release \
          that wrote it, or a later one"
@@ -113,8 +121,8 @@ pub(crate) enum StorageError {
         supported: u16,
     },
     #[error(
-        "snapshot {path:?} is damaged at offset {offset}; check the disk, and let the node fetch \
-         another from a peer. With no peer, put back a copy of the file"
+        "snapshot {path:?} is damaged at offset {offset}; check the disk. The node writes \
+         another, or fetches a peer's; with no peer, put back a copy of the file"
     )]
     DamagedSnapshot {
         path: PathBuf,
@@ -126,6 +134,8 @@ pub(crate) enum StorageError {
          or renamed by hand, undo that"
     )]
     WrongSnapshot { path: PathBuf },
+    #[error("the snapshot below slot {slot} is missing from {path:?}")]
+    SnapshotMissing { path: PathBuf, slot: Slot },
     #[error("the state machine failed to write snapshot {path:?}: {cause}; the last one stands")]
     Save { path: PathBuf, cause: io::Error },
     #[error(
@@ -133,6 +143,16 @@ pub(crate) enum StorageError {
          the release that wrote it"
     )]
     Restore { path: PathBuf, cause: io::Error },
+}
+
+impl StorageError {
+    /// Whether a snapshot file does not hold what its name says.
+    pub fn is_snapshot_damage(&self) -> bool {
+        matches!(
+            self,
+            Self::DamagedSnapshot { .. } | Self::WrongSnapshot { .. }
+        )
+    }
 }
 
 /// Names the action and the file of a failed call.

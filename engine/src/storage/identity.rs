@@ -74,7 +74,6 @@ impl Identity {
             me: self.node,
             disk: self.member_disk(),
             founders: self.founders.iter().copied().collect(),
-            listed_nodes: cluster.nodes.len(),
             shard,
             shards: cluster.shards,
             may_idle: false,

@@ -8,6 +8,8 @@ use super::error::StorageError;
 use super::files::{entries, name};
 
 pub(super) const IDENTITY: &str = "identity";
+/// The same bytes, once they are final.
+pub(super) const IDENTITY_COPY: &str = "identity.copy";
 pub(super) const IDENTITY_DRAFT: &str = "identity.new";
 /// Stands from the start of a restore, and becomes the identity at its end.
 pub(super) const IDENTITY_RESTORING: &str = "identity.restoring";
@@ -57,7 +59,10 @@ pub(super) fn leftovers(root: &Path) -> Result<Vec<PathBuf>, StorageError> {
     let (shards, others): (Vec<_>, Vec<_>) = entries(root)?
         .into_iter()
         .partition(|path| is_shard(root, path));
-    if others.iter().any(|path| name(path) == IDENTITY) {
+    if others
+        .iter()
+        .any(|path| matches!(name(path), IDENTITY | IDENTITY_COPY))
+    {
         return Err(StorageError::AlreadyFormatted { path: root.into() });
     }
     if others.iter().any(|path| name(path) == IDENTITY_RESTORING) {

@@ -9,7 +9,9 @@ mod error;
 mod fields;
 mod files;
 mod identity;
+mod identity_file;
 mod layout;
+mod loading;
 #[cfg(feature = "server")]
 mod restoration;
 mod snapshot;
@@ -23,6 +25,7 @@ pub(crate) use data_dir::DataDir;
 pub(crate) use error::Mismatch;
 pub(crate) use error::{StorageError, list};
 pub(crate) use identity::Identity;
+pub(crate) use loading::{Damage, Loading};
 #[cfg(feature = "server")]
 pub(crate) use restoration::Restoration;
-pub(crate) use snapshot::{Incoming, Outgoing, SnapshotStore};
+pub(crate) use snapshot::{Incoming, Outgoing, SnapshotScrub, SnapshotStore};

@@ -77,7 +77,8 @@ fn a_backup_under_load_founds_a_cluster_of_another_shape() {
     new.stop(1);
     restore(&new, 1, &path).assert_fails(1, &["already formatted"]);
     fs::remove_file(&new.files(1, "snapshots", "snap")[0]).unwrap();
-    run(new.node_command("serve", 1)).assert_fails(1, &["snapshot"]);
+    new.start(1);
+    new.await_log(1, "the shard has stopped: slot 0 is decided");
 }
 
 #[test]

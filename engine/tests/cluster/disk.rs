@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustix::process::{Resource, Rlimit, Signal, prlimit};
 use serde_json::Value;
 
+use crate::harness::damage::find_in_log;
 use crate::harness::{
     Outcome, Process, TableClient, Testbed, assert_mentions, baton, compacting, contents, local,
     put_contents, run, scratch, wait_until,
@@ -29,18 +30,6 @@ fn survey(bed: &Testbed, id: u16, exit_code: i32) -> Value {
     let outcome = inspect(bed, id, &["--json"]);
     assert_eq!(outcome.status.code(), Some(exit_code), "{outcome:#?}");
     serde_json::from_str(&outcome.stdout).unwrap()
-}
-
-/// The segment and the offset at which `text` was logged.
-fn find_in_log(bed: &Testbed, id: u16, text: &str) -> (PathBuf, u64) {
-    let find = |file: PathBuf| {
-        let bytes = fs::read(&file).unwrap();
-        let at = bytes
-            .windows(text.len())
-            .position(|it| it == text.as_bytes());
-        Some((file, at? as u64))
-    };
-    (bed.files(id, "wal", "seg").into_iter().find_map(find)).expect("it is in the log")
 }
 
 fn edit(file: &Path, change: impl FnOnce(&mut [u8])) {
@@ -82,31 +71,27 @@ fn a_torn_tail_is_dropped_and_the_node_starts() {
 }
 
 #[test]
-fn a_flipped_bit_in_an_acknowledged_record_keeps_the_node_from_voting() {
-    let mut bed = Testbed::running(local(3));
-    bed.kill(3);
+fn inspect_names_the_file_and_offset_of_a_flipped_bit() {
+    let mut bed = Testbed::running(local(1));
     bed.client().set("key", "precious");
-    bed.kill(1);
-    bed.stop(2);
-    let (file, at) = find_in_log(&bed, 2, "precious");
+    bed.stop(1);
+    let (file, at) = find_in_log(&bed, 1, "precious");
     edit(&file, |bytes| bytes[at as usize] ^= 1);
 
-    let problem = survey(&bed, 2, 1)["problems"][0].take();
+    let problem = survey(&bed, 1, 1)["problems"][0].take();
     let offset = problem["offset"].as_u64().unwrap();
     assert_eq!(problem["file"].as_str(), file.to_str());
     assert!(offset <= at && at - offset < BLOCK);
 
-    bed.start(3);
+    // With no peer and no other shard, the node leaves all as it is.
+    let before = contents(&bed.data(1));
     let words = [
         file.to_str().unwrap(),
         &format!("offset {offset}"),
-        "another replica",
+        "no other node",
     ];
-    run(bed.node_command("serve", 2)).assert_fails(1, &words);
-    let impatient = bed.client_builder().timeout(Duration::from_millis(500));
-    assert!(impatient.build().unwrap().ask("key").wait().is_err());
-    bed.start(1);
-    bed.client().assert_holds("key", "precious");
+    run(bed.node_command("serve", 1)).assert_fails(1, &words);
+    assert!(contents(&bed.data(1)) == before);
 }
 
 #[test]

@@ -3,12 +3,12 @@
 use std::fs::{self, Permissions};
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
 use std::process::Command;
 
 use baton_engine::LocalCluster;
 use rustix::process::Resource;
 
+use crate::harness::damage::{damage_record, flip_a_bit};
 use crate::harness::{
     TableClient, Testbed, assert_mentions, compacting, confine, contents, local, run,
 };
@@ -32,12 +32,6 @@ fn assert_both_fail(bed: &Testbed, topic: &str, words: &str, restrict: fn(&mut C
     doctor.assert_fails(1, &["the node cannot run here", topic]);
     assert_mentions(&doctor.stdout, &[&format!("FAIL  {topic}"), words]);
     serve.assert_fails(1, &[words]);
-}
-
-fn flip_a_bit(file: &Path, offset: usize) {
-    let mut bytes = fs::read(file).unwrap();
-    bytes[offset] ^= 1;
-    fs::write(file, bytes).unwrap();
 }
 
 #[test]
@@ -76,9 +70,11 @@ fn a_directory_that_is_damaged_or_another_clusters() {
     bed.edit_file("\"local\"", "\"other\"");
     assert_both_fail(&bed, "data", "belongs to cluster", |_| {});
     bed.edit_file("\"other\"", "\"local\"");
-    flip_a_bit(&bed.files(1, "wal", "seg")[0], 20);
+    damage_record(&bed, 1, "value-5;");
     assert_both_fail(&bed, "data", "damaged", |_| {});
-    fs::remove_file(bed.data(1).join("identity")).unwrap();
+    for name in ["identity", "identity.copy"] {
+        fs::remove_file(bed.data(1).join(name)).unwrap();
+    }
     assert_both_fail(&bed, "data", "no `identity` file", |_| {});
 }
 

@@ -1,6 +1,15 @@
 //! The keys that no profile has.
 
-pub(super) const TOP: [&str; 6] = ["name", "profile", "shards", "node", "security", "upgrade"];
+pub(super) const TOP: [&str; 7] = [
+    "name", "profile", "shards", "node", "security", "upgrade", "healing",
+];
+
+pub(super) const HEALING: [&str; 4] = [
+    "scrub_rate",
+    "scrub_pause",
+    "on_divergence",
+    "rejoin_cluster",
+];
 
 pub(super) const NODE: [&str; 10] = [
     "id",

@@ -6,8 +6,11 @@ use std::time::Duration;
 use bytesize::{GIB, KIB, MIB, PIB, TIB};
 
 use super::document::{Field, Table};
+use super::keys;
 use crate::host::MAX_CORE;
-use crate::{Batching, ConfigError, Cores, Election, Limits, Log, Recovery, Settings, Upgrade};
+use crate::{
+    Batching, ConfigError, Cores, Election, Healing, Limits, Log, Recovery, Settings, Upgrade,
+};
 
 pub(super) const MAX_SHARDS: u16 = 256;
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -52,6 +55,15 @@ impl<'a> Layers<'a> {
         overrides.try_fold(profile, Self::under_checked)
     }
 
+    /// A table that no profile has, since the first release refuses a file that names it.
+    fn file_only(&self, name: &str, keys: &[&str]) -> Result<Option<Table<'a>>, ConfigError> {
+        let Some(field) = self.overrides.last().and_then(|file| file.get(name)) else {
+            return Ok(None);
+        };
+        let table = field.table()?;
+        table.allow_only(keys).map(|()| Some(table))
+    }
+
     fn get(&self, key: &str) -> Result<Field<'a>, ConfigError> {
         let overridden = self.overrides.iter().rev().find_map(|table| table.get(key));
         overridden.map_or_else(|| self.profile.require(key), Ok)
@@ -75,6 +87,7 @@ pub(super) fn settings(root: &Layers) -> Result<Settings, ConfigError> {
         limits: limits(&root.table("limits")?)?,
         cores: cores(&root.table("cores")?)?,
         upgrade: upgrade(root)?,
+        healing: healing(root)?,
     };
     check_relations(&settings, root)?;
     Ok(settings)
@@ -93,8 +106,8 @@ fn election(table: &Layers) -> Result<Election, ConfigError> {
 fn batching(table: &Layers) -> Result<Batching, ConfigError> {
     Ok(Batching {
         batch_bytes: table.get("batch_bytes")?.size(1..=2 * MIB)?,
-        pipeline: table.get("pipeline")?.integer(1..=1024)?,
-        window: table.get("window")?.integer(1..=1024)?,
+        pipeline: table.get("pipeline")?.integer(1..=Batching::MOST_WINDOW)?,
+        window: table.get("window")?.integer(1..=Batching::MOST_WINDOW)?,
         window_bytes: table.get("window_bytes")?.size(1..=2 * GIB)?,
     })
 }
@@ -136,16 +149,35 @@ pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {
     })
 }
 
-/// No profile has this table, since the first release refuses a file that names it.
 fn upgrade(root: &Layers) -> Result<Upgrade, ConfigError> {
-    let Some(field) = root.overrides.last().and_then(|file| file.get("upgrade")) else {
+    let Some(table) = root.file_only("upgrade", &["max_level"])? else {
         return Ok(Upgrade::default());
     };
-    let table = field.table()?;
-    table.allow_only(&["max_level"])?;
     let level = table.get("max_level").map(|it| it.integer(1..=u16::MAX));
     let max_level = level.transpose()?.and_then(NonZeroU16::new);
     Ok(Upgrade { max_level })
+}
+
+fn healing(root: &Layers) -> Result<Healing, ConfigError> {
+    let usual = Healing::default();
+    let Some(table) = root.file_only("healing", &keys::HEALING)? else {
+        return Ok(usual);
+    };
+    let pause = |field: Field| field.duration(MILLISECOND..=30 * 24 * HOUR);
+    Ok(Healing {
+        scrub_rate: (table.get("scrub_rate")).map_or(Ok(usual.scrub_rate), |it| it.parse())?,
+        scrub_pause: (table.get("scrub_pause")).map_or(Ok(usual.scrub_pause), pause)?,
+        on_divergence: (table.get("on_divergence"))
+            .map_or(Ok(usual.on_divergence), |it| it.parse())?,
+        rejoin_cluster: table.get("rejoin_cluster").map(cluster_id).transpose()?,
+    })
+}
+
+fn cluster_id(field: Field) -> Result<u128, ConfigError> {
+    let digits = field.as_str().map(str::trim);
+    let digits = digits.filter(|it| it.len() == 32 && it.bytes().all(|it| it.is_ascii_hexdigit()));
+    let id = digits.and_then(|digits| u128::from_str_radix(digits, 16).ok());
+    id.ok_or_else(|| field.expected("the cluster's id, as `baton status --json` prints it: 32 hexadecimal digits, in quotes"))
 }
 
 fn unless_auto<T>(

@@ -66,11 +66,9 @@ impl Admin {
     /// It keeps trying until the timeout. After an error, some shards may have moved, or may yet.
     pub fn transfer(&self, to: NodeId, shard: Option<ShardId>) -> Result<(), AdminError> {
         self.check_node(to)?;
-        let shards = self.cluster.shards;
         let targets = match shard {
             None => self.shards_of(to).collect(),
-            Some(shard) if shard.get() < shards => vec![(to, shard)],
-            Some(shard) => return Err(AdminError::NoSuchShard { shard, shards }),
+            Some(shard) => self.check_shard(shard).map(|()| vec![(to, shard)])?,
         };
         let fanout = Fanout {
             request: Request::TakeOver,
@@ -127,6 +125,13 @@ impl Admin {
 
     fn shards_of(&self, node: NodeId) -> impl Iterator<Item = (NodeId, ShardId)> {
         self.cluster.shard_ids().map(move |shard| (node, shard))
+    }
+
+    pub(super) fn check_shard(&self, shard: ShardId) -> Result<(), AdminError> {
+        let shards = self.cluster.shards;
+        (shard.get() < shards)
+            .then_some(())
+            .ok_or(AdminError::NoSuchShard { shard, shards })
     }
 
     fn check_node(&self, node: NodeId) -> Result<(), AdminError> {

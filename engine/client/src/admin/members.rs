@@ -51,9 +51,17 @@ pub enum ChangeError {
 
 /// The identity of the running cluster, from the first node that tells it.
 pub fn cluster_id(admin: &Admin) -> Result<ClusterId, ChangeError> {
+    cluster_id_at(admin, admin.ids())
+}
+
+/// The same, from the first of `nodes`.
+pub fn cluster_id_at(
+    admin: &Admin,
+    nodes: impl Iterator<Item = NodeId>,
+) -> Result<ClusterId, ChangeError> {
     let credentials = admin.caller()?.credentials;
     let mut failures = Vec::new();
-    for node in admin.ids() {
+    for node in nodes {
         let hello = hello(&admin.cluster, None, node, Service::Admin, ShardId::new(0));
         let address = address(&admin.cluster, node);
         let (dial, timeout) = (BlockingConnection::dial_with_levels, STATUS_TIMEOUT);

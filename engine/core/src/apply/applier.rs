@@ -1,10 +1,11 @@
 //! The seam between the log and the state machine.
 
+use super::digests::{RecentDigests, add_outcome};
 use super::machine::Tidying;
 use super::sessions::Outcome;
 use super::state::{FrozenState, State};
 use crate::protocol::entry::RequestId;
-use crate::protocol::{Items, Run, ShardStatus, StopReason};
+use crate::protocol::{Digest, Items, Run, ShardStatus, StopReason};
 use crate::types::{Batch, Slot, SnapshotId, Timestamp};
 
 /// It is given decided slots in order, live or in a replay, and says how far it has applied and
@@ -15,6 +16,9 @@ pub(crate) struct Applier {
     applied: Slot,
     /// The newest on disk.
     snapshot: Option<SnapshotId>,
+    /// The state came from a snapshot of the slots below this one.
+    loaded: Slot,
+    digests: RecentDigests,
     batches: u64,
     commands: u64,
 }
@@ -27,6 +31,8 @@ impl Applier {
             state,
             applied,
             snapshot,
+            loaded: applied,
+            digests: RecentDigests::starting_at(applied),
             batches: 0,
             commands: 0,
         }
@@ -42,6 +48,18 @@ impl Applier {
         self.snapshot.map_or(Slot::default(), |id| id.slot)
     }
 
+    pub fn snapshot(&self) -> Option<SnapshotId> {
+        self.snapshot
+    }
+
+    pub fn loaded(&self) -> Slot {
+        self.loaded
+    }
+
+    pub fn digests(&self) -> &RecentDigests {
+        &self.digests
+    }
+
     pub fn durable_bytes(&self) -> u64 {
         self.snapshot.map_or(0, |id| id.bytes)
     }
@@ -51,10 +69,18 @@ impl Applier {
         &mut self,
         slot: Slot,
         batch: &Batch,
-        done: impl FnMut(RequestId, Outcome),
+        mut done: impl FnMut(RequestId, Outcome),
     ) -> Result<(), StopReason> {
         assert_eq!(slot, self.applied, "slots apply in order, without a gap");
-        self.commands += self.state.apply(slot, batch, done)?;
+        let mut answered = crc32fast::Hasher::new();
+        self.commands += self.state.apply(slot, batch, |id, outcome| {
+            add_outcome(&mut answered, &outcome);
+            done(id, outcome);
+        })?;
+        self.digests.push(Digest {
+            decided: crc32fast::hash(&batch.0),
+            answered: answered.finalize(),
+        });
         self.batches += 1;
         self.applied = slot.next();
         Ok(())
@@ -95,7 +121,8 @@ impl Applier {
             "only a durable, later state is installed"
         );
         std::mem::swap(&mut self.state, state);
-        self.applied = end;
+        (self.applied, self.loaded) = (end, end);
+        self.digests = RecentDigests::starting_at(end);
     }
 
     /// The counters are of this process's own work, so they leave out a replay.

@@ -2,6 +2,7 @@
 //! because the coordinator may have no state to do it with.
 
 mod applier;
+mod digests;
 mod dynamic;
 #[warn(missing_docs)]
 mod machine;
@@ -11,6 +12,7 @@ mod slice;
 mod state;
 
 pub(crate) use applier::Applier;
+pub(crate) use digests::RecentDigests;
 pub use machine::{Context, Snapshot, StateMachine, Tidying};
 pub(crate) use sessions::Outcome;
 pub use sessions::SessionLimits;

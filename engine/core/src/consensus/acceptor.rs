@@ -2,10 +2,10 @@
 
 use baton_tuning::NodeId;
 
-use super::{activation, learner::Learner};
+use super::{activation, admission::Admission, learner::Learner};
 use crate::effects::Outbox;
 use crate::log::Log;
-use crate::protocol::{Accept, Message, Prepare, Probe, Record};
+use crate::protocol::{Accept, Message, Nonce, Order, Prepare, Probe, Record};
 use crate::types::{Certainty, Holdings, Level, Mark, Membership, NodeSet, Round, Span};
 
 /// The most bytes of votes in one Phase 1b, beyond the first.
@@ -18,22 +18,29 @@ pub(crate) struct Acceptor {
     /// started, since a candidate promises its own round before it tells anyone.
     promised: Round,
     is_member: bool,
+    pub admission: Admission,
     /// The coordinator waits to hear that this node holds all below this mark.
     owed_hold: Option<Mark>,
 }
 
 impl Acceptor {
-    pub fn new(me: NodeId, members: Membership) -> Self {
+    pub fn new(me: NodeId, members: Membership, nonce: Nonce) -> Self {
         let is_member = members.all().contains(me);
         Self {
             promised: Round::NONE,
             is_member,
+            admission: Admission::new(nonce),
             owed_hold: None,
         }
     }
 
     pub fn promised(&self) -> Round {
         self.promised
+    }
+
+    /// Whether it promises and votes in its epoch.
+    pub fn takes_part(&self) -> bool {
+        self.is_member && !self.admission.is_abstaining()
     }
 
     /// Takes back a promise that is on disk.
@@ -51,7 +58,7 @@ impl Acceptor {
     /// Whatever rests on that must wait for the journal.
     pub fn promise(&mut self, from: NodeId, round: Round, log: &mut Log, out: &mut Outbox) -> bool {
         let promised = self.promised;
-        if log.is_backed_up() || !self.is_member {
+        if log.is_backed_up() || !self.takes_part() {
             return false;
         }
         if round < promised {
@@ -135,9 +142,9 @@ impl Acceptor {
     /// of durable promises, and one of them is asked.
     pub fn on_confirm(&self, from: NodeId, round: Round, probe: Probe, out: &mut Outbox) {
         let promised = self.promised;
-        if self.is_member && promised <= round {
+        if self.takes_part() && promised <= round {
             out.send_to(from, Message::Confirmed { round, probe });
-        } else if self.is_member {
+        } else if self.takes_part() {
             out.send_to(from, Message::Refused { promised });
         }
     }
@@ -148,9 +155,11 @@ impl Acceptor {
         }
     }
 
-    /// Records `level`, after which no build below it starts on this disk.
+    /// Records `level`, after which no build below it starts on this disk. That is no vote, and
+    /// a member that abstains can be readmitted only once the level has risen.
     pub fn on_upgrade(&mut self, round: Round, level: Level, log: &mut Log, out: &mut Outbox) {
-        if self.promise(round.coordinator, round, log, out) {
+        let is_abstaining = self.is_member && self.admission.is_abstaining();
+        if is_abstaining || self.promise(round.coordinator, round, log, out) {
             log.require_level(level, out);
             reply(round.coordinator, Message::Upgraded(round, level), log);
         }
@@ -158,7 +167,9 @@ impl Acceptor {
 
     /// Tells the coordinator once all that it asked about is chosen on disk here.
     pub fn report_holding(&mut self, learner: &Learner, log: &mut Log, out: &mut Outbox) {
-        if let Some(mark) = self.owed_hold.take_if(|_| learner.missing(log) == 0) {
+        if let Some(mark) = self.owed_hold.take_if(|_| learner.missing(log) == 0)
+            && self.takes_part()
+        {
             log.journal_mut().save_mark(learner.mark(), out);
             reply(mark.round.coordinator, Message::Held(mark), log);
         }
@@ -178,7 +189,11 @@ fn vote(mut accept: Accept, learner: &mut Learner, log: &mut Log, out: &mut Outb
             accept.mark = accept.mark.max(mark);
         }
     }
-    let record = log.journal_mut().append(Record::Vote(accept.clone()), out);
+    let order = match log.level() >= Level::SECOND && accept.slot >= log.free() {
+        true => Order::Highest,
+        false => Order::Unknown,
+    };
+    let record = (log.journal_mut()).append(Record::Vote(accept.clone(), order), out);
     let certainty = Certainty::Voted(accept.mark.round);
     learner.hold(accept.slot, certainty, record, accept.batch, log);
 }
@@ -195,5 +210,5 @@ pub(super) fn votes_for(
         Certainty::Voted(round) => prepare.wants(slot, round),
         Certainty::Chosen => panic!("slot {slot} is chosen, and not known to be decided"),
     };
-    (log.holdings(undecided, most_bytes, is_wanted)).resolve(|_| None)
+    (log.holdings(undecided, most_bytes, is_wanted)).resolve(|_, _| None)
 }

@@ -13,11 +13,11 @@ use crate::log::Log;
 use crate::protocol::Activated;
 use crate::types::{Membership, NodeSet, Round};
 
-/// Step 2, for an acceptor that has promised `round`. Compaction cannot lower
-/// the first free slot, since only decided slots are forgotten.
+/// Step 2, for an acceptor that has promised `round`. Neither compaction nor damage
+/// lowers the first free slot.
 pub(super) fn answer(round: Round, learner: &Learner, log: &Log) -> Activated {
     let decided = learner.decided();
-    let free = decided.max(log.end());
+    let free = decided.max(log.free());
     Activated {
         round,
         free,

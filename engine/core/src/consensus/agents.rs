@@ -6,7 +6,7 @@ use super::coordinator::{Activations, Coordinator};
 use super::idleness::Idleness;
 use super::{acceptor::Acceptor, clock::Clock, election::Election, epochs::Epochs};
 use super::{learner::Learner, reconfiguration::Reconfiguration, takeover::Takeovers};
-use crate::effects::{Notice, Outbox, StandReason, StepDownReason};
+use crate::effects::{AbstainReason, Notice, Outbox, StandReason, StepDownReason};
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{
@@ -87,7 +87,7 @@ impl Agents {
         ShardStatus {
             coordinator: self.election.coordinator(),
             decided: self.learner.decided(),
-            voter: self.election.is_voter(),
+            voter: self.election.is_voter() && self.acceptor.takes_part(),
             voters: members.voters.iter().collect(),
             joiners: members.joiners.iter().collect(),
             member: self.epochs.is_member(),
@@ -123,7 +123,10 @@ impl Agents {
 
     /// Takes note of any message's sender and round, and returns whether to act on it.
     pub fn admit(&mut self, from: NodeId, message: &Message, out: &mut Outbox) -> bool {
-        self.election.peers_mut().on_traffic(from, out.now());
+        // That may come from a new disk, which must not keep the lost one alive.
+        if !matches!(message, Message::AskAdmission(_)) {
+            self.election.peers_mut().on_traffic(from, out.now());
+        }
         let is_admitted = self.epochs.admits(from, message, &mut self.election, out);
         if let Some(round) = message.round().filter(|_| is_admitted) {
             self.on_round(round, out);
@@ -200,6 +203,12 @@ impl Agents {
             }
             (Message::Upgraded(_, level), Some((_, it))) => it.on_upgraded(from, level),
             (Message::Timeout { micros }, _) => election.on_timeout(from, micros, out),
+            (Message::AskAdmission(ask), running) => {
+                election.peers_mut().on_admission_ask(from);
+                if let Some((own, it)) = running {
+                    it.on_admission_ask(from, *ask, own, election, out);
+                }
+            }
             (Message::Behind, _) => self.epochs.send_barrier(NodeSet::of(from), out),
 
             // A late answer, a level that this node does not allow, or a refusal, whose round
@@ -233,9 +242,19 @@ impl Agents {
         Ok(true)
     }
 
-    /// Lets the log go of its old records.
+    /// Lets the log go of its old records, unless their damage is why this node abstains.
     pub fn checkpoint(&self, log: &mut Log, out: &mut Outbox) {
         log.checkpoint(self.acceptor.promised(), self.epochs.configuration(), out);
+        if !self.acceptor.admission.is_abstaining() {
+            log.release();
+        }
+    }
+
+    /// A peer has shown that this node may have forgotten any promise or vote.
+    pub fn abstain(&mut self, reason: AbstainReason, log: &mut Log, out: &mut Outbox) {
+        self.acceptor.admission.abstain(reason);
+        self.step_down(StepDownReason::Abstaining, out);
+        log.journal_mut().drop_messages();
     }
 
     /// Some node has started `round`.
@@ -248,7 +267,7 @@ impl Agents {
 
     pub fn stand(&mut self, reason: StandReason, log: &mut Log, out: &mut Outbox) {
         let round = self.election.next_round(&mut self.random, out.now());
-        if self.election.is_voter() && !log.is_backed_up() {
+        if self.election.is_voter() && self.acceptor.takes_part() && !log.is_backed_up() {
             self.on_round(round, out);
             let (members, options) = (self.epochs.members(), &self.options);
             let own = Coordinator::stand(round, members, options, &mut self.acceptor, log, out);
@@ -277,14 +296,16 @@ impl Agents {
             self.coordinator().map(Coordinator::role),
             self.learner.progress(log),
         );
-        self.election.review(role, progress, log, out);
+        self.election
+            .review(role, progress, &self.acceptor, log, out);
         (self.takeovers).review_claim(&mut self.election, &mut self.random, out);
         if self.running.is_none()
             && let Some(reason) = self.election.reason_to_stand(out)
         {
             self.stand(reason, log, out);
             let role = self.coordinator().map(Coordinator::role);
-            self.election.review(role, progress, log, out);
+            self.election
+                .review(role, progress, &self.acceptor, log, out);
         }
         let heartbeat = self.election.heartbeat(self.learner.mark(), out);
         self.idleness.review(heartbeat, self.may_be_idle(log), out);

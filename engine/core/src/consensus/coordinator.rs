@@ -14,11 +14,11 @@ use super::{acceptor, acceptor::Acceptor, clock::Clock, learner::Learner};
 use crate::effects::{Notice, Outbox, Regions, Retry, StepDownReason};
 use crate::log::Log;
 use crate::options::Options;
-use crate::protocol::entry::{Action, Entry, RequestId};
+use crate::protocol::entry::Entry;
 use crate::protocol::{
     Accept, Activated, ClientId, IndexAsk, Message, Probe, Response, Role, Verdict,
 };
-use crate::types::{Batch, Holdings, Mark, Membership, Moment, NodeSet, Round, Slot};
+use crate::types::{Batch, Holdings, Mark, Membership, Moment, NodeSet, Round, Slot, Span};
 
 #[derive(Debug)]
 pub(crate) struct Coordinator {
@@ -128,6 +128,11 @@ impl Coordinator {
     /// Whether what `learner` knows to be decided proves a higher round.
     pub fn is_overtaken(&self, learner: &Learner) -> bool {
         (self.serving()).is_some_and(|it| it.is_overtaken_by(learner.decided()))
+    }
+
+    /// The slots in doubt from the first on which no quorum has been heard.
+    pub fn uncovered(&self) -> Option<Span> {
+        self.serving()?.uncovered()
     }
 
     pub fn queued_bytes(&self) -> usize {
@@ -286,8 +291,7 @@ impl Coordinator {
     /// Has a slot proposed, unless one is on its way.
     pub(super) fn fill_a_slot(&mut self, me: NodeId) {
         if self.queue.weight() == 0 && self.serving().is_some_and(|it| it.undecided() == 0) {
-            let (id, action) = (RequestId::default(), Action::Tick);
-            self.queue.push(me, vec![Entry { id, action }]);
+            self.queue.push(me, vec![Entry::tick()]);
         }
     }
 

@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 
 use baton_tuning::{NodeId, ShardId};
 
+use super::acceptor::Acceptor;
 use super::detector;
 use super::idleness::Idleness;
 use super::peers::Peers;
@@ -12,8 +13,10 @@ use super::timeouts::Timeouts;
 use crate::effects::{Notice, Outbox, StandReason};
 use crate::log::Log;
 use crate::options::Options;
-use crate::protocol::{Claim, ElectionState, Fitness, Heartbeat, Hop, Message, Progress, Role};
-use crate::types::{Level, Mark, Membership, Moment, NodeSet, Round, Timestamp};
+use crate::protocol::{
+    Claim, Condition, ElectionState, Fitness, Heartbeat, Hop, Message, Progress, Role,
+};
+use crate::types::{Level, Mark, Membership, Moment, NodeSet, Round, Slot, Timestamp};
 
 /// How to get a message to the coordinator of a round, or to its candidate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +51,7 @@ pub(crate) struct Election {
     timeouts: Timeouts,
     own: ElectionState,
     progress: Progress,
+    condition: Condition,
     /// The route that requests take.
     route: Option<Route>,
     /// The last heartbeat sent, whether it was an idle one, and when.
@@ -55,6 +59,7 @@ pub(crate) struct Election {
     /// A node that has just stood waits until then, which ends duels.
     next_stand: Moment,
     is_leaving: bool,
+    is_abstaining: bool,
 }
 
 impl Election {
@@ -78,10 +83,12 @@ impl Election {
                 started,
             },
             progress: Progress::default(),
+            condition: Condition::Sound,
             route: None,
             announced: None,
             next_stand: Moment::default(),
             is_leaving: false,
+            is_abstaining: false,
         }
     }
 
@@ -100,6 +107,15 @@ impl Election {
 
     pub fn is_lagging(&self) -> bool {
         self.progress.lagging
+    }
+
+    pub fn condition(&self) -> Condition {
+        self.condition
+    }
+
+    /// Returns whether it has changed.
+    pub fn set_condition(&mut self, condition: Condition) -> bool {
+        std::mem::replace(&mut self.condition, condition) != condition
     }
 
     pub fn is_voter(&self) -> bool {
@@ -158,14 +174,28 @@ impl Election {
 
     /// Brings the own state up to date. `role` is that of a candidate or coordinator, which
     /// carries on even if it is unfit, until another node takes over.
-    pub fn review(&mut self, role: Option<Role>, progress: Progress, log: &Log, out: &mut Outbox) {
+    pub fn review(
+        &mut self,
+        role: Option<Role>,
+        progress: Progress,
+        acceptor: &Acceptor,
+        log: &Log,
+        out: &mut Outbox,
+    ) {
         let heard = std::mem::replace(&mut self.own.hears, self.peers.heard());
         for lost in heard.without(self.own.hears).iter() {
             out.notice(Notice::PeerUnreachable(lost));
         }
         self.progress = progress;
+        self.progress.lagging |= !self.condition.serves_clients();
+        // No peer is to take it for a source of state.
+        if matches!(self.condition, Condition::Fenced | Condition::Rebuilding) {
+            self.progress.applied = Slot::default();
+        }
+        self.is_abstaining = acceptor.admission.is_abstaining();
         self.own.partners = self.peers.reachable_where(|it| it.eligible).with(self.me);
         self.own.fitness = match log.journal().waiting_since() {
+            _ if self.is_abstaining => Fitness::Stalled,
             Some(since) if out.is_due(since + self.settings.disk_stall) => Fitness::Stalled,
             _ if self.is_leaving => Fitness::Leaving,
             _ => Fitness::Fit,
@@ -236,7 +266,18 @@ impl Election {
     }
 
     pub fn has_quorum(&self) -> bool {
-        (self.members).is_quorum(self.peers.reachable_set().with(self.me))
+        let reached = self.peers.reachable_set().with(self.me);
+        self.members.is_quorum(reached.without(self.abstaining()))
+    }
+
+    /// The members that are known to wait for their readmission.
+    pub fn abstaining(&self) -> NodeSet {
+        let peers = self.peers.abstaining();
+        if self.is_abstaining {
+            peers.with(self.me)
+        } else {
+            peers
+        }
     }
 
     /// The peer that runs the highest round.

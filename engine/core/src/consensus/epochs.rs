@@ -18,7 +18,7 @@ use super::{acceptor::Acceptor, election::Election, learner::Learner};
 use crate::effects::{Effect, Job, Notice, Outbox};
 use crate::log::Log;
 use crate::options::Options;
-use crate::protocol::{Configuration, Disk, Message, StopReason};
+use crate::protocol::{Admitted, Configuration, Disk, Message, StopReason};
 use crate::types::{Batch, Level, Membership, NodeSet, Slot};
 
 /// The epoch that this node is in.
@@ -58,6 +58,11 @@ impl Epochs {
         self.members.all().contains(self.me)
     }
 
+    /// The latest admission of this disk.
+    pub fn admission(&self) -> Option<Admitted> {
+        self.configuration.admission(self.me, self.disk)
+    }
+
     /// Whether `message` is from an epoch that lets this node act on it.
     /// Heartbeats from any other lead to the later configuration being passed on.
     pub fn admits(
@@ -78,8 +83,19 @@ impl Epochs {
             (Message::Heartbeat(_), Some(epoch)) if epoch > own => {
                 out.send_to(from, Message::Behind)
             }
+            (Message::AskAdmission(ask), _) if ask.epoch < own => {
+                self.send_barrier(NodeSet::of(from), out)
+            }
+            (Message::AskAdmission(ask), _) => return ask.epoch == own,
             // Their senders are remembered, and former members are not bounded in number.
-            (Message::Heartbeat(_) | Message::Forward { .. } | Message::AskIndex { .. }, _) => {
+            (
+                Message::Heartbeat(_)
+                | Message::Forward { .. }
+                | Message::AskIndex { .. }
+                | Message::Reached(_)
+                | Message::Digests(_),
+                _,
+            ) => {
                 return self.members.all().contains(from);
             }
             (_, epoch) => return epoch <= Some(own),
@@ -113,6 +129,7 @@ impl Epochs {
         );
         self.members = next.membership_for(self.me, self.disk);
         acceptor.on_epoch(self.me, self.members);
+        (acceptor.admission).on_configuration(next.admission(self.me, self.disk));
         learner.note_decided(next.start);
         log.void_votes(next.epoch, next.start);
         self.configuration = next;

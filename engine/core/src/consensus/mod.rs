@@ -3,10 +3,12 @@
 //! In the paper's order: [`acceptor`] promises and votes, [`learner`] finds out what has won,
 //! [`activation`] makes a [`coordinator`], which runs both phases in [`proposals`], and
 //! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members,
-//! and with [`upgrade`] the feature level. [`agents`] routes the messages between them.
+//! and with [`upgrade`] the feature level. By [`admission`], an acceptor that has lost its memory
+//! votes again. [`agents`] routes the messages between them.
 
 mod acceptor;
 mod activation;
+mod admission;
 mod agents;
 mod clock;
 mod confirmation;
@@ -28,6 +30,7 @@ mod upgrade;
 pub(crate) use acceptor::Acceptor;
 pub(crate) use agents::Agents;
 pub(crate) use clock::Clock;
+pub(crate) use coordinator::Coordinator;
 pub(crate) use election::Election;
 pub(crate) use epochs::Epochs;
 pub(crate) use learner::Learner;

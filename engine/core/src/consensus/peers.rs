@@ -16,6 +16,8 @@ struct Heard {
     state: ElectionState,
     /// It is not suspected before then, because it was told that it could be silent.
     excused_until: Moment,
+    /// It has asked to be readmitted, and has cast no vote since.
+    is_abstaining: bool,
 }
 
 #[derive(Debug)]
@@ -71,7 +73,9 @@ impl Peers {
     }
 
     pub fn on_heartbeat(&mut self, from: NodeId, heartbeat: &Heartbeat, now: Moment) {
+        let was_abstaining = self.heard.get(&from).is_some_and(|it| it.is_abstaining);
         let heard = Heard {
+            is_abstaining: was_abstaining && heartbeat.state.fitness == Fitness::Stalled,
             at: now,
             state: heartbeat.state,
             excused_until: now,
@@ -91,6 +95,17 @@ impl Peers {
             state.fitness = fitness;
             state.eligible &= fitness == Fitness::Fit;
         }
+    }
+
+    pub(super) fn on_admission_ask(&mut self, from: NodeId) {
+        if let Some(heard) = self.heard.get_mut(&from) {
+            heard.is_abstaining = heard.state.fitness == Fitness::Stalled;
+        }
+    }
+
+    pub fn abstaining(&self) -> NodeSet {
+        let peers = self.heard.iter().filter(|(_, heard)| heard.is_abstaining);
+        peers.map(|(&node, _)| node).collect()
     }
 
     /// Any message is a sign of life: heartbeats can queue behind batches.
@@ -148,6 +163,12 @@ impl Peers {
     /// Whether every peer with an open connection allows `level`.
     pub(super) fn all_allow(&self, level: Level) -> bool {
         self.max_levels.values().all(|&allowed| allowed >= level)
+    }
+
+    /// Those of `nodes` that have an open connection, and allow `level`.
+    pub fn allowing(&self, nodes: NodeSet, level: Level) -> NodeSet {
+        let allows = |node: &NodeId| self.max_levels.get(node).is_some_and(|&it| it >= level);
+        nodes.iter().filter(allows).collect()
     }
 
     pub(super) fn is_unsure(&self) -> bool {

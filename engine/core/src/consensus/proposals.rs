@@ -27,6 +27,9 @@ pub(super) struct Proposals {
     next_free: Slot,
     /// Phase 1 for the slots from the mark to `first_free`, until it is done.
     doubt: Option<Tally>,
+    /// A quorum has been heard on the slots in doubt below this one. An acceptor's answer stops
+    /// at a slot that it has forgotten, and it is asked about the rest once others have covered that.
+    covered: Slot,
     proposals: BTreeMap<Slot, Proposal>,
     proposed_bytes: usize,
     /// It has proposed a barrier. The mark stops there, and nothing after it counts.
@@ -40,6 +43,7 @@ impl Proposals {
             first_free: free,
             next_free: free,
             doubt: (decided < free).then(Tally::default),
+            covered: decided,
             proposals: BTreeMap::new(),
             proposed_bytes: 0,
             closing: false,
@@ -106,9 +110,14 @@ impl Proposals {
         self.mark.decided > self.first_free
     }
 
+    /// The slots in doubt from the first on which no quorum has been heard.
+    pub fn uncovered(&self) -> Option<Span> {
+        (self.doubt.as_ref()).map(|_| Span::new(self.covered, self.first_free))
+    }
+
     /// The slots in doubt about which `node` has yet to be heard.
     pub fn unheard(&self, node: NodeId) -> Option<Span> {
-        let first = self.doubt.as_ref()?.unheard(node, self.mark.decided);
+        let first = self.doubt.as_ref()?.unheard(node, self.covered);
         Some(Span::new(first, self.first_free)).filter(|span| !span.is_empty())
     }
 
@@ -139,10 +148,9 @@ impl Proposals {
         self.mark.decided = self.mark.decided.max(decided.min(self.first_free));
         tally.add(from, votes);
         let doubt = Span::new(self.mark.decided, self.first_free);
-        if !doubt
-            .slots()
-            .all(|slot| members.is_quorum(tally.answered(slot)))
-        {
+        let mut open = Span::new(self.covered.max(doubt.start), doubt.end).slots();
+        if let Some(slot) = open.find(|&slot| !members.is_quorum(tally.answered(slot))) {
+            self.covered = slot;
             self.doubt = Some(tally);
             return Vec::new();
         }

@@ -1,6 +1,7 @@
 //! The coordinator's part in a change of configuration: judging it, pausing until
 //! the next voters hold the whole log, and proposing the barrier.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use baton_tuning::NodeId;
@@ -8,11 +9,16 @@ use baton_tuning::NodeId;
 use super::{coordinator::Coordinator, election::Election, upgrade::Upgrade};
 use crate::effects::{Outbox, Retry};
 use crate::options::Options;
-use crate::protocol::{Change, ClientId, Configuration, Message, Objection, Response, Verdict};
+use crate::protocol::{
+    AdmissionAsk, Change, ClientId, Configuration, Disk, Message, Objection, Response, Verdict,
+};
 use crate::types::{Level, Mark, Membership, Moment, NodeSet};
 
 /// How often the pause, and the rest after it, double as attempts fail.
 const MOST_DOUBLINGS: u32 = 5;
+
+/// For how many timeouts a new disk must ask in vain before it takes a silent member's place.
+const REJOIN_TIMEOUTS: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Origin {
@@ -20,6 +26,7 @@ enum Origin {
     Administrator,
     Promotion,
     Upgrade,
+    Admission,
 }
 
 /// It lasts for one round.
@@ -31,7 +38,9 @@ pub(crate) struct Reconfiguration {
     upgrade: Upgrade,
     attempt: Option<Attempt>,
     /// By [`Origin`].
-    backoffs: [Backoff; 3],
+    backoffs: [Backoff; 4],
+    /// The new disk that asks for each member's place, and since when.
+    newcomers: BTreeMap<NodeId, (Disk, Moment)>,
 }
 
 #[derive(Debug, Default)]
@@ -67,6 +76,7 @@ impl Reconfiguration {
             upgrade: Upgrade::new(current.level, options.max_level(), retry),
             attempt: None,
             backoffs: Default::default(),
+            newcomers: BTreeMap::new(),
         }
     }
 
@@ -103,6 +113,32 @@ impl Reconfiguration {
             (Some(true), Ok(None)) => return coordinator.confirm_to(admin),
         };
         out.respond(admin, Response::Verdict(verdict));
+    }
+
+    /// The node asks until it is admitted. No disk loses its place while it is heard to be voting.
+    pub fn on_admission_ask(
+        &mut self,
+        from: NodeId,
+        AdmissionAsk { disk, nonce, .. }: AdmissionAsk,
+        coordinator: &Coordinator,
+        election: &Election,
+        out: &mut Outbox,
+    ) {
+        let Some(next) = self.current.admitting(from, disk, nonce) else {
+            return;
+        };
+        let is_due = if self.current.member(from).is_some_and(|it| it.disk == disk) {
+            election.abstaining().contains(from)
+        } else {
+            let asking = self.newcomers.entry(from).or_insert((disk, out.now()));
+            if asking.0 != disk {
+                *asking = (disk, out.now());
+            }
+            out.now() >= asking.1 + REJOIN_TIMEOUTS * self.timeout
+        };
+        if is_due && coordinator.serving().is_some_and(|it| !it.may_close()) {
+            self.begin(next, Origin::Admission, election, out);
+        }
     }
 
     /// Starts an attempt, if one may succeed and clients have had their rest.
@@ -147,6 +183,7 @@ impl Reconfiguration {
     }
 
     pub fn pursue(&mut self, coordinator: &Coordinator, election: &Election, out: &mut Outbox) {
+        (self.newcomers).retain(|&id, _| !election.peers().heard().contains(id));
         let Some(proposals) = coordinator.serving().filter(|it| !it.may_close()) else {
             return;
         };

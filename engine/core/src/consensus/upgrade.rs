@@ -39,8 +39,8 @@ impl Upgrade {
         }
     }
 
-    /// While every member allows a level above `current` and is fit and up to date, asks them to
-    /// record it. Returns it once all have.
+    /// While every member allows a level above `current` and is fit and up to date, or else waits
+    /// for its readmission, asks them to record it. Returns it once all have.
     pub fn pursue(
         &mut self,
         round: Round,
@@ -53,6 +53,7 @@ impl Upgrade {
         let level = peers.max_level(others, self.max_level);
         let is_ready = || {
             let fit = peers.reachable_where(|it| it.fitness == Fitness::Fit);
+            let others = others.without(peers.abstaining());
             let are_others_ready = [fit, peers.current()]
                 .iter()
                 .all(|&it| others.without(it).is_empty());

@@ -1,5 +1,7 @@
 //! What a replica and its node's recovery core say to each other.
 
+use std::ops::RangeInclusive;
+
 use baton_tuning::{Budget, NodeId};
 
 use crate::apply::{FrozenState, State};
@@ -38,6 +40,31 @@ impl Want {
     }
 }
 
+/// Files of a replica to read back.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scrub {
+    /// These durable records, and all that opening the log would read to get to them.
+    Log(RangeInclusive<Position>),
+    /// The newest snapshot, which is this one or a later.
+    Snapshot(SnapshotId),
+}
+
+/// What has been found damaged while a replica runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Damaged {
+    Log,
+    /// The record with this slot's value.
+    Value(Slot),
+    Snapshot,
+}
+
+/// Whether peers and backups may have a replica's snapshots. At first they may not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    Offered,
+    Withheld,
+}
+
 /// From a replica to its recovery core.
 #[derive(Debug)]
 pub enum Job {
@@ -60,6 +87,9 @@ pub enum Job {
     /// The shard's members, to keep connections to.
     Reconfigure(Configuration),
     SetBudget(Budget),
+    /// Asks for [`Report::Scrubbed`].
+    Scrub(Scrub),
+    Share(Sharing),
     /// Frees a state, which can take longer than a shard can spare.
     Discard(Box<State>),
 }
@@ -81,8 +111,9 @@ pub enum Report {
     SnapshotWanted {
         at_least: Slot,
     },
-    /// The replica's own snapshot is damaged.
-    SnapshotUnreadable,
+    Damaged(Damaged),
+    /// A scrub has ended, after any report of damage.
+    Scrubbed,
     /// No other snapshot is being written, and none will be before this replica's.
     WriterFree,
     /// None if it could not be.

@@ -5,8 +5,8 @@ mod notice;
 mod outbox;
 mod retry;
 
-pub use job::{Job, Report, Want};
-pub use notice::{Notice, Regions, StandReason, StepDownReason, Waiver};
+pub use job::{Damaged, Job, Report, Scrub, Sharing, Want};
+pub use notice::{AbstainReason, Notice, Regions, Shortfall, StandReason, StepDownReason, Waiver};
 pub use outbox::Effect;
 pub(crate) use outbox::Outbox;
 pub(crate) use retry::Retry;

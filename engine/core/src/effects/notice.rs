@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use crate::types::{Level, Membership, Round, Slot, SnapshotId};
+use crate::protocol::Divergence;
+use crate::types::{Level, Membership, NodeSet, Round, Slot, SnapshotId, Span};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -54,6 +55,58 @@ pub enum Notice {
     SnapshotLost,
     SnapshotWritten(SnapshotId),
     SnapshotInstalled(SnapshotId),
+    /// The damaged files are no longer needed.
+    Mended,
+    Abstaining(AbstainReason),
+    Readmitted,
+    /// A quorum of the others has yet to admit this new disk in the member's place.
+    Rejoining,
+    /// The shard cannot go on, unless one of the `absent` members has what it takes.
+    Stuck {
+        shortfall: Shortfall,
+        absent: NodeSet,
+    },
+    Diverged {
+        node: NodeId,
+        divergence: Divergence,
+    },
+    Fenced,
+    /// This replica and `peer` differ in `slot`, and no majority is known for either.
+    Disputed {
+        peer: NodeId,
+        slot: Slot,
+    },
+    Rebuilding,
+    /// No peer is current any more.
+    RebuildAbandoned,
+    Rebuilt,
+}
+
+/// Why an acceptor cannot answer for its promises and votes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AbstainReason {
+    /// Nothing bounds what the records that its log has lost may have held.
+    RecordsLost,
+    /// This peer remembers more of it than its log has.
+    RolledBack { witness: NodeId },
+    /// Another process has been admitted on its disk.
+    Displaced,
+    /// This process has been readmitted once already, so a copy of it must be running, or it has
+    /// been resumed from an image. It does not ask again.
+    Duplicated,
+    /// It was abstaining when it last stopped.
+    Unfinished,
+}
+
+/// What a shard lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortfall {
+    /// The values of these decided slots. Of the first, nobody in reach has a copy.
+    Values(Span),
+    /// A quorum that remembers its votes in these slots, which may have been decided.
+    Votes(Span),
+    /// A quorum, since these voters abstain.
+    Voters(NodeSet),
 }
 
 /// The log as a new coordinator finds it. Between the two slots it is in doubt.
@@ -78,6 +131,7 @@ pub enum StepDownReason {
     HigherRound,
     NoQuorum,
     Reconfigured,
+    Abstaining,
 }
 
 /// Why a long recovery runs at full speed.

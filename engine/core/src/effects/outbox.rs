@@ -16,6 +16,8 @@ pub enum Effect {
     Append(Record),
     /// The records before this one are no longer needed.
     Release(Position),
+    /// Keep later records apart from those so far, so that all of those can be released.
+    StartSegment,
     /// Send this to peers. It may be lost, repeated or overtaken.
     Send(NodeSet, Message),
     /// Send this to a client, if it is still there: in order, or else close the connection.

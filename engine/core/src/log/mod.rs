@@ -5,10 +5,12 @@
 
 mod cache;
 mod cursor;
+mod forgotten;
 mod index;
 mod journal;
 mod slots;
 mod votes;
 
+pub(crate) use forgotten::Forgotten;
 pub(crate) use journal::RecordId;
 pub(crate) use slots::Log;

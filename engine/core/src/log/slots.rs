@@ -2,6 +2,7 @@
 
 use super::cache::Cache;
 use super::cursor::Cursor;
+use super::forgotten::Forgotten;
 use super::index::{BLOCK_BYTES, Index, Stored};
 use super::journal::{Journal, RecordId};
 use super::votes::Votes;
@@ -22,6 +23,7 @@ pub(crate) struct Log {
     /// Holds at least what is not durable yet, and every vote in a slot not known to be decided.
     cache: Cache,
     cursor: Cursor,
+    forgotten: Forgotten,
     level: Level,
 }
 
@@ -34,6 +36,7 @@ impl Log {
             votes: Votes::default(),
             cache: Cache::new(cache_bytes),
             cursor: Cursor::new(applied, cache_bytes / 2),
+            forgotten: Forgotten::NOTHING,
             level: Level::FIRST,
         }
     }
@@ -75,6 +78,46 @@ impl Log {
         last.map_or(Slot::default(), |(slot, _)| slot.next())
     }
 
+    /// No record, whether it is intact or not, has a value for a slot from this one on.
+    pub fn free(&self) -> Slot {
+        self.end().max(self.compacted()).max(self.forgotten.below)
+    }
+
+    /// Damage has taken records, within this bound.
+    pub fn forget(&mut self, lost: Forgotten) {
+        self.forgotten = self.forgotten.and(lost);
+    }
+
+    /// The record of `slot` cannot be read. If its value is still needed, that is now a gap.
+    pub fn forget_value(&mut self, slot: Slot) {
+        let next = self.cursor.next();
+        if slot >= next
+            && self.cache.get(slot).is_none()
+            && let Some(stored) = self.index.remove(slot)
+        {
+            self.votes.remove(slot);
+            self.cursor.on_replaced(slot, Some(stored), None);
+            self.cursor.restart_at(next);
+            self.forgotten.below = self.forgotten.below.max(slot.next());
+        }
+    }
+
+    /// Whether a vote in `slot` may be lost.
+    pub fn has_forgotten(&self, slot: Slot) -> bool {
+        self.forgotten.hides(slot, self.certainty(slot))
+    }
+
+    /// The first such slot in `span`.
+    pub fn first_forgotten(&self, span: Span) -> Option<Slot> {
+        let bounded = Span::new(span.start, span.end.min(self.forgotten.below));
+        bounded.slots().find(|&slot| self.has_forgotten(slot))
+    }
+
+    /// No vote is lost from this slot on.
+    pub fn forgotten_below(&self) -> Slot {
+        self.forgotten.below
+    }
+
     /// How many chosen values wait to be applied.
     pub fn chosen_waiting(&self) -> u64 {
         self.cursor.waiting().slots - self.votes.count()
@@ -104,7 +147,7 @@ impl Log {
 
     /// The vote in `slot` has won.
     pub fn choose(&mut self, slot: Slot) {
-        self.votes.set(slot, Certainty::Chosen);
+        self.votes.remove(slot);
     }
 
     /// The votes cast in `round` within `span` have won. Returns how many there were.
@@ -180,7 +223,7 @@ impl Log {
     }
 
     /// What `is_wanted` of all that is held in `span`, or in as much of it as fits `most_bytes`
-    /// (one value at least). Of a span that starts in forgotten slots it says nothing.
+    /// (one value at least). It says nothing of compacted slots, and stops before a forgotten one.
     pub fn holdings(
         &self,
         mut span: Span,
@@ -208,6 +251,10 @@ impl Log {
                 certainty,
                 value,
             });
+        }
+        if let Some(forgotten) = self.first_forgotten(span) {
+            span.end = forgotten;
+            slots.retain(|held| held.slot < forgotten);
         }
         Holdings {
             span,
@@ -271,10 +318,8 @@ impl Log {
         }
     }
 
-    /// Lets go of old records, once what must outlive them is safe in new ones.
+    /// Writes anew what must outlive the records so far.
     pub fn checkpoint(&mut self, promised: Round, configuration: &Configuration, out: &mut Outbox) {
-        let needed = self.index.range(..).map(|(_, stored)| stored.record);
-        let oldest = needed.min().unwrap_or(self.journal.next_id());
         let level = std::mem::take(&mut self.level).max(configuration.level);
         self.require_level(level, out);
         let (compacted, barrier) = (self.compacted(), configuration.barrier());
@@ -286,6 +331,14 @@ impl Log {
             },
             out,
         );
-        self.journal.release_when_durable(oldest);
+    }
+
+    /// Lets go of the records that the checkpoint just written has made needless. The damaged
+    /// ones stay while they hide a slot, since they are what tells the next start of that.
+    pub fn release(&mut self) {
+        if self.forgotten.below <= self.compacted() {
+            let needed = self.index.range(..).map(|(_, stored)| stored.record);
+            self.journal.release_when_durable(needed.min());
+        }
     }
 }

@@ -32,8 +32,12 @@ impl Votes {
                     "a vote in slot {slot} replaces a higher one"
                 );
             }
-            Certainty::Chosen => _ = self.0.remove(&slot),
+            Certainty::Chosen => self.remove(slot),
         }
+    }
+
+    pub fn remove(&mut self, slot: Slot) {
+        self.0.remove(&slot);
     }
 
     /// The votes cast in `round` within `span` have won. Returns how many there were.

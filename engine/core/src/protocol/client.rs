@@ -87,6 +87,9 @@ pub enum Request {
     /// Administrators only: a read of nothing. [`Response::Answered`] comes once
     /// the node has applied every write that was acknowledged before.
     Fence,
+    /// Administrators only, from level 2: has the replica replace its state by a peer's, if one
+    /// is current. The response is [`Response::status`].
+    Rebuild,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -168,7 +171,7 @@ pub enum LeaveReason {
     Lagging,
     /// It cannot reach a quorum.
     NoQuorum,
-    /// It is shutting down, its disk has stalled, or it is to coordinate and is no voter.
+    /// It is shutting down, healing or fenced, its disk has stalled, or it is to coordinate and is no voter.
     Unfit,
     /// The request was malformed, over a limit, or not for this kind of client.
     BadRequest,

@@ -1,13 +1,15 @@
 //! Who belongs to a shard, at which feature level, and the changes that can be asked of that.
 
+use std::collections::BTreeMap;
+
 use baton_codec::Frame;
 use baton_tuning::NodeId;
-use bytes::Buf;
+use bytes::{Buf, BufMut};
 use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::stop::StopReason;
-use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot};
+use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot, number};
 
 /// The most nodes in a shard, joiners included.
 const MOST_MEMBERS: usize = 7;
@@ -57,6 +59,19 @@ pub struct Member {
     pub address: Option<String>,
 }
 
+number! {
+    /// Drawn at random, to name something that must never be taken for another.
+    Nonce(pub u64)
+}
+
+/// The epoch that was begun for a member after it had lost its memory, and the nonce that it asked
+/// with. Only the process that drew the nonce knows that it has never voted in that epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Admitted {
+    pub epoch: Epoch,
+    pub nonce: Nonce,
+}
+
 /// The members of an epoch. Within one, a node id stands for one disk.
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Configuration {
@@ -66,12 +81,15 @@ pub struct Configuration {
     /// In order of id.
     pub members: Vec<Member>,
     retired: Vec<Disk>,
-    /// It never falls. A barrier has it, and `raises`, behind the archive.
+    /// It never falls. A barrier has it, and the fields below, behind the archive.
     #[rkyv(with = Skip)]
     pub level: Level,
-    /// How many epochs have only raised the level.
+    /// How many epochs have left the members as they were.
     #[rkyv(with = Skip)]
-    raises: u32,
+    same_members: u32,
+    /// The latest of each member.
+    #[rkyv(with = Skip)]
+    admissions: BTreeMap<NodeId, Admitted>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -148,7 +166,8 @@ impl Configuration {
             members: founders.iter().map(member).collect(),
             retired: Vec::new(),
             level: Level::FIRST,
-            raises: 0,
+            same_members: 0,
+            admissions: BTreeMap::new(),
         }
     }
 
@@ -157,8 +176,13 @@ impl Configuration {
         let mut bytes = baton_codec::encode(self).as_bytes().to_vec();
         // A build of level 1 cannot read a barrier with these, and so never enters its epoch.
         if self.level > Level::FIRST {
-            bytes.extend(self.level.0.to_le_bytes());
-            bytes.extend(self.raises.to_le_bytes());
+            bytes.put_u16_le(self.level.0);
+            bytes.put_u32_le(self.same_members);
+            for (id, Admitted { epoch, nonce }) in &self.admissions {
+                bytes.put_u16_le(id.get());
+                bytes.put_u32_le(epoch.0);
+                bytes.put_u64_le(nonce.0);
+            }
         }
         (self.epoch > Epoch::default()).then(|| Batch::barrier(&bytes))
     }
@@ -172,12 +196,19 @@ impl Configuration {
         let (frame, mut rest) = parts.ok_or(StopReason::UnknownBarrier)?;
         let level = rest.try_get_u16_le().map_or(Level::FIRST, Level);
         StopReason::check_level(level, supported)?;
-        let raises = rest.try_get_u32_le().unwrap_or(0);
+        let same_members = rest.try_get_u32_le().unwrap_or(0);
+        let mut admissions = BTreeMap::new();
+        while let Some(mut fields) = rest.split_off(..2 + 4 + 8) {
+            let id = NodeId::new(fields.get_u16_le());
+            let (epoch, nonce) = (Epoch(fields.get_u32_le()), Nonce(fields.get_u64_le()));
+            admissions.insert(id, Admitted { epoch, nonce });
+        }
         let frame = Frame::from_bytes(frame).ok().filter(|_| rest.is_empty());
         let archived = frame.and_then(|frame| baton_codec::decode(&frame).ok());
         Ok(Some(Self {
             level,
-            raises,
+            same_members,
+            admissions,
             ..archived.ok_or(StopReason::UnknownBarrier)?
         }))
     }
@@ -188,13 +219,42 @@ impl Configuration {
         Self {
             epoch: Epoch(self.epoch.0 + 1),
             level,
-            raises: self.raises + 1,
+            same_members: self.same_members + 1,
             ..self.clone()
         }
     }
 
+    /// Whether node `id` may ask to be admitted on `disk`: the member's own, or a new one.
+    pub fn may_admit(&self, id: NodeId, disk: Disk) -> bool {
+        let is_new = disk != Disk::Founder && !self.retired.contains(&disk);
+        (self.member(id)).is_some_and(|member| member.disk == disk || is_new)
+    }
+
+    /// The next epoch's configuration, but for its start, if it admits member `id` on `disk`.
+    ///
+    /// A voter stays one. It has never voted in that epoch, and a quorum of the others holds all
+    /// before it, so it is no different from one that lags.
+    pub fn admitting(&self, id: NodeId, disk: Disk, nonce: Nonce) -> Option<Self> {
+        if self.level < Level::SECOND || !self.may_admit(id, disk) {
+            return None;
+        }
+        let (mut next, epoch) = (self.clone(), Epoch(self.epoch.0 + 1));
+        match std::mem::replace(&mut next.member_mut(id).ok()?.disk, disk) {
+            same if same == disk => next.same_members += 1,
+            former => next.retire_disk(former),
+        }
+        next.admissions.insert(id, Admitted { epoch, nonce });
+        Some(Self { epoch, ..next })
+    }
+
+    /// The latest admission of node `id`, if it is a member on `disk`.
+    pub fn admission(&self, id: NodeId, disk: Disk) -> Option<Admitted> {
+        self.member(id).filter(|member| member.disk == disk)?;
+        self.admissions.get(&id).copied()
+    }
+
     pub fn membership_changes(&self) -> u32 {
-        self.epoch.0 - self.raises
+        self.epoch.0.saturating_sub(self.same_members)
     }
 
     pub fn member(&self, id: NodeId) -> Option<&Member> {
@@ -283,8 +343,15 @@ impl Configuration {
     }
 
     fn retire(&mut self, id: NodeId) {
-        let removed = self.members.extract_if(.., |member| member.id == id);
-        self.retired.extend(removed.map(|member| member.disk));
+        self.admissions.remove(&id);
+        if let Some(at) = self.members.iter().position(|member| member.id == id) {
+            let disk = self.members.remove(at).disk;
+            self.retire_disk(disk);
+        }
+    }
+
+    fn retire_disk(&mut self, disk: Disk) {
+        self.retired.push(disk);
         self.retired
             .drain(..self.retired.len().saturating_sub(MOST_RETIRED));
     }
@@ -337,6 +404,23 @@ mod tests {
         );
         let later = next.after(&replace(3, 2)).unwrap().unwrap();
         assert_eq!(later.after(&replace(3, 1)), Err(Objection::Retired));
+    }
+
+    #[test]
+    fn an_admission_keeps_the_voters_and_retires_any_other_disk() {
+        let (id, new, nonce) = (NodeId::new(3), Disk::Joined([1; 16]), Nonce(7));
+        assert_eq!(founders(3).admitting(id, Disk::Founder, nonce), None);
+        let raised = founders(3).raised_to(Level::SECOND);
+        let same = raised.admitting(id, Disk::Founder, nonce).unwrap();
+        let other = same.admitting(id, new, nonce).unwrap();
+        assert_eq!(other.membership().voters, raised.membership().voters);
+        assert_eq!([&same, &other].map(|it| it.membership_changes()), [0, 1]);
+        assert!(!other.may_admit(id, Disk::Founder) && !other.may_admit(NodeId::new(4), new));
+
+        let read = Configuration::of_barrier(&other.barrier().unwrap(), Level::SECOND);
+        let epoch = other.epoch;
+        assert_eq!(other.admission(id, new), Some(Admitted { epoch, nonce }));
+        assert_eq!(read, Ok(Some(other)));
     }
 
     #[test]

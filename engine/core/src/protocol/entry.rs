@@ -54,6 +54,12 @@ const CLOSE: u8 = 2;
 const WRITE: u8 = 3;
 
 impl Entry {
+    /// One that only has a slot decided, and that nobody waits for.
+    pub fn tick() -> Self {
+        let (id, action) = (RequestId::default(), Action::Tick);
+        Self { id, action }
+    }
+
     /// At least what it takes in a batch, and about what it takes in a queue.
     pub fn weight(&self) -> usize {
         96 + match &self.action {

@@ -4,6 +4,7 @@
 mod client;
 mod configuration;
 pub(crate) mod entry;
+mod healing;
 mod peer;
 mod record;
 mod run;
@@ -13,9 +14,10 @@ mod transfer;
 
 pub use client::*;
 pub use configuration::*;
+pub use healing::*;
 pub use peer::*;
-pub use record::Record;
+pub use record::{Order, Record};
 pub use run::*;
-pub use status::ShardStatus;
+pub use status::{Condition, ShardStatus};
 pub use stop::StopReason;
 pub use transfer::*;

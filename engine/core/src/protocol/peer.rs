@@ -4,6 +4,7 @@ use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::entry::{Entry, RequestId};
+use super::healing::{AdmissionAsk, Digests, Introduction, Sighting};
 use crate::types::{
     Batch, Epoch, Holdings, Level, Mark, NodeSet, Round, Slot, Span, Timestamp, number,
 };
@@ -86,6 +87,12 @@ pub enum Message {
     Timeout {
         micros: u32,
     },
+    /// From level 2, like the rest.
+    Introduction(Box<Introduction>),
+    /// How far the sender's own log has got.
+    Reached(Box<Sighting>),
+    AskAdmission(Box<AdmissionAsk>),
+    Digests(Box<Digests>),
 }
 
 impl Message {
@@ -116,7 +123,11 @@ impl Message {
             | Self::Fetched(_)
             | Self::Barrier(_)
             | Self::Behind
-            | Self::Timeout { .. } => None,
+            | Self::Timeout { .. }
+            | Self::Introduction(_)
+            | Self::Reached(_)
+            | Self::AskAdmission(_)
+            | Self::Digests(_) => None,
         }
     }
 }
@@ -209,7 +220,7 @@ pub enum Fitness {
     Fit,
     /// It is shutting down, and votes until then.
     Leaving,
-    /// Its disk has stalled, so it sends heartbeats and no votes.
+    /// Its disk has stalled, or it abstains, so it sends heartbeats and no votes.
     Stalled,
 }
 

@@ -1,8 +1,12 @@
 //! What a replica writes to its log: a fixed head, then the batch if any.
 
+use std::borrow::Cow;
+
+use baton_codec::Frame;
 use baton_tuning::NodeId;
 use bytes::{Buf, BufMut};
 
+use super::healing::Summary;
 use super::peer::Accept;
 use crate::types::{Batch, Epoch, Level, Mark, Round, Slot};
 
@@ -10,7 +14,7 @@ use crate::types::{Batch, Epoch, Level, Mark, Round, Slot};
 pub enum Record {
     Promise(Round),
     /// A vote, which is also a promise of its round.
-    Vote(Accept),
+    Vote(Accept, Order),
     /// A decided value that came from a peer. A barrier also opens its epoch.
     Learned {
         slot: Slot,
@@ -28,6 +32,16 @@ pub enum Record {
     },
     /// From level 2: the shard has reached this level or is about to, so a build below it must not open the log.
     Level(Level),
+    /// From level 2.
+    Summary(Box<Summary>),
+}
+
+/// What a vote says of the records before it, should one of them be damaged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Unknown,
+    /// From level 2: they hold only lower slots.
+    Highest,
 }
 
 const PROMISE: u16 = 1;
@@ -37,17 +51,23 @@ const MARK: u16 = 4;
 const CHECKPOINT: u16 = 5;
 const CHOSEN: u16 = 6;
 const LEVEL: u16 = 7;
+const HIGHEST_VOTE: u16 = 8;
+const SUMMARY: u16 = 9;
 
 impl Record {
     pub const HEAD_BYTES: usize = 32;
 
     /// The head and the batch. The batch is not copied.
-    pub fn encode(&self) -> ([u8; Self::HEAD_BYTES], &[u8]) {
+    pub fn encode(&self) -> ([u8; Self::HEAD_BYTES], Cow<'_, [u8]>) {
         let none = Slot::default();
         let (kind, round, slot, decided, batch) = match self {
             Self::Promise(round) => (PROMISE, *round, none, none, None),
-            Self::Vote(Accept { mark, slot, batch }) => {
-                (VOTE, mark.round, *slot, mark.decided, Some(batch))
+            Self::Vote(Accept { mark, slot, batch }, order) => {
+                let kind = match order {
+                    Order::Unknown => VOTE,
+                    Order::Highest => HIGHEST_VOTE,
+                };
+                (kind, mark.round, *slot, mark.decided, Some(batch))
             }
             Self::Learned { slot, batch } => (LEARNED, Round::NONE, *slot, none, Some(batch)),
             Self::Mark(mark) => (MARK, mark.round, none, mark.decided, None),
@@ -58,6 +78,7 @@ impl Record {
                 barrier,
             } => (CHECKPOINT, *promised, *compacted, none, barrier.as_ref()),
             Self::Level(level) => (LEVEL, Round::NONE, Slot::new(level.0.into()), none, None),
+            Self::Summary(_) => (SUMMARY, Round::NONE, none, none, None),
         };
         let mut head = [0; Self::HEAD_BYTES];
         let mut out = &mut head[..];
@@ -67,7 +88,20 @@ impl Record {
         out.put_u64_le(round.number);
         out.put_u64_le(slot.get());
         out.put_u64_le(decided.get());
-        (head, batch.map_or(&[], |batch| &batch.0))
+        let tail = match self {
+            Self::Summary(summary) => baton_codec::encode(&**summary).as_bytes().to_vec().into(),
+            _ => batch.map_or(&[][..], |batch| &batch.0).into(),
+        };
+        (head, tail)
+    }
+
+    /// The level that a build must support to read it.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Level(level) => *level,
+            Self::Vote(_, Order::Highest) | Self::Summary(_) => Level::SECOND,
+            _ => Level::FIRST,
+        }
     }
 
     /// `None` for bytes that this version did not write.
@@ -87,7 +121,12 @@ impl Record {
         let batch = Batch(tail.to_vec().into());
         Some(match kind {
             PROMISE => Self::Promise(round),
-            VOTE => Self::Vote(Accept { mark, slot, batch }),
+            VOTE => Self::Vote(Accept { mark, slot, batch }, Order::Unknown),
+            HIGHEST_VOTE => Self::Vote(Accept { mark, slot, batch }, Order::Highest),
+            SUMMARY => {
+                let summary = baton_codec::decode(&Frame::from_bytes(tail).ok()?);
+                Self::Summary(Box::new(summary.ok()?))
+            }
             LEARNED => Self::Learned { slot, batch },
             MARK => Self::Mark(mark),
             CHOSEN => Self::Chosen(slot),
@@ -103,7 +142,7 @@ impl Record {
 
     pub fn into_batch(self) -> Option<Batch> {
         match self {
-            Self::Vote(Accept { batch, .. }) | Self::Learned { batch, .. } => Some(batch),
+            Self::Vote(Accept { batch, .. }, _) | Self::Learned { batch, .. } => Some(batch),
             _ => None,
         }
     }

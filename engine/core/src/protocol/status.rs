@@ -81,6 +81,62 @@ pub struct ShardStatus {
     /// The highest feature level that this node supports and its cluster file allows.
     #[serde(default)]
     pub max_level: Level,
+    /// Whether it is healing or fenced.
+    #[serde(default)]
+    pub condition: Condition,
+    /// How often it has found its files damaged or rolled back.
+    #[serde(default)]
+    pub damage_found: u64,
+    /// The nodes, this one included, whose replicas are known to differ from a majority.
+    #[serde(default)]
+    pub diverged: Vec<NodeId>,
+    /// A slot in which this replica differs from another, with no majority for either.
+    #[serde(default)]
+    pub disputed: Option<Slot>,
+    /// The slot that an [incomplete](Condition::Incomplete) replica can get from nobody.
+    #[serde(default)]
+    pub lost: Option<Slot>,
+}
+
+/// What, if anything, is wrong with a replica's own data.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    Archive,
+    Serialize,
+    Deserialize,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+#[warn(missing_docs)]
+pub enum Condition {
+    /// Nothing.
+    #[default]
+    Sound,
+    /// It may have forgotten any promise or vote, and waits for the others to readmit it.
+    Abstaining,
+    /// It needs a slot that no replica in reach can give it.
+    Incomplete,
+    /// It differs from a majority, and waits for an operator.
+    Fenced,
+    /// An operator has ordered its state replaced by a peer's.
+    Rebuilding,
+    /// It is replacing damaged files. A condition of a later version reads as this one.
+    #[serde(other)]
+    Mending,
+}
+
+impl Condition {
+    /// Whether the replica takes clients, as long as it does not lag.
+    pub fn serves_clients(self) -> bool {
+        matches!(self, Self::Sound | Self::Mending)
+    }
 }
 
 impl ShardStatus {
@@ -115,6 +171,11 @@ impl ShardStatus {
             level: Level::FIRST,
             min_level: Level::FIRST,
             max_level: Level::FIRST,
+            condition: Condition::Sound,
+            damage_found: 0,
+            diverged: Vec::new(),
+            disputed: None,
+            lost: None,
         }
     }
 }

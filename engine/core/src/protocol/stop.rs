@@ -26,6 +26,10 @@ pub enum StopReason {
         "the snapshot of shard {0} is missing, and there is no other node to fetch it from: put the file back, or run `baton restore` with a backup"
     )]
     SnapshotLost(ShardId),
+    #[error(
+        "its log is damaged from slot {0} on, and there is no other node to mend it from: put the files back, or run `baton restore` with a backup"
+    )]
+    RecordsLost(Slot),
 }
 
 impl StopReason {

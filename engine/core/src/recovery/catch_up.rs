@@ -137,8 +137,15 @@ impl CatchUp {
         }
     }
 
-    /// Asks for whatever the log lacks next, from its own disk or from peers.
-    pub fn review(&mut self, agents: &mut Agents, log: &mut Log, out: &mut Outbox) {
+    /// Asks for whatever the log lacks next, from its own disk or from peers. With `rebuild`,
+    /// it asks for a state that reaches that slot, as if the log had forgotten all below.
+    pub fn review(
+        &mut self,
+        rebuild: Option<Slot>,
+        agents: &mut Agents,
+        log: &mut Log,
+        out: &mut Outbox,
+    ) {
         let (learner, election) = (&mut agents.learner, &agents.election);
         self.note_lag(learner.progress(log), out);
         if !self.is_loading && learner.lag(log) > 0 {
@@ -148,7 +155,11 @@ impl CatchUp {
                 out.submit(Job::Load(records));
             }
         }
-        let Some(gap) = log.next_gap(learner.decided()) else {
+        // Its own votes are part of what settles a slot.
+        let may_fetch = !agents.acceptor.admission.is_abstaining();
+        let skipped = rebuild.map(|end| Span::new(log.cursor().next(), end));
+        let gap = skipped.or_else(|| log.next_gap(learner.decided()));
+        let Some(gap) = gap.filter(|_| may_fetch) else {
             self.failures = 0;
             self.values.forget_applied(log);
             return self.ask(None, out);
@@ -162,7 +173,7 @@ impl CatchUp {
             return out.wake_now();
         }
         let has_lost_donor = self.has_lost_donor(election, out);
-        let lacks_little = learner.lacks_little(log);
+        let lacks_little = learner.lacks_little(log) && rebuild.is_none();
         let pace = if lacks_little {
             Pace::Free
         } else {
@@ -188,9 +199,13 @@ impl CatchUp {
             Some(_) => self.failures = 0,
             None => {}
         }
-        let has_enough = log.cursor().is_well_supplied()
+        let has_enough = (log.cursor().is_well_supplied() && rebuild.is_none())
             || (log.journal()).is_backed_up(self.settings.log.cache_bytes / 2);
-        let plan = match self.plan(gap, pace, election, log).filter(|_| !has_enough) {
+        let forgotten = log.compacted().max(rebuild.unwrap_or_default());
+        let plan = match self
+            .plan(gap, forgotten, pace, election)
+            .filter(|_| !has_enough)
+        {
             Some(Want::Log { donors, .. }) if lacks_little && self.failures % 4 < 2 => {
                 let since = out.now();
                 Some(Asking::Urgently { donors, gap, since })
@@ -237,8 +252,9 @@ impl CatchUp {
         }
     }
 
-    fn plan(&self, gap: Span, pace: Pace, election: &Election, log: &Log) -> Option<Want> {
-        let (peers, forgotten) = (election.peers(), log.compacted());
+    /// Values are of no use to it below `forgotten`.
+    fn plan(&self, gap: Span, forgotten: Slot, pace: Pace, election: &Election) -> Option<Want> {
+        let peers = election.peers();
         let holds =
             |it: Progress| it.applied > gap.start && it.compacted.max(forgotten) <= gap.start;
         let has_state =

@@ -12,4 +12,4 @@ mod values;
 
 pub(crate) use catch_up::CatchUp;
 pub(crate) use snapshots::Snapshots;
-pub use transfers::{TransferIo, TransferSettings, Transfers, Unreadable};
+pub use transfers::{Scrubbed, TransferIo, TransferSettings, Transfers, Unreadable};

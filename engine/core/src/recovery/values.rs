@@ -72,7 +72,10 @@ impl Values {
         // A slot of an earlier epoch had other voters, and is held by a quorum of these.
         let (own_epoch, mut slot) = (Span::new(self.members.start, learner.decided()), first);
         while own_epoch.contains(slot) && !log.is_settled(slot) {
-            let answered = self.tally.answered(slot).with(out.me());
+            let mut answered = self.tally.answered(slot);
+            if !log.has_forgotten(slot) {
+                answered.insert(out.me());
+            }
             let is_quorum = self.members.is_quorum(answered);
             if !(is_quorum || enough == Enough::Half && self.members.meets_every_quorum(answered)) {
                 break;

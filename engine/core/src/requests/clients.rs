@@ -105,10 +105,13 @@ impl Clients {
         self.congested.remove(&client);
     }
 
-    /// A lagging or unfit node keeps its clients only if no other could serve them.
+    /// A lagging or unfit node keeps its clients only if no other could serve them. One whose
+    /// state is wrong or cannot advance keeps none.
     pub fn reason_to_leave(election: &Election) -> Option<LeaveReason> {
         let reason = if !election.has_quorum() {
             return Some(LeaveReason::NoQuorum);
+        } else if !election.condition().serves_clients() {
+            return Some(LeaveReason::Unfit);
         } else if election.state().fitness != Fitness::Fit {
             LeaveReason::Unfit
         } else if election.is_lagging() {

@@ -61,12 +61,12 @@ pub struct Holdings<V = Batch> {
 impl Holdings<Source> {
     /// Has `read` fetch the values that are on disk. The span ends before the
     /// first that it does not find, since leaving one out would deny a vote.
-    pub fn resolve(self, mut read: impl FnMut(Position) -> Option<Batch>) -> Holdings {
+    pub fn resolve(self, mut read: impl FnMut(Slot, Position) -> Option<Batch>) -> Holdings {
         let mut span = self.span;
         let resolve = |held: Holding<Source>| {
             let value = match held.value {
                 Source::Memory(batch) => Some(batch),
-                Source::Disk(position) => read(position),
+                Source::Disk(position) => read(held.slot, position),
             };
             if value.is_none() {
                 span.end = held.slot;

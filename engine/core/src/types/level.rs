@@ -18,7 +18,7 @@ pub struct Level(pub u16);
 impl Level {
     /// The formats of the first release.
     pub const FIRST: Self = Self(1);
-    /// Adds the level itself to barriers, the log and the peers' messages, and two responses.
+    /// Adds the level itself, idle heartbeats, the status as JSON, and all that healing sends and stores.
     pub const SECOND: Self = Self(2);
     /// The highest that this build supports.
     pub const LATEST: Self = Self::SECOND;

@@ -63,9 +63,10 @@ impl fmt::Display for Slot {
     }
 }
 
-/// Where the write-ahead log has put a record. Only the log knows what it means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Position(pub u64);
+number! {
+    /// Where the write-ahead log has put a record. Later records have higher ones.
+    Position(pub u64)
+}
 
 /// Names one snapshot file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]

@@ -1,8 +1,5 @@
 //! Reads the data directory as a start would, and changes nothing.
 
-use std::time::SystemTime;
-
-use baton_core::{Moment, Now, Position, Replay, Replica};
 use baton_table::Table;
 use baton_tuning::{Cluster, Node, ShardId};
 
@@ -10,7 +7,7 @@ use super::finding::Finding;
 use super::ports::NodeState;
 use crate::env::MachineKind;
 use crate::error::Failure;
-use crate::storage::{DataDir, StorageError};
+use crate::storage::{Damage, DataDir, Loading, StorageError};
 
 const TOPIC: &str = "data";
 
@@ -26,6 +23,12 @@ pub(super) fn check(cluster: &Cluster, node: &Node) -> (NodeState, Vec<Finding>)
             let seen = format!("{path:?} is this node's, and the node is running");
             vec![Finding::fine(TOPIC, seen)]
         }
+        Err(StorageError::Unformatted { .. })
+            if cluster.settings.healing.rejoin_cluster.is_some() =>
+        {
+            let seen = format!("{path:?} is empty, so the node will rejoin the cluster with it");
+            vec![Finding::warning(TOPIC, seen)]
+        }
         // A host is checked before it is formatted, too.
         Err(error @ StorageError::Unformatted { .. }) => vec![Finding::warning(TOPIC, error)],
         Err(error) => vec![Finding::fatal(TOPIC, error)],
@@ -38,10 +41,13 @@ fn check_contents(cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
         return vec![Finding::fatal(TOPIC, error)];
     }
     let fault = |shard| match load(cluster, dir, shard) {
-        Ok(damage) => damage.map(|it| Finding::warning(TOPIC, it)),
+        Ok(damage) => {
+            damage.map(|it| Finding::warning(TOPIC, format!("the node will heal this: {it}")))
+        }
         Err(failure) => Some(Finding::fatal(TOPIC, failure)),
     };
     let mut findings = Vec::from_iter(cluster.shard_ids().filter_map(fault));
+    findings.extend(dir.identity_damage().map(|it| Finding::warning(TOPIC, it)));
     if findings.is_empty() {
         let seen = format!("{:?} is this node's, and every shard loads", dir.path());
         findings.push(Finding::fine(TOPIC, seen));
@@ -49,30 +55,23 @@ fn check_contents(cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
     findings
 }
 
-/// Returns any damage that the node would mend with a peer's help.
-fn load(cluster: &Cluster, dir: &DataDir, shard: ShardId) -> Result<Option<StorageError>, Failure> {
-    let stopped = |reason| Failure::Replica { shard, reason };
+/// Returns the first damage that the node would start with.
+fn load(cluster: &Cluster, dir: &DataDir, shard: ShardId) -> Result<Option<Damage>, Failure> {
     let (machine, options) = (
         MachineKind::of::<Table>(),
         dir.identity().options(cluster, shard, 0),
     );
-    let (loaded, damage) = match dir.snapshots(shard).load(machine.restore) {
-        Err(error @ StorageError::DamagedSnapshot { .. }) if options.may_set_snapshot_aside() => {
-            (None, Some(error))
-        }
-        loaded => (loaded?, None),
-    };
-    let (snapshot, state) = loaded.unzip();
-    let state = state.unwrap_or_else(machine.initial);
-    let mut replay = Replay::new(options, state, snapshot).map_err(stopped)?;
-    let mut replayed = Ok(());
-    baton_wal::inspect(&dir.wal_dir(shard), dir.log_id(shard), |at, bytes| {
-        replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
+    let mut loading = Loading::begin(
+        options,
+        &dir.snapshots(shard),
+        machine.initial,
+        machine.restore,
+    )?;
+    baton_wal::survey(&dir.wal_dir(shard), dir.log_id(shard), |it| {
+        loading.visit(it)
     })?;
-    let now = Now {
-        moment: Moment::default(),
-        wall_clock: SystemTime::now().into(),
-    };
-    (replayed.and_then(|()| Replica::new(replay, now))).map_err(stopped)?;
-    Ok(damage)
+    match loading.into_replica() {
+        (Ok(_), damage) => Ok(damage.into_iter().next()),
+        (Err(reason), damage) => Err(Failure::not_started(shard, reason, damage)),
+    }
 }

@@ -4,12 +4,13 @@
 
 use std::fmt::{Debug, Display};
 
+use baton_netio::ClusterId;
 use baton_tuning::{Cluster, Node};
 
 pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     let (settings, cores) = (&cluster.settings, &node.cores);
     let (election, batching, log) = (&settings.election, &settings.batching, &settings.log);
-    let (recovery, limits) = (&settings.recovery, &settings.limits);
+    let (recovery, limits, healing) = (&settings.recovery, &settings.limits, &settings.healing);
     let (id, name) = (node.id, &cluster.name);
     let title = format!("# The settings in effect on node {id} of {name:?}\n");
     let mut file = Toml(title);
@@ -45,6 +46,13 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     file.bare("threads", or_auto(cores.threads));
     file.bare("pin", or_auto(cores.pin));
     file.time("spin", cores.spin);
+    file.table("healing");
+    file.text("scrub_rate", healing.scrub_rate);
+    file.time("scrub_pause", healing.scrub_pause);
+    file.text("on_divergence", healing.on_divergence);
+    if let Some(id) = healing.rejoin_cluster {
+        file.text("rejoin_cluster", ClusterId(id));
+    }
     if let Some(level) = settings.upgrade.max_level {
         file.table("upgrade");
         file.bare("max_level", level);

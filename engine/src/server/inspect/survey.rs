@@ -7,6 +7,7 @@ use std::path::Path;
 use baton_core::protocol::{Record, StopReason};
 use baton_core::{Round, Slot, SnapshotId};
 use baton_tuning::{NodeId, ShardId};
+use baton_wal::Replayed;
 use serde::Serialize;
 
 use crate::storage::{DataDir, Identity, StorageError};
@@ -86,6 +87,8 @@ impl Survey {
                 for shard in (0..identity.shards).map(ShardId::new) {
                     survey.add_shard(&dir, shard);
                 }
+                let damage = dir.identity_damage();
+                (survey.problems).extend(damage.map(|it| Problem::in_storage(&it, path)));
                 survey.identity = Some(Owner::of(identity));
             }
             Err(
@@ -105,7 +108,8 @@ impl Survey {
         let snapshot = self.note(snapshot);
         let snapshot = snapshot.map(|found| found.map(|(id, ())| SnapshotSurvey::of(&id)));
         let covered = snapshot.iter().flatten().next().map_or(0, |it| it.slot);
-        let log = self.note(LogSurvey::of(dir, shard, Slot::new(covered)));
+        let log = LogSurvey::of(dir, shard, Slot::new(covered), &mut self.problems);
+        let log = self.note(log);
         if let (Some(_), Some(log)) = (&snapshot, &log)
             && covered < log.compacted
         {
@@ -146,13 +150,24 @@ impl Owner {
 
 impl LogSurvey {
     /// The slots below `covered` are in the snapshot.
-    fn of(data: &DataDir, shard: ShardId, covered: Slot) -> Result<Self, Problem> {
+    fn of(
+        data: &DataDir,
+        shard: ShardId,
+        covered: Slot,
+        problems: &mut Vec<Problem>,
+    ) -> Result<Self, Problem> {
         let (dir, mut tally, mut unknown) = (data.wal_dir(shard), Tally::default(), false);
-        let visit = |_, bytes: &[u8]| match Record::decode(bytes) {
-            Some(record) => tally.add(&record),
-            None => unknown = true,
+        let visit = |found: Replayed<'_>| match found {
+            Replayed::Record(_, bytes) => match Record::decode(bytes) {
+                Some(record) => tally.add(&record),
+                None => unknown = true,
+            },
+            Replayed::Damage(damage) => {
+                let message = format!("{damage}; check the disk, and start the node to heal it");
+                problems.push(Problem::new(&damage.file, Some(damage.offset), message));
+            }
         };
-        let report = baton_wal::inspect(&dir, data.log_id(shard), visit);
+        let report = baton_wal::survey(&dir, data.log_id(shard), visit);
         let report = report.map_err(|error| Problem::in_log(&error, &dir))?;
         if unknown {
             return Err(Problem::new(&dir, None, StopReason::UnknownRecord));
@@ -192,13 +207,17 @@ impl Tally {
     fn add(&mut self, record: &Record) {
         match record {
             Record::Promise(round) => self.join(*round),
-            Record::Vote(vote) => {
+            Record::Vote(vote, _) => {
                 self.join(vote.mark.round);
                 self.slots.insert(vote.slot);
                 self.decided = self.decided.max(vote.mark.decided);
             }
             Record::Chosen(_) | Record::Level(_) => {}
             Record::Learned { slot, .. } => _ = self.slots.insert(*slot),
+            Record::Summary(summary) => {
+                self.join(summary.promised);
+                self.decided = self.decided.max(summary.decided);
+            }
             Record::Mark(mark) => self.decided = self.decided.max(mark.decided),
             Record::Checkpoint {
                 promised,
@@ -226,9 +245,8 @@ impl Problem {
     }
 
     fn in_log(error: &baton_wal::Error, dir: &Path) -> Self {
-        use baton_wal::Error::{Damaged, Io, UnknownVersion, WrongLog};
+        use baton_wal::Error::{Io, UnknownVersion, WrongLog};
         match error {
-            Damaged { file, offset, .. } => Self::new(file, Some(*offset), error),
             WrongLog { file, .. } | UnknownVersion { file, .. } | Io { file, .. } => {
                 Self::new(file, None, error)
             }
@@ -241,6 +259,7 @@ impl Problem {
         match error {
             DamagedSnapshot { path, offset } => Self::new(path, Some(*offset), error),
             DamagedIdentity { path }
+            | StorageError::DamagedIdentityCopy { path }
             | StorageError::DamagedBackup { path, .. }
             | WrongSnapshot { path }
             | UnknownVersion { path, .. }

@@ -93,5 +93,5 @@ fn start_log(target: &Restoration, shard: ShardId, compacted: Slot) -> Result<()
         barrier: None,
     };
     let (head, batch) = record.encode();
-    target.append(shard, &[&head, batch])
+    target.append(shard, &[&head, &batch])
 }

@@ -5,14 +5,14 @@ use std::io::{self, Read};
 use anyhow::{anyhow, bail, ensure};
 use baton_core::founding::SourceId;
 use baton_core::protocol::Record;
-use baton_core::{FrozenState, Position, Replay, SessionLimits, Slot, SnapshotId, State};
+use baton_core::{FrozenState, Replay, Salvage, SessionLimits, Slot, State};
 use baton_table::Table;
 use baton_tuning::{Cluster, ShardId};
-use baton_wal::Reader;
+use baton_wal::{Reader, Replayed};
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::error::Failure;
-use crate::storage::{DataDir, StorageError};
+use crate::storage::{DataDir, Loading, StorageError};
 
 pub(super) struct Survivor<'a> {
     dir: DataDir,
@@ -57,13 +57,22 @@ impl<'a> Survivor<'a> {
             "{path:?} has lost the snapshot of shard {shard}; use another survivor, or a backup"
         );
         let mut reader = Reader::new(&dir, self.dir.log_id(shard));
-        let salvage = replay.salvage(|position| {
+        let salvage = Salvage::of(replay, |position| {
             let record = reader.read(baton_wal::Position::from_bits(position.0))?;
             let batch = record.and_then(|it| Record::decode(&it)?.into_batch());
             batch.ok_or_else(|| anyhow!("{dir:?} has changed while it was read"))
         })?;
         let (end, decided) = (salvage.end, salvage.decided);
         let (unconfirmed, left_out) = (salvage.unconfirmed, salvage.left_out);
+        ensure!(
+            salvage.divergence.is_none(),
+            "{path:?} has diverged from the majority on shard {shard}; use another survivor, or a backup"
+        );
+        ensure!(
+            !salvage.is_end_lost || self.accept_gaps,
+            "{path:?} has lost the end of shard {shard}'s log, with any number of writes. Use another \
+             survivor, or a backup; if there is none, add --accept-gaps"
+        );
         ensure!(
             end >= decided || self.accept_gaps,
             "{path:?} holds shard {shard} only below slot {end}, and all below {decided} was decided: \
@@ -78,31 +87,31 @@ impl<'a> Survivor<'a> {
     }
 
     fn replay(&mut self, shard: ShardId) -> anyhow::Result<Replay> {
-        let (snapshot, state) = self.load(shard)?;
+        let mut loading = self.load(shard)?;
+        let snapshot = loading.snapshot;
         let named = snapshot.map_or([0; 3], |id| [id.slot.get(), id.bytes, id.tag]);
         self.digest
             .update(named.map(u64::to_le_bytes).as_flattened());
-        let options = self.dir.identity().options(self.cluster, shard, 0);
-        let (mut replay, mut replayed) = (Replay::new(options, state, snapshot)?, Ok(()));
-        let dir = self.dir.wal_dir(shard);
-        baton_wal::inspect(&dir, self.dir.log_id(shard), |at, bytes| {
-            self.digest.update(&(bytes.len() as u64).to_le_bytes());
-            self.digest.update(bytes);
-            replayed = replayed.and_then(|()| replay.record(Position(at.to_bits()), bytes));
+        baton_wal::survey(&self.dir.wal_dir(shard), self.dir.log_id(shard), |found| {
+            if let Replayed::Record(_, bytes) = found {
+                self.digest.update(&(bytes.len() as u64).to_le_bytes());
+                self.digest.update(bytes);
+            }
+            loading.visit(found);
         })?;
-        replayed.map_err(|reason| Failure::Replica { shard, reason })?;
-        Ok(replay)
+        (loading.damage.iter()).for_each(|damage| tracing::warn!(%shard, "{damage}"));
+        Ok((loading.into_replay()).map_err(|reason| Failure::Replica { shard, reason })?)
     }
 
-    fn load(&self, shard: ShardId) -> anyhow::Result<(Option<SnapshotId>, State)> {
-        match self.dir.snapshots(shard).load(read_table) {
-            Ok(Some((id, state))) => Ok((Some(id), state)),
-            Ok(None) => Ok((None, State::new::<Table>(SessionLimits::default()))),
+    fn load(&self, shard: ShardId) -> anyhow::Result<Loading> {
+        let options = self.dir.identity().options(self.cluster, shard, 0);
+        let initial = || State::new::<Table>(SessionLimits::default());
+        match Loading::begin(options, &self.dir.snapshots(shard), initial, read_table) {
             Err(StorageError::Restore { path, cause }) => bail!(
                 "{path:?} is not a snapshot of the bundled table ({cause}); another state machine \
                  can be restored only from a backup"
             ),
-            Err(error) => Err(error.into()),
+            loading => Ok(loading?),
         }
     }
 }

@@ -1,17 +1,24 @@
 //! The status for programs.
 
 use baton_client::{AdminError, NodeStatus, ShardStatus};
+use baton_core::Slot;
 use baton_tuning::NodeId;
 use serde::Serialize;
 use serde::ser::{SerializeMap, Serializer};
 
-pub(super) fn render(nodes: &[NodeStatus]) -> serde_json::Result<String> {
-    let nodes = nodes.iter().map(NodeReport::of).collect();
-    Ok(serde_json::to_string_pretty(&Report { nodes })? + "\n")
+use super::table::Look;
+
+pub(super) fn render(look: &Look) -> serde_json::Result<String> {
+    let report = Report {
+        cluster_id: look.cluster_id.map(|id| id.to_string()),
+        nodes: look.nodes.iter().map(NodeReport::of).collect(),
+    };
+    Ok(serde_json::to_string_pretty(&report)? + "\n")
 }
 
 #[derive(Serialize)]
 struct Report {
+    cluster_id: Option<String>,
     nodes: Vec<NodeReport>,
 }
 
@@ -75,6 +82,11 @@ impl Serialize for ShardReport {
         map.serialize_entry("level", &status.level.0)?;
         map.serialize_entry("min_level", &status.min_level.0)?;
         map.serialize_entry("max_level", &status.max_level.0)?;
+        map.serialize_entry("condition", &status.condition)?;
+        map.serialize_entry("damage_found", &status.damage_found)?;
+        map.serialize_entry("diverged", &status.diverged)?;
+        map.serialize_entry("disputed", &status.disputed.map(Slot::get))?;
+        map.serialize_entry("lost", &status.lost.map(Slot::get))?;
         map.end()
     }
 }

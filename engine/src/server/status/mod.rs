@@ -20,7 +20,7 @@ const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 fn render(look: &Look, earlier: Option<&Look>, json: bool) -> anyhow::Result<String> {
     if json {
-        return Ok(json::render(&look.nodes)?);
+        return Ok(json::render(look)?);
     }
     Ok(table::render(look, earlier))
 }

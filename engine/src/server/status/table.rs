@@ -1,8 +1,11 @@
 //! The status for people.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use baton_client::{Admin, Level, NodeStatus, ShardStatus};
+use baton_client::internal::cluster_id_at;
+use baton_client::{Admin, Condition, Level, NodeStatus, ShardStatus};
+use baton_netio::ClusterId;
 use baton_tuning::NodeId;
 use bytesize::ByteSize;
 
@@ -11,13 +14,20 @@ const HEADINGS: &str = "node  shard  coordinator       decided       applied  st
 /// What the nodes said at one time.
 pub(super) struct Look {
     pub nodes: Vec<NodeStatus>,
+    pub cluster_id: Option<ClusterId>,
     pub at: Instant,
 }
 
 impl Look {
     pub fn take(admin: &Admin) -> Self {
         let (at, nodes) = (Instant::now(), admin.status());
-        Self { nodes, at }
+        let up = nodes.iter().filter(|it| it.shards.is_ok()).map(|it| it.id);
+        let cluster_id = cluster_id_at(admin, up.take(1)).ok();
+        Self {
+            nodes,
+            cluster_id,
+            at,
+        }
     }
 
     pub fn shards(&self) -> impl Iterator<Item = (NodeId, &ShardStatus)> {
@@ -53,7 +63,24 @@ pub(super) fn render(look: &Look, earlier: Option<&Look>) -> String {
             })),
         }
     }
-    text + &level_note(look).unwrap_or_default()
+    text + &divergence_notes(look) + &level_note(look).unwrap_or_default()
+}
+
+/// Names the replicas that any node knows to have diverged, since they may be down or not know.
+fn divergence_notes(look: &Look) -> String {
+    let mut notes = BTreeSet::new();
+    for (_, status @ ShardStatus { shard, .. }) in look.shards() {
+        let named = |node| {
+            format!(
+                "node {node} has diverged on shard {shard}: run `baton rebuild --node {node}`\n"
+            )
+        };
+        notes.extend(status.diverged.iter().map(named));
+        let disputed =
+            |_| format!("the replicas of shard {shard} have diverged, and none has a majority\n");
+        notes.extend(status.disputed.map(disputed));
+    }
+    String::from_iter(notes)
 }
 
 /// Says what holds the feature level below this build's.
@@ -70,13 +97,24 @@ fn level_note(look: &Look) -> Option<String> {
 fn state(node: NodeId, shard: &ShardStatus, left: Option<Duration>) -> String {
     let role = match shard.coordinator {
         _ if !shard.member => "not a member",
+        _ if shard.condition == Condition::Abstaining => "abstaining",
         _ if !shard.voter => "joining",
         Some(coordinator) if coordinator == node => "coordinating",
         Some(_) => "following",
         None => "no coordinator in reach",
     };
+    let role = match (shard.condition, shard.lost) {
+        (Condition::Sound, _) => role.to_owned(),
+        (Condition::Abstaining, _) => return format!("{role}, healing until it is readmitted"),
+        (Condition::Incomplete, Some(slot)) => {
+            return format!("{role}, stopped: no replica in reach can give slot {slot}");
+        }
+        (Condition::Fenced, _) => format!("{role}, diverged and fenced"),
+        (Condition::Rebuilding, _) => format!("{role}, rebuilding"),
+        _ => format!("{role}, healing"),
+    };
     if !shard.recovering {
-        return role.to_owned();
+        return role;
     }
     let (budget, behind) = (shard.budget, shard.decided - shard.applied);
     let fetched = ByteSize(shard.recovered_bytes);

@@ -8,5 +8,5 @@ mod store;
 mod tests;
 mod writer;
 
-pub(crate) use reader::SnapshotFile as Outgoing;
+pub(crate) use reader::{SnapshotFile as Outgoing, SnapshotScrub};
 pub(crate) use store::{Incoming, SnapshotStore};

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use baton_core::{Slot, SnapshotId};
+use baton_core::{Scrubbed, Slot, SnapshotId};
 use baton_tuning::ShardId;
 use rustix::io::Errno;
 
@@ -101,6 +101,15 @@ impl SnapshotFile {
         Ok(contents.ok_or_else(|| damaged(&self.path, start))?.len())
     }
 
+    pub(super) fn scrub(self) -> SnapshotScrub {
+        // It is the disk that is to be checked.
+        uncache(&self.file, self.len);
+        SnapshotScrub {
+            snapshot: self,
+            next: 0,
+        }
+    }
+
     fn blocks_end(&self) -> u64 {
         self.len - TRAILER_BYTES
     }
@@ -124,6 +133,27 @@ impl SnapshotFile {
         }
         let path = self.path.clone();
         restored.map_err(|cause| StorageError::Restore { path, cause })
+    }
+}
+
+/// Verifies a snapshot's blocks, a few at a time.
+#[derive(Debug)]
+pub(crate) struct SnapshotScrub {
+    snapshot: SnapshotFile,
+    next: u64,
+}
+
+impl SnapshotScrub {
+    pub fn step(&mut self, most_bytes: usize) -> Result<Scrubbed, StorageError> {
+        let (mut bytes, mut block) = (0, Vec::new());
+        loop {
+            let is_finished = block_offset(self.next) >= self.snapshot.blocks_end();
+            if is_finished || bytes >= most_bytes {
+                return Ok(Scrubbed { bytes, is_finished });
+            }
+            self.snapshot.read_block(self.next, &mut block)?;
+            (self.next, bytes) = (self.next + 1, bytes + block.len());
+        }
     }
 }
 

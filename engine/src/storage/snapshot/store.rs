@@ -10,7 +10,7 @@ use baton_tuning::ShardId;
 
 use super::draft::{self, Draft};
 use super::format::{Header, damaged};
-use super::reader::SnapshotFile;
+use super::reader::{SnapshotFile, SnapshotScrub};
 use super::writer::BlockWriter;
 use crate::storage::error::{Doing, StorageError};
 use crate::storage::files::{self, Access};
@@ -71,6 +71,31 @@ impl SnapshotStore {
         Ok(Some((snapshot.id(), snapshot.restore(read)?)))
     }
 
+    /// The same for the newest that is intact, since a crash may have left an older one. What is
+    /// wrong with the others is added to `damaged`.
+    pub fn load_intact<T>(
+        &self,
+        mut read: impl FnMut(&mut dyn Read) -> io::Result<T>,
+        damaged: &mut Vec<StorageError>,
+    ) -> Result<Option<(SnapshotId, T)>, StorageError> {
+        for slot in self.slots()?.into_iter().rev() {
+            match (self.open(slot)).and_then(|file| Ok((file.id(), file.restore(&mut read)?))) {
+                Err(error) if error.is_snapshot_damage() => damaged.push(error),
+                loaded => return loaded.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Begins to verify the newest snapshot, which must reach `slot`.
+    pub fn scrub(&self, slot: Slot) -> Result<SnapshotScrub, StorageError> {
+        let path = self.dir.clone();
+        let newest = self.open_latest()?.filter(|file| file.id().slot >= slot);
+        Ok(newest
+            .ok_or(StorageError::SnapshotMissing { path, slot })?
+            .scrub())
+    }
+
     /// Opens the newest snapshot, to be sent to a peer.
     pub fn open_latest(&self) -> Result<Option<SnapshotFile>, StorageError> {
         let _names = self.names.lock();
@@ -83,7 +108,7 @@ impl SnapshotStore {
         Ok(Incoming { store, id, draft })
     }
 
-    /// Moves the newest snapshot out of the way, if it is damaged.
+    /// Moves the newest snapshot out of the way, if it is damaged, until another is published.
     ///
     /// It is verified again, because a sound one may have replaced it since the damage was met.
     pub fn set_aside(&self) -> Result<(), StorageError> {
@@ -93,7 +118,8 @@ impl SnapshotStore {
             return Ok(());
         };
         match self.open(slot).and_then(|file| file.restore(|_| Ok(()))) {
-            Err(StorageError::DamagedSnapshot { path, .. }) => {
+            Err(error) if error.is_snapshot_damage() => {
+                let path = self.path(slot);
                 fs::rename(&path, self.dir.join(SET_ASIDE)).doing("rename", &path)?;
                 files::sync_dir(&self.dir)
             }
@@ -104,6 +130,7 @@ impl SnapshotStore {
     /// Finishes what a crash interrupted. No write or transfer may be under way.
     pub fn clean(&self) -> Result<(), StorageError> {
         self.access.check_writable(&self.dir)?;
+        self.make_dir()?;
         for path in files::entries(&self.dir)? {
             if files::name(&path).ends_with(draft::SUFFIX) {
                 fs::remove_file(&path).doing("remove", &path)?;
@@ -112,6 +139,15 @@ impl SnapshotStore {
         files::sync_dir(&self.dir)?;
         let newest = self.slots()?.pop();
         newest.map_or(Ok(()), |slot| self.remove_below(slot))
+    }
+
+    /// Makes the directory again, if it is lost.
+    fn make_dir(&self) -> Result<(), StorageError> {
+        if self.dir.exists() {
+            return Ok(());
+        }
+        files::create_dir(&self.dir)?;
+        files::sync_parents(&self.dir)
     }
 
     /// Makes `draft` the snapshot of `slot`, unless there is a later one.
@@ -126,6 +162,8 @@ impl SnapshotStore {
         if let Err(error) = self.remove_below(slot) {
             tracing::warn!(shard = %self.shard, "an old snapshot stays for now: {error}");
         }
+        // As a rule there is none.
+        _ = fs::remove_file(self.dir.join(SET_ASIDE));
         Ok(())
     }
 
@@ -143,6 +181,7 @@ impl SnapshotStore {
 
     fn draft(&self) -> Result<Draft, StorageError> {
         self.access.check_writable(&self.dir)?;
+        self.make_dir()?;
         Draft::create(&self.dir)
     }
 
@@ -158,7 +197,10 @@ impl SnapshotStore {
             let slot = Slot::new(files::name(path).strip_suffix(SUFFIX)?.parse().ok()?);
             (*path == self.path(slot)).then_some(slot)
         };
-        let paths = files::entries(&self.dir)?;
+        let paths = match self.dir.try_exists() {
+            Ok(false) => Vec::new(),
+            _ => files::entries(&self.dir)?,
+        };
         Ok(paths.iter().filter_map(slot_of).collect())
     }
 

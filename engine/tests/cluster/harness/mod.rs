@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each module uses its own part")]
 
 pub mod confine;
+pub mod damage;
 mod lease;
 mod process;
 mod proxy;

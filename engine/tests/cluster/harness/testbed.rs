@@ -7,7 +7,9 @@ use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use baton_engine::{Admin, Client, ClientBuilder, Cluster, LocalCluster, NodeId, ShardStatus};
+use baton_engine::{
+    Admin, Client, ClientBuilder, Cluster, Condition, LocalCluster, NodeId, ShardStatus,
+};
 use baton_netio::{Hello, Service};
 use rustix::process::Signal;
 use tempfile::TempDir;
@@ -332,6 +334,17 @@ impl Testbed {
                 !shard.recovering && same.all(|other| other.decided <= shard.applied)
             });
         }
+    }
+
+    /// Waits until each running node is sound and current, and votes.
+    #[track_caller]
+    pub fn await_healed(&self) {
+        for &id in self.running.keys() {
+            self.await_status(id, "a sound voter", |it| {
+                it.condition == Condition::Sound && it.voter
+            });
+        }
+        self.await_current();
     }
 
     /// The files in one of shard 0's directories, `wal` or `snapshots`, by name.

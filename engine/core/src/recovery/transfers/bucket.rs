@@ -23,6 +23,8 @@ pub(super) struct Bucket {
     /// In billionths of a byte, so that no refill rounds to nothing.
     balance: i128,
     refilled: Moment,
+    /// Whether it has been charged since [`Self::take_use`].
+    is_used: bool,
 }
 
 const NANOS: i128 = 1_000_000_000;
@@ -34,6 +36,7 @@ impl Bucket {
             chunk,
             balance: 0,
             refilled: now,
+            is_used: false,
         }
     }
 
@@ -66,7 +69,13 @@ impl Bucket {
         }
     }
 
+    /// Whether any bytes have been moved since the last call.
+    pub fn take_use(&mut self) -> bool {
+        std::mem::take(&mut self.is_used)
+    }
+
     pub fn charge(&mut self, pace: Pace, bytes: usize) {
+        self.is_used |= bytes > 0;
         if pace == Pace::Budgeted && self.budget != Budget::Unlimited {
             self.balance -= bytes as i128 * NANOS;
         }

@@ -4,13 +4,33 @@ use baton_codec::Blob;
 use baton_tuning::{NodeId, ShardId};
 
 use crate::apply::{FrozenState, State};
-use crate::effects::Report;
+use crate::effects::{Damaged, Report, Scrub};
 use crate::protocol::{Configuration, TransferMessage};
 use crate::types::{Batch, Moment, Position, Slot, SnapshotId};
 
-/// A snapshot file could not be read. The host has said why.
+/// A file is damaged or missing. The host has said which.
 #[derive(Clone, Copy, Debug)]
 pub struct Unreadable;
+
+/// One step of a scrub, which has found no damage.
+#[derive(Clone, Copy, Debug)]
+pub struct Scrubbed {
+    pub bytes: usize,
+    pub is_finished: bool,
+}
+
+/// The value of `slot`, from its record. Damage is reported to the replica.
+pub(super) fn read_value(
+    io: &mut dyn TransferIo,
+    shard: ShardId,
+    slot: Slot,
+    at: Position,
+) -> Option<Batch> {
+    io.read_batch(shard, at).unwrap_or_else(|Unreadable| {
+        io.report(shard, Report::Damaged(Damaged::Value(slot)));
+        None
+    })
+}
 
 /// Its disk calls may block, and what they return steers the next step.
 pub trait TransferIo {
@@ -25,7 +45,15 @@ pub trait TransferIo {
     fn report(&mut self, shard: ShardId, report: Report);
 
     /// The batch of a durable record, unless the record has been released.
-    fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch>;
+    fn read_batch(&mut self, shard: ShardId, at: Position) -> Result<Option<Batch>, Unreadable>;
+
+    /// Begins `scrub`, or goes on with it if its last step was neither the end nor an error.
+    fn scrub(
+        &mut self,
+        shard: ShardId,
+        scrub: &Scrub,
+        most_bytes: usize,
+    ) -> Result<Scrubbed, Unreadable>;
 
     /// Opens the newest snapshot for `peer`, in place of the one open for it.
     /// It stays readable when a newer one replaces it.

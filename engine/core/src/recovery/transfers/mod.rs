@@ -1,9 +1,11 @@
 //! The decisions of the recovery core: moving log and snapshots between nodes,
+//! and scrubbing,
 //! for all shards, under one byte budget. Pure, like the replica.
 
 mod bucket;
 mod fetching;
 mod io;
+mod scrubbing;
 mod serving;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -14,7 +16,9 @@ use baton_tuning::{Budget, NodeId, Settings, ShardId};
 
 use self::bucket::Bucket;
 use self::fetching::Fetch;
-pub use self::io::{TransferIo, Unreadable};
+use self::io::read_value;
+pub use self::io::{Scrubbed, TransferIo, Unreadable};
+use self::scrubbing::Scrubbing;
 use self::serving::{Serving, Subject};
 use crate::apply::State;
 use crate::effects::{Job, Report};
@@ -24,6 +28,7 @@ use crate::types::{Moment, SnapshotId};
 #[derive(Clone, Debug)]
 pub struct TransferSettings {
     pub budget: Budget,
+    pub scrub_rate: Budget,
     /// The bytes asked for at a time.
     pub chunk: RangeInclusive<u32>,
     /// How long a donor may take to answer.
@@ -35,6 +40,7 @@ impl TransferSettings {
         let most = (settings.log.cache_bytes / 4).clamp(1, 2 << 20) as u32;
         Self {
             budget: settings.recovery.budget,
+            scrub_rate: settings.healing.scrub_rate,
             chunk: most.min(16 << 10)..=most,
             timeout: 5 * settings.election.timeout,
         }
@@ -47,15 +53,20 @@ pub struct Transfers {
     timeout: Duration,
     fetches: BTreeMap<ShardId, Fetch>,
     serving: Serving,
+    scrubbing: Scrubbing,
     /// The shards with a snapshot to write. It is the first one's turn.
     writers: VecDeque<ShardId>,
 }
 
 impl Transfers {
     pub fn new(settings: TransferSettings, now: Moment) -> Self {
+        let TransferSettings {
+            budget, timeout, ..
+        } = settings;
         Self {
-            bucket: Bucket::new(settings.budget, settings.chunk, now),
-            timeout: settings.timeout,
+            scrubbing: Scrubbing::new(settings.scrub_rate, budget, timeout, now),
+            bucket: Bucket::new(budget, settings.chunk, now),
+            timeout,
             fetches: BTreeMap::new(),
             serving: Serving::default(),
             writers: VecDeque::new(),
@@ -64,6 +75,7 @@ impl Transfers {
 
     pub fn set_budget(&mut self, budget: Budget) {
         self.bucket.set_budget(budget);
+        self.scrubbing.set_budget(budget);
     }
 
     fn fetch(&mut self, shard: ShardId) -> &mut Fetch {
@@ -78,7 +90,7 @@ impl Transfers {
                 self.serving.queue(shard, to, Subject::Log(holdings, pace))
             }
             Job::Load(records) => {
-                let read = |(slot, at)| Some((slot, io.read_batch(shard, at)?));
+                let read = |(slot, at)| Some((slot, read_value(io, shard, slot, at)?));
                 let batches = records.into_iter().filter_map(read).collect();
                 io.report(shard, Report::Loaded(batches));
             }
@@ -91,6 +103,8 @@ impl Transfers {
             Job::WriteSnapshot { slot, state } => io.write_snapshot(shard, slot, state),
             Job::Reconfigure(configuration) => io.reconfigure(shard, configuration),
             Job::SetBudget(budget) => self.set_budget(budget),
+            Job::Scrub(scrub) => self.scrubbing.queue(shard, scrub),
+            Job::Share(sharing) => self.serving.share(io, shard, sharing),
             Job::Discard(state) => io.discard(state),
         }
     }
@@ -145,8 +159,9 @@ impl Transfers {
     }
 
     /// Whether nothing waits for the budget, or for a timeout.
-    pub fn is_idle(&self) -> bool {
-        self.serving.is_idle() && self.fetches.values().all(Fetch::is_idle)
+    pub fn is_idle(&self, now: Moment) -> bool {
+        let is_any_fetching = !self.fetches.values().all(Fetch::is_idle);
+        self.serving.is_idle() && !is_any_fetching && !self.scrubbing.has_work(now)
     }
 
     /// Does what is due. To be called after events, and every few milliseconds.
@@ -154,5 +169,9 @@ impl Transfers {
         self.bucket.refill(io.now());
         (self.fetches.values_mut()).for_each(|fetch| fetch.poll(io, &self.bucket));
         self.serving.poll(io, &mut self.bucket, self.timeout);
+        if self.bucket.take_use() {
+            self.scrubbing.give_way(io.now());
+        }
+        self.scrubbing.poll(io);
     }
 }

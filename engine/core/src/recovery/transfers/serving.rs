@@ -1,13 +1,13 @@
 //! The donor's end of a transfer.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use baton_tuning::{NodeId, ShardId};
 
 use super::bucket::Bucket;
-use super::io::{TransferIo, Unreadable};
-use crate::effects::Report;
+use super::io::{TransferIo, Unreadable, read_value};
+use crate::effects::{Damaged, Report, Sharing};
 use crate::protocol::{Chunk, Pace, Partial, SnapshotAsk, TransferMessage};
 use crate::types::{Holdings, Moment, SnapshotId, Source};
 
@@ -30,11 +30,24 @@ pub(super) struct Serving {
     waiting: Vec<(Recipient, Subject)>,
     /// The snapshots being sent, and when each was last read. Newer ones do not restart them.
     open: BTreeMap<Recipient, (SnapshotId, Moment)>,
+    /// The shards whose snapshots may be sent.
+    offered: BTreeSet<ShardId>,
 }
 
 impl Serving {
     pub fn is_idle(&self) -> bool {
         self.waiting.is_empty()
+    }
+
+    pub fn share(&mut self, io: &mut dyn TransferIo, shard: ShardId, sharing: Sharing) {
+        match sharing {
+            Sharing::Offered => self.offered.insert(shard),
+            Sharing::Withheld => self.offered.remove(&shard),
+        };
+        // One that is open may be of a state that has been rebuilt since.
+        for ((_, peer), _) in self.open.extract_if(.., |&(of, _), _| of == shard) {
+            io.close_snapshot(shard, peer);
+        }
     }
 
     /// A peer that asks again keeps its place in the queue.
@@ -54,7 +67,11 @@ impl Serving {
             }
             let message = match subject {
                 Subject::Log(holdings, _) => {
-                    TransferMessage::Log(shard, holdings.resolve(|at| io.read_batch(shard, at)))
+                    let read = |slot, at| read_value(io, shard, slot, at);
+                    TransferMessage::Log(shard, holdings.resolve(read))
+                }
+                Subject::Snapshot(_) if !self.offered.contains(&shard) => {
+                    TransferMessage::NotYet(shard)
                 }
                 Subject::Snapshot(ask) => self.answer(io, recipient, ask),
             };
@@ -77,7 +94,7 @@ impl Serving {
         let report = match self.next_chunk(io, (shard, to), ask) {
             Ok(Some(chunk)) => return TransferMessage::Chunk(shard, chunk),
             Ok(None) => Report::SnapshotWanted { at_least },
-            Err(Unreadable) => Report::SnapshotUnreadable,
+            Err(Unreadable) => Report::Damaged(Damaged::Snapshot),
         };
         self.open.remove(&(shard, to));
         io.close_snapshot(shard, to);

@@ -1,12 +1,14 @@
 //! Rebuilding a replica's durable parts: from its snapshot, through its log's records.
 
-use crate::apply::{Applier, FrozenState, State};
+use super::holes::Holes;
+use crate::apply::{Applier, State};
 use crate::consensus::{Acceptor, Epochs, Learner};
-use crate::effects::{Notice, Outbox};
-use crate::log::Log;
+use crate::effects::{AbstainReason, Notice, Outbox};
+use crate::healing::Remembered;
+use crate::log::{Log, RecordId};
 use crate::options::Options;
-use crate::protocol::{Accept, Configuration, Record, StopReason};
-use crate::types::{Batch, Certainty, Epoch, Position, Round, Slot, SnapshotId, Source, Span};
+use crate::protocol::{Accept, Configuration, Memory, Nonce, Record, StopReason};
+use crate::types::{Batch, Certainty, Epoch, Position, Slot, SnapshotId, Span};
 
 /// The parts of a replica that its disk determines. They speak to nobody yet.
 pub struct Replay {
@@ -16,30 +18,20 @@ pub struct Replay {
     pub(crate) learner: Learner,
     pub(crate) log: Log,
     pub(crate) applier: Applier,
+    pub(crate) remembered: Remembered,
+    holes: Holes,
     /// The latest epoch that a record has opened. The snapshot's may be later.
     logged_epoch: Epoch,
 }
 
-/// What one node's disk gives when its cluster is gone.
-pub struct Salvage {
-    pub state: FrozenState,
-    /// The state holds the slots below this one.
-    pub end: Slot,
-    /// How many of them were only votes.
-    pub unconfirmed: u64,
-    /// Later slots that the node had heard of.
-    pub left_out: u64,
-    /// The node knew all slots below this one to be decided.
-    pub decided: Slot,
-}
-
-/// Whether a value may be applied right after a vote that was cast in `round`, and never confirmed.
-///
-/// That vote may have lost. What was decided or proposed in a later round can depend on the value
-/// that won, so it must not follow. One round's proposals are a history in themselves, and an
-/// earlier round's are those that the coordinator had yet to repeat.
-fn may_follow(round: Round, next: Certainty) -> bool {
-    matches!(next, Certainty::Voted(own) if own <= round && own.epoch == round.epoch)
+/// What damage has taken from a replica's files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Snapshot,
+    /// Only what holds the log's records together.
+    Framing,
+    /// Any number of records, between the last one replayed and the next.
+    Records,
 }
 
 impl Replay {
@@ -54,9 +46,11 @@ impl Replay {
         let (epochs, barrier) = (Epochs::new(&options), state.barrier());
         let applier = Applier::new(state, snapshot);
         let mut replay = Self {
-            acceptor: Acceptor::new(options.me, epochs.members()),
+            acceptor: Acceptor::new(options.me, epochs.members(), Nonce(options.seed)),
             learner: Learner::new(applier.applied(), &options.settings),
             log: Log::new(applier.applied(), options.settings.log.cache_bytes),
+            remembered: Remembered::default(),
+            holes: Holes::default(),
             logged_epoch: Epoch::default(),
             options,
             epochs,
@@ -79,16 +73,43 @@ impl Replay {
         Ok(epoch)
     }
 
+    /// Takes note of damage, in its place among the records.
+    pub fn damage(&mut self, loss: Loss) {
+        self.remembered.damage_found += 1;
+        self.remembered.is_log_damaged |= loss != Loss::Snapshot;
+        if loss == Loss::Records {
+            self.holes.on_hole();
+        }
+    }
+
     /// Takes the next record, which must be durable. After an error it is of no further use.
     pub fn record(&mut self, position: Position, bytes: &[u8]) -> Result<(), StopReason> {
         let record = Record::decode(bytes).ok_or(StopReason::UnknownRecord)?;
-        let id = self.log.journal_mut().replay(position);
+        StopReason::check_level(record.level(), self.options.supported)?;
+        self.log.replay_level(record.level());
+        let id = self.log.journal_mut().replay(position, &record);
         let opened = match &record {
             Record::Learned { batch, .. } => Some(batch),
             Record::Checkpoint { barrier, .. } => barrier.as_ref(),
+            Record::Summary(summary) => summary.barrier.as_ref(),
             _ => None,
         };
-        self.logged_epoch = self.logged_epoch.max(self.enter(opened)?);
+        let opened = self.enter(opened)?;
+        self.logged_epoch = self.logged_epoch.max(opened);
+        if !(self.holes).lets_pass(&record, self.epochs.configuration().epoch) {
+            self.holes.hold_back(id, record);
+            return Ok(());
+        }
+        if let Some(lost) = self.holes.bound(&record) {
+            self.log.forget(lost);
+        }
+        for (id, earlier) in self.holes.release(&record) {
+            self.take(id, earlier)?;
+        }
+        self.take(id, record)
+    }
+
+    fn take(&mut self, id: RecordId, record: Record) -> Result<(), StopReason> {
         let Self {
             acceptor,
             learner,
@@ -96,9 +117,13 @@ impl Replay {
             ..
         } = self;
         match record {
-            Record::Promise(round) => acceptor.replay(round),
-            Record::Vote(Accept { mark, slot, batch }) => {
+            Record::Promise(round) => {
+                acceptor.replay(round);
+                acceptor.admission.replay(Memory::Whole(round.epoch));
+            }
+            Record::Vote(Accept { mark, slot, batch }, _) => {
                 acceptor.replay(mark.round);
+                acceptor.admission.replay(Memory::Whole(mark.round.epoch));
                 learner.note_mark(mark, log);
                 let current = self.epochs.configuration();
                 if mark.round.epoch >= current.epoch || slot < current.start {
@@ -120,9 +145,13 @@ impl Replay {
                 learner.note_decided(compacted);
                 log.compact(compacted);
             }
-            Record::Level(level) => {
-                StopReason::check_level(level, self.options.supported)?;
-                log.replay_level(level);
+            Record::Level(_) => {}
+            Record::Summary(summary) => {
+                acceptor.replay(summary.promised);
+                acceptor.admission.replay(summary.memory);
+                learner.note_decided(summary.decided);
+                self.remembered.history = summary.history;
+                self.remembered.distrust = summary.distrust;
             }
         }
         while let Some((slot, batch)) = log.pop_next() {
@@ -137,14 +166,23 @@ impl Replay {
         self.log.needs_snapshot()
     }
 
+    /// Returns whether all that damage has taken has a bound.
+    pub(super) fn close_holes(&mut self) -> bool {
+        let bound = self.holes.close(self.learner.decided());
+        bound.map(|lost| self.log.forget(lost)).is_some()
+    }
+
     /// Ends the replay for a replica that is to run.
     pub(crate) fn finish(&mut self, out: &mut Outbox) -> Result<(), StopReason> {
+        if !self.close_holes() {
+            self.acceptor.admission.abstain(AbstainReason::RecordsLost);
+        }
+        (self.acceptor.admission).on_configuration(self.epochs.admission());
+        self.check_worth_running()?;
         let (log, applier) = (&mut self.log, &mut self.applier);
         let configuration = self.epochs.configuration();
         if log.needs_snapshot() {
-            if matches!(&configuration.members[..], [only] if only.id == out.me()) {
-                return Err(StopReason::SnapshotLost(self.options.shard));
-            }
+            self.remembered.damage_found = self.remembered.damage_found.max(1);
             out.notice(Notice::SnapshotLost);
         }
         // Behind the snapshot, keep only what peers can be served without a gap.
@@ -159,62 +197,20 @@ impl Replay {
         Ok(())
     }
 
-    /// Ends the replay for a new cluster, applying all that is held in order and without a gap.
-    ///
-    /// A decision travels with the next vote, so the last acknowledged writes are mostly only votes.
-    pub fn salvage<E: From<StopReason>>(
-        self,
-        mut read: impl FnMut(Position) -> Result<Batch, E>,
-    ) -> Result<Salvage, E> {
-        let Self {
-            log,
-            learner,
-            mut applier,
-            ..
-        } = self;
-        let held_in = |slot: Slot| log.holdings(Span::new(slot, slot.next()), 0, |_, _| true);
-        let (mut unconfirmed, mut last_vote) = (0, None);
-        while let Some(held) = held_in(applier.applied()).slots.pop()
-            && last_vote.is_none_or(|round| may_follow(round, held.certainty))
+    /// A node with no peer to heal from and no other shard to serve leaves its files as they are.
+    fn check_worth_running(&self) -> Result<(), StopReason> {
+        let (members, next) = (&self.epochs.configuration().members, self.applier.applied());
+        if self.options.shards > 1 || !matches!(&members[..], [only] if only.id == self.options.me)
         {
-            let batch = match held.value {
-                Source::Memory(batch) => batch,
-                Source::Disk(position) => read(position)?,
-            };
-            if let Certainty::Voted(round) = held.certainty {
-                // If it was decided, the votes behind it are void.
-                if batch.as_barrier().is_some() {
-                    break;
-                }
-                (unconfirmed, last_vote) = (unconfirmed + 1, Some(round));
-            }
-            applier.apply(held.slot, &batch, |_, _| {})?;
+            return Ok(());
         }
-        let (end, decided) = (applier.applied(), learner.decided());
-        let (state, left_out) = (applier.freeze(), log.end().max(decided) - end);
-        Ok(Salvage {
-            state,
-            end,
-            unconfirmed,
-            left_out,
-            decided,
-        })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use baton_tuning::NodeId;
-
-    use super::*;
-
-    #[test]
-    fn nothing_of_a_later_round_follows_an_unconfirmed_vote() {
-        let first = Round::NONE.successor(NodeId::new(1));
-        let second = first.successor(NodeId::new(2));
-        assert!(may_follow(first, Certainty::Voted(first)));
-        assert!(may_follow(second, Certainty::Voted(first)));
-        assert!(!may_follow(first, Certainty::Voted(second)));
-        assert!(!may_follow(first, Certainty::Chosen));
+        if self.log.needs_snapshot() {
+            return Err(StopReason::SnapshotLost(self.options.shard));
+        }
+        let forgotten = self.log.first_forgotten(Span::new(next, self.log.free()));
+        let unbounded = (self.acceptor.admission.is_abstaining()).then(|| self.log.free());
+        forgotten
+            .or(unbounded)
+            .map_or(Ok(()), |slot| Err(StopReason::RecordsLost(slot)))
     }
 }
