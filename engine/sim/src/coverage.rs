@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use baton_core::protocol::Configuration;
-use baton_core::{Notice, StandReason, StepDownReason, Waiver};
+use baton_core::{AbstainReason, Notice, StandReason, StepDownReason, Waiver};
 
 macro_rules! seen {
     ($($name:ident)*) => {
@@ -16,7 +16,7 @@ macro_rules! seen {
 }
 
 seen! {
-    Events Faults Crashes RecordsLost CrashesAtPoints CleanStops PacketsLost
+    Events Faults Crashes RecordsUnsynced CrashesWhileOpening CrashesAtPoints CleanStops PacketsLost
     Activations LaggingActivations SlotsInDoubt Takeovers UnfitCoordinatorsReplaced QuorumsLost
     SlotsDecided NoOpsDecided SlotsSettledByVotes SlotsFetchedUrgently SlotsTransferred
     SlotsReadFromDisk MessagesRelayed IdleHeartbeats
@@ -34,6 +34,10 @@ seen! {
     WaitsForSnapshotWriter SuspicionsPassedOn FetchesSharingBudget ChannelsCut
     ShardsWithDifferentMembers ChangesOfSeveralShards
     ConnectionsOpenedByMessages MessagesEndedWithConnection
+    FilesDamaged Rollbacks HolesReplayed DamageScrubbed FilesMended
+    AbstentionsForHoles AbstentionsForRollbacks Readmissions Rejoins
+    MinoritiesHealed SpreadDamageHealed RunsStuck
+    ReplicasFenced Disputes Rebuilds
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -74,6 +78,8 @@ impl Coverage {
             Ordering::Greater => Seen::MembersAdded,
             Ordering::Less => Seen::MembersRemoved,
             Ordering::Equal if joiners(after) < joiners(before) => Seen::JoinersPromoted,
+            Ordering::Equal if after.members == before.members => Seen::Readmissions,
+            Ordering::Equal if joiners(after) == 0 => Seen::Rejoins,
             Ordering::Equal => Seen::DisksReplaced,
         });
     }
@@ -100,6 +106,12 @@ impl Coverage {
             Notice::BudgetWaived(Waiver::NoCurrentReplica) => Seen::WaiversForNoCurrentReplica,
             Notice::SnapshotWritten(_) => Seen::SnapshotsWritten,
             Notice::SnapshotInstalled(_) => Seen::SnapshotsInstalled,
+            Notice::Mended => Seen::FilesMended,
+            Notice::Abstaining(AbstainReason::RecordsLost) => Seen::AbstentionsForHoles,
+            Notice::Abstaining(AbstainReason::RolledBack { .. }) => Seen::AbstentionsForRollbacks,
+            Notice::Fenced => Seen::ReplicasFenced,
+            Notice::Disputed { .. } => Seen::Disputes,
+            Notice::Rebuilt => Seen::Rebuilds,
             _ => return,
         };
         self.count(seen);

@@ -64,7 +64,13 @@ impl Disk {
     pub fn new(id: DiskId, shards: Shards) -> Self {
         Self {
             id,
-            stores: shards.map(|_| Store::default()),
+            stores: shards.map(|shard| {
+                Store::new(
+                    u64::from(id.serial) << 32
+                        | u64::from(id.node.get()) << 16
+                        | u64::from(shard.get()),
+                )
+            }),
             stalled_until: Duration::ZERO,
             full_until: Duration::ZERO,
             rotten_until: Duration::ZERO,

@@ -9,7 +9,7 @@ use baton_tuning::NodeId;
 
 use super::event::{Arrival, Event, Local};
 use super::host::Io;
-use super::us;
+use super::{machine, us};
 
 pub struct Driver {
     pub replica: Replica,
@@ -41,10 +41,12 @@ impl Driver {
     pub fn start(&mut self, io: &mut Io<'_>) {
         let (disk, build) = (io.machine.disk.id, *io.world.shape.build(io.machine.id));
         io.checks().levels.on_opened(disk, build);
+        io.checks().fences.on_start(disk.node);
         let promised = self.replica.inspect().promised;
         self.handle(io, Input::Dispatch);
         let epoch = io.host().epoch.unwrap_or_default();
-        io.checks().promises.on_start(disk, promised);
+        let is_abstaining = !self.replica.inspect().has_memory;
+        io.checks().on_start(disk, promised, is_abstaining);
         io.checks().epochs.on_start(disk, epoch, promised);
     }
 
@@ -61,8 +63,11 @@ impl Driver {
 
     fn handle(&mut self, io: &mut Io<'_>, input: Input) {
         let mut effects = Vec::new();
-        self.replica.handle(io.clocks(), input, &mut effects);
-        io.checks().collect_steps();
+        let now = io.clocks();
+        machine::with_fault(&mut io.host().is_faulty, || {
+            self.replica.handle(now, input, &mut effects)
+        });
+        io.world.checks[io.shard].collect_steps(io.machine.id);
         effects.into_iter().for_each(|effect| io.perform(effect));
     }
 

@@ -4,7 +4,7 @@ use baton_core::protocol::{ClientId, Message, Response, TransferMessage};
 use baton_core::{FrozenState, Input, Job, Level, Position, Slot};
 use baton_tuning::{NodeId, ShardId};
 
-use super::store::SnapshotFile;
+use super::snapshot_file::SnapshotFile;
 
 #[derive(Debug)]
 pub enum Event {
@@ -51,7 +51,7 @@ impl From<Input> for Arrival {
 pub enum Local {
     Turn(ShardId),
     Alarm(ShardId),
-    Synced { shard: ShardId, records: usize },
+    Synced(ShardId),
     Arrival(ShardId, Box<Arrival>),
     RecoveryCore,
     Task(Box<Task>),

@@ -7,11 +7,12 @@ use baton_tuning::{NodeId, ShardId};
 use super::churn::Churn;
 use super::cluster::Cluster;
 use super::coverage::Seen;
-use super::ms;
+use super::damage::{Damage, Reach};
 use super::network::{Channel, PacketFaults};
 use super::node::Stop;
 use super::shape::{Build, pick};
 use super::world::CrashPoint;
+use super::{divergence, ms};
 use baton_core::Input;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,32 +75,57 @@ const CRASH_POINTS: [CrashPoint; 6] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Members {
-    Fixed,
-    Changing,
+pub enum Theme {
+    /// Only the faults that every run may have.
+    Plain,
+    ChangingMembers,
+    Damage(Reach),
+    Divergence,
+}
+
+/// What happens between the faults.
+enum Background {
+    Churn(Churn),
+    Damage(Damage),
+    Divergence,
 }
 
 /// Each run has a few kinds of fault only, so that those meet each other often.
 pub struct Faults {
     kinds: Vec<Fault>,
-    churn: Option<Churn>,
+    /// With the longest gap between its steps.
+    background: Option<(Background, Duration)>,
     longest_gap: Duration,
 }
 
 impl Faults {
-    pub fn new(cluster: &mut Cluster, members: Members) -> Self {
+    pub fn new(cluster: &mut Cluster, theme: Theme) -> Self {
         let world = &mut cluster.world;
         let fragile = (0..world.shape.nodes / 2).map(|_| world.any_node());
         let (fragile, random) = (fragile.collect(), &mut world.random);
         let mut kinds = vec![pick(random, &[Fault::Crash, Fault::Isolate, Fault::Split])];
         kinds.extend((0..random.u8(2..12)).map(|_| pick(random, &FAULTS)));
         let longest_gap = ms(pick(random, &[20, 60, 60, 150]));
-        if kinds.contains(&Fault::DamageSnapshot) {
+        let gap = ms(pick(random, &[60, 150, 400]));
+        let has_victims = matches!(theme, Theme::Damage(_) | Theme::Divergence);
+        if has_victims || kinds.contains(&Fault::DamageSnapshot) {
             cluster.operator.fragile = fragile;
         }
+        // Older builds know nothing of either.
+        kinds.retain(|&kind| !has_victims || kind != Fault::ChangeBuild);
+        let background = match theme {
+            Theme::Plain => None,
+            Theme::ChangingMembers => {
+                let churn = Churn::new(cluster);
+                let gap = churn.longest_gap;
+                Some((Background::Churn(churn), gap))
+            }
+            Theme::Damage(reach) => Some((Background::Damage(Damage::new(reach)), gap / 2)),
+            Theme::Divergence => Some((Background::Divergence, gap)),
+        };
         Self {
             kinds,
-            churn: (members == Members::Changing).then(|| Churn::new(cluster)),
+            background,
             longest_gap,
         }
     }
@@ -114,17 +140,22 @@ impl Faults {
         }
     }
 
-    /// Lets `time` go by, in which the membership may change.
     fn pass(&mut self, cluster: &mut Cluster, mut time: Duration) {
-        while let Some(churn) = &mut self.churn
-            && let gap = cluster.world.up_to(churn.longest_gap)
+        while let Some((background, longest_gap)) = &mut self.background
+            && let gap = cluster.world.up_to(*longest_gap)
             && gap < time
         {
             cluster.run_for(gap);
             time -= gap;
-            let shard = cluster.world.any_shard();
-            let victim = NodeId::new(victim(cluster, shard));
-            churn.step(cluster, victim);
+            match background {
+                Background::Churn(churn) => {
+                    let shard = cluster.world.any_shard();
+                    let victim = NodeId::new(victim(cluster, shard));
+                    churn.step(cluster, victim);
+                }
+                Background::Damage(damage) => damage.step(cluster),
+                Background::Divergence => divergence::step(cluster),
+            }
         }
         cluster.run_for(time);
     }

@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use baton_core::{Epoch, Level, Moment, Report, SnapshotId};
 use baton_tuning::{NodeId, ShardId};
+use baton_wal::Scrubber;
 
 use super::disk::Disk;
 use super::event::{Event, Local, Task};
 use super::shards::{PerShard, Shards};
-use super::store::SnapshotFile;
+use super::snapshot_file::SnapshotFile;
 use super::world::World;
 
 /// A core with this much to do loses messages, as a full socket would.
 const MOST_TASKS: usize = 64;
 
 /// A node without its replicas and its transfers.
-#[derive(Debug)]
 pub struct Machine {
     pub id: NodeId,
     pub disk: Disk,
@@ -32,7 +32,6 @@ pub struct Machine {
 }
 
 /// The part of a machine that ends with the process.
-#[derive(Debug)]
 pub struct Volatile {
     pub started: Duration,
     pub max_level: Level,
@@ -63,12 +62,15 @@ pub struct ShardHost {
     pub alarm: Option<Duration>,
     pub is_lagging: bool,
     pub is_syncing: bool,
+    /// Its state machine goes wrong at the next command.
+    pub is_faulty: bool,
     pub has_turn_due: bool,
     pub reports: VecDeque<Report>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct RecoveryCore {
+    pub scrubber: Option<Scrubber>,
     pub tasks: VecDeque<Task>,
     pub outgoing: BTreeMap<(ShardId, NodeId), SnapshotFile>,
     pub incoming: BTreeMap<ShardId, (SnapshotId, Vec<u8>)>,

@@ -55,14 +55,12 @@ impl<'a> Io<'a> {
         }
     }
 
-    /// Starts one write for all the records that are waiting.
+    /// Starts writing the next group, if there is one.
     pub fn start_sync(&mut self) {
-        let (shard, records) = (self.shard, self.store().unsynced());
-        if records > 0 && !self.host().is_syncing && !self.is_disk_stalled() {
+        if !self.host().is_syncing && !self.is_disk_stalled() && self.store().begin_write() {
             self.host().is_syncing = true;
             let delay = self.world.shape.sync_time;
-            self.machine
-                .later(self.world, delay, Local::Synced { shard, records });
+            (self.machine).later(self.world, delay, Local::Synced(self.shard));
         }
     }
 
@@ -70,15 +68,11 @@ impl<'a> Io<'a> {
         self.world.now < self.machine.disk.stalled_until
     }
 
-    /// Makes the next `records` durable, and returns where they are.
-    pub fn sync(&mut self, records: usize) -> Vec<Position> {
-        let disk = &mut self.machine.disk;
-        let synced = std::iter::from_fn(|| {
-            let (position, record) = disk.stores[self.shard].sync_one()?;
-            self.world.checks[self.shard].on_durable(disk.id, &record);
-            Some(position)
-        });
-        synced.take(records).collect()
+    /// Makes the group in flight durable, and returns where its records are.
+    pub fn sync(&mut self) -> Vec<Position> {
+        let (disk, records) = (self.machine.disk.id, self.store().finish_write());
+        (records.iter()).for_each(|(_, record)| self.checks().on_durable(disk, record));
+        records.into_iter().map(|(position, _)| position).collect()
     }
 
     fn count_own_barrier(&mut self, next: &Configuration) {
@@ -101,12 +95,14 @@ impl<'a> Io<'a> {
     pub fn perform(&mut self, effect: Effect) {
         let (world, disk) = (&mut *self.world, &mut self.machine.disk);
         match effect {
-            Effect::Append(record) => self.append(&record),
-            Effect::Release(before) => {
-                disk.stores[self.shard].release(before, world.shape.segment_records)
-            }
+            Effect::Append(record) => self.append(record),
+            Effect::Release(before) => disk.stores[self.shard].release(before),
+            Effect::StartSegment => disk.stores[self.shard].start_segment(),
             Effect::Send(to, message) => self.send(to, &message),
             Effect::Respond(client, response) => {
+                world.checks[self.shard]
+                    .fences
+                    .on_response(disk.id.node, &response);
                 world.send_to_client(self.shard, client, Some(response))
             }
             Effect::Submit(job) => self.machine.send_to_core(world, Task::Job(self.shard, job)),
@@ -127,13 +123,13 @@ impl<'a> Io<'a> {
         }
     }
 
-    fn append(&mut self, record: &Record) {
+    fn append(&mut self, record: Record) {
         let (world, me) = (&mut *self.world, self.machine.id);
         trace!(world, "node {me} shard {} appends {record:?}", self.shard);
-        world.checks[self.shard].on_append(self.machine.disk.id, record);
-        match record {
+        world.checks[self.shard].on_append(self.machine.disk.id, &record);
+        match &record {
             Record::Promise(_) => world.reach(me, CrashPoint::Promised),
-            Record::Vote(vote) => {
+            Record::Vote(vote, _) => {
                 world.reach(me, CrashPoint::Voted);
                 if let Some(next) = opened_by(&vote.batch) {
                     world.reach(me, CrashPoint::VotedForBarrier);
@@ -201,6 +197,7 @@ impl<'a> Io<'a> {
         trace!(world, "node {me} shard {} notes {notice:?}", self.shard);
         world.coverage.on_notice(notice, world.shape.window());
         world.notices.push((me, notice));
+        world.checks[self.shard].on_notice(self.machine.disk.id, notice);
         match notice {
             Notice::Activated { round, regions } => {
                 world.checks[self.shard].on_activation(round, regions);

@@ -13,7 +13,7 @@ use super::world::World;
 
 /// Whether only the process that runs at the receiver when `message` is sent may get it.
 fn is_bound_to_connection(message: &Message) -> bool {
-    matches!(message, Message::Timeout { .. })
+    matches!(message, Message::Timeout { .. } | Message::Introduction(_))
 }
 
 impl World {

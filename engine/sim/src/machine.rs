@@ -1,6 +1,6 @@
 //! A state machine whose every reply sums up its whole past.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, Read};
 
 use bytes::{Buf, BufMut};
@@ -12,10 +12,36 @@ use baton_core::{Context, Slot, StateMachine, Timestamp};
 thread_local! {
     /// The steps that machines have taken since the checkers last looked. The
     /// replica builds its own machines, so this cannot be handed to them.
-    static STEPS: RefCell<Vec<Step>> = const { RefCell::new(Vec::new()) };
+    static STEPS: RefCell<Vec<(Step, Answers)>> = const { RefCell::new(Vec::new()) };
+    static IS_FAULT_DUE: Cell<bool> = const { Cell::new(false) };
 }
 
-pub fn drain_steps(visit: impl FnMut(Step)) {
+/// How a machine answers. Clients read past the difference, so only the replicas can notice it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Answers {
+    #[default]
+    Right,
+    Wrong,
+}
+
+impl Answers {
+    pub fn decode(reply: &[u8]) -> Self {
+        if reply[16] == 0 {
+            Self::Right
+        } else {
+            Self::Wrong
+        }
+    }
+}
+
+/// If `is_due`, a machine that applies a command in `run` answers wrongly from then on.
+pub fn with_fault(is_due: &mut bool, run: impl FnOnce()) {
+    IS_FAULT_DUE.set(*is_due);
+    run();
+    *is_due = IS_FAULT_DUE.take();
+}
+
+pub fn drain_steps(visit: impl FnMut((Step, Answers))) {
     STEPS.with_borrow_mut(|steps| steps.drain(..).for_each(visit));
 }
 
@@ -89,6 +115,7 @@ pub struct Chain {
     reading: Reading,
     time: Timestamp,
     alarm: Option<Timestamp>,
+    answers: Answers,
 }
 
 impl Chain {
@@ -104,7 +131,12 @@ impl Chain {
             time: context.time(),
             after: self.reading,
         };
-        STEPS.with_borrow_mut(|steps| steps.push(step));
+        STEPS.with_borrow_mut(|steps| steps.push((step, self.answers)));
+    }
+
+    fn answer(&self, reply: &mut Vec<u8>) {
+        self.reading.encode(reply);
+        reply.push(self.answers as u8);
     }
 }
 
@@ -116,8 +148,11 @@ impl StateMachine for Chain {
         if command.alarm > 0 {
             self.alarm = Some(context.time() + ms(command.alarm.into()));
         }
+        if IS_FAULT_DUE.take() {
+            self.answers = Answers::Wrong;
+        }
         self.step(context, bytes, Some(command));
-        self.reading.encode(reply);
+        self.answer(reply);
     }
 
     fn query(&self, context: &Context, _: &[u8], reply: &mut Vec<u8>) {
@@ -126,13 +161,13 @@ impl StateMachine for Chain {
             self.time <= time && self.alarm.is_none_or(|alarm| time < alarm),
             "time: a query at {time:?} of {self:?}"
         );
-        self.reading.encode(reply);
+        self.answer(reply);
     }
 
     /// It grows with the state, so that a transfer takes several chunks.
     fn snapshot(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        self.reading.encode(&mut bytes);
+        self.answer(&mut bytes);
         bytes.put_u64(self.time.as_millis());
         bytes.put_u64(self.alarm.map_or(0, Timestamp::as_millis));
         bytes.put_bytes(0, 8 * self.reading.steps.min(256) as usize);
@@ -140,12 +175,13 @@ impl StateMachine for Chain {
     }
 
     fn restore(input: &mut dyn Read) -> io::Result<Self> {
-        let mut bytes = [0; 32];
+        let mut bytes = [0; 33];
         input.read_exact(&mut bytes)?;
-        let (reading, mut rest) = bytes.split_at(16);
+        let (reading, mut rest) = bytes.split_at(17);
         let (time, alarm) = (rest.get_u64(), rest.get_u64());
         Ok(Self {
             reading: Reading::decode(reading),
+            answers: Answers::decode(reading),
             time: Timestamp::from_millis(time),
             alarm: (alarm > 0).then_some(Timestamp::from_millis(alarm)),
         })

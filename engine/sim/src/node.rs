@@ -13,7 +13,9 @@ use super::event::{Arrival, Local, Task};
 use super::hardware::{Machine, Volatile};
 use super::host::Io;
 use super::recovery::CoreIo;
+use super::shape::pick;
 use super::shards::{PerShard, Shards};
+use super::startup::Failure;
 use super::world::{Running, World};
 use super::{FOREVER, ms, startup};
 
@@ -94,12 +96,13 @@ impl Node {
         let shards = world.shape.shards;
         let opened = shards.try_map(|shard| {
             let replica = startup::open(&mut Io::new(world, machine, shard));
-            world.checks[shard].collect_steps();
-            replica.map(Driver::new).map_err(|reason| (shard, reason))
+            world.checks[shard].collect_steps(me);
+            replica.map(Driver::new).map_err(|failure| (shard, failure))
         });
         let mut drivers = match opened {
             Ok(drivers) => drivers,
-            Err((shard, reason)) => return world.on_stop(disk, shard, reason),
+            Err((shard, Failure::Stopped(reason))) => return world.on_stop(disk, shard, reason),
+            Err((_, Failure::Crashed)) => return world.coverage.count(Seen::CrashesWhileOpening),
         };
         for shard in shards.ids() {
             drivers[shard].start(&mut Io::new(world, machine, shard));
@@ -121,7 +124,7 @@ impl Node {
 
     /// Ends the process, if there is one. The next starts after `downtime`.
     pub fn stop(&mut self, world: &mut World, stop: Stop, downtime: Duration) {
-        let Some(process) = self.process.take() else {
+        let Some(mut process) = self.process.take() else {
             return;
         };
         let (me, machine, shards) = (self.machine.id, &mut self.machine, world.shape.shards);
@@ -132,8 +135,14 @@ impl Node {
         });
         world.running.remove(&me);
         for shard in shards.ids() {
-            end_log(&mut Io::new(world, machine, shard), stop);
+            let io = &mut Io::new(world, machine, shard);
+            if stop == Stop::Clean {
+                process.shards[shard].take(io, Input::Close.into());
+            }
+            end_log(io, stop);
         }
+        // A crash that was planned for the last records has been overtaken.
+        world.crashing.take_if(|id| *id == me);
         (machine.life, machine.volatile) = (machine.life + 1, Volatile::new(shards));
         self.down_until = world.now + downtime;
         if stop != Stop::PowerLoss {
@@ -154,6 +163,9 @@ impl Node {
         for shard in world.shape.shards.ids() {
             if let Some((process, machine)) = self.running(world) {
                 let io = &mut Io::new(world, machine, shard);
+                if !io.world.shape.steady && io.world.percent(3) {
+                    io.store().seal();
+                }
                 io.start_sync();
                 if process.shards[shard].is_overdue(io) {
                     self.turn(world, shard);
@@ -201,11 +213,11 @@ impl Node {
                     self.turn(world, shard);
                 }
             }
-            Local::Synced { shard, records } => {
+            Local::Synced(shard) => {
                 hosts[shard].is_syncing = false;
                 let mut io = Io::new(world, &mut self.machine, shard);
                 if !io.is_disk_stalled() {
-                    let synced = Arrival::Synced(io.sync(records));
+                    let synced = Arrival::Synced(io.sync());
                     self.on_arrival(world, shard, synced);
                 }
             }
@@ -259,16 +271,20 @@ impl Process {
     }
 }
 
-/// Each shard's log keeps a part of its own of what was not synced.
+/// A crash tears each shard's write in a way of its own.
 fn end_log(io: &mut Io<'_>, stop: Stop) {
-    let unsynced = io.store().unsynced();
-    let kept = match stop {
-        Stop::Clean => unsynced,
-        _ if io.world.shape.steady || io.world.percent(50) => 0,
-        _ => io.world.random.usize(..=unsynced),
+    if stop == Stop::Clean {
+        while io.store().begin_write() {
+            io.sync();
+        }
+        return io.store().close();
+    }
+    let (world, store) = (&mut *io.world, &mut io.machine.disk.stores[io.shard]);
+    (world.coverage).add(Seen::RecordsUnsynced, store.unsynced() as u64);
+    let chance = if world.shape.steady {
+        0
+    } else {
+        pick(&mut world.random, &[0, 60, 100])
     };
-    trace!(io.world, "shard {} keeps {kept} of {unsynced}", io.shard);
-    (io.world.coverage).add(Seen::RecordsLost, (unsynced - kept) as u64);
-    io.sync(kept);
-    io.store().crash();
+    store.crash(|| world.percent(chance));
 }

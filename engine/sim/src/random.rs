@@ -13,13 +13,15 @@ use super::checks::membership::voters;
 use super::client::Workload;
 use super::cluster::Cluster;
 use super::coverage::{Coverage, Seen};
-use super::faults::{self, Faults, Members};
+use super::damage::Reach;
+use super::faults::{self, Faults, Theme};
+use super::healing::{Outcome, await_healing};
 use super::network::PacketFaults;
 use super::node::Stop;
 use super::operator::{self, Remount, Status};
 use super::shape::{Build, Shape, pick};
 use super::shards::Shards;
-use super::{FOREVER, ms};
+use super::{FOREVER, divergence, ms};
 use baton_client::internal::{Options, Window};
 
 /// The seeds that run with the other tests.
@@ -36,12 +38,17 @@ fn run(seed: u64) -> (u64, Coverage) {
         shape.settings.recovery.budget = Budget::Unlimited;
     }
     let tests_a_majority = seed % 32 == 6 && matches!(shape.nodes, 3 | 5) && !tests_the_claim;
-    let members = if (seed % 2 == 1 && !tests_the_claim) || tests_a_majority {
-        shape.spares = (7 - shape.nodes).min(2);
-        Members::Changing
-    } else {
-        Members::Fixed
+    let theme = match seed % 14 {
+        _ if tests_the_claim => Theme::Plain,
+        _ if tests_a_majority => Theme::ChangingMembers,
+        1 | 3 | 5 | 7 | 9 => Theme::ChangingMembers,
+        _ if shape.nodes == 1 => Theme::Plain,
+        0 | 11 => Theme::Damage(Reach::Minority),
+        2 | 13 => Theme::Damage(Reach::Anywhere),
+        4 => Theme::Divergence,
+        _ => Theme::Plain,
     };
+    prepare(&mut shape, theme, &mut random);
     if matches!(seed % 8, 2 | 3) && !tests_the_claim {
         shape.shards = Shards::Several(random.u16(2..=3));
     }
@@ -60,10 +67,54 @@ fn run(seed: u64) -> (u64, Coverage) {
     } else if tests_a_majority {
         serve_with_unknown_members(&mut cluster);
     } else {
-        inject_faults(&mut cluster, members);
+        inject_faults(&mut cluster, theme);
+    }
+    cluster.heal();
+    match theme {
+        Theme::Damage(reach) => {
+            cluster.clients.iter_mut().for_each(|it| it.workload = None);
+            run_latest_builds(&mut cluster);
+            if await_healing(&mut cluster, reach) == Outcome::Stuck {
+                return tally(cluster);
+            }
+        }
+        Theme::Divergence => {
+            let (pause, burst, read_percent) = (ms(40), 1, 0);
+            for client in &mut cluster.clients {
+                client.workload = Some(Workload {
+                    pause,
+                    burst,
+                    read_percent,
+                });
+                client.poll(&mut cluster.world);
+            }
+            divergence::await_agreement(&mut cluster);
+        }
+        Theme::Plain | Theme::ChangingMembers => {}
     }
     recover(&mut cluster);
     tally(cluster)
+}
+
+fn prepare(shape: &mut Shape, theme: Theme, random: &mut Rng) {
+    match theme {
+        Theme::Plain => {}
+        Theme::ChangingMembers => shape.spares = (7 - shape.nodes).min(2),
+        Theme::Divergence => shape.builds = [Build::Latest; 7],
+        Theme::Damage(_) => {
+            shape.builds = [Build::Latest; 7];
+            if random.u8(..8) == 0 {
+                shape.builds[random.usize(..3)] = Build::HeldBack;
+            }
+            shape.settings.healing.scrub_pause = ms(pick(random, &[30, 300]));
+            shape.settings.healing.rejoin_cluster = Some(1);
+            // Scrubbing is under the budget too, and reads whole sectors.
+            shape.settings.recovery.budget = pick(
+                random,
+                &[Budget::BytesPerSecond(2 << 20), Budget::Unlimited],
+            );
+        }
+    }
 }
 
 fn add_clients(cluster: &mut Cluster, shard: ShardId, timeouts: &[u64]) {
@@ -107,14 +158,19 @@ fn add_client(cluster: &mut Cluster, shard: ShardId, timeouts: &[u64]) -> (usize
     (cluster.add_client_of(shard, &options), workload)
 }
 
-fn inject_faults(cluster: &mut Cluster, members: Members) {
+fn inject_faults(cluster: &mut Cluster, theme: Theme) {
     let world = &mut cluster.world;
     if world.percent(50) {
         world.network.packet_faults = faults::packet_faults(&mut world.random);
     }
-    let time = ms(if world.percent(2) { 5000 } else { 500 });
+    let usual = if matches!(theme, Theme::Damage(_)) {
+        800
+    } else {
+        500
+    };
+    let time = ms(if world.percent(2) { 5000 } else { usual });
     cluster.run_for(ms(30));
-    Faults::new(cluster, members).run(cluster, time);
+    Faults::new(cluster, theme).run(cluster, time);
 }
 
 /// The paper's claim: with a quorum of current replicas, clients progress
@@ -195,7 +251,6 @@ fn insist(cluster: &mut Cluster, change: &Change) {
 /// Once faults stop, each client gets a write and a read through, each change
 /// and transfer gets its answer, and all replicas meet.
 fn recover(cluster: &mut Cluster) {
-    cluster.heal();
     cluster.clients.iter_mut().for_each(|it| it.workload = None);
     // An idle shard has no new slot to show a replica what it lacks.
     if cluster.world.percent(25) {
@@ -227,13 +282,17 @@ fn recover(cluster: &mut Cluster) {
     upgrade(cluster);
 }
 
-/// Once every node runs the latest build, the level rises.
-fn upgrade(cluster: &mut Cluster) {
+fn run_latest_builds(cluster: &mut Cluster) {
     for id in cluster.world.shape.ids() {
         if *cluster.world.shape.build(id) != Build::Latest {
             cluster.restart_with(id.get(), Build::Latest);
         }
     }
+}
+
+/// Once every node runs the latest build, the level rises.
+fn upgrade(cluster: &mut Cluster) {
+    run_latest_builds(cluster);
     cluster.run_until("the latest level", |it| {
         // Here a handshake can be lost, or overtaken by the end of the connection before it.
         if it.world.now.as_millis() % 200 == 0 {

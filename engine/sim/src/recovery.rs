@@ -8,12 +8,13 @@ use super::coverage::Seen;
 use super::event::{Local, Task};
 use super::hardware::Machine;
 use super::host::Io;
-use super::store::SnapshotFile;
+use super::snapshot_file::SnapshotFile;
 use super::world::{CrashPoint, World};
 use baton_core::Slot;
-use baton_core::protocol::{Pace, TransferMessage};
+use baton_core::protocol::{Pace, Record, TransferMessage};
 use baton_core::{
-    Batch, FrozenState, Job, Moment, Report, SnapshotId, State, TransferIo, Transfers, Unreadable,
+    Batch, FrozenState, Job, Moment, Report, Scrub, Scrubbed, SnapshotId, State, TransferIo,
+    Transfers, Unreadable,
 };
 
 pub struct CoreIo<'a> {
@@ -99,7 +100,10 @@ impl TransferIo for CoreIo<'_> {
         let (world, me) = (&mut *self.world, self.machine.id);
         let message = decoded.as_ref().unwrap_or(message);
         match message {
-            TransferMessage::Chunk(..) => world.reach(me, CrashPoint::ServedChunk),
+            TransferMessage::Chunk(shard, _) => {
+                world.checks[*shard].fences.on_chunk(me);
+                world.reach(me, CrashPoint::ServedChunk);
+            }
             TransferMessage::Log(shard, holdings) => {
                 world.checks[*shard]
                     .epochs
@@ -127,9 +131,45 @@ impl TransferIo for CoreIo<'_> {
         io.take_turn_soon();
     }
 
-    fn read_batch(&mut self, shard: ShardId, at: Position) -> Option<Batch> {
+    fn read_batch(&mut self, shard: ShardId, at: Position) -> Result<Option<Batch>, Unreadable> {
         self.world.coverage.count(Seen::SlotsReadFromDisk);
-        self.machine.disk.stores[shard].read(at)?.into_batch()
+        Ok((self.machine.disk.stores[shard].read(at)?).and_then(Record::into_batch))
+    }
+
+    fn scrub(
+        &mut self,
+        shard: ShardId,
+        scrub: &Scrub,
+        most_bytes: usize,
+    ) -> Result<Scrubbed, Unreadable> {
+        let (disk, scrubber) = (&self.machine.disk, &mut self.machine.volatile.core.scrubber);
+        let store = &disk.stores[shard];
+        let step = match scrub {
+            Scrub::Snapshot(id) => {
+                let sound = store
+                    .snapshot()
+                    .filter(|it| it.id.slot >= id.slot && !it.damaged);
+                sound.map(|file| (file.bytes.len(), true))
+            }
+            Scrub::Log(records) => {
+                let mut pass = (scrubber.take())
+                    .unwrap_or_else(|| store.scrubber(*records.start(), *records.end()));
+                match pass.step(most_bytes).expect("only damage fails a read") {
+                    baton_wal::Scrubbed::Read(bytes) => {
+                        *scrubber = Some(pass);
+                        Some((bytes, false))
+                    }
+                    baton_wal::Scrubbed::Finished(bytes) => Some((bytes, true)),
+                    baton_wal::Scrubbed::Damaged(damage) => {
+                        self.world.checks[shard].losses.on_found(disk.id, &damage);
+                        None
+                    }
+                }
+            }
+        };
+        (self.world.coverage).add(Seen::DamageScrubbed, step.is_none().into());
+        let (bytes, is_finished) = step.ok_or(Unreadable)?;
+        Ok(Scrubbed { bytes, is_finished })
     }
 
     fn open_snapshot(
@@ -155,7 +195,6 @@ impl TransferIo for CoreIo<'_> {
         let rest = &file.bytes[offset as usize..];
         // The damage is in the last chunk, so that it is met in mid-transfer.
         if file.damaged && rest.len() <= most_bytes {
-            self.machine.disk.stores[shard].set_aside_damage();
             self.world.coverage.count(Seen::SnapshotsUnreadable);
             return Err(Unreadable);
         }

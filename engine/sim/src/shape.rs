@@ -60,8 +60,6 @@ pub struct Shape {
     pub snapshot_time: Duration,
     /// What a replica is told that each slot took to apply. The clock does not move.
     pub apply_time: Duration,
-    /// The log is released this many records at a time.
-    pub segment_records: u64,
     /// Whether messages go through their wire format, which is slow.
     pub encodes: bool,
 }
@@ -80,6 +78,7 @@ impl Shape {
         settings.election.timeout = ms(60);
         settings.election.disk_stall = ms(100);
         settings.batching.window = 4;
+        settings.log.segment_bytes = 2 * SLOT_BYTES;
         Self {
             nodes,
             spares: 0,
@@ -94,7 +93,6 @@ impl Shape {
             sync_time: us(300),
             snapshot_time: ms(2),
             apply_time: Duration::ZERO,
-            segment_records: 1,
             encodes: true,
         }
     }
@@ -122,7 +120,6 @@ impl Shape {
             sync_time: us(pick(random, &[100, 1000, 5000])),
             snapshot_time: ms(pick(random, &[1, 10, 40])),
             apply_time: ms(pick(random, &[0, 0, 1, 5])),
-            segment_records: pick(random, &[1, 1, 8, 64]),
             encodes: random.u8(..32) == 0,
         }
     }
@@ -190,6 +187,7 @@ fn random_settings(random: &mut Rng) -> Settings {
     let log = &mut settings.log;
     log.cache_bytes = (batching.window_bytes).max(pick(random, &[500, 2000, 64_000]));
     log.snapshot_bytes = SLOT_BYTES * pick(random, &[2, 6, 6, 20, 10_000]);
+    log.segment_bytes = SLOT_BYTES * pick(random, &[3, 8, 8, 64]);
     log.retain_bytes = SLOT_BYTES * pick(random, &[0, 0, 4, 30]);
 
     settings.recovery.budget = match pick(random, &[0, 10_000, 100_000, u64::MAX]) {
@@ -197,6 +195,7 @@ fn random_settings(random: &mut Rng) -> Settings {
         rate => Budget::BytesPerSecond(rate),
     };
     settings.recovery.waiting_log_bytes = SLOT_BYTES * pick(random, &[16, 1 << 20]);
+    settings.healing.scrub_pause = ms(pick(random, &[300, 10_000, 10_000]));
     settings.limits.in_flight_bytes = pick(random, &[300, 2000, 1 << 20]);
     settings
 }

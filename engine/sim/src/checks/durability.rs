@@ -79,7 +79,7 @@ impl Durability {
 
     pub fn on_append(&mut self, epochs: &Epochs, record: &Record) {
         match record {
-            Record::Vote(vote) => {
+            Record::Vote(vote, _) => {
                 let (round, slot) = (vote.mark.round, vote.slot);
                 assert!(
                     slot >= epochs.of_epoch(round.epoch).start,
@@ -95,7 +95,9 @@ impl Durability {
 
     /// Tells `epochs` of each barrier that this record decides.
     pub fn on_durable(&mut self, epochs: &mut Epochs, node: NodeId, record: &Record) {
-        let Record::Vote(vote) = record else { return };
+        let Record::Vote(vote, _) = record else {
+            return;
+        };
         let (epoch, ballot) = (vote.mark.round.epoch, self.ballot(vote));
         ballot.voters.insert(node);
         ballot.has_won = has_quorum(epochs.of_epoch(epoch), |it| ballot.voters.contains(it.node));

@@ -11,7 +11,7 @@ use baton_core::{Mark, Round};
 
 /// The decisions that one disk could tell without help.
 #[derive(Default)]
-struct Decisions {
+pub struct Decisions {
     /// It has all below this slot.
     end: Slot,
     later: BTreeSet<Slot>,
@@ -19,6 +19,24 @@ struct Decisions {
 }
 
 impl Decisions {
+    pub fn has(&self, slot: Slot) -> bool {
+        slot < self.end || self.later.contains(&slot)
+    }
+
+    pub fn add(&mut self, record: &Record) {
+        match record {
+            Record::Vote(vote, _) => {
+                self.votes.insert(vote.slot, vote.mark.round);
+                self.choose(vote.mark);
+            }
+            Record::Mark(mark) => self.choose(*mark),
+            Record::Learned { slot, .. } => _ = self.later.insert(*slot),
+            Record::Chosen(slot) if self.votes.contains_key(slot) => _ = self.later.insert(*slot),
+            _ => {}
+        }
+        self.extend();
+    }
+
     fn choose(&mut self, Mark { round, decided }: Mark) {
         let chosen = self.votes.extract_if(..decided, |_, own| *own == round);
         self.later.extend(chosen.map(|(slot, _)| slot));
@@ -39,19 +57,7 @@ pub struct Handover {
 
 impl Handover {
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
-        let decisions = self.by_disk.entry(disk).or_default();
-        match record {
-            Record::Vote(vote) => {
-                decisions.votes.insert(vote.slot, vote.mark.round);
-                decisions.choose(vote.mark);
-            }
-            Record::Mark(mark) => decisions.choose(*mark),
-            Record::Learned { slot, .. } | Record::Chosen(slot) => {
-                _ = decisions.later.insert(*slot)
-            }
-            Record::Promise(_) | Record::Checkpoint { .. } | Record::Level(_) => {}
-        }
-        decisions.extend();
+        self.by_disk.entry(disk).or_default().add(record);
     }
 
     pub fn on_snapshot(&mut self, disk: DiskId, end: Slot) {

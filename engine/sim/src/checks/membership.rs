@@ -142,7 +142,7 @@ impl Epochs {
     pub fn on_append(&self, disk: DiskId, record: &Record) {
         match record {
             Record::Promise(round) => self.check_belongs(disk, round.epoch),
-            Record::Vote(vote) => self.check_belongs(disk, vote.mark.round.epoch),
+            Record::Vote(vote, _) => self.check_belongs(disk, vote.mark.round.epoch),
             _ => {}
         }
     }

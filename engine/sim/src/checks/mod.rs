@@ -3,49 +3,58 @@
 mod agreement;
 mod bounds;
 mod durability;
-mod handover;
+mod fences;
+pub mod handover;
 mod levels;
+mod losses;
 pub mod membership;
 mod order;
 mod outcomes;
 mod promises;
 mod reads;
 mod takeovers;
+mod votes;
 
 use baton_tuning::NodeId;
 
 use self::agreement::Agreement;
 use self::bounds::Bounds;
 use self::durability::Durability;
+use self::fences::Fences;
 use self::handover::Handover;
 use self::levels::Levels;
+use self::losses::Losses;
 use self::membership::{Epochs, opened_by};
 use self::order::Order;
 use self::outcomes::Outcomes;
 use self::promises::Promises;
 use self::reads::Reads;
 use self::takeovers::Takeovers;
+use self::votes::Votes;
 use super::coverage::Coverage;
 use super::disk::DiskId;
 use super::machine::{self, Op, Reading, Step};
 use super::shape::Shape;
 use baton_core::Slot;
 use baton_core::protocol::{Message, Record};
-use baton_core::{Batch, Epoch, Inspection, Regions, Round};
+use baton_core::{Batch, Epoch, Inspection, Notice, Regions, Round};
 
 /// Those of one shard.
 pub struct Checks {
     pub agreement: Agreement,
     pub epochs: Epochs,
+    pub fences: Fences,
     pub levels: Levels,
+    pub losses: Losses,
     pub takeovers: Takeovers,
-    pub promises: Promises,
     pub outcomes: Outcomes,
     bounds: Bounds,
     durability: Durability,
     handover: Handover,
     order: Order,
+    promises: Promises,
     reads: Reads,
+    votes: Votes,
     /// Those taken since the last turn ended.
     steps: Vec<Step>,
 }
@@ -64,15 +73,36 @@ impl Checks {
             order: Order::default(),
             promises: Promises::default(),
             reads: Reads::default(),
+            fences: Fences::default(),
+            losses: Losses::default(),
+            votes: Votes::default(),
             steps: Vec::new(),
         }
     }
 
+    pub fn on_start(&mut self, disk: DiskId, promised: Round, is_abstaining: bool) {
+        if !is_abstaining && !self.losses.is_unaware(disk) {
+            self.promises.on_start(disk, promised);
+        }
+    }
+
+    pub fn on_notice(&mut self, disk: DiskId, notice: Notice) {
+        if let Notice::Abstaining(reason) = notice {
+            self.losses.on_abstaining(disk, reason);
+        }
+        self.fences.on_notice(&self.epochs, disk.node, notice);
+    }
+
     pub fn on_append(&mut self, disk: DiskId, record: &Record) {
         self.epochs.on_append(disk, record);
-        self.promises.on_append(disk, record);
+        // One that has met nobody yet may stand, in vain.
+        if !(self.losses.is_unaware(disk)
+            && matches!(record, Record::Promise(it) if it.coordinator == disk.node))
+        {
+            self.promises.on_append(disk, record);
+        }
         self.durability.on_append(&self.epochs, record);
-        if let Record::Vote(vote) = record
+        if let Record::Vote(vote, _) = record
             && let Some(next) = opened_by(&vote.batch)
         {
             (self.levels).on_proposed(self.epochs.of_epoch(vote.mark.round.epoch), &next);
@@ -84,6 +114,9 @@ impl Checks {
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
         self.promises.on_durable(disk, record);
         self.handover.on_durable(disk, record);
+        self.votes.on_durable(disk, record);
+        self.losses.on_durable(disk, record);
+        self.fences.on_durable(disk.node, record);
         if let Record::Level(level) = *record {
             self.levels.on_recorded(disk, level);
         }
@@ -104,6 +137,7 @@ impl Checks {
     pub fn on_send(&mut self, disk: DiskId, message: &Message) {
         self.epochs.on_send(disk, message);
         self.promises.on_send(disk, message);
+        self.votes.on_send(disk, message);
         if let Message::Upgrade(round, level) = *message {
             (self.levels).on_upgrade(self.epochs.of_epoch(round.epoch), level);
         }
@@ -129,8 +163,11 @@ impl Checks {
     }
 
     /// To be called whenever a replica of this shard has run, before one of another does.
-    pub fn collect_steps(&mut self) {
-        machine::drain_steps(|step| self.steps.push(step));
+    pub fn collect_steps(&mut self, node: NodeId) {
+        machine::drain_steps(|(step, answers)| {
+            self.fences.on_step(node, step.slot, answers);
+            self.steps.push(step);
+        });
     }
 
     pub fn after_turn(&mut self, node: NodeId, epoch: Epoch, load: Inspection) {

@@ -16,7 +16,7 @@ pub struct Promises {
 fn promise(record: &Record) -> Option<Round> {
     match record {
         Record::Promise(round) => Some(*round),
-        Record::Vote(vote) => Some(vote.mark.round),
+        Record::Vote(vote, _) => Some(vote.mark.round),
         _ => None,
     }
 }
@@ -46,7 +46,7 @@ impl Promises {
 
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
         if let Some(round) = promise(record) {
-            self.durable.insert(disk, round);
+            self.durable.insert(disk, round.max(self.of(disk)));
         }
     }
 

@@ -1,5 +1,6 @@
 //! How a replica gets what it has missed.
 
+use baton_wal::Replayed;
 use std::collections::BTreeMap;
 
 use super::*;
@@ -244,10 +245,14 @@ fn a_vote_that_comes_after_its_mark_is_stored_with_it() {
     cluster.deliver((2, 3, Message::Commit(Mark { round, ..mark })));
     cluster.deliver(request);
     cluster.run_for(ms(1));
-    let mut records = cluster.store(3).replay();
-    let stored = records.find_map(|(_, bytes)| match Record::decode(bytes)? {
-        Record::Vote(vote) if vote.slot == slot => Some(vote.mark.decided),
-        _ => None,
+    let mut stored = None;
+    cluster.store(3).files.scan(2 * SLOT_BYTES, |found| {
+        if let Replayed::Record(_, bytes) = found
+            && let Some(Record::Vote(vote, _)) = Record::decode(bytes)
+            && vote.slot == slot
+        {
+            stored.get_or_insert(vote.mark.decided);
+        }
     });
     assert_eq!(stored, Some(slot.next()));
 }

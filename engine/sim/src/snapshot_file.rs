@@ -1,0 +1,49 @@
+//! A snapshot, as a disk holds it and a transfer carries it.
+
+use std::rc::Rc;
+
+use baton_core::{FrozenState, Slot, SnapshotId, State};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::machine::Chain;
+
+#[derive(Clone, Debug)]
+pub struct SnapshotFile {
+    pub id: SnapshotId,
+    /// They end with their checksum.
+    pub bytes: Rc<[u8]>,
+    pub damaged: bool,
+}
+
+impl SnapshotFile {
+    pub fn write(slot: Slot, state: FrozenState, tag: u64) -> Self {
+        let mut bytes = Vec::new();
+        state.write_to(&mut bytes).expect("memory takes any write");
+        bytes.extend(tag.to_le_bytes());
+        bytes.extend(xxh3_64(&bytes).to_le_bytes());
+        let id = SnapshotId {
+            slot,
+            bytes: bytes.len() as u64,
+            tag,
+        };
+        Self::new(id, bytes)
+    }
+
+    pub fn new(id: SnapshotId, bytes: Vec<u8>) -> Self {
+        Self {
+            id,
+            bytes: bytes.into(),
+            damaged: false,
+        }
+    }
+
+    pub fn restore(&self) -> State {
+        let (mut body, sum) = self.bytes.split_last_chunk().expect("it has a checksum");
+        assert!(
+            xxh3_64(body).to_le_bytes() == *sum,
+            "transfer: {:?} was put together wrongly",
+            self.id
+        );
+        State::restore::<Chain>(&mut body).expect("a sound snapshot can be read")
+    }
+}
