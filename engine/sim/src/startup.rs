@@ -63,14 +63,17 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
     }
     let (checks, mut replayed) = (&mut world.checks[shard], Ok(()));
     let (mut last, mut is_tail_a_hole) = (Position::default(), false);
+    let mut is_hole_summarized = true;
     let scanned = store
         .files
         .scan(shape.settings.log.segment_bytes, |found| match found {
             Replayed::Record(at, bytes) => {
                 (last, is_tail_a_hole) = (Position(at.to_bits()), false);
+                let record = || Record::decode(bytes).expect("a record reads back");
+                is_hole_summarized = is_hole_summarized || matches!(record(), Record::Summary(_));
                 if last > store.synced {
                     // A crash has let it through.
-                    checks.on_durable(id, &Record::decode(bytes).expect("a record reads back"));
+                    checks.on_durable(id, &record());
                 }
                 replayed = replayed.and_then(|()| replay.record(last, bytes));
             }
@@ -78,6 +81,7 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
                 checks.losses.on_found(id, damage);
                 let loses_records = damage.loss == baton_wal::Loss::Records;
                 is_tail_a_hole |= loses_records;
+                is_hole_summarized &= !loses_records;
                 world
                     .coverage
                     .add(Seen::HolesReplayed, loses_records.into());
@@ -91,6 +95,7 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
     if last < store.synced && !is_tail_a_hole {
         checks.losses.on_silent_loss(id);
     }
+    checks.losses.on_replayed(id, is_hole_summarized);
     store.synced = last;
     replayed?;
     (world.coverage).add(Seen::StartsWithoutState, replay.needs_snapshot().into());

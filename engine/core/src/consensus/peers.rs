@@ -116,7 +116,10 @@ impl Peers {
     }
 
     pub(super) fn on_connect(&mut self, peer: NodeId, max_level: Level) {
-        self.max_levels.insert(peer, max_level);
+        // Then it is another process, and may be on another disk.
+        if (self.max_levels.insert(peer, max_level)).is_some_and(|old| old != max_level) {
+            self.heard.remove(&peer);
+        }
     }
 
     pub fn on_disconnect(&mut self, peer: NodeId) {

@@ -181,8 +181,9 @@ impl Replay {
         self.check_worth_running()?;
         let (log, applier) = (&mut self.log, &mut self.applier);
         let configuration = self.epochs.configuration();
+        let has_lost = log.needs_snapshot() || self.acceptor.admission.is_abstaining();
+        self.remembered.damage_found = self.remembered.damage_found.max(has_lost.into());
         if log.needs_snapshot() {
-            self.remembered.damage_found = self.remembered.damage_found.max(1);
             out.notice(Notice::SnapshotLost);
         }
         // Behind the snapshot, keep only what peers can be served without a gap.

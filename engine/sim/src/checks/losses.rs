@@ -14,6 +14,8 @@ pub struct Losses {
     struck: BTreeSet<DiskId>,
     /// Those that have gone back, and have yet to store that they know it.
     unaware: BTreeSet<DiskId>,
+    /// Those whose last replay had no summary behind its last hole.
+    unsummarized: BTreeSet<DiskId>,
 }
 
 impl Losses {
@@ -58,9 +60,21 @@ impl Losses {
         );
     }
 
+    pub fn on_replayed(&mut self, disk: DiskId, is_hole_summarized: bool) {
+        match is_hole_summarized {
+            true => self.unsummarized.remove(&disk),
+            false => self.unsummarized.insert(disk),
+        };
+    }
+
     pub fn on_abstaining(&self, disk: DiskId, reason: AbstainReason) {
+        let has_cause = match reason {
+            AbstainReason::RecordsLost => self.unsummarized.contains(&disk),
+            AbstainReason::Duplicated => false,
+            _ => self.is_struck(disk),
+        };
         assert!(
-            self.is_struck(disk) && reason != AbstainReason::Duplicated,
+            has_cause,
             "losses: {disk} abstains without cause: {reason:?}"
         );
     }

@@ -3,7 +3,9 @@
 
 mod activation;
 mod barriers;
+mod divergence;
 mod elections;
+mod healing;
 mod idleness;
 mod levels;
 mod membership;
@@ -15,7 +17,7 @@ mod shards;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use baton_tuning::{Budget, NodeId};
+use baton_tuning::{Budget, NodeId, ShardId};
 
 use super::client::{Ending, Workload};
 use super::cluster::Cluster;

@@ -1,7 +1,8 @@
 //! How a replica gets what it has missed.
 
-use baton_wal::Replayed;
 use std::collections::BTreeMap;
+
+use baton_wal::Replayed;
 
 use super::*;
 use crate::us;

@@ -89,6 +89,8 @@ impl Survey {
                 }
                 let damage = dir.identity_damage();
                 (survey.problems).extend(damage.map(|it| Problem::in_storage(&it, path)));
+                // One fault can both break a file and leave a hole.
+                (survey.problems).dedup_by_key(|it| (it.file.clone(), it.offset));
                 survey.identity = Some(Owner::of(identity));
             }
             Err(

@@ -1,0 +1,216 @@
+//! Damage, rollbacks and empty disks.
+
+use baton_core::protocol::{Condition, Introduction, Record};
+use baton_core::{AbstainReason, Position, Shortfall, Slot};
+use baton_wal::Replayed;
+use baton_wal::simulation::{Fault, SECTOR, locate};
+
+use super::*;
+use crate::damage::empty_disk;
+
+fn latest(shape: &mut Shape) {
+    shape.builds = [Build::Latest; 7];
+    shape.settings.log.segment_bytes = 64 * SLOT_BYTES;
+    shape.settings.healing.rejoin_cluster = Some(1);
+}
+
+impl Cluster {
+    fn expect_damage(&mut self, id: u16) -> DiskId {
+        let (disk, shard) = (
+            self.node(id).machine.disk.id,
+            self.world.shape.shards.first(),
+        );
+        self.world.checks[shard].losses.on_fault(disk);
+        disk
+    }
+
+    /// Flips a bit in the record that has the node's vote in `slot`.
+    fn damage_vote(&mut self, id: u16, slot: Slot) {
+        self.expect_damage(id);
+        let (files, mut found) = (&self.store(id).files, None);
+        files.scan(2 * SLOT_BYTES, |it| {
+            if let Replayed::Record(at, bytes) = it
+                && matches!(Record::decode(bytes), Some(Record::Vote(vote, _)) if vote.slot == slot)
+            {
+                found = Some(at);
+            }
+        });
+        let at = found.expect("it has voted there");
+        let ((file, sectors), within) = (locate(at, 0), at.to_bits() as usize % SECTOR);
+        let offset = sectors.start * SECTOR + within + 20;
+        files
+            .volume
+            .inject(&file, Fault::FlipBit { offset, bit: 0 });
+    }
+
+    fn lose_log(&mut self, id: u16) {
+        self.crash(id);
+        self.expect_damage(id);
+        self.store(id).files.volume.wipe();
+    }
+
+    #[track_caller]
+    fn await_healed(&mut self) {
+        let is_sound =
+            |it: &Self, id| it.status(id).voter && it.status(id).condition == Condition::Sound;
+        self.run_until("healing", |it| {
+            (1..=it.world.shape.nodes).all(|id| is_sound(it, id))
+        });
+        self.converge();
+    }
+
+    fn last_shortfall(&self) -> Option<Shortfall> {
+        self.world
+            .notices
+            .iter()
+            .rev()
+            .find_map(|(_, notice)| match notice {
+                Notice::Stuck { shortfall, .. } => Some(*shortfall),
+                _ => None,
+            })
+    }
+
+    /// Has `count` writes acknowledged, and returns the slot of the first.
+    fn commit_from(&mut self, client: usize, count: u64) -> Slot {
+        let first = self.status(1).decided;
+        self.commit(client, count);
+        first
+    }
+}
+
+#[test]
+fn two_nodes_mend_each_other_in_place_right_after_a_power_cut() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    cluster.crash(3);
+    let first = cluster.commit_from(client, 6);
+    (1..=2).for_each(|id| cluster.stop(id, Stop::PowerLoss, FOREVER));
+    cluster.damage_vote(1, first + 1);
+    cluster.damage_vote(2, first + 3);
+    (1..=3).for_each(|id| cluster.restart(id));
+    cluster.await_healed();
+    assert_eq!(cluster.read_at(3).steps, 7);
+    assert_eq!(cluster.seen(Seen::AbstentionsForHoles), 0);
+}
+
+#[test]
+fn a_vote_that_two_have_lost_is_not_taken_for_none() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    cluster.crash(3);
+    let slot = cluster.commit_from(client, 1);
+    for id in 1..=2 {
+        cluster.stop(id, Stop::Clean, FOREVER);
+        cluster.damage_vote(id, slot);
+    }
+    (1..=3).for_each(|id| cluster.restart(id));
+    cluster.run_until("the alarm", |it| it.last_shortfall().is_some());
+    assert!(
+        matches!(cluster.last_shortfall(), Some(Shortfall::Values(it) | Shortfall::Votes(it)) if it.start == slot)
+    );
+    assert!((1..=3).all(|id| cluster.status(id).applied == slot));
+}
+
+#[test]
+fn a_value_that_rots_while_it_waits_on_disk_is_fetched_again() {
+    let mut cluster = lagging_coordinator(20, |shape| {
+        latest(shape);
+        shape.settings.log.cache_bytes = 400;
+    });
+    let client = cluster.settled_client(3);
+    let slot = cluster.commit_from(client, 20);
+    cluster.damage_vote(1, slot + 2);
+    cluster.heal();
+    cluster.await_healed();
+    assert_eq!(cluster.status(1).damage_found, 1);
+}
+
+#[test]
+fn a_lost_log_is_readmitted_only_by_a_quorum_of_the_others() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    cluster.crash(2);
+    cluster.lose_log(3);
+    cluster.restart(3);
+    cluster.run_until("the alarm", |it| it.last_shortfall().is_some());
+    assert_eq!(cluster.coordinator(), None);
+    cluster.restart(2);
+    cluster.await_healed();
+    cluster.crash(2);
+    cluster.commit(client, 1);
+}
+
+#[test]
+fn a_node_that_has_gone_back_forms_no_quorum_with_one_that_knows() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    cluster.stop(2, Stop::Clean, FOREVER);
+    let copy = cluster.store(2).files.copy();
+    cluster.restart(2);
+    cluster.run_for(ms(5));
+    cluster.crash(3);
+    let written = cluster.commit(client, 1);
+    (1..=2).for_each(|id| cluster.crash(id));
+    let disk = cluster.expect_damage(2);
+    cluster.world.checks[ShardId::new(0)]
+        .losses
+        .on_rollback(disk);
+    cluster.store(2).files.volume.roll_back_to(&copy.volume);
+
+    (2..=3).for_each(|id| cluster.restart(id));
+    cluster.run_for(ms(1000));
+    let witness = NodeId::new(3);
+    assert!(cluster.has_noted(2, Notice::Abstaining(AbstainReason::RolledBack { witness })));
+    assert_eq!(cluster.coordinator(), None);
+    cluster.restart(1);
+    cluster.await_healed();
+    assert_eq!(cluster.read_at(2), written);
+}
+
+/// A process that is resumed from an image has the start that its peers know, and has told them less.
+#[test]
+fn a_resumed_process_is_found_out_on_its_next_connection() {
+    let mut cluster = cluster_with(3, latest);
+    let (sent, client) = (cluster.record(), cluster.settled_client(1));
+    cluster.run_for(ms(200));
+    let told = sent.take().into_iter().rev().find_map(|it| match it {
+        (1, 2, Message::Reached(sighting)) => Some(*sighting),
+        _ => None,
+    });
+    let mut later = told.expect("it has told node 2");
+    later.reached = Position(later.reached.0 + 1);
+    cluster.expect_damage(1);
+    let introduction = Introduction {
+        sighting: Some(later),
+        is_asking: false,
+    };
+    cluster.deliver((2, 1, Message::Introduction(introduction.into())));
+    assert_eq!(cluster.status(1).condition, Condition::Abstaining);
+    cluster.await_healed();
+    cluster.commit(client, 1);
+}
+
+#[test]
+fn a_peer_that_has_missed_many_starts_accuses_nobody() {
+    let mut cluster = cluster_with(3, latest);
+    cluster.crash(3);
+    for _ in 0..40 {
+        cluster.restart(2);
+        cluster.run_for(ms(5));
+    }
+    cluster.restart(3);
+    cluster.await_healed();
+    assert_eq!(cluster.status(2).damage_found, 0);
+}
+
+#[test]
+fn two_empty_disks_do_not_evict_each_other_in_turn() {
+    let mut cluster = cluster_with(3, latest);
+    let disks = [(); 2].map(|()| empty_disk(&mut cluster, NodeId::new(3)));
+    for disk in disks.into_iter().cycle().take(6) {
+        cluster.operate().mount(disk, ms(0));
+        cluster.run_for(ms(1000));
+    }
+    cluster.await_healed();
+    assert_eq!(cluster.status(1).epoch, 2);
+}
