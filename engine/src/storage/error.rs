@@ -112,6 +112,11 @@ pub(crate) enum StorageError {
     #[error("{path:?} is damaged or missing; the node writes it anew from its other copy")]
     DamagedIdentityCopy { path: PathBuf },
     #[error(
+        "`identity` and `identity.copy` in {path:?} are of different disks, and were left as they \
+         are; delete the one that was put there from elsewhere"
+    )]
+    IdentitiesDiffer { path: PathBuf },
+    #[error(
         "{path:?} has format version {found} and this release reads {supported}; run the release \
          that wrote it, or a later one"
     )]

@@ -40,6 +40,7 @@ pub(super) fn load(root: &Path) -> Result<Identity, StorageError> {
     match (read(root, IDENTITY), read(root, IDENTITY_COPY)) {
         // The first file may have been put back from before the founding.
         (Ok(Some(first)), Ok(Some(copy))) if first.disk == copy.disk => Ok(copy),
+        (Ok(Some(_)), Ok(Some(_))) => Err(StorageError::IdentitiesDiffer { path: root.into() }),
         (Ok(Some(identity)), _) => Ok(identity),
         (Ok(None) | Err(DamagedIdentity { .. }), Ok(Some(copy))) => Ok(copy),
         (Err(error), _) | (Ok(None), Err(error)) => Err(error),

@@ -111,3 +111,16 @@ fn a_node_of_another_cluster_at_a_reused_address_is_refused_without_flooding_the
     assert_mentions(&log, &["from=127.0.0.1"]);
     new.client_of(3).assert_holds("key", "new");
 }
+
+#[test]
+fn an_identity_from_another_disk_does_not_replace_the_true_one() {
+    let (mut bed, other) = (Testbed::running(local(1)), Testbed::formatted(local(1)));
+    bed.client().set("key", "value");
+    bed.stop(1);
+    let identity = bed.data(1).join("identity");
+    fs::copy(other.data(1).join("identity"), &identity).unwrap();
+    run(bed.node_command("serve", 1)).assert_fails(1, &["are of different disks"]);
+    fs::remove_file(identity).unwrap();
+    bed.start(1);
+    bed.client().assert_holds("key", "value");
+}

@@ -121,6 +121,7 @@ impl SnapshotStore {
             Err(error) if error.is_snapshot_damage() => {
                 let path = self.path(slot);
                 fs::rename(&path, self.dir.join(SET_ASIDE)).doing("rename", &path)?;
+                tracing::warn!(shard = %self.shard, "{path:?} has been renamed to {SET_ASIDE}");
                 files::sync_dir(&self.dir)
             }
             verified => verified,
