@@ -58,12 +58,6 @@ pub struct Batching {
     pub window_bytes: usize,
 }
 
-impl Batching {
-    /// The largest `window` that any node can have.
-    #[doc(hidden)]
-    pub const MOST_WINDOW: u32 = 1024;
-}
-
 /// How much of each shard's log is kept, and where.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

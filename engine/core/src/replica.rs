@@ -169,17 +169,10 @@ impl Replica {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         let clients = self.requests.clients();
         match input {
-            Input::Connected(peer, max_level) => {
-                // A peer that holds the level back still supports the one in effect.
-                let max_level = max_level.max(agents.epochs.configuration().level);
-                self.healer
-                    .lineage
-                    .on_connect(peer, max_level, &agents.epochs, out);
-                agents.on_connect(peer, max_level, log, out);
-            }
+            Input::Connected(peer, level) => self.healer.on_connect(peer, level, agents, log, out),
             Input::Message(from, message) => self.on_message(from, message)?,
             Input::Disconnected(peer) => {
-                self.healer.lineage.on_disconnect(peer);
+                self.healer.introductions.on_disconnect(peer, out);
                 agents.election.peers_mut().on_disconnect(peer);
             }
             Input::Suspected(peer) => agents.on_suspected(peer, out),
@@ -207,7 +200,7 @@ impl Replica {
     fn on_message(&mut self, from: NodeId, message: Message) -> Result<(), StopReason> {
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
         let (healer, members) = (&mut self.healer, agents.epochs.members().all());
-        if !healer.lineage.admits(from, &message, out) {
+        if !healer.introductions.admits(from, &message) {
             return Ok(());
         }
         let message = agents

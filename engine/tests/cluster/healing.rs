@@ -32,14 +32,14 @@ fn assert_clean(bed: &mut Testbed, id: u16) {
 
 #[test]
 fn damage_behind_the_snapshot_on_two_nodes_stops_nobody() {
-    // At the first level no record bounds a hole, and only the widest window does.
+    // At the first level only the window bounds a hole.
     for max_level in [1, 2] {
         let plan = local(3).shards(2).set("upgrade", "max_level", max_level);
         let mut bed = Testbed::running(plan.set("log", "snapshot_bytes", "1MiB"));
         bed.stop(3);
         let client = bed.client();
         client.set(KEYS[0], "precious");
-        client.fill(0..2400, 16);
+        client.fill(0..900, 16);
         for id in [1, 2] {
             bed.await_status(id, "a snapshot", |it| it.snapshot.get() > 100);
         }
@@ -50,7 +50,7 @@ fn damage_behind_the_snapshot_on_two_nodes_stops_nobody() {
         bed.start_all();
         bed.await_healed();
         bed.client_of(3).assert_holds(KEYS[0], "precious");
-        bed.client_of(3).assert_filled(0..2400, 16);
+        bed.client_of(3).assert_filled(0..900, 16);
         assert_clean(&mut bed, 1);
     }
 }

@@ -106,8 +106,8 @@ fn election(table: &Layers) -> Result<Election, ConfigError> {
 fn batching(table: &Layers) -> Result<Batching, ConfigError> {
     Ok(Batching {
         batch_bytes: table.get("batch_bytes")?.size(1..=2 * MIB)?,
-        pipeline: table.get("pipeline")?.integer(1..=Batching::MOST_WINDOW)?,
-        window: table.get("window")?.integer(1..=Batching::MOST_WINDOW)?,
+        pipeline: table.get("pipeline")?.integer(1..=1024)?,
+        window: table.get("window")?.integer(1..=1024)?,
         window_bytes: table.get("window_bytes")?.size(1..=2 * GIB)?,
     })
 }

@@ -108,6 +108,8 @@ impl Agents {
 
     pub fn on_connect(&mut self, peer: NodeId, max_level: Level, log: &mut Log, out: &mut Outbox) {
         self.idleness.on_work(out.now());
+        // A peer that holds the level back still supports the one in effect.
+        let max_level = max_level.max(self.epochs.configuration().level);
         self.election.on_connect(peer, max_level, out);
         self.epochs.send_barrier(NodeSet::of(peer), out);
         if let Some(coordinator) = self.coordinator() {
@@ -238,6 +240,7 @@ impl Agents {
         self.step_down(StepDownReason::Reconfigured, out);
         (self.epochs).adopt(next, &mut self.acceptor, &mut self.learner, log, out);
         self.election.on_epoch(self.epochs.members());
+        (self.election.peers_mut()).on_level(self.epochs.configuration().level);
         self.clock.keep_only(self.epochs.members().all());
         Ok(true)
     }
@@ -255,6 +258,7 @@ impl Agents {
         self.acceptor.admission.abstain(reason);
         self.step_down(StepDownReason::Abstaining, out);
         log.journal_mut().drop_messages();
+        log.void_own_votes(out.me());
     }
 
     /// Some node has started `round`.

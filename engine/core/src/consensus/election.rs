@@ -52,6 +52,8 @@ pub(crate) struct Election {
     own: ElectionState,
     progress: Progress,
     condition: Condition,
+    /// Their states are wrong, so they pass for lagging. Their logs may well be current.
+    diverged: NodeSet,
     /// The route that requests take.
     route: Option<Route>,
     /// The last heartbeat sent, whether it was an idle one, and when.
@@ -84,6 +86,7 @@ impl Election {
             },
             progress: Progress::default(),
             condition: Condition::Sound,
+            diverged: NodeSet::default(),
             route: None,
             announced: None,
             next_stand: Moment::default(),
@@ -116,6 +119,26 @@ impl Election {
     /// Returns whether it has changed.
     pub fn set_condition(&mut self, condition: Condition) -> bool {
         std::mem::replace(&mut self.condition, condition) != condition
+    }
+
+    pub fn set_diverged(&mut self, diverged: NodeSet) {
+        self.diverged = diverged;
+    }
+
+    /// The nodes in reach, this one included, whose logs are not known to be far behind.
+    pub(super) fn current_logs(&self) -> NodeSet {
+        let current = self.peers.current();
+        let is_current = |&node: &NodeId| {
+            (node == self.me && !self.is_lagging())
+                || current.contains(node)
+                || self.diverged.contains(node)
+        };
+        let reached = self
+            .peers
+            .reachable_set()
+            .with(self.me)
+            .without(self.abstaining());
+        reached.iter().filter(is_current).collect()
     }
 
     pub fn is_voter(&self) -> bool {

@@ -148,7 +148,12 @@ impl Epochs {
             self.members.peers_of(self.me),
             Slot::new(next.start.get() - 1),
         );
-        assert!(learner.decided() <= slot, "no mark passes a barrier");
+        // One that has lost a barrier may hold values from beyond it.
+        let has_lost_records = acceptor.admission.is_abstaining();
+        assert!(
+            learner.decided() <= slot || has_lost_records,
+            "no mark passes a barrier"
+        );
         let barrier = next.barrier().expect("a later epoch has a barrier");
         log.journal_mut().save_mark(learner.mark(), out);
         log.require_level(next.level, out);

@@ -72,6 +72,11 @@ impl Peers {
         });
     }
 
+    /// The shard has `level`, so every peer that stays connected supports it.
+    pub(super) fn on_level(&mut self, level: Level) {
+        (self.max_levels.values_mut()).for_each(|allowed| *allowed = level.max(*allowed));
+    }
+
     pub fn on_heartbeat(&mut self, from: NodeId, heartbeat: &Heartbeat, now: Moment) {
         let was_abstaining = self.heard.get(&from).is_some_and(|it| it.is_abstaining);
         let heard = Heard {

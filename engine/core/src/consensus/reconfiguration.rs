@@ -153,7 +153,7 @@ impl Reconfiguration {
         if !next.membership().is_quorum(live) {
             return Verdict::Refused(Objection::NoLiveQuorum);
         }
-        let current = current_nodes(election, out.me());
+        let current = election.current_logs();
         let may_succeed = self.members.is_quorum(current) && next.membership().is_quorum(current);
         let gives_way = |other: &Attempt| origin == Origin::Administrator && other.origin != origin;
         let is_free = self.attempt.as_ref().is_none_or(gives_way);
@@ -171,8 +171,8 @@ impl Reconfiguration {
     }
 
     /// Joiners take turns, so that one whose promotion fails keeps no other waiting.
-    fn promotion(&self, election: &Election, me: NodeId) -> Option<Configuration> {
-        let joiners = current_nodes(election, me).without(self.members.voters);
+    fn promotion(&self, election: &Election) -> Option<Configuration> {
+        let joiners = election.current_logs().without(self.members.voters);
         let turn = self.backoffs[Origin::Promotion as usize].failures as usize;
         let id = joiners.iter().nth(turn.checked_rem(joiners.len())?)?;
         self.current.after(&Change::Promote { id }).ok()?
@@ -189,7 +189,7 @@ impl Reconfiguration {
         };
         let (round, level, members) = (coordinator.round(), self.current.level, self.members);
         if !members.joiners.is_empty()
-            && let Some(next) = self.promotion(election, out.me())
+            && let Some(next) = self.promotion(election)
         {
             self.begin(next, Origin::Promotion, election, out);
         } else if let Some(level) = self.upgrade.pursue(round, level, members, election, out) {
@@ -231,15 +231,5 @@ impl Reconfiguration {
             let barrier = next.barrier().expect("a change leaves the first epoch");
             own.propose(barrier, NodeSet::default(), out);
         }
-    }
-}
-
-/// The nodes in reach, this one included, that are not far behind.
-fn current_nodes(election: &Election, me: NodeId) -> NodeSet {
-    let peers = election.peers().current();
-    if election.is_lagging() {
-        peers
-    } else {
-        peers.with(me)
     }
 }

@@ -43,6 +43,8 @@ pub(crate) struct Outbox {
     effects: Vec<Effect>,
     /// Messages to this node, which wait until their sender has finished.
     own: VecDeque<Message>,
+    /// The peers that are sent nothing.
+    muted: Vec<NodeId>,
     deadline: Moment,
 }
 
@@ -53,6 +55,7 @@ impl Outbox {
             now,
             effects: Vec::new(),
             own: VecDeque::new(),
+            muted: Vec::new(),
             deadline: now.moment,
         }
     }
@@ -77,8 +80,19 @@ impl Outbox {
         self.effects.push(effect);
     }
 
+    /// Drops all messages to `peer` from now on.
+    pub fn mute(&mut self, peer: NodeId) {
+        self.unmute(peer);
+        self.muted.push(peer);
+    }
+
+    pub fn unmute(&mut self, peer: NodeId) {
+        self.muted.retain(|&it| it != peer);
+    }
+
     pub fn send(&mut self, to: NodeSet, message: Message) {
-        let peers = to.without(NodeSet::of(self.me));
+        let is_sent = |node: &NodeId| *node != self.me && !self.muted.contains(node);
+        let peers: NodeSet = to.iter().filter(is_sent).collect();
         if peers.is_empty() {
             return self.own.extend(to.contains(self.me).then_some(message));
         }

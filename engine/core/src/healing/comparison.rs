@@ -40,6 +40,8 @@ struct Peer {
     /// Below this slot there is nothing left to compare.
     agreed: Slot,
     verdict: Verdict,
+    /// As it has said.
+    disputed: Option<Slot>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -93,10 +95,23 @@ impl Comparison {
         self.own
     }
 
-    pub fn report(&self, status: &mut ShardStatus) {
+    /// The members that are known to have diverged, this one included.
+    pub fn diverged(&self) -> NodeSet {
         let peers = self.peers.iter().filter(|(_, peer)| peer.has_diverged());
-        status.diverged = (peers.map(|(&id, _)| id).chain(self.own.map(|_| self.me))).collect();
-        status.diverged.sort();
+        (peers.map(|(&id, _)| id).chain(self.own.map(|_| self.me))).collect()
+    }
+
+    /// The first slot in which it differs from a peer, while that is not settled.
+    fn unsettled(&self) -> Option<Slot> {
+        let slots = self.peers.values().filter_map(|peer| match peer.verdict {
+            Verdict::Awaited(slot, _) | Verdict::Disputed(slot) => Some(slot),
+            Verdict::None | Verdict::Diverged(_) => None,
+        });
+        slots.min()
+    }
+
+    pub fn report(&self, status: &mut ShardStatus) {
+        status.diverged = self.diverged().iter().collect();
         let disputed = self.peers.values().filter_map(|peer| match peer.verdict {
             Verdict::Disputed(slot) => Some(slot),
             _ => None,
@@ -115,7 +130,7 @@ impl Comparison {
     }
 
     /// A new connection gets all that there is.
-    pub fn on_introduction(&self, peer: NodeId, applier: &Applier, out: &mut Outbox) {
+    pub fn on_open(&self, peer: NodeId, applier: &Applier, out: &mut Outbox) {
         self.send(NodeSet::of(peer), Slot::default(), applier, out);
     }
 
@@ -133,6 +148,7 @@ impl Comparison {
         let digests = Digests {
             state: self.state,
             first: span.start,
+            disputed: self.unsettled(),
             values: slots.filter_map(|slot| own.get(slot)).collect(),
             diverged: (peers.chain(self.own.map(|it| (self.me, self.state, it)))).collect(),
         };
@@ -147,6 +163,7 @@ impl Comparison {
                 ..Peer::default()
             };
         }
+        peer.disputed = digests.disputed;
         peer.digests.put(digests.first, &digests.values);
         peer.agreed = peer.agreed.min(digests.first);
         self.must_judge = true;
@@ -185,8 +202,8 @@ impl Comparison {
         let unsent = applier.applied() - sent;
         let is_due = unsent >= RecentDigests::MOST as u64 / 4
             || (unsent > 0 && out.is_due(at + self.report_every));
+        self.peers.retain(|&id, _| members.all().contains(id));
         if std::mem::take(&mut self.must_judge) || is_due {
-            self.peers.retain(|&id, _| members.all().contains(id));
             self.judge(&members, applier.digests(), out);
         }
         if std::mem::take(&mut self.must_send) || is_due {
@@ -204,6 +221,20 @@ impl Comparison {
         }
     }
 
+    /// Those of `nodes` whose states are no copy of one side of a dispute, and so can settle it.
+    fn independent(&self, nodes: NodeSet) -> NodeSet {
+        let trusted = self.peers.values().filter(|peer| !peer.has_diverged());
+        let dispute = trusted
+            .filter_map(|it| it.disputed)
+            .chain(self.unsettled())
+            .min();
+        let state = |id| self.peers.get(&id).map_or(self.state, |peer| peer.state);
+        nodes
+            .iter()
+            .filter(|&id| dispute.is_none_or(|slot| state(id).loaded <= slot))
+            .collect()
+    }
+
     fn judge(&mut self, members: &Membership, own: &RecentDigests, out: &mut Outbox) {
         let mut first = own.span().end;
         let peers = self.peers.values_mut();
@@ -216,12 +247,13 @@ impl Comparison {
             }
         }
         for slot in Span::new(first, own.span().end).slots() {
+            let voters = self.independent(members.voters);
             let peers = self.peers.iter().filter(|(_, peer)| !peer.has_diverged());
             let all = peers
                 .map(|(&id, peer)| (id, &peer.digests))
                 .chain([(self.me, own)]);
             let said = Vec::from_iter(all.filter_map(|(id, it)| Some((id, it.get(slot)?))));
-            for (node, difference) in odd_ones_out(members, &said) {
+            for (node, difference) in odd_ones_out(members, voters, &said) {
                 self.name(node, Divergence { slot, difference }, out);
             }
             if self.own.is_some() {
@@ -231,9 +263,14 @@ impl Comparison {
     }
 }
 
-/// Those that differ from a majority of the voters, if there is one.
-fn odd_ones_out(members: &Membership, said: &[(NodeId, Digest)]) -> Vec<(NodeId, Difference)> {
-    let saying = |digest| said.iter().filter(move |it| it.1 == digest).map(|it| it.0);
+/// Those that differ from a majority of the voters, if those that `count` make one.
+fn odd_ones_out(
+    members: &Membership,
+    count: NodeSet,
+    said: &[(NodeId, Digest)],
+) -> Vec<(NodeId, Difference)> {
+    let counted = || said.iter().filter(move |it| count.contains(it.0));
+    let saying = |digest| counted().filter(move |it| it.1 == digest).map(|it| it.0);
     let Some(&(_, right)) = said
         .iter()
         .find(|it| members.is_quorum(saying(it.1).collect()))

@@ -3,6 +3,7 @@
 use baton_tuning::{NodeId, OnDivergence};
 
 use super::comparison::Comparison;
+use super::introductions::Introductions;
 use super::lineage::Lineage;
 use super::readmission::Readmission;
 use super::rebuild::Rebuild;
@@ -20,7 +21,7 @@ use crate::protocol::{
 };
 use crate::recovery::Snapshots;
 use crate::recovery::donor::Reliable;
-use crate::types::Moment;
+use crate::types::{Level, Moment};
 
 /// What a replay has found for healing to start from.
 #[derive(Debug, Default)]
@@ -33,6 +34,7 @@ pub(crate) struct Remembered {
 
 #[derive(Debug)]
 pub(crate) struct Healer {
+    pub introductions: Introductions,
     pub lineage: Lineage,
     pub comparison: Comparison,
     pub rebuild: Rebuild,
@@ -58,6 +60,7 @@ impl Healer {
         let (settings, distrust) = (&options.settings.healing, remembered.distrust);
         let log_end = remembered.is_log_damaged.then(|| log.free());
         Self {
+            introductions: Introductions::new(options),
             lineage: Lineage::new(options, remembered.history, nonce, log),
             comparison: Comparison::new(options, distrust.divergence, nonce, applier),
             rebuild: Rebuild::new(distrust.rebuild, applier),
@@ -107,10 +110,24 @@ impl Healer {
     pub fn reliable_for(&self, peer: NodeId, agents: &Agents) -> Reliable {
         if (self.fence()).is_some_and(|it| it.difference == Difference::Decided) {
             Reliable::Nothing
-        } else if agents.acceptor.takes_part() && self.lineage.has_checked(peer) {
+        } else if agents.acceptor.takes_part() && self.introductions.is_open(peer) {
             Reliable::Votes(agents.epochs.members().epoch)
         } else {
             Reliable::ChosenValues
+        }
+    }
+
+    pub fn on_connect(
+        &mut self,
+        peer: NodeId,
+        max_level: Level,
+        agents: &mut Agents,
+        log: &mut Log,
+        out: &mut Outbox,
+    ) {
+        let level = agents.epochs.configuration().level;
+        if (self.introductions).on_connect(peer, max_level, level, &self.lineage, out) {
+            agents.on_connect(peer, max_level, log, out);
         }
     }
 
@@ -123,16 +140,26 @@ impl Healer {
         log: &mut Log,
         out: &mut Outbox,
     ) {
-        if let Some(lost) = (self.lineage).on_introduction(from, introduction, &agents.epochs, out)
+        if let Some(lost) =
+            (introduction.sighting).filter(|it| self.lineage.lacks(it, &agents.epochs))
         {
             let admission = &mut agents.acceptor.admission;
-            admission.change_nonce(lost.start.nonce.0 ^ lost.reached.0);
+            admission.change_nonce(lost.start.nonce.0 ^ lost.at_nanos);
             if !admission.is_abstaining() {
                 self.damage_found += 1;
                 agents.abstain(AbstainReason::RolledBack { witness: from }, log, out);
+                // The peer has shown that this disk once had that level.
+                log.require_level(Level::SECOND, out);
+                self.summarize(Occasion::Now, agents, log, out);
             }
         }
-        self.comparison.on_introduction(from, applier, out);
+        if let Some(max_level) =
+            (self.introductions).on_introduction(from, introduction, &self.lineage, out)
+        {
+            agents.on_connect(from, max_level, log, out);
+            self.lineage.on_checked();
+            self.comparison.on_open(from, applier, out);
+        }
     }
 
     pub fn on_damaged(
@@ -157,7 +184,9 @@ impl Healer {
         if self.rebuild.review(agents, applier, &mut self.ticks, out) {
             self.comparison.on_rebuilt();
         }
+        (self.introductions).review(agents.epochs.configuration().level, &self.lineage, out);
         self.comparison.review(agents, applier, out);
+        agents.election.set_diverged(self.comparison.diverged());
         (self.repair).review(agents, applier, snapshots, &mut self.ticks, log, out);
         self.shortfalls.review(agents, log, out);
 
@@ -182,12 +211,13 @@ impl Healer {
             self.lineage.begin();
         }
         if self.summarize(Occasion::Turn, agents, log, out) && takes_part {
-            self.lineage.report(&agents.epochs, log, out);
+            self.lineage
+                .report(self.introductions.checked(), &agents.epochs, log, out);
         }
     }
 
     pub fn close(&mut self, agents: &Agents, log: &mut Log, out: &mut Outbox) {
-        self.summarize(Occasion::Closing, agents, log, out);
+        self.summarize(Occasion::Now, agents, log, out);
     }
 
     fn summarize(

@@ -1,11 +1,10 @@
 //! Finding out that the own log has been rolled back, which it cannot show by itself.
 //!
 //! Each start of a replica has a name, and the log lists the latest with where each ended. Peers
-//! durably remember the last start that they have seen, and how far it had got. They say so first
-//! on each connection, and the replica listens to nothing else until it has checked that. So a
-//! replica that has gone back never helps a peer that knows better to a quorum.
+//! durably remember the last start that they have seen, and how far it had got. The replica checks
+//! that at the start of each connection.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use baton_tuning::NodeId;
@@ -14,39 +13,32 @@ use crate::consensus::Epochs;
 use crate::effects::Outbox;
 use crate::log::Log;
 use crate::options::Options;
-use crate::protocol::{Disk, History, Introduction, Message, Nonce, Sighting, Start};
-use crate::types::{Level, Moment, NodeSet, Position};
+use crate::protocol::{Disk, History, Message, Nonce, Sighting, Start};
+use crate::types::{Moment, NodeSet, Position};
 
 /// A peer that has missed this many starts cannot tell a rollback.
 const MOST_STARTS: usize = 32;
 
+/// More than a process tells on a dead connection before it gives that up.
+const MOST_TOLD: usize = 64;
+
 #[derive(Debug)]
 pub(crate) struct Lineage {
     disk: Disk,
-    max_level: Level,
     starts: Vec<(Start, Option<Position>)>,
     /// This process gets its place among the starts once it has a peer to tell.
     nonce: Nonce,
     sightings: BTreeMap<NodeId, Sighting>,
-    connections: BTreeMap<NodeId, Connection>,
-    /// The most that this process has told each peer.
-    told: BTreeMap<NodeId, Position>,
+    /// A peer has yet to hear of this start on its connection.
+    is_awaited: bool,
+    /// The latest that this process has told of itself, rising.
+    told: VecDeque<Sighting>,
     /// What it last told them all, and when.
     reported: (Position, Moment),
     report_every: Duration,
     /// Counts the starts, of this replica and of others, that it has come to know of.
     starts_known: u64,
     has_news: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Connection {
-    /// One end knows no introductions.
-    FirstLevel,
-    Unchecked,
-    /// The peer has yet to hear of this start on it.
-    Checked,
-    Told,
 }
 
 impl Lineage {
@@ -57,12 +49,11 @@ impl Lineage {
         }
         Self {
             disk: options.disk,
-            max_level: options.max_level(),
             starts,
             nonce,
             sightings: history.sightings.into_iter().collect(),
-            connections: BTreeMap::new(),
-            told: BTreeMap::new(),
+            is_awaited: false,
+            told: VecDeque::new(),
             reported: Default::default(),
             report_every: options.report_every(),
             starts_known: 0,
@@ -89,87 +80,33 @@ impl Lineage {
         }
     }
 
-    pub fn on_connect(
-        &mut self,
-        peer: NodeId,
-        max_level: Level,
-        epochs: &Epochs,
-        out: &mut Outbox,
-    ) {
-        let own = self.max_level.max(epochs.configuration().level);
-        if max_level.min(own) < Level::SECOND {
-            self.connections.insert(peer, Connection::FirstLevel);
-        } else {
-            self.connections.insert(peer, Connection::Unchecked);
-            self.introduce(peer, false, out);
-        }
+    pub fn sighting_of(&self, peer: NodeId) -> Option<Sighting> {
+        self.sightings.get(&peer).copied()
     }
 
-    pub fn on_disconnect(&mut self, peer: NodeId) {
-        self.connections.remove(&peer);
-    }
-
-    fn introduce(&self, peer: NodeId, is_asking: bool, out: &mut Outbox) {
-        let sighting = self.sightings.get(&peer).copied();
-        let introduction = Introduction {
-            sighting,
-            is_asking,
-        };
-        out.send_to(peer, Message::Introduction(introduction.into()));
-    }
-
-    /// Whether `peer` is connected, and has said what it remembers if it can.
-    pub fn has_checked(&self, peer: NodeId) -> bool {
-        (self.connections.get(&peer)).is_some_and(|&it| it != Connection::Unchecked)
-    }
-
-    /// Whether to act on `message`. One that comes again and again shows that an introduction is lost.
-    pub fn admits(&self, from: NodeId, message: &Message, out: &mut Outbox) -> bool {
-        if self.connections.get(&from) != Some(&Connection::Unchecked) {
-            return true;
-        }
-        if let Message::Heartbeat(_)
-        | Message::IdleHeartbeat(_)
-        | Message::AskAdmission(_)
-        | Message::Barrier(_)
-        | Message::Behind = message
-        {
-            self.introduce(from, true, out);
-        }
-        matches!(message, Message::Introduction(_))
-    }
-
-    /// Returns what `peer` remembers, if this log lacks it.
-    pub fn on_introduction(
-        &mut self,
-        peer: NodeId,
-        introduction: Introduction,
-        epochs: &Epochs,
-        out: &mut Outbox,
-    ) -> Option<Sighting> {
-        if introduction.is_asking {
-            self.introduce(peer, false, out);
-        }
-        if let Some(connection @ Connection::Unchecked) = self.connections.get_mut(&peer) {
-            *connection = Connection::Checked;
-        }
+    /// Whether this log lacks something that `sighting` shows it to have had.
+    pub fn lacks(&self, sighting: &Sighting, epochs: &Epochs) -> bool {
         // An admission has made up for whatever was lost before it.
         let since = epochs.admission().map(|it| it.epoch).unwrap_or_default();
-        let is_relevant = |it: &Sighting| it.disk == self.disk && it.epoch >= since;
-        (introduction.sighting).filter(|it| is_relevant(it) && !self.includes(peer, it))
+        sighting.disk == self.disk && sighting.epoch >= since && !self.includes(sighting)
     }
 
-    fn includes(&self, peer: NodeId, sighting: &Sighting) -> bool {
-        let end = match self.starts.iter().find(|it| it.0 == sighting.start) {
-            Some((_, Some(end))) => Some(end),
-            // A process that was resumed from an image may have written as much again since.
-            Some((_, None)) => self.told.get(&peer),
-            None => {
-                let is_full = self.starts.len() == MOST_STARTS;
-                return is_full && sighting.start.number < self.starts[0].0.number;
+    fn includes(&self, sighting: &Sighting) -> bool {
+        match self.starts.iter().find(|it| it.0 == sighting.start) {
+            Some(&(_, Some(end))) => sighting.reached <= end,
+            Some((_, None)) => {
+                let is_old =
+                    self.told.len() == MOST_TOLD && sighting.at_nanos <= self.told[0].at_nanos;
+                is_old || self.told.contains(sighting)
             }
-        };
-        end.is_some_and(|&end| sighting.reached <= end)
+            None => {
+                self.starts.len() == MOST_STARTS && sighting.start.number < self.starts[0].0.number
+            }
+        }
+    }
+
+    pub fn on_checked(&mut self) {
+        self.is_awaited = true;
     }
 
     /// `peer` has checked its log against what this node remembered, so this follows from that.
@@ -191,12 +128,7 @@ impl Lineage {
 
     /// Lists this start, if a peer waits to hear of it.
     pub fn begin(&mut self) {
-        let is_awaited = || {
-            self.connections
-                .values()
-                .any(|&it| it == Connection::Checked)
-        };
-        if self.current().is_none() && is_awaited() {
+        if self.current().is_none() && self.is_awaited {
             let number = self.starts.last().map_or(0, |(last, _)| last.number + 1);
             let nonce = self.nonce;
             self.starts.push((Start { number, nonce }, None));
@@ -205,27 +137,33 @@ impl Lineage {
         }
     }
 
-    /// Tells the peers how far the log has got. A summary with this start must have been appended.
-    pub fn report(&mut self, epochs: &Epochs, log: &mut Log, out: &mut Outbox) {
-        let Some(start) = self.current() else { return };
+    /// Tells the `checked` peers how far the log has got. A summary with this start must have been appended.
+    pub fn report(
+        &mut self,
+        checked: impl Iterator<Item = NodeId>,
+        epochs: &Epochs,
+        log: &mut Log,
+        out: &mut Outbox,
+    ) {
         let (reached, (last, at)) = (log.journal().reached(), self.reported);
         let is_due = reached > last && out.is_due(at + self.report_every);
-        if is_due {
-            self.reported = (reached, out.now());
-        }
+        let Some(start) = self.current().filter(|_| is_due || self.is_awaited) else {
+            return;
+        };
         let sighting = Sighting {
             disk: self.disk,
             epoch: epochs.members().epoch,
             start,
             reached,
+            at_nanos: out.now().0.as_nanos() as u64,
         };
-        for (&peer, connection) in &mut self.connections {
-            if *connection == Connection::Checked || (*connection == Connection::Told && is_due) {
-                *connection = Connection::Told;
-                self.told.insert(peer, reached);
-                let message = Message::Reached(sighting.into());
-                (log.journal_mut()).send_when_durable(NodeSet::of(peer), message);
-            }
+        self.told.push_back(sighting);
+        (self.told).drain(..self.told.len().saturating_sub(MOST_TOLD));
+        self.reported = (reached, out.now());
+        self.is_awaited = false;
+        for peer in checked {
+            let message = Message::Reached(sighting.into());
+            (log.journal_mut()).send_when_durable(NodeSet::of(peer), message);
         }
     }
 }

@@ -24,8 +24,8 @@ pub(super) struct Summaries {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Occasion {
     Turn,
-    /// No turn follows.
-    Closing,
+    /// No other record may come first, or no turn follows.
+    Now,
 }
 
 impl Summaries {
@@ -44,26 +44,28 @@ impl Summaries {
         log: &mut Log,
         out: &mut Outbox,
     ) -> bool {
-        if log.level() < Level::SECOND || log.is_backed_up() {
+        if log.level() < Level::SECOND || (occasion == Occasion::Turn && log.is_backed_up()) {
             return false;
         }
-        let (configuration, memory) = (
-            agents.epochs.configuration(),
-            agents.acceptor.admission.memory(),
-        );
+        let (configuration, mark) = (agents.epochs.configuration(), agents.learner.mark());
+        let (journal, memory) = (log.journal(), agents.acceptor.admission.memory());
         let urgent = (
             configuration.epoch,
             memory,
             distrust,
             lineage.starts_known(),
         );
-        let has_news = !log.journal().is_summarized() || lineage.has_news();
+        // While it abstains, nothing is released.
+        let has_news = memory != Memory::Lost
+            && (!journal.is_summarized() || !journal.has_saved(mark) || lineage.has_news());
         let is_due = self.written.is_none_or(|(written, at)| {
             written != urgent
-                || log.journal().has_old_summary()
-                || has_news && (occasion == Occasion::Closing || out.is_due(at + self.every))
+                || journal.has_old_summary()
+                || has_news && (occasion == Occasion::Now || out.is_due(at + self.every))
         });
         if is_due {
+            // No vote carries the last mark, and with it one intact copy of the last slot is enough.
+            log.journal_mut().save_mark(mark, out);
             let summary = Summary {
                 promised: agents.acceptor.promised(),
                 free: log.free(),

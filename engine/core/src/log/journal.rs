@@ -158,9 +158,13 @@ impl Journal {
 
     /// Writes `mark`, unless the last record to carry a mark has this one.
     pub fn save_mark(&mut self, mark: Mark, out: &mut Outbox) {
-        if mark != self.saved_mark && mark != Mark::NONE {
+        if !self.has_saved(mark) {
             self.append(Record::Mark(mark), out);
         }
+    }
+
+    pub fn has_saved(&self, mark: Mark) -> bool {
+        mark == self.saved_mark || mark == Mark::NONE
     }
 
     pub fn highest_mark(&self) -> Mark {

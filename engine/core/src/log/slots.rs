@@ -1,5 +1,7 @@
 //! Keeps the index, the votes, the cache and the cursor in step.
 
+use baton_tuning::NodeId;
+
 use super::cache::Cache;
 use super::cursor::Cursor;
 use super::forgotten::Forgotten;
@@ -157,7 +159,17 @@ impl Log {
 
     /// `epoch` starts at `start`, which voids the earlier epochs' votes from there on.
     pub fn void_votes(&mut self, epoch: Epoch, start: Slot) {
-        for slot in self.votes.void(epoch, start) {
+        self.void(start, |round| round.epoch < epoch);
+    }
+
+    /// A coordinator that has gone back may have proposed twice in one slot of its round. That
+    /// round's mark must then not choose its own vote.
+    pub fn void_own_votes(&mut self, me: NodeId) {
+        self.void(Slot::default(), |round| round.coordinator == me);
+    }
+
+    fn void(&mut self, start: Slot, is_void: impl Fn(Round) -> bool) {
+        for slot in self.votes.void(start, is_void) {
             self.cache.remove(slot);
             self.cursor.on_replaced(slot, self.index.remove(slot), None);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::types::{Certainty, Epoch, Round, Slot, Span};
+use crate::types::{Certainty, Round, Slot, Span};
 
 /// The round of this acceptor's latest vote in each slot, until it is known to have won.
 #[derive(Debug, Default)]
@@ -46,11 +46,13 @@ impl Votes {
         self.0.extract_if(slots, |_, own| *own == round).count()
     }
 
-    /// Removes and names the votes from `start` on that were cast before `epoch`.
-    pub fn void(&mut self, epoch: Epoch, start: Slot) -> impl Iterator<Item = Slot> {
-        let void = self
-            .0
-            .extract_if(start.., move |_, round| round.epoch < epoch);
+    /// Removes and names the votes from `start` on whose round `is_void`.
+    pub fn void(
+        &mut self,
+        start: Slot,
+        is_void: impl Fn(Round) -> bool,
+    ) -> impl Iterator<Item = Slot> {
+        let void = self.0.extract_if(start.., move |_, round| is_void(*round));
         void.map(|(slot, _)| slot)
     }
 

@@ -20,6 +20,9 @@ pub struct Sighting {
     pub epoch: Epoch,
     pub start: Start,
     pub reached: Position,
+    /// When it said so, by its own clock. A process that is resumed from an image may get to the
+    /// same position again, but not at the same instant.
+    pub at_nanos: u64,
 }
 
 /// The first message on a connection.
@@ -88,6 +91,8 @@ pub struct Digests {
     /// From `first` on. A replica that knows it has diverged sends none.
     pub values: Vec<Digest>,
     pub diverged: Vec<(NodeId, StateId, Divergence)>,
+    /// The first slot in which it differs from a peer, while no majority has settled that.
+    pub disputed: Option<Slot>,
 }
 
 /// The starts of a replica, and what it remembers of its peers'.

@@ -22,8 +22,9 @@ pub enum Record {
     },
     /// The last mark of a round, which no later vote would carry.
     Mark(Mark),
-    /// The vote in this slot has turned out to hold the decided value.
-    Chosen(Slot),
+    /// The vote in this slot and round has turned out to hold the decided value. The first release
+    /// names no round, and means the latest vote.
+    Chosen(Slot, Round),
     /// What must outlive the records before it.
     Checkpoint {
         promised: Round,
@@ -71,7 +72,7 @@ impl Record {
             }
             Self::Learned { slot, batch } => (LEARNED, Round::NONE, *slot, none, Some(batch)),
             Self::Mark(mark) => (MARK, mark.round, none, mark.decided, None),
-            Self::Chosen(slot) => (CHOSEN, Round::NONE, *slot, none, None),
+            Self::Chosen(slot, round) => (CHOSEN, *round, *slot, none, None),
             Self::Checkpoint {
                 promised,
                 compacted,
@@ -129,7 +130,7 @@ impl Record {
             }
             LEARNED => Self::Learned { slot, batch },
             MARK => Self::Mark(mark),
-            CHOSEN => Self::Chosen(slot),
+            CHOSEN => Self::Chosen(slot, round),
             CHECKPOINT => Self::Checkpoint {
                 promised: round,
                 compacted: slot,

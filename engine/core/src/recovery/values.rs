@@ -82,7 +82,7 @@ impl Values {
             }
             match (log.certainty(slot), self.tally.highest(slot)) {
                 (Some(Certainty::Voted(own)), theirs) if theirs.is_none_or(|it| own >= it.0) => {
-                    log.journal_mut().append(Record::Chosen(slot), out);
+                    log.journal_mut().append(Record::Chosen(slot, own), out);
                     learner.choose(slot, log);
                 }
                 (_, Some((_, batch))) => learner.learn(slot, batch.clone(), log, out),

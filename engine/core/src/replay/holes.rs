@@ -4,71 +4,95 @@
 //! So the first that follows a hole bounds the lost promises by its round, and the lost votes by
 //! its slot. With no such record the hole stays open, and the acceptor must abstain altogether.
 
-use baton_tuning::Batching;
-
 use crate::log::{Forgotten, RecordId};
 use crate::protocol::{Accept, Memory, Order, Record};
-use crate::types::{Epoch, Slot};
+use crate::types::{Epoch, Mark, Round};
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Holes {
     open: Option<Open>,
-    /// While a hole may hide a barrier: the records since that may be from beyond it. No mark may
+    /// While a barrier may be missing: the records since that may be from beyond it. No mark may
     /// pass a barrier, so they wait until the epoch is known, and are lost if it never is.
     waiting: Option<Vec<(RecordId, Record)>>,
+    /// The widest that this node has, or that any of its votes shows a coordinator to have had.
+    window: u64,
 }
 
 /// The holes since the last bound.
 #[derive(Clone, Copy, Debug)]
 struct Open {
-    /// What the first vote since gives, if it does not say that it is the highest. No coordinator
-    /// proposes more than a window beyond its mark, but that is too wide to abstain on.
-    by_window: Option<Forgotten>,
+    /// That of the first vote since, if it does not say that it is the highest. No coordinator
+    /// proposes more than a window beyond its mark. That bound is wide, and so the last resort.
+    mark: Option<Mark>,
+}
+
+fn round_of(record: &Record) -> Option<Round> {
+    match record {
+        Record::Promise(round) => Some(*round),
+        Record::Vote(Accept { mark, .. }, _) | Record::Mark(mark) => Some(mark.round),
+        _ => None,
+    }
+}
+
+fn is_beyond(record: &Record, epoch: Epoch) -> bool {
+    round_of(record).is_some_and(|round| round.epoch > epoch)
 }
 
 impl Holes {
+    pub fn new(window: u32) -> Self {
+        Self {
+            open: None,
+            waiting: None,
+            window: window.into(),
+        }
+    }
+
     pub fn on_hole(&mut self) {
-        self.open = Some(Open { by_window: None });
+        self.open = Some(Open { mark: None });
         self.waiting.get_or_insert_default();
     }
 
-    /// Whether `record` can be replayed by a replica that is in `epoch`.
+    /// Whether `record` can be replayed by a replica that is in `epoch`. Even with no hole it may
+    /// be beyond that: its barrier has been released, and the snapshot is lost.
     pub fn lets_pass(&self, record: &Record, epoch: Epoch) -> bool {
-        self.waiting.is_none()
-            || match record {
-                Record::Promise(round) => round.epoch <= epoch,
-                Record::Vote(Accept { mark, .. }, _) | Record::Mark(mark) => {
-                    mark.round.epoch <= epoch
-                }
-                Record::Learned { .. } | Record::Chosen(_) => false,
-                Record::Checkpoint { .. } | Record::Level(_) | Record::Summary(_) => true,
-            }
+        match record {
+            Record::Learned { .. } | Record::Chosen(..) => self.waiting.is_none(),
+            _ => !is_beyond(record, epoch),
+        }
     }
 
     pub fn hold_back(&mut self, id: RecordId, record: Record) {
         self.waiting.get_or_insert_default().push((id, record));
     }
 
-    /// The records that need wait no longer, now that `record` has passed and shown its writer's epoch.
-    pub fn release(&mut self, record: &Record) -> Vec<(RecordId, Record)> {
-        let released = match record {
-            Record::Promise(_) | Record::Vote(..) => self.waiting.take(),
-            // One that abstains may have replayed this hole, and gone on without what waits.
-            Record::Summary(it) => self.waiting.take().filter(|_| it.memory != Memory::Lost),
-            _ => None,
+    /// The records that need wait no longer, now that `record` has passed in `epoch`.
+    pub fn release(&mut self, record: &Record, epoch: Epoch) -> Vec<(RecordId, Record)> {
+        let is_epoch_shown = match record {
+            Record::Promise(_) | Record::Vote(..) => true,
+            Record::Summary(it) if it.memory != Memory::Lost => true,
+            // Its writer may have replayed the same records, and gone on without those that wait.
+            Record::Summary(_) | Record::Checkpoint { .. } => {
+                let mut waiting = self.waiting.iter().flatten();
+                self.open.is_none() && !waiting.any(|(_, it)| is_beyond(it, epoch))
+            }
+            _ => false,
         };
-        released.unwrap_or_default()
+        let is_over = is_epoch_shown || matches!(record, Record::Summary(_));
+        let released = self.waiting.take_if(|_| is_over);
+        released.filter(|_| is_epoch_shown).unwrap_or_default()
     }
 
     /// The bound that `record`, which has passed, gives to the holes before it, if any is open.
     pub fn bound(&mut self, record: &Record) -> Option<Forgotten> {
+        if let Record::Vote(Accept { mark, slot, .. }, _) = record {
+            self.window = self.window.max(slot.next() - mark.decided);
+        }
         let open = self.open.as_mut()?;
         let (below, round) = match record {
             Record::Vote(Accept { mark, slot, .. }, Order::Highest) => (*slot, mark.round),
             Record::Summary(summary) => (summary.free, summary.promised),
-            Record::Vote(Accept { mark, .. }, Order::Unknown) => {
-                let (below, round) = (mark.decided + Batching::MOST_WINDOW.into(), mark.round);
-                open.by_window.get_or_insert(Forgotten { below, round });
+            Record::Vote(vote, Order::Unknown) => {
+                open.mark.get_or_insert(vote.mark);
                 return None;
             }
             _ => return None,
@@ -77,12 +101,16 @@ impl Holes {
         Some(Forgotten { below, round })
     }
 
-    /// The bound of the holes that are open at the end of the log. None if they have none.
-    pub fn close(&mut self, decided: Slot) -> Option<Forgotten> {
-        self.waiting = None;
-        match self.open.take() {
-            Some(open) => open.by_window.filter(|it| it.below <= decided),
-            None => Some(Forgotten::NOTHING),
+    /// The bound of what is still missing at the end of the log. None if it has none.
+    pub fn close(&mut self) -> Option<Forgotten> {
+        if self.waiting.take().is_some() {
+            return None;
         }
+        let Some(open) = self.open.take() else {
+            return Some(Forgotten::NOTHING);
+        };
+        let Mark { round, decided } = open.mark?;
+        let below = decided + self.window;
+        Some(Forgotten { below, round })
     }
 }

@@ -8,7 +8,7 @@ use crate::healing::Remembered;
 use crate::log::{Log, RecordId};
 use crate::options::Options;
 use crate::protocol::{Accept, Configuration, Memory, Nonce, Record, StopReason};
-use crate::types::{Batch, Certainty, Epoch, Position, Slot, SnapshotId, Span};
+use crate::types::{Batch, Certainty, Epoch, Position, Round, Slot, SnapshotId, Span};
 
 /// The parts of a replica that its disk determines. They speak to nobody yet.
 pub struct Replay {
@@ -50,7 +50,7 @@ impl Replay {
             learner: Learner::new(applier.applied(), &options.settings),
             log: Log::new(applier.applied(), options.settings.log.cache_bytes),
             remembered: Remembered::default(),
-            holes: Holes::default(),
+            holes: Holes::new(options.settings.batching.window),
             logged_epoch: Epoch::default(),
             options,
             epochs,
@@ -96,14 +96,16 @@ impl Replay {
         };
         let opened = self.enter(opened)?;
         self.logged_epoch = self.logged_epoch.max(opened);
-        if !(self.holes).lets_pass(&record, self.epochs.configuration().epoch) {
+        let epoch = self.epochs.configuration().epoch;
+        if !self.holes.lets_pass(&record, epoch) {
             self.holes.hold_back(id, record);
             return Ok(());
         }
+        let released = self.holes.release(&record, epoch);
         if let Some(lost) = self.holes.bound(&record) {
             self.log.forget(lost);
         }
-        for (id, earlier) in self.holes.release(&record) {
+        for (id, earlier) in released {
             self.take(id, earlier)?;
         }
         self.take(id, record)
@@ -133,8 +135,14 @@ impl Replay {
             Record::Learned { slot, batch } => {
                 learner.hold(slot, Certainty::Chosen, id, batch, log)
             }
-            Record::Chosen(slot) if log.certainty(slot).is_some() => learner.choose(slot, log),
-            Record::Chosen(_) => {}
+            Record::Chosen(slot, round) => {
+                // A hole may have taken that vote, and left an earlier one that has lost.
+                let is_unnamed = round == Round::NONE && !self.remembered.is_log_damaged;
+                let is_meant = |held| is_unnamed || held == Certainty::Voted(round);
+                if log.certainty(slot).is_some_and(is_meant) {
+                    learner.choose(slot, log);
+                }
+            }
             Record::Mark(mark) => _ = learner.note_mark(mark, log),
             Record::Checkpoint {
                 promised,
@@ -150,6 +158,9 @@ impl Replay {
                 acceptor.replay(summary.promised);
                 acceptor.admission.replay(summary.memory);
                 learner.note_decided(summary.decided);
+                if summary.memory == Memory::Lost {
+                    log.void_own_votes(self.options.me);
+                }
                 self.remembered.history = summary.history;
                 self.remembered.distrust = summary.distrust;
             }
@@ -168,7 +179,7 @@ impl Replay {
 
     /// Returns whether all that damage has taken has a bound.
     pub(super) fn close_holes(&mut self) -> bool {
-        let bound = self.holes.close(self.learner.decided());
+        let bound = self.holes.close();
         bound.map(|lost| self.log.forget(lost)).is_some()
     }
 

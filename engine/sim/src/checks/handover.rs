@@ -31,7 +31,9 @@ impl Decisions {
             }
             Record::Mark(mark) => self.choose(*mark),
             Record::Learned { slot, .. } => _ = self.later.insert(*slot),
-            Record::Chosen(slot) if self.votes.contains_key(slot) => _ = self.later.insert(*slot),
+            Record::Chosen(slot, round) if self.votes.get(slot) == Some(round) => {
+                _ = self.later.insert(*slot)
+            }
             _ => {}
         }
         self.extend();

@@ -93,14 +93,22 @@ impl Checks {
         self.fences.on_notice(&self.epochs, disk.node, notice);
     }
 
+    /// One that has gone back and has met nobody yet may stand, or go on proposing, for itself alone.
+    fn is_in_vain(&self, disk: DiskId, record: &Record) -> bool {
+        let round = match record {
+            Record::Promise(round) => *round,
+            Record::Vote(vote, _) => vote.mark.round,
+            _ => return false,
+        };
+        round.coordinator == disk.node && self.losses.is_unaware(disk)
+    }
+
     pub fn on_append(&mut self, disk: DiskId, record: &Record) {
         self.epochs.on_append(disk, record);
-        // One that has met nobody yet may stand, in vain.
-        if !(self.losses.is_unaware(disk)
-            && matches!(record, Record::Promise(it) if it.coordinator == disk.node))
-        {
-            self.promises.on_append(disk, record);
+        if self.is_in_vain(disk, record) {
+            return;
         }
+        self.promises.on_append(disk, record);
         self.durability.on_append(&self.epochs, record);
         if let Record::Vote(vote, _) = record
             && let Some(next) = opened_by(&vote.batch)
@@ -113,6 +121,9 @@ impl Checks {
 
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
         self.promises.on_durable(disk, record);
+        if self.is_in_vain(disk, record) {
+            return;
+        }
         self.handover.on_durable(disk, record);
         self.votes.on_durable(disk, record);
         self.losses.on_durable(disk, record);

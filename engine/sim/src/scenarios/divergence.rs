@@ -102,3 +102,21 @@ fn an_order_to_rebuild_every_replica_at_once_loses_no_state() {
     cluster.run_until("an end", |it| it.conditions() == [Condition::Sound; 3]);
     assert_eq!(cluster.commit(client, 1).steps, 2);
 }
+
+#[test]
+fn a_copy_of_one_side_does_not_settle_a_dispute() {
+    let mut cluster = cluster_with(3, |shape| {
+        latest(shape);
+        eager_compaction(shape);
+    });
+    let client = cluster.settled_client(1);
+    cluster.crash(3);
+    cluster.go_wrong(2);
+    cluster.commit(client, 20);
+    cluster.restart(3);
+    cluster.run_until("a snapshot", |it| it.status(3).snapshots_installed > 0);
+    cluster.commit(client, 3);
+    cluster.run_for(ms(1000));
+    assert_eq!(cluster.conditions(), [Condition::Sound; 3]);
+    assert!(cluster.status(1).disputed.is_some());
+}

@@ -1,7 +1,7 @@
 //! Damage, rollbacks and empty disks.
 
-use baton_core::protocol::{Condition, Introduction, Record};
-use baton_core::{AbstainReason, Position, Shortfall, Slot};
+use baton_core::protocol::{Condition, Record};
+use baton_core::{AbstainReason, Shortfall, Slot};
 use baton_wal::Replayed;
 use baton_wal::simulation::{Fault, SECTOR, locate};
 
@@ -167,27 +167,86 @@ fn a_node_that_has_gone_back_forms_no_quorum_with_one_that_knows() {
     assert_eq!(cluster.read_at(2), written);
 }
 
-/// A process that is resumed from an image has the start that its peers know, and has told them less.
+/// Runs are deterministic, so a second cluster that stops halfway holds an image of the first.
 #[test]
-fn a_resumed_process_is_found_out_on_its_next_connection() {
-    let mut cluster = cluster_with(3, latest);
-    let (sent, client) = (cluster.record(), cluster.settled_client(1));
-    cluster.run_for(ms(200));
-    let told = sent.take().into_iter().rev().find_map(|it| match it {
-        (1, 2, Message::Reached(sighting)) => Some(*sighting),
-        _ => None,
+fn a_coordinator_that_is_resumed_from_an_image_does_not_decide_a_slot_again() {
+    let [(mut cluster, client), (mut image, _)] = [(); 2].map(|()| {
+        let mut cluster = cluster_with(3, latest);
+        cluster.crash(3);
+        let client = cluster.settled_client(2);
+        cluster.run_for(ms(300));
+        (cluster, client)
     });
-    let mut later = told.expect("it has told node 2");
-    later.reached = Position(later.reached.0 + 1);
-    cluster.expect_damage(1);
-    let introduction = Introduction {
-        sighting: Some(later),
-        is_asking: false,
-    };
-    cluster.deliver((2, 1, Message::Introduction(introduction.into())));
-    assert_eq!(cluster.status(1).condition, Condition::Abstaining);
+    let written = cluster.commit(client, 1);
+    cluster.run_for(ms(200));
+    // It writes more than before, to connections that are dead.
+    cluster.isolate(1, ms(30));
+    std::mem::swap(cluster.node(1), image.node(1));
+    let disk = cluster.expect_damage(1);
+    cluster.world.checks[ShardId::new(0)]
+        .losses
+        .on_rollback(disk);
+    for _ in 0..3 {
+        let own = cluster.client(&[1]);
+        cluster.write(own);
+        cluster.run_for(ms(5));
+    }
+    cluster.run_for(ms(15));
+    cluster.world.connect(NodeId::new(1));
+    cluster.run_until("the rollback be found", |it| !it.status(1).voter);
+    cluster.run_for(ms(200));
+    cluster.restart(1);
+    cluster.restart(3);
     cluster.await_healed();
+    assert!(cluster.read_at(3).steps >= written.steps);
+}
+
+#[test]
+fn one_intact_copy_of_the_last_write_of_an_idle_shard_is_enough() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    let slot = cluster.commit_from(client, 1);
+    cluster.run_for(ms(200));
+    (1..=3).for_each(|id| cluster.stop(id, Stop::PowerLoss, FOREVER));
+    (1..=2).for_each(|id| cluster.damage_vote(id, slot));
+    (1..=3).for_each(|id| cluster.restart(id));
+    cluster.await_healed();
+    assert_eq!(cluster.read_at(1).steps, 2);
+}
+
+#[test]
+fn a_fenced_voter_helps_to_readmit_another() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    cluster.node(2).machine.volatile.shards[ShardId::new(0)].is_faulty = true;
     cluster.commit(client, 1);
+    cluster.run_until("the fence", |it| {
+        it.status(2).condition == Condition::Fenced
+    });
+    cluster.lose_log(3);
+    cluster.restart(3);
+    cluster.run_until("the readmission", |it| it.status(3).voter);
+}
+
+#[test]
+fn a_lost_log_is_readmitted_where_the_files_hold_back_a_level_that_has_risen() {
+    let mut cluster = cluster_with(3, latest);
+    (1..=2).for_each(|id| cluster.restart_with(id, Build::HeldBack));
+    cluster.lose_log(3);
+    cluster.restart_with(3, Build::HeldBack);
+    cluster.await_healed();
+}
+
+#[test]
+fn at_the_first_level_a_hole_is_mended_in_place_within_a_window() {
+    let mut cluster = cluster_with(3, |it| it.settings.log.segment_bytes = 64 * SLOT_BYTES);
+    let client = cluster.settled_client(1);
+    let slot = cluster.commit_from(client, 2);
+    cluster.stop(3, Stop::Clean, FOREVER);
+    cluster.damage_vote(3, slot);
+    cluster.restart(3);
+    cluster.await_healed();
+    assert_eq!(cluster.status(3).min_level, Level::FIRST);
 }
 
 #[test]

@@ -214,7 +214,7 @@ impl Tally {
                 self.slots.insert(vote.slot);
                 self.decided = self.decided.max(vote.mark.decided);
             }
-            Record::Chosen(_) | Record::Level(_) => {}
+            Record::Chosen(..) | Record::Level(_) => {}
             Record::Learned { slot, .. } => _ = self.slots.insert(*slot),
             Record::Summary(summary) => {
                 self.join(summary.promised);
