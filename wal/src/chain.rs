@@ -1,8 +1,8 @@
 //! Which segments count, and where each ends.
 
-use crate::damage::OUTDATED;
+use crate::damage::{BAD_HEADER, OUTDATED};
 use crate::disk::{Disk, Kind};
-use crate::format::BLOCK;
+use crate::format::{BLOCK, GROUP_HEADER};
 use crate::manifest::Manifest;
 use crate::position::Sequence;
 use crate::segment::Segment;
@@ -12,6 +12,9 @@ use crate::{Error, LogId, Position};
 pub(crate) struct Link {
     pub sequence: Sequence,
     pub end: End,
+    /// Why it is not known where the log ended before this segment. Another read may succeed, so
+    /// the replay cannot be relied on to find the reason again.
+    pub unknown_start: Option<Error>,
 }
 
 #[derive(Copy, Clone, PartialEq, Eq)]
@@ -22,6 +25,16 @@ pub(crate) enum End {
     Unknown,
     /// Nothing follows, so the last group may be torn.
     Tail,
+}
+
+impl Link {
+    fn new(sequence: Sequence, end: End) -> Self {
+        Self {
+            sequence,
+            end,
+            unknown_start: None,
+        }
+    }
 }
 
 pub(crate) struct Chain {
@@ -74,19 +87,14 @@ impl Chain {
         let rebuilt = self.manifest_damage.is_some();
         let mut listed = self.manifest.segments.clone();
         let mut next = self.last_link(disk, id, &mut listed)?;
-        while let Some(link) = next {
-            let first_group = match usable(Segment::open(disk, id, link.sequence))? {
-                Ok(mut segment) => segment.corrected_group_header(BLOCK)?,
-                Err(_) => None,
-            };
-            let previous_end = first_group.map(|header| header.previous_end);
-            next = match previous_end.filter(|end| end.segment() < link.sequence) {
-                None => listed.pop().map(|sequence| Link {
-                    sequence,
-                    end: End::Unknown,
-                }),
-                Some(Position::ORIGIN) => None,
-                Some(end) => {
+        while let Some(mut link) = next {
+            next = match previous_end(disk, id, link.sequence)? {
+                Err(error) => {
+                    link.unknown_start = (rebuilt || !listed.is_empty()).then_some(error);
+                    listed.pop().map(|it| Link::new(it, End::Unknown))
+                }
+                Ok(Position::ORIGIN) => None,
+                Ok(end) => {
                     listed.truncate(listed.partition_point(|&it| it <= end.segment()));
                     // Only a manifest can tell a released segment from a lost one.
                     let released = listed.is_empty() && !rebuilt;
@@ -94,10 +102,7 @@ impl Chain {
                         let omits = Error::damaged(&Manifest::path(disk), 0, "it omits a segment");
                         self.manifest_damage.get_or_insert(omits);
                     }
-                    (!released).then(|| Link {
-                        sequence: end.segment(),
-                        end: End::At(end.offset()),
-                    })
+                    (!released).then(|| Link::new(end.segment(), End::At(end.offset())))
                 }
             };
             self.links.push(link);
@@ -144,8 +149,22 @@ impl Chain {
             Some(_) => End::Unknown,
             None => End::Tail,
         };
-        Ok(last.map(|sequence| Link { sequence, end }))
+        Ok(last.map(|sequence| Link::new(sequence, end)))
     }
+}
+
+/// Where the log ended before a segment, or the damage that hides it.
+fn previous_end(
+    disk: &Disk,
+    id: LogId,
+    sequence: Sequence,
+) -> Result<Result<Position, Error>, Error> {
+    usable(Segment::open(disk, id, sequence).and_then(|mut segment| {
+        (segment.corrected_group_header(BLOCK)?)
+            .map(|header| header.previous_end)
+            .filter(|end| end.segment() < sequence)
+            .ok_or_else(|| segment.damaged(BLOCK..BLOCK + GROUP_HEADER, BAD_HEADER))
+    }))
 }
 
 /// Unlisted segments get recycled, so a manifest put back from an older copy must not be believed.

@@ -79,6 +79,9 @@ pub(crate) fn scan(
         reached: chain.manifest.last_record,
         lost_tail: chain.lost_tail,
         open_hole: None,
+        owed_hole: None,
+        unknown_start: None,
+        last_visited: None,
         scan: Scan {
             report: Report {
                 segments: chain.manifest.segments.len(),
@@ -117,11 +120,20 @@ struct Scanner<'a> {
     lost_tail: Option<Error>,
     /// The file of the last hole, until a record follows it.
     open_hole: Option<PathBuf>,
+    /// A hole before the current segment, to be reported before any record unless another is.
+    owed_hole: Option<Damage>,
+    /// The last segment whose start is unknown, and why. The log's end must get into it or past it.
+    unknown_start: Option<(Sequence, Error)>,
+    last_visited: Option<Position>,
     scan: Scan,
 }
 
 impl Scanner<'_> {
     fn record(&mut self, at: Position, payload: &[u8]) {
+        if let Some(damage) = self.owed_hole.take() {
+            (self.visit)(Replayed::Damage(&damage));
+        }
+        self.last_visited = Some(at);
         self.scan.manifest.note(at);
         self.scan.report.records += 1;
         self.scan.report.bytes += payload.len() as u64;
@@ -142,6 +154,7 @@ impl Scanner<'_> {
             ..error.damage().ok_or(error)?
         };
         if loss == Loss::Records {
+            self.owed_hole = None;
             let previous = self.open_hole.replace(damage.file.clone());
             if previous == self.open_hole {
                 return Ok(());
@@ -156,7 +169,16 @@ impl Scanner<'_> {
         self.report(error, loss)
     }
 
-    fn replay(&mut self, Link { sequence, end }: Link) -> Result<(), Error> {
+    fn replay(&mut self, link: Link) -> Result<(), Error> {
+        let Link {
+            sequence,
+            end,
+            unknown_start,
+        } = link;
+        if let Some(error) = unknown_start {
+            self.owed_hole = error.damage();
+            self.unknown_start = Some((sequence, error));
+        }
         let records = self.scan.report.records;
         let end = match usable(Segment::open(self.disk, self.id, sequence))? {
             Ok(mut segment) => self.replay_segment(&mut segment, end)?,
@@ -168,7 +190,7 @@ impl Scanner<'_> {
                 end
             }
         };
-        // An unknown end is followed by a hole, which moves `scan.end` past this segment.
+        // After an unknown end, a later segment or `finish` moves `scan.end` past this one.
         let End::At(offset) = end else { return Ok(()) };
         let end = Position::new(sequence, offset);
         if self.scan.damaged.contains(&sequence) && offset > BLOCK {
@@ -226,6 +248,13 @@ impl Scanner<'_> {
     fn replay_group(&mut self, segment: &mut Segment, offset: usize) -> Result<Found, Error> {
         let before = self.scan.report.records;
         let found = segment.group(offset, &mut |at, payload| self.record(at, payload))?;
+        // `record` cannot fail, so a scan that refuses damage must do it here.
+        if self.on_damage == OnDamage::Refuse
+            && !matches!(found, Found::Nothing)
+            && let Some((_, error)) = self.unknown_start.take()
+        {
+            return Err(error);
+        }
         let report = &mut self.scan.report;
         report.tail = match found {
             Found::Group(_) if report.records == before => Tail::Sealed,
@@ -336,13 +365,22 @@ impl Scanner<'_> {
     }
 
     fn finish(mut self) -> Result<Scan, Error> {
-        if let Some(error) = self.lost_tail.take() {
+        let unpassed = (self.unknown_start.take())
+            .filter(|(sequence, _)| self.owed_hole.is_some() || self.scan.end.segment() < *sequence)
+            .map(|(_, error)| error);
+        if let Some(error) = self.lost_tail.take().or(unpassed) {
             self.report(error, Loss::Records)?;
             self.scan.report.tail = Tail::Unsealed;
             // A listed segment that never gets a file keeps the hole, whatever is appended.
             let absent = self.scan.manifest.list_next();
             self.scan.end = Position::new(absent, 2 * BLOCK);
             self.scan.damaged.insert(absent);
+        }
+        // Opening recycles whatever lies past the end.
+        if let Some(last) = self.last_visited.filter(|&last| last >= self.scan.end) {
+            let path = self.disk.path(Kind::Segment, last.segment());
+            let reason = "its records lie past where the log seems to end";
+            return Err(Error::damaged(&path, last.offset(), reason));
         }
         Ok(self.scan)
     }

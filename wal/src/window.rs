@@ -77,9 +77,12 @@ impl Window {
         }
         // A failed read must leave the window empty.
         self.len = 0;
-        self.len = match self.file.read(&mut self.buffer[..wanted], self.start) {
-            Err(Error::Damaged { .. }) => self.read_by_block(wanted)?,
-            read => read?,
+        // A block that failed once stays zeros, so that two looks at it agree.
+        let has_failed = self.unreadable(self.start..self.start + wanted).is_some();
+        let read = (!has_failed).then(|| self.file.read(&mut self.buffer[..wanted], self.start));
+        self.len = match read {
+            None | Some(Err(Error::Damaged { .. })) => self.read_by_block(wanted)?,
+            Some(read) => read?,
         };
         self.bytes_read += self.len;
         Ok(())

@@ -121,7 +121,9 @@ impl OpenFile for MemoryFile {
     }
 
     fn read(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
-        lock(&self.inode).read(buffer, offset)
+        let mut sectors = lock(&self.inode);
+        sectors.count_read(offset..offset + buffer.len())?;
+        sectors.read(buffer, offset)
     }
 
     fn skip_unwritten(&self, offset: usize) -> usize {

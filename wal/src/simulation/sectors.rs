@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::SECTOR;
@@ -19,9 +20,25 @@ pub(super) struct Sectors {
     pub len: usize,
     /// By number. The others hold zeros.
     pub written: BTreeMap<usize, Sector>,
+    /// A sector, and which of the coming reads of it fail, counted from 0.
+    pub failing_reads: Option<(usize, Range<usize>)>,
 }
 
 impl Sectors {
+    /// Counts a read of `bytes`, and fails if it is a chosen one.
+    pub fn count_read(&mut self, bytes: Range<usize>) -> io::Result<()> {
+        if let Some((sector, reads)) = &mut self.failing_reads
+            && bytes.contains(&(*sector * SECTOR))
+        {
+            let fails = reads.contains(&0);
+            *reads = reads.start.saturating_sub(1)..reads.end.saturating_sub(1);
+            if fails {
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
+        }
+        Ok(())
+    }
+
     pub fn read(&self, buffer: &mut [u8], offset: usize) -> io::Result<usize> {
         let len = buffer.len().min(self.len.saturating_sub(offset));
         let first = offset / SECTOR;

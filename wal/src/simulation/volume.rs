@@ -193,6 +193,12 @@ impl Volume {
         }
     }
 
+    /// Fails the chosen `reads` of a sector, counted from 0 and from now. It replaces the file's
+    /// earlier choice. The log retries a failed read once, so it takes two in a row to show.
+    pub fn fail_reads(&self, file: &str, sector: usize, reads: Range<usize>) {
+        self.change(file, |it| it.failing_reads = Some((sector, reads)));
+    }
+
     /// Deletes every file.
     pub fn wipe(&self) {
         self.directory().files.clear();

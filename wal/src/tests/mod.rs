@@ -9,6 +9,7 @@ mod properties;
 mod reading;
 mod scrubbing;
 mod sharing;
+mod transient;
 mod volume;
 mod writing;
 

@@ -6,6 +6,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::scrubbing::pass;
+use super::transient::assert_survives;
 use super::volume::*;
 use super::*;
 use crate::simulation::{self, Fault, Volume, locate};
@@ -170,6 +171,16 @@ impl Model {
         (self.holes, self.needed) = (holes, visited.records);
     }
 
+    fn try_failing_reads(&mut self) {
+        let Some((file, _)) = self.rng.choice(self.volume.files()) else {
+            return;
+        };
+        let sector = [0, 1, 1, self.rng.usize(..8)][self.rng.usize(..4)];
+        let first = self.rng.usize(..5);
+        let reads = first..first + self.rng.usize(1..6);
+        assert_survives(&self.volume, &file, sector, reads);
+    }
+
     fn open(&mut self) -> simulation::Log {
         loop {
             let (visited, scanned) = scan(&self.volume);
@@ -280,6 +291,7 @@ fn simulate(seed: u64) {
         for _ in 0..[0, 0, 1, 1, 1, 2, 4][model.rng.usize(..7)] {
             model.strike();
         }
+        model.try_failing_reads();
     }
     model.open();
 }
