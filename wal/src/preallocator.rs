@@ -23,6 +23,8 @@ struct Shared {
     urgent: AtomicU32,
     /// Segments below this one may go.
     released: AtomicU32,
+    /// This segment was prepared, and will never be written.
+    skipped: AtomicU32,
     /// Damage was found since the thread last looked.
     distrust: AtomicBool,
     stop: AtomicBool,
@@ -67,17 +69,23 @@ impl Preallocator {
         self.shared.failure.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// Takes the next segment if it is ready, and orders the one after.
+    /// Takes the next segment if it is ready.
     pub fn take(&self) -> Option<DiskFile> {
-        self.prepared.try_recv().ok().inspect(|_| self.order_next())
+        self.prepared.try_recv().ok()
     }
 
     /// The same, but it waits. `None` means that the thread has failed.
     pub fn await_next(&self) -> Option<DiskFile> {
-        self.prepared.recv().ok().inspect(|_| self.order_next())
+        self.prepared.recv().ok()
     }
 
-    fn order_next(&self) {
+    /// Has a segment that was just taken unlisted, before the one ordered next is handed over.
+    pub fn skip(&self, sequence: Sequence) {
+        self.shared.skipped.store(sequence.0, Release);
+    }
+
+    /// To be called once for each segment taken.
+    pub fn order_next(&self) {
         self.shared.wanted.fetch_add(1, Release);
         self.wake();
     }
@@ -125,14 +133,17 @@ fn run(
 ) -> Result<(), Error> {
     loop {
         let stop = shared.stop.load(Acquire);
+        // Read before `skipped`: a scrubber takes an empty segment behind a written one for damage.
+        let wanted = shared.wanted.load(Acquire);
+        let skipped = Sequence(shared.skipped.load(Acquire));
         let released = Sequence(shared.released.load(Acquire));
         // Read after `released`, so that a release which follows it recycles nothing damaged.
         if shared.distrust.swap(false, Acquire) {
             store.distrust_files()?;
         }
-        store.retire(|sequence| sequence < released)?;
+        store.retire(|sequence| sequence < released || sequence == skipped)?;
         let next = store.next().0;
-        if !stop && next <= shared.wanted.load(Acquire) {
+        if !stop && next <= wanted {
             let file = store
                 .prepare(|| next <= shared.urgent.load(Relaxed) || shared.stop.load(Relaxed))?;
             prepared

@@ -90,9 +90,13 @@ impl Queue {
         }
     }
 
-    /// Begins the next segment with a group that is a seal unless records join it.
-    pub fn start_segment(&mut self) {
-        self.begin_group(Position::new(self.end.segment().next(), BLOCK));
+    /// Begins a new segment, above the `prepared` one, with a group that is a seal unless records
+    /// join it.
+    pub fn start_segment(&mut self, prepared: Sequence) {
+        self.begin_group(Position::new(
+            self.end.segment().max(prepared).next(),
+            BLOCK,
+        ));
         self.sealed = true;
     }
 

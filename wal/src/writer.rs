@@ -20,7 +20,8 @@ pub struct Writer {
     /// Its place in the ring.
     index: usize,
     is_writing: bool,
-    /// The segment of the newest group handed to the ring, and its file.
+    /// The segment of the newest group handed to the ring, and its file. Or a later, skipped
+    /// segment, whose file is not kept.
     segment: Sequence,
     file: Arc<DiskFile>,
     queue: Queue,
@@ -87,11 +88,17 @@ impl Writer {
         if self.is_writing {
             return;
         }
-        if segment != self.segment {
+        while segment != self.segment {
             let Some(file) = next_file(&self.preallocator) else {
                 return;
             };
-            (self.segment, self.file) = (segment, Arc::new(file));
+            self.segment = self.segment.next();
+            if self.segment == segment {
+                self.file = Arc::new(file);
+            } else {
+                self.preallocator.skip(self.segment);
+            }
+            self.preallocator.order_next();
         }
         let group = self.queue.pop().expect("a group is queued");
         ring.write(self.index, self.file.clone(), group);
@@ -134,8 +141,10 @@ impl Writer {
     /// Sends later appends to a new segment, so that all before it can be released, and has the
     /// manifest rewritten. It is meant for when damage was found: the segments that exist now are
     /// deleted on release, not reused. Queues a group, as [`seal`](Self::seal) does.
+    ///
+    /// The new segment is prepared after this call, since the one prepared ahead may be damaged.
     pub fn start_segment(&mut self) {
-        self.queue.start_segment();
+        self.queue.start_segment(self.segment.next());
         self.preallocator.distrust_files();
     }
 

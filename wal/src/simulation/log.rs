@@ -60,7 +60,7 @@ impl Log {
     }
 
     pub fn start_segment(&mut self) -> Result<(), Error> {
-        self.queue.start_segment();
+        self.queue.start_segment(self.segment.next());
         self.store.distrust_files()
     }
 
@@ -80,6 +80,11 @@ impl Log {
         let Some(segment) = self.queue.next_segment().filter(|_| !self.is_writing()) else {
             return Ok(false);
         };
+        if segment > self.segment.next() {
+            let skipped = self.segment.next();
+            self.store.retire(|sequence| sequence == skipped)?;
+            self.prepared = self.store.prepare(|| true)?;
+        }
         if segment != self.segment {
             self.file = mem::replace(&mut self.prepared, self.store.prepare(|| true)?);
             self.segment = segment;

@@ -96,7 +96,7 @@ fn repair(log: &Log, writer: &mut Writer, ring: &mut Ring) -> Position {
 }
 
 #[test]
-fn two_repairs_clear_damage_to_every_file_of_a_running_log() {
+fn one_repair_clears_damage_to_every_file_of_a_running_log() {
     let harms: [fn(&Path); 2] = [|path| flip(path, 20), |path| fs::remove_file(path).unwrap()];
     for harm in harms {
         let log = Log::new();
@@ -111,12 +111,40 @@ fn two_repairs_clear_damage_to_every_file_of_a_running_log() {
         assert_eq!(scrub(at)[0].file, Manifest::path(&log.disk()));
 
         let at = repair(&log, &mut writer, &mut ring);
-        assert_eq!(scrub(at)[0].file, log.path(at));
-        let at = repair(&log, &mut writer, &mut ring);
         assert_eq!(scrub(at), []);
         assert_eq!(log.count(Kind::Spare), 0);
         writer.close(&mut ring).unwrap();
         drop(writer);
         assert_eq!(log.replay().unwrap(), [(at, b"checkpoint".to_vec())]);
+    }
+}
+
+#[test]
+fn a_repair_skips_the_segment_prepared_ahead_and_survives_a_crash_at_any_step() {
+    for is_deleted in [false, true] {
+        for changes in 0.. {
+            let (volume, mut records) = three_segments();
+            let mut log = scan(&volume).1.open().unwrap();
+            if is_deleted {
+                volume.inject(&segment(6), Fault::Delete);
+            }
+            volume.crash_after(changes);
+            let started = log.start_segment();
+            let at = log.append(&[b"checkpoint"]);
+            let written = started
+                .and_then(|()| log.begin_write())
+                .and_then(|_| log.finish_write());
+            volume.restart();
+            if written.is_ok() {
+                records.push((at, b"checkpoint".to_vec()));
+                assert_eq!(pass(volume.scrubber(ID, records[0].0..=at)), []);
+            }
+            let (visited, _) = scan(&volume);
+            assert!(visited.records == records);
+            assert!(visited.damage.is_empty() || is_deleted && written.is_err());
+            if written.is_ok() {
+                break;
+            }
+        }
     }
 }
