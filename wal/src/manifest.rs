@@ -13,7 +13,7 @@ use crate::{Error, LogId, Position, format};
 const MAGIC: &[u8; 8] = b"BATONLOG";
 
 pub(crate) struct Manifest {
-    /// The log reached this record, or this damage, when it was last opened or closed.
+    /// The log reached this record, or this damage, at the last opening, release or close.
     pub last_record: Position,
     /// Above every segment that was ever listed.
     pub next: Sequence,

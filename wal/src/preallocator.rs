@@ -1,7 +1,7 @@
 //! The thread that prepares and recycles segments, so that the writer never waits for the filesystem.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
@@ -9,10 +9,10 @@ use std::thread::{self, JoinHandle};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::Error;
 use crate::disk::DiskFile;
 use crate::position::Sequence;
 use crate::store::Store;
+use crate::{Error, Position};
 
 /// What the two threads tell each other. The numbers are segments, and only grow.
 #[derive(Default)]
@@ -23,6 +23,8 @@ struct Shared {
     urgent: AtomicU32,
     /// Segments below this one may go.
     released: AtomicU32,
+    /// The position of the last record that was durable at the last release.
+    durable: AtomicU64,
     /// This segment was prepared, and will never be written.
     skipped: AtomicU32,
     /// Damage was found since the thread last looked.
@@ -94,7 +96,8 @@ impl Preallocator {
         self.shared.urgent.store(up_to.0, Relaxed);
     }
 
-    pub fn release(&self, below: Sequence) {
+    pub fn release(&self, below: Sequence, durable: Position) {
+        self.shared.durable.store(durable.to_bits(), Release);
         if self.shared.released.fetch_max(below.0, Release) < below.0 {
             self.wake();
         }
@@ -141,7 +144,8 @@ fn run(
         if shared.distrust.swap(false, Acquire) {
             store.distrust_files()?;
         }
-        store.retire(|sequence| sequence < released || sequence == skipped)?;
+        store.release(released, Position::from_bits(shared.durable.load(Acquire)))?;
+        store.retire(|sequence| sequence == skipped)?;
         let next = store.next().0;
         if !stop && next <= wanted {
             let file = store

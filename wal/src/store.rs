@@ -94,6 +94,13 @@ impl Store {
         self.disk.open(path, Access::Write)?.trim(end.offset())
     }
 
+    /// Retires the segments `below`. The caller relies on the records up to `durable` in their
+    /// place, so the same manifest says that those can no longer be torn.
+    pub fn release(&mut self, below: Sequence, durable: Position) -> Result<(), Error> {
+        self.manifest.note(durable);
+        self.retire(|sequence| sequence < below)
+    }
+
     pub fn note_last_record(&mut self, durable: Position) -> Result<(), Error> {
         self.manifest.note(durable);
         self.manifest.save(&self.disk, self.id)

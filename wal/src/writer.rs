@@ -127,8 +127,10 @@ impl Writer {
     /// background, except the one last written and those after it.
     pub fn release(&mut self, before: Position) {
         if self.failure.is_none() {
-            self.preallocator
-                .release(before.segment().min(self.durable_segment));
+            self.preallocator.release(
+                before.segment().min(self.durable_segment),
+                self.durable_record,
+            );
         }
     }
 

@@ -66,7 +66,7 @@ impl Log {
 
     pub fn release(&mut self, before: Position) -> Result<(), Error> {
         let released = before.segment().min(self.durable_segment);
-        self.store.retire(|sequence| sequence < released)?;
+        self.store.release(released, self.durable_record)?;
         while self.store.delete_surplus()? {}
         Ok(())
     }

@@ -251,3 +251,16 @@ fn a_real_log_with_another_logs_segment_heals() {
     drop(writer);
     assert_eq!(log.replay().unwrap(), [(at, b"healed".to_vec())]);
 }
+
+#[test]
+fn the_group_that_a_release_relies_on_cannot_pass_for_torn() {
+    for fault in [Fault::Zero { sector: 1 }, flip_at(BLOCK + 100)] {
+        let (volume, _) = three_segments();
+        let mut log = scan(&volume).1.open().unwrap();
+        log.start_segment().unwrap();
+        let checkpoint = write(&mut log, &[200]);
+        log.release(checkpoint[0].0).unwrap();
+        volume.inject(&segment(checkpoint[0].0.segment().0), fault);
+        assert_heals(&volume, checkpoint, 0..1, &[0]);
+    }
+}

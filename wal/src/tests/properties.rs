@@ -21,6 +21,12 @@ fn history(rng: &mut Rng) -> History {
     for _ in 0..rng.usize(1..4) {
         let mut wal = log.open();
         for _ in 0..rng.usize(1..12) {
+            // Never after the last group: a release shows that the groups before it are whole.
+            if !records.is_empty() && rng.u8(..6) == 0 {
+                let before = records[rng.usize(..records.len())].0;
+                wal.release(before);
+                records.retain(|(at, _)| at.segment() >= before.segment());
+            }
             if rng.u8(..4) == 0 {
                 wal.seal();
                 wal.submit().unwrap();
@@ -36,11 +42,6 @@ fn history(rng: &mut Rng) -> History {
                 .filter(|(at, _)| at.segment() == last.segment())
                 .count();
             records.extend(group);
-            if rng.u8(..6) == 0 {
-                let before = records[rng.usize(..records.len())].0;
-                wal.release(before);
-                records.retain(|(at, _)| at.segment() >= before.segment());
-            }
         }
     }
     History {
