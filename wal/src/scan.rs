@@ -276,6 +276,12 @@ impl Scanner<'_> {
         if segment.next_group(offset + BLOCK..segment.len)?.is_some() {
             return Ok(End::Tail);
         }
+        // Only a bit of its header is wrong, which no crash explains.
+        if let Some(len) = len
+            && segment.holds_records(offset + GROUP_HEADER..offset + len)?
+        {
+            return Ok(End::Tail);
+        }
         let following = offset + len.unwrap_or(0).next_multiple_of(BLOCK);
         self.lost_tail = match segment.hides(offset..following + BLOCK) {
             Some(error) => Some(error),

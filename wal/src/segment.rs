@@ -174,6 +174,18 @@ impl Segment {
         Ok(Found::Group(offset + header.len.next_multiple_of(BLOCK)))
     }
 
+    /// Whether intact records fill `range` exactly.
+    pub fn holds_records(&mut self, range: Range<usize>) -> Result<bool, Error> {
+        let mut next = range.start;
+        while next < range.end {
+            match self.record(Position::new(self.sequence, next))? {
+                Some(payload) => next += RECORD_HEADER + payload.len(),
+                None => return Ok(false),
+            }
+        }
+        Ok(next == range.end)
+    }
+
     /// The first block in `range` that starts a group.
     pub fn next_group(&mut self, range: Range<usize>) -> Result<Option<usize>, Error> {
         let (checksummer, sequence) = (self.checksummer, self.sequence);

@@ -264,3 +264,13 @@ fn the_group_that_a_release_relies_on_cannot_pass_for_torn() {
         assert_heals(&volume, checkpoint, 0..1, &[0]);
     }
 }
+
+#[test]
+fn a_flipped_bit_in_the_last_groups_header_costs_nothing() {
+    for offset in 0..32 {
+        let (volume, mut records) = three_segments();
+        records.extend(write(&mut scan(&volume).1.open().unwrap(), &[100, 5000]));
+        volume.inject(&segment(5), flip_at(2 * BLOCK + offset));
+        assert_heals(&volume, records, 0..0, &[]);
+    }
+}
