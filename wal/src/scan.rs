@@ -14,7 +14,7 @@ use crate::files::Lock;
 use crate::format::{BLOCK, GROUP_HEADER, RECORD_HEADER};
 use crate::manifest::Manifest;
 use crate::position::Sequence;
-use crate::segment::{Found, Segment};
+use crate::segment::{Found, MAX_LEN, Segment};
 use crate::{Damage, Error, LogId, Loss, Position, Replayed, Report, Tail};
 
 /// Checks a log that is not open, and visits its records in order. Writes nothing, and needs no io_uring.
@@ -379,7 +379,8 @@ impl Scanner<'_> {
             self.scan.report.tail = Tail::Unsealed;
             // A listed segment that never gets a file keeps the hole, whatever is appended.
             let absent = self.scan.manifest.list_next();
-            self.scan.end = Position::new(absent, 2 * BLOCK);
+            // The number may be that of a lost file. If that comes back, it must not reach this end.
+            self.scan.end = Position::new(absent, MAX_LEN);
             self.scan.damaged.insert(absent);
         }
         // Opening recycles whatever lies past the end.

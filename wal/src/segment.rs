@@ -12,7 +12,7 @@ use crate::window::Window;
 use crate::{Error, LogId, Position, search};
 
 /// No position lies past this offset.
-const MAX_LEN: usize = u32::MAX as usize / BLOCK * BLOCK;
+pub(crate) const MAX_LEN: usize = u32::MAX as usize / BLOCK * BLOCK;
 
 pub(crate) struct Segment {
     pub sequence: Sequence,

@@ -274,3 +274,13 @@ fn a_flipped_bit_in_the_last_groups_header_costs_nothing() {
         assert_heals(&volume, records, 0..0, &[]);
     }
 }
+
+#[test]
+fn a_lost_segment_that_is_put_back_does_not_close_the_hole_at_the_tail() {
+    let (volume, records) = three_segments();
+    let old = volume.copy();
+    volume.wipe();
+    drop(scan(&volume).1.open().unwrap());
+    volume.roll_back_file(&old, &segment(1));
+    assert_heals(&volume, records, 6..18, &[6]);
+}
