@@ -14,6 +14,7 @@ use crate::files::Lock;
 use crate::format::{BLOCK, GROUP_HEADER, RECORD_HEADER};
 use crate::manifest::Manifest;
 use crate::position::Sequence;
+use crate::search::Extent;
 use crate::segment::{Found, MAX_LEN, Segment};
 use crate::{Damage, Error, LogId, Loss, Position, Replayed, Report, Tail};
 
@@ -308,7 +309,11 @@ impl Scanner<'_> {
             let error = segment.damaged(group.start..group.start + GROUP_HEADER, BAD_HEADER);
             self.report_in(segment.sequence, error, Loss::Nothing)?;
         }
-        let saved = self.salvage_records(segment, group.start + GROUP_HEADER..group.end)?;
+        let saved = self.salvage_records(
+            segment,
+            group.start + GROUP_HEADER..group.end,
+            Extent::Known,
+        )?;
         if saved < group.end {
             let error = segment.damaged(saved..group.end, BAD_RECORD);
             self.report_in(segment.sequence, error, Loss::Records)?;
@@ -331,7 +336,11 @@ impl Scanner<'_> {
         let limit = known_end.unwrap_or(segment.len);
         let following = segment.next_group(offset + BLOCK..limit)?.or(known_end);
         let (start, limit) = (offset + GROUP_HEADER, following.unwrap_or(limit));
-        let first = (segment.next_record(start..limit)?).map(|(at, _)| at.offset());
+        let extent = match following {
+            Some(following) if following < MAX_LEN => Extent::Known,
+            _ => Extent::Unknown,
+        };
+        let first = (segment.next_record(start..limit, extent)?).map(|(at, _)| at.offset());
         if first.is_none() && following.is_none() {
             return Ok(limit.max(offset));
         }
@@ -343,7 +352,7 @@ impl Scanner<'_> {
         };
         let error = segment.damaged(offset..start, BAD_HEADER);
         self.report_in(segment.sequence, error.clone(), loss)?;
-        let saved = self.salvage_records(segment, first.unwrap_or(limit)..limit)?;
+        let saved = self.salvage_records(segment, first.unwrap_or(limit)..limit, extent)?;
         // Padding looks the same as records that were zeroed.
         if following.is_some() && saved + RECORD_HEADER <= limit {
             self.report_in(segment.sequence, error, Loss::Records)?;
@@ -356,9 +365,10 @@ impl Scanner<'_> {
         &mut self,
         segment: &mut Segment,
         range: Range<usize>,
+        extent: Extent,
     ) -> Result<usize, Error> {
         let mut saved = range.start;
-        while let Some((at, payload)) = segment.next_record(saved..range.end)? {
+        while let Some((at, payload)) = segment.next_record(saved..range.end, extent)? {
             let payload = payload.to_vec();
             if at.offset() > saved {
                 let error = segment.damaged(saved..at.offset(), BAD_RECORD);

@@ -3,17 +3,19 @@
 use crc32fast::Hasher;
 
 use crate::Position;
-use crate::format::{self, Checksummer, RECORD_HEADER};
+use crate::format::{self, BLOCK, Checksummer, RECORD_HEADER};
 
 /// The distance between the checksums of prefixes that are kept.
 const STRIDE: usize = 256;
 
-/// The offset, below `starts`, of the first intact record in `bytes`, which begin at `at`.
+/// The offset, below `starts`, of the first intact record in `bytes`, which begin at `at`, whose
+/// end is `plausible`.
 pub(crate) fn first_record(
     checksummer: Checksummer,
     at: Position,
     bytes: &[u8],
     starts: usize,
+    plausible: impl Fn(usize) -> bool,
 ) -> Option<usize> {
     let mut prefixes = Prefixes {
         bytes,
@@ -34,9 +36,38 @@ pub(crate) fn first_record(
                     header[4..] == prefixes.extend(head, payload, end).to_le_bytes()
                 })
                 && checksummer.parse_record(at, &bytes[start..]).is_some()
+                && plausible(end)
         })
     });
     found.map(|(start, _)| start)
+}
+
+/// Whether padding or an intact record follows `end` in `bytes`, which begin at `at`.
+pub(crate) fn is_followed(
+    checksummer: Checksummer,
+    at: Position,
+    bytes: &[u8],
+    end: usize,
+) -> bool {
+    let offset = at.offset() + end;
+    let mut padding = bytes[end..]
+        .iter()
+        .take(offset.next_multiple_of(BLOCK) - offset);
+    padding.all(|&byte| byte == 0)
+        || checksummer
+            .parse_record(at.plus(end), &bytes[end..])
+            .is_some()
+}
+
+/// How much of a searched range was written as groups.
+#[derive(Copy, Clone, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// The whole range is known to hold groups.
+    Known,
+    /// The range may run on into a recycled file's old contents, where some offset in millions
+    /// passes a 32-bit checksum. So a record must start within one group's length, and be followed
+    /// as a real one is.
+    Unknown,
 }
 
 /// Checksums any range in constant time. A payload full of integers claims a long record at most

@@ -8,6 +8,7 @@ use crate::format::{
     self, BLOCK, Checksummer, GROUP_HEADER, GroupHeader, MAX_GROUP, RECORD_HEADER, SegmentHeader,
 };
 use crate::position::Sequence;
+use crate::search::Extent;
 use crate::window::Window;
 use crate::{Error, LogId, Position, search};
 
@@ -112,9 +113,17 @@ impl Segment {
     }
 
     /// The first intact record that lies wholly in `range`, with its payload.
-    pub fn next_record(&mut self, range: Range<usize>) -> Result<Option<(Position, &[u8])>, Error> {
+    pub fn next_record(
+        &mut self,
+        range: Range<usize>,
+        extent: Extent,
+    ) -> Result<Option<(Position, &[u8])>, Error> {
         let end = range.end.min(self.len);
-        for start in (range.start..end).step_by(MAX_GROUP) {
+        let last_start = match extent {
+            Extent::Known => end,
+            Extent::Unknown => end.min(range.start + MAX_GROUP),
+        };
+        for start in (range.start..last_start).step_by(MAX_GROUP) {
             let from = Position::new(self.sequence, start);
             // Most records follow another at once, and must not cost a long read each.
             let claimed = format::record_len(self.window.get(start, RECORD_HEADER)?);
@@ -122,8 +131,13 @@ impl Segment {
             let found = if fits && self.record(from)?.is_some() {
                 Some(0)
             } else {
-                let bytes = self.window.get(start, (end - start).min(2 * MAX_GROUP))?;
-                search::first_record(self.checksummer, from, bytes, MAX_GROUP)
+                let bytes = self
+                    .window
+                    .get(start, (end - start).min(2 * MAX_GROUP + BLOCK))?;
+                let checksummer = self.checksummer;
+                search::first_record(checksummer, from, bytes, MAX_GROUP, |end| {
+                    extent == Extent::Known || search::is_followed(checksummer, from, bytes, end)
+                })
             };
             if let Some(at) = found.map(|skipped| from.plus(skipped)) {
                 return Ok(self.record(at)?.map(|payload| (at, payload)));

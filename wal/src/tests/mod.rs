@@ -8,6 +8,7 @@ mod model;
 mod properties;
 mod reading;
 mod scrubbing;
+mod searching;
 mod sharing;
 mod transient;
 mod volume;
