@@ -11,6 +11,8 @@ use crate::position::Sequence;
 use crate::{Error, LogId, Position, format};
 
 const MAGIC: &[u8; 8] = b"BATONLOG";
+/// Room for four million segments. A damaged length must not decide how much is allocated.
+const MAX_BYTES: usize = 16 << 20;
 
 pub(crate) struct Manifest {
     /// The log reached this record, or this damage, at the last opening, release or close.
@@ -61,7 +63,7 @@ impl Manifest {
             opened => opened?,
         };
         file.bypass_cache()?;
-        let mut bytes = Buffer::zeroed(file.len()?.next_multiple_of(BLOCK));
+        let mut bytes = Buffer::zeroed(file.len()?.min(MAX_BYTES).next_multiple_of(BLOCK));
         let len = file.read(&mut bytes, 0)?;
         bytes.resize(len);
         format::unwrap(MAGIC, id, &path, &bytes, |mut fields| {

@@ -284,3 +284,13 @@ fn a_lost_segment_that_is_put_back_does_not_close_the_hole_at_the_tail() {
     volume.roll_back_file(&old, &segment(1));
     assert_heals(&volume, records, 6..18, &[6]);
 }
+
+#[test]
+fn a_manifest_with_a_huge_length_is_not_read_whole() {
+    let log = Log::new();
+    let written = commit_many(&mut log.open(), 1, 10);
+    writable(&log.dir().join("manifest"))
+        .set_len(1 << 40)
+        .unwrap();
+    assert_eq!(log.replay().unwrap(), written);
+}
