@@ -1,7 +1,7 @@
 //! The thread that prepares and recycles segments, so that the writer never waits for the filesystem.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
@@ -9,10 +9,10 @@ use std::thread::{self, JoinHandle};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::Error;
 use crate::disk::DiskFile;
 use crate::position::Sequence;
 use crate::store::Store;
+use crate::{Error, Position};
 
 /// What the two threads tell each other. The numbers are segments, and only grow.
 #[derive(Default)]
@@ -23,6 +23,10 @@ struct Shared {
     urgent: AtomicU32,
     /// Segments below this one may go.
     released: AtomicU32,
+    /// The position of the last record that was durable at the last release.
+    durable: AtomicU64,
+    /// This segment was prepared, and will never be written.
+    skipped: AtomicU32,
     /// Damage was found since the thread last looked.
     distrust: AtomicBool,
     stop: AtomicBool,
@@ -67,17 +71,23 @@ impl Preallocator {
         self.shared.failure.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// Takes the next segment if it is ready, and orders the one after.
+    /// Takes the next segment if it is ready.
     pub fn take(&self) -> Option<DiskFile> {
-        self.prepared.try_recv().ok().inspect(|_| self.order_next())
+        self.prepared.try_recv().ok()
     }
 
     /// The same, but it waits. `None` means that the thread has failed.
     pub fn await_next(&self) -> Option<DiskFile> {
-        self.prepared.recv().ok().inspect(|_| self.order_next())
+        self.prepared.recv().ok()
     }
 
-    fn order_next(&self) {
+    /// Has a segment that was just taken unlisted, before the one ordered next is handed over.
+    pub fn skip(&self, sequence: Sequence) {
+        self.shared.skipped.store(sequence.0, Release);
+    }
+
+    /// To be called once for each segment taken.
+    pub fn order_next(&self) {
         self.shared.wanted.fetch_add(1, Release);
         self.wake();
     }
@@ -86,7 +96,8 @@ impl Preallocator {
         self.shared.urgent.store(up_to.0, Relaxed);
     }
 
-    pub fn release(&self, below: Sequence) {
+    pub fn release(&self, below: Sequence, durable: Position) {
+        self.shared.durable.store(durable.to_bits(), Release);
         if self.shared.released.fetch_max(below.0, Release) < below.0 {
             self.wake();
         }
@@ -125,14 +136,18 @@ fn run(
 ) -> Result<(), Error> {
     loop {
         let stop = shared.stop.load(Acquire);
+        // Read before `skipped`: a scrubber takes an empty segment behind a written one for damage.
+        let wanted = shared.wanted.load(Acquire);
+        let skipped = Sequence(shared.skipped.load(Acquire));
         let released = Sequence(shared.released.load(Acquire));
         // Read after `released`, so that a release which follows it recycles nothing damaged.
         if shared.distrust.swap(false, Acquire) {
             store.distrust_files()?;
         }
-        store.retire(|sequence| sequence < released)?;
+        store.release(released, Position::from_bits(shared.durable.load(Acquire)))?;
+        store.retire(|sequence| sequence == skipped)?;
         let next = store.next().0;
-        if !stop && next <= shared.wanted.load(Acquire) {
+        if !stop && next <= wanted {
             let file = store
                 .prepare(|| next <= shared.urgent.load(Relaxed) || shared.stop.load(Relaxed))?;
             prepared

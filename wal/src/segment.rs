@@ -8,11 +8,12 @@ use crate::format::{
     self, BLOCK, Checksummer, GROUP_HEADER, GroupHeader, MAX_GROUP, RECORD_HEADER, SegmentHeader,
 };
 use crate::position::Sequence;
+use crate::search::Extent;
 use crate::window::Window;
 use crate::{Error, LogId, Position, search};
 
 /// No position lies past this offset.
-const MAX_LEN: usize = u32::MAX as usize / BLOCK * BLOCK;
+pub(crate) const MAX_LEN: usize = u32::MAX as usize / BLOCK * BLOCK;
 
 pub(crate) struct Segment {
     pub sequence: Sequence,
@@ -112,9 +113,17 @@ impl Segment {
     }
 
     /// The first intact record that lies wholly in `range`, with its payload.
-    pub fn next_record(&mut self, range: Range<usize>) -> Result<Option<(Position, &[u8])>, Error> {
+    pub fn next_record(
+        &mut self,
+        range: Range<usize>,
+        extent: Extent,
+    ) -> Result<Option<(Position, &[u8])>, Error> {
         let end = range.end.min(self.len);
-        for start in (range.start..end).step_by(MAX_GROUP) {
+        let last_start = match extent {
+            Extent::Known => end,
+            Extent::Unknown => end.min(range.start + MAX_GROUP),
+        };
+        for start in (range.start..last_start).step_by(MAX_GROUP) {
             let from = Position::new(self.sequence, start);
             // Most records follow another at once, and must not cost a long read each.
             let claimed = format::record_len(self.window.get(start, RECORD_HEADER)?);
@@ -122,8 +131,13 @@ impl Segment {
             let found = if fits && self.record(from)?.is_some() {
                 Some(0)
             } else {
-                let bytes = self.window.get(start, (end - start).min(2 * MAX_GROUP))?;
-                search::first_record(self.checksummer, from, bytes, MAX_GROUP)
+                let bytes = self
+                    .window
+                    .get(start, (end - start).min(2 * MAX_GROUP + BLOCK))?;
+                let checksummer = self.checksummer;
+                search::first_record(checksummer, from, bytes, MAX_GROUP, |end| {
+                    extent == Extent::Known || search::is_followed(checksummer, from, bytes, end)
+                })
             };
             if let Some(at) = found.map(|skipped| from.plus(skipped)) {
                 return Ok(self.record(at)?.map(|payload| (at, payload)));
@@ -172,6 +186,18 @@ impl Segment {
             .into_iter()
             .for_each(|(at, payload)| visit(at, payload));
         Ok(Found::Group(offset + header.len.next_multiple_of(BLOCK)))
+    }
+
+    /// Whether intact records fill `range` exactly.
+    pub fn holds_records(&mut self, range: Range<usize>) -> Result<bool, Error> {
+        let mut next = range.start;
+        while next < range.end {
+            match self.record(Position::new(self.sequence, next))? {
+                Some(payload) => next += RECORD_HEADER + payload.len(),
+                None => return Ok(false),
+            }
+        }
+        Ok(next == range.end)
     }
 
     /// The first block in `range` that starts a group.

@@ -60,13 +60,13 @@ impl Log {
     }
 
     pub fn start_segment(&mut self) -> Result<(), Error> {
-        self.queue.start_segment();
+        self.queue.start_segment(self.segment.next());
         self.store.distrust_files()
     }
 
     pub fn release(&mut self, before: Position) -> Result<(), Error> {
         let released = before.segment().min(self.durable_segment);
-        self.store.retire(|sequence| sequence < released)?;
+        self.store.release(released, self.durable_record)?;
         while self.store.delete_surplus()? {}
         Ok(())
     }
@@ -80,6 +80,11 @@ impl Log {
         let Some(segment) = self.queue.next_segment().filter(|_| !self.is_writing()) else {
             return Ok(false);
         };
+        if segment > self.segment.next() {
+            let skipped = self.segment.next();
+            self.store.retire(|sequence| sequence == skipped)?;
+            self.prepared = self.store.prepare(|| true)?;
+        }
         if segment != self.segment {
             self.file = mem::replace(&mut self.prepared, self.store.prepare(|| true)?);
             self.segment = segment;

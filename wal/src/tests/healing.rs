@@ -251,3 +251,46 @@ fn a_real_log_with_another_logs_segment_heals() {
     drop(writer);
     assert_eq!(log.replay().unwrap(), [(at, b"healed".to_vec())]);
 }
+
+#[test]
+fn the_group_that_a_release_relies_on_cannot_pass_for_torn() {
+    for fault in [Fault::Zero { sector: 1 }, flip_at(BLOCK + 100)] {
+        let (volume, _) = three_segments();
+        let mut log = scan(&volume).1.open().unwrap();
+        log.start_segment().unwrap();
+        let checkpoint = write(&mut log, &[200]);
+        log.release(checkpoint[0].0).unwrap();
+        volume.inject(&segment(checkpoint[0].0.segment().0), fault);
+        assert_heals(&volume, checkpoint, 0..1, &[0]);
+    }
+}
+
+#[test]
+fn a_flipped_bit_in_the_last_groups_header_costs_nothing() {
+    for offset in 0..32 {
+        let (volume, mut records) = three_segments();
+        records.extend(write(&mut scan(&volume).1.open().unwrap(), &[100, 5000]));
+        volume.inject(&segment(5), flip_at(2 * BLOCK + offset));
+        assert_heals(&volume, records, 0..0, &[]);
+    }
+}
+
+#[test]
+fn a_lost_segment_that_is_put_back_does_not_close_the_hole_at_the_tail() {
+    let (volume, records) = three_segments();
+    let old = volume.copy();
+    volume.wipe();
+    drop(scan(&volume).1.open().unwrap());
+    volume.roll_back_file(&old, &segment(1));
+    assert_heals(&volume, records, 6..18, &[6]);
+}
+
+#[test]
+fn a_manifest_with_a_huge_length_is_not_read_whole() {
+    let log = Log::new();
+    let written = commit_many(&mut log.open(), 1, 10);
+    writable(&log.dir().join("manifest"))
+        .set_len(1 << 40)
+        .unwrap();
+    assert_eq!(log.replay().unwrap(), written);
+}

@@ -8,7 +8,9 @@ mod model;
 mod properties;
 mod reading;
 mod scrubbing;
+mod searching;
 mod sharing;
+mod transient;
 mod volume;
 mod writing;
 
