@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
-use baton_core::{SessionLimits, State, StateMachine};
+use baton_core::{Level, SessionLimits, State, StateMachine};
 use baton_netio::{ClusterId, Disk, Hello, Service};
 use baton_tuning::{Cluster, HostError, NodeId, Placement, ShardId};
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -13,18 +13,22 @@ use crate::runtime::{Descriptors, NodeLevels, Shutdown};
 use crate::security::{ExpiryWarnings, Keyring};
 use crate::storage::DataDir;
 
-/// The two ways to come by a state, for the user's type of state machine.
+/// What the user's type of state machine does without a state.
 #[derive(Clone, Copy)]
 pub(crate) struct MachineKind {
     pub initial: fn() -> State,
     pub restore: fn(&mut dyn Read) -> io::Result<State>,
+    pub substitute_reply: SubstituteReply,
 }
+
+pub(crate) type SubstituteReply = fn(Level, &[u8]) -> Option<&'static [u8]>;
 
 impl MachineKind {
     pub fn of<S: StateMachine>() -> Self {
         Self {
             initial: || State::new::<S>(SessionLimits::default()),
             restore: State::restore::<S>,
+            substitute_reply: S::substitute_reply,
         }
     }
 }

@@ -83,7 +83,7 @@ pub struct Recovery {
     pub nice: u8,
 }
 
-/// The bounds of a node's queues.
+/// The bounds of a node's queues, and of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -93,6 +93,8 @@ pub struct Limits {
     pub in_flight_bytes: usize,
     /// Unsent messages, per peer and shard. At least `window_bytes`.
     pub peer_queue_bytes: usize,
+    /// The table's quota, of which each shard has an equal share. `None` stands for `"unlimited"`.
+    pub table_bytes: Option<u64>,
 }
 
 /// Where a node's threads run. `None` stands for `"auto"`.

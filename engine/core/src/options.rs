@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::{NodeId, Settings, ShardId};
 
 use crate::protocol::Disk;
-use crate::types::{Level, NodeSet};
+use crate::types::{Level, NodeSet, Quota};
 
 /// The time between the heartbeats of idle replicas. It is no setting, because a node must know
 /// that of its peers, and their settings may differ.
@@ -47,6 +47,12 @@ impl Options {
 
     pub(crate) fn max_level(&self) -> Level {
         self.supported.allowed_by(&self.settings)
+    }
+
+    /// What this node stamps its batches with, while the shard is at `level`.
+    pub(crate) fn quota(&self, level: Level) -> Quota {
+        let total = (self.settings.limits.table_bytes).filter(|_| level >= Level::SECOND);
+        total.map_or(Quota::UNLIMITED, |it| Quota(it / u64::from(self.shards)))
     }
 
     /// How long to wait for an answer before asking again.

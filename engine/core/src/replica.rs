@@ -15,7 +15,7 @@ use crate::protocol::{
 use crate::recovery::{CatchUp, Snapshots, donor};
 use crate::replay::Replay;
 use crate::requests::Requests;
-use crate::types::{Batch, Moment, Now, Round, Slot, SnapshotId};
+use crate::types::{Batch, Moment, Now, Quota, Round, Slot, SnapshotId, Usage};
 
 pub struct Replica {
     agents: Agents,
@@ -129,6 +129,11 @@ impl Replica {
             request_bytes: self.requests.bytes(),
             queued_bytes: self.agents.coordinator().map_or(0, |it| it.queued_bytes()),
         }
+    }
+
+    /// The state's size, and the quota that this node would give it as coordinator.
+    pub fn usage(&self) -> (Usage, Quota) {
+        (self.applier.usage(), self.agents.quota())
     }
 
     /// Queries the state as it is, however stale.

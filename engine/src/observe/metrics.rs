@@ -14,6 +14,7 @@ use prometheus::{
 };
 
 use super::loading::LoadProgress;
+use super::table::TableMetrics;
 
 /// A shard that has not reported for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
@@ -89,6 +90,7 @@ pub(crate) struct ShardMetrics {
     pub coordinator_changes: IntCounter,
     /// The one metric that the recovery thread writes.
     pub served_bytes: IntCounter,
+    pub table: TableMetrics,
     gauges: [Gauge; GAUGES.len()],
     counters: [IntCounter; COUNTERS.len()],
     created: Instant,
@@ -129,6 +131,9 @@ impl ShardMetrics {
                 "recovery_served_bytes_total",
                 "Log and snapshots sent by the recovery core.",
             ),
+            table: TableMetrics::new(|name, help| {
+                register(registry, Gauge::with_opts(options(name, help)))
+            }),
             gauges: GAUGES
                 .map(|(name, help, _)| register(registry, Gauge::with_opts(options(name, help)))),
             counters: COUNTERS.map(|(name, help, _)| counter(name, help)),

@@ -3,6 +3,7 @@
 mod http;
 mod loading;
 mod metrics;
+mod table;
 
 pub(crate) use self::http::AdminPort;
 pub(crate) use self::loading::LoadProgress;

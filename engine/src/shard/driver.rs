@@ -10,9 +10,10 @@ use baton_netio::{Connection, Stream, Timer};
 use baton_tuning::NodeId;
 use baton_wal::{Completion, Ring};
 
-use super::client_link::ClientLink;
+use super::client_link::{ClientLink, ReplyFilter};
 use super::clients::CLIENT_LIMITS;
 use super::host::ShardHost;
+use crate::env::SubstituteReply;
 use crate::error::Failure;
 use crate::runtime::spsc::Receiver;
 use crate::runtime::{Backlog, PeerConnection, PeerEvent, Permit, Pipe};
@@ -36,6 +37,7 @@ pub(crate) enum ShardConnection {
 pub(super) struct Shard {
     pub replica: Replica,
     pub host: ShardHost,
+    pub substitute_reply: SubstituteReply,
     pub waker: Waker,
     pub timer: Timer,
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
@@ -164,11 +166,14 @@ impl Shard {
                     self.host.links.attach(peer);
                     continue;
                 }
-                ShardConnection::Remote(access, stream, permit) => (
-                    ClientLink::Remote(Connection::adopt(stream, CLIENT_LIMITS).into()),
-                    access,
-                    Some(permit),
-                ),
+                ShardConnection::Remote(access, stream, permit) => {
+                    let filter = ReplyFilter {
+                        level: Level(stream.peer_levels().supported),
+                        substitute: self.substitute_reply,
+                    };
+                    let connection = Connection::adopt(stream, CLIENT_LIMITS).into();
+                    (ClientLink::Remote(connection, filter), access, Some(permit))
+                }
                 ShardConnection::Local(pipe) => (ClientLink::Local(pipe), Access::Client, None),
             };
             let client = self.host.clients.add(connection, access, permit);

@@ -70,6 +70,9 @@ impl MetricsRecorder {
     }
 
     pub fn review(&mut self, replica: &Replica, links: &Links<Message>, now: Instant) {
+        // In every turn, so that a client that has its reply finds its write in `INFO`.
+        let (usage, quota) = replica.usage();
+        self.metrics.table.report(usage, quota);
         let load = replica.inspect();
         if load.followed > self.round {
             self.round = load.followed;

@@ -3,7 +3,9 @@
 use std::task::Waker;
 use std::time::{Duration, Instant, SystemTime};
 
-use baton_core::{Job, Moment, Now, Options, Position, Replay, Replica, Report, SnapshotId, State};
+use baton_core::{
+    Job, Moment, Now, Options, Position, Quota, Replay, Replica, Report, SnapshotId, State,
+};
 use baton_netio::{ClusterId, Service, Timer};
 use baton_tuning::{Cluster, ShardId};
 use baton_wal::Writer;
@@ -77,6 +79,7 @@ impl ShardQueues {
             wall_clock: SystemTime::now().into(),
         };
         let replica = replayed.and_then(|()| Replica::new(replay, now));
+        let replica = replica.inspect(|it| report_table(env, shard, it));
         progress.finish();
         Ok(OpenedShard {
             queues: self,
@@ -84,6 +87,18 @@ impl ShardQueues {
             replica: replica.map_err(stopped)?,
             longest_silence,
         })
+    }
+}
+
+fn report_table(env: &NodeEnv, shard: ShardId, replica: &Replica) {
+    let (usage, quota) = replica.usage();
+    (env.metrics.shards[usize::from(shard.get())].table).report(usage, quota);
+    let is_set = env.cluster.settings.limits.table_bytes.is_some();
+    // The shards' levels rise together, so the first speaks for all.
+    if is_set && quota == Quota::UNLIMITED && shard.get() == 0 {
+        tracing::info!(
+            "`limits.table_bytes` is not enforced until the feature level has risen to 2"
+        );
     }
 }
 
@@ -144,6 +159,7 @@ impl OpenedShard {
         Shard {
             replica,
             host,
+            substitute_reply: env.machine.substitute_reply,
             waker: queues.waker,
             timer: Timer::new().expect("a shard's thread has a reactor"),
             new_connections: queues.new_connections,

@@ -43,6 +43,13 @@ pub enum TableError {
     /// The values asked for come to too much for one reply.
     #[error("reply is longer than the limit of {MAX_ANSWER_BYTES} bytes: read fewer keys at once")]
     ReplyTooLarge = 8,
+    /// The write would grow its shard's table past its share of `limits.table_bytes`. A client of
+    /// the first release gets [`ValueTooLarge`](Self::ValueTooLarge) instead.
+    #[error(
+        "OOM the write would grow the table past this shard's share of `limits.table_bytes`: \
+         delete keys, or raise the quota"
+    )]
+    OverQuota = 9,
 }
 
 impl TableError {
@@ -57,6 +64,7 @@ impl TableError {
             Self::InvalidExpiry,
             Self::PatternTooLarge,
             Self::ReplyTooLarge,
+            Self::OverQuota,
         ];
         all.into_iter().find(|error| *error as u8 == code)
     }

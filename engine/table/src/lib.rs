@@ -22,7 +22,7 @@ mod write;
 use std::cell::{RefCell, RefMut};
 use std::io::{self, Read};
 
-use baton_core::{Context, StateMachine, Tidying, Timestamp};
+use baton_core::{Context, Level, StateMachine, Tidying, Timestamp, Usage};
 
 pub use command::{Command, Query};
 pub use error::{MAX_KEY_BYTES, MAX_VALUE_BYTES, TableError};
@@ -65,8 +65,12 @@ impl StateMachine for Table {
 
     #[inline]
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
-        let (pipeline, now) = (self.pipeline.get_mut(), context.time());
-        series::run(&mut CommandRunner { pipeline, now }, command, reply);
+        let mut runner = CommandRunner {
+            pipeline: self.pipeline.get_mut(),
+            now: context.time(),
+            quota: context.quota(),
+        };
+        series::run(&mut runner, command, reply);
     }
 
     fn query(&self, context: &Context, query: &[u8], reply: &mut Vec<u8>) {
@@ -93,5 +97,13 @@ impl StateMachine for Table {
 
     fn tidy(&mut self) -> Tidying {
         self.store().tidy()
+    }
+
+    fn usage(&self) -> Usage {
+        self.store().usage()
+    }
+
+    fn substitute_reply(level: Level, reply: &[u8]) -> Option<&'static [u8]> {
+        reply::for_first_release(reply).filter(|_| level == Level::FIRST)
     }
 }

@@ -88,8 +88,9 @@ pub enum Op<'a> {
     /// written and removed in between, and on any write followed by a flush.
     ///
     /// An operation that fails does not undo the others, but one that is
-    /// malformed or oversized refuses the whole. Once the answer is full, an
-    /// operation that returns a value is refused with `ReplyTooLarge`.
+    /// malformed or oversized refuses the whole, and so does the quota. Once the
+    /// answer is full, an operation that returns a value is refused with
+    /// `ReplyTooLarge`.
     Transaction {
         /// Keys and their tokens, in turn.
         watches: List<'a>,

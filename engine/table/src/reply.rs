@@ -78,6 +78,12 @@ impl<'a> Reply<'a> {
     }
 }
 
+/// What a client of the first release is told in place of `reply`, if it could not decode that.
+pub(crate) fn for_first_release(reply: &[u8]) -> Option<&'static [u8]> {
+    let substitute = &[tag::ERROR, TableError::ValueTooLarge as u8];
+    (reply == [tag::ERROR, TableError::OverQuota as u8]).then_some(substitute)
+}
+
 /// The answer to any [`Op`](crate::op::Op).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[doc(hidden)]

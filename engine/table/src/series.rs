@@ -4,7 +4,7 @@
 //! it can bound its memory all the same, and since nothing after the stop has
 //! run, it can send the rest again without changing their order.
 
-use baton_core::Timestamp;
+use baton_core::{Quota, Timestamp};
 
 use crate::codec::{List, Reader, put_item, put_number};
 use crate::encoding::{decode_set, opcode};
@@ -14,7 +14,7 @@ use crate::read;
 use crate::reply::{InvalidReply, Reply, tag};
 use crate::store::Store;
 use crate::store::pipeline::Pipeline;
-use crate::write::Writer;
+use crate::write;
 
 /// A command, or a query if all its operations are reads. Its answer is a [`Progress`].
 pub struct Series<'a> {
@@ -156,17 +156,18 @@ pub(crate) trait Runner {
 pub(crate) struct CommandRunner<'a> {
     pub pipeline: &'a mut Pipeline,
     pub now: Timestamp,
+    pub quota: Quota,
 }
 
 impl Runner for CommandRunner<'_> {
     #[inline(always)]
     fn run_one(&mut self, op: &[u8], out: &mut Vec<u8>) {
-        if let Some((key, value)) = decode_set(op) {
-            self.pipeline.set(key, value);
+        if let Some((key, value)) = decode_set(op)
+            && self.pipeline.try_set(key, value, self.quota)
+        {
             out.push(tag::DONE);
         } else {
-            let (store, now) = (self.pipeline.store(), self.now);
-            Writer { store, now }.apply(op, out);
+            write::apply(self.pipeline.store(), self.now, self.quota, op, out);
         }
     }
 

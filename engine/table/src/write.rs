@@ -1,6 +1,6 @@
 //! The operations that change the table.
 
-use baton_core::Timestamp;
+use baton_core::{Quota, Timestamp};
 
 use crate::codec::{List, parse_integer, put_item};
 use crate::error::{MAX_VALUE_BYTES, TableError};
@@ -9,15 +9,23 @@ use crate::read::{put_value, read};
 use crate::reply::{Reply, tag};
 use crate::store::{Entry, Store};
 
+/// Runs an encoded operation, and appends its answer. The quota refuses it as a whole, or not at all.
+pub(crate) fn apply(store: &mut Store, now: Timestamp, quota: Quota, op: &[u8], out: &mut Vec<u8>) {
+    let start = out.len();
+    if let Err(error) = store.within(quota, |store| Writer { store, now }.apply(op, out)) {
+        out.truncate(start);
+        Reply::Error(error).encode(out);
+    }
+}
+
 /// The store, at the time of the slot being applied.
-pub(crate) struct Writer<'a> {
-    pub store: &'a mut Store,
-    pub now: Timestamp,
+struct Writer<'a> {
+    store: &'a mut Store,
+    now: Timestamp,
 }
 
 impl Writer<'_> {
-    /// Runs an encoded operation, and appends its answer.
-    pub fn apply(&mut self, command: &[u8], out: &mut Vec<u8>) {
+    fn apply(&mut self, command: &[u8], out: &mut Vec<u8>) {
         if let Err(error) = Op::decode(command).and_then(|op| self.run(op, out)) {
             Reply::Error(error).encode(out);
         }

@@ -122,7 +122,15 @@ fn limits(table: &Layers) -> Result<Limits, ConfigError> {
         connections: table.get("connections")?.integer(1..=1_000_000)?,
         in_flight_bytes: table.get("in_flight_bytes")?.size(KIB..=TIB)?,
         peer_queue_bytes: table.get("peer_queue_bytes")?.size(KIB..=TIB)?,
+        table_bytes: quota(&table.get("table_bytes")?)?,
     })
+}
+
+fn quota(field: &Field) -> Result<Option<u64>, ConfigError> {
+    match field.as_str() {
+        Some(text) if text.trim().eq_ignore_ascii_case("unlimited") => Ok(None),
+        _ => field.size(KIB..=PIB).map(Some),
+    }
 }
 
 pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {

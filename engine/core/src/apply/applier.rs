@@ -5,7 +5,7 @@ use super::sessions::Outcome;
 use super::state::{FrozenState, State};
 use crate::protocol::entry::RequestId;
 use crate::protocol::{Items, Run, ShardStatus, StopReason};
-use crate::types::{Batch, Slot, SnapshotId, Timestamp};
+use crate::types::{Batch, Slot, SnapshotId, Timestamp, Usage};
 
 /// It is given decided slots in order, live or in a replay, and says how far it has applied and
 /// how far its state is durable. It knows nothing of the log, of rounds or of peers.
@@ -71,6 +71,10 @@ impl Applier {
 
     pub fn next_deadline(&self) -> Option<Timestamp> {
         self.state.next_deadline()
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.state.usage()
     }
 
     pub fn tidy(&mut self) -> Tidying {

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use super::machine::{Context, Snapshot, StateMachine, Tidying};
 use super::replies::{Gathered, Replies};
 use crate::protocol::{Items, Stretch};
-use crate::types::Timestamp;
+use crate::types::{Timestamp, Usage};
 
 /// Replies to a run of queries stop once they come to this. The client asks
 /// for the rest, so large values cost a bounded amount at a time.
@@ -20,6 +20,7 @@ pub(super) trait Machine: Send {
     fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies);
     fn deadline(&self) -> Option<Timestamp>;
     fn keep_up(&mut self) -> Tidying;
+    fn size(&self) -> Usage;
     fn freeze(&self) -> WriteOut;
 }
 
@@ -65,6 +66,10 @@ impl<S: StateMachine> Machine for S {
 
     fn keep_up(&mut self) -> Tidying {
         self.tidy()
+    }
+
+    fn size(&self) -> Usage {
+        self.usage()
     }
 
     fn freeze(&self) -> WriteOut {

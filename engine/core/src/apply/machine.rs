@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use crate::types::{Level, Slot, Timestamp};
+use crate::types::{Level, Quota, Slot, Timestamp, Usage};
 
 /// The state that Baton replicates. Each shard of each node has its own,
 /// which starts as [`Default::default`].
@@ -56,6 +56,20 @@ pub trait StateMachine: Default + Send + 'static {
     fn tidy(&mut self) -> Tidying {
         Tidying::Done
     }
+
+    /// The bundled table's size, for metrics. It is called in every turn.
+    #[doc(hidden)]
+    fn usage(&self) -> Usage {
+        Usage::default()
+    }
+
+    /// What the bundled table tells a client of an earlier `level`, in place of a reply to a
+    /// command that such a client could not decode.
+    #[doc(hidden)]
+    fn substitute_reply(level: Level, reply: &[u8]) -> Option<&'static [u8]> {
+        let _ = (level, reply);
+        None
+    }
 }
 
 /// How far [`StateMachine::tidy`] has got.
@@ -86,6 +100,7 @@ pub struct Context {
     slot: Slot,
     time: Timestamp,
     level: Level,
+    quota: Quota,
 }
 
 impl Context {
@@ -95,11 +110,24 @@ impl Context {
             slot,
             time,
             level: Level::LATEST,
+            quota: Quota::UNLIMITED,
         }
     }
 
     pub(super) const fn at_level(self, level: Level) -> Self {
         Self { level, ..self }
+    }
+
+    #[doc(hidden)]
+    pub const fn with_quota(self, quota: Quota) -> Self {
+        Self { quota, ..self }
+    }
+
+    /// The quota of the slot being applied, which is the same on every replica.
+    #[doc(hidden)]
+    #[inline]
+    pub const fn quota(&self) -> Quota {
+        self.quota
     }
 
     /// The shard's feature level at this slot, which is the same on every replica. The bundled

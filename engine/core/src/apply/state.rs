@@ -13,7 +13,7 @@ use super::replies::Replies;
 use super::sessions::{Outcome, SessionLimits, Sessions};
 use crate::protocol::entry::{self, Action, RequestId};
 use crate::protocol::{Configuration, Items, Response, Run, StopReason};
-use crate::types::{Batch, Level, Slot, Timestamp};
+use crate::types::{Batch, Level, Slot, Timestamp, Usage};
 
 /// Baton's own part, which leads each snapshot.
 #[derive(Clone, Debug, Archive, Serialize, Deserialize)]
@@ -123,6 +123,10 @@ impl State {
         self.machine.deadline()
     }
 
+    pub(super) fn usage(&self) -> Usage {
+        self.machine.size()
+    }
+
     pub(super) fn tidy(&mut self) -> Tidying {
         self.machine.keep_up()
     }
@@ -138,6 +142,7 @@ impl State {
         let (time, entries) = entry::unpack(batch);
         self.metadata.time = self.metadata.time.max(time);
         let context = Context::new(slot, self.metadata.time).at_level(self.level);
+        let context = context.with_quota(entry::quota(batch));
         self.machine.pass_time(&context);
         let sessions = &mut self.metadata.sessions;
         let mut count = 0;

@@ -12,7 +12,7 @@ use crate::options::Options;
 use crate::protocol::{
     Change, ClientId, Message, Response, ShardStatus, StopReason, Verdict, entry,
 };
-use crate::types::{Batch, Level, NodeSet, Round, Slot};
+use crate::types::{Batch, Level, NodeSet, Quota, Round, Slot};
 
 pub(crate) struct Agents {
     pub epochs: Epochs,
@@ -238,6 +238,11 @@ impl Agents {
         log.checkpoint(self.acceptor.promised(), self.epochs.configuration(), out);
     }
 
+    /// What this node stamps its batches with, in the current epoch.
+    pub fn quota(&self) -> Quota {
+        self.options.quota(self.epochs.configuration().level)
+    }
+
     /// Some node has started `round`.
     fn on_round(&mut self, round: Round, out: &mut Outbox) {
         self.election.on_round(round);
@@ -251,7 +256,8 @@ impl Agents {
         if self.election.is_voter() && !log.is_backed_up() {
             self.on_round(round, out);
             let (members, options) = (self.epochs.members(), &self.options);
-            let own = Coordinator::stand(round, members, options, &mut self.acceptor, log, out);
+            let (quota, acceptor) = (self.quota(), &mut self.acceptor);
+            let own = Coordinator::stand(round, members, quota, options, acceptor, log, out);
             let reconfiguration =
                 Reconfiguration::new(self.epochs.configuration(), options, out.now());
             self.running = Some((own, reconfiguration));

@@ -18,7 +18,7 @@ use crate::protocol::entry::{Action, Entry, RequestId};
 use crate::protocol::{
     Accept, Activated, ClientId, IndexAsk, Message, Probe, Response, Role, Verdict,
 };
-use crate::types::{Batch, Holdings, Mark, Membership, Moment, NodeSet, Round, Slot};
+use crate::types::{Batch, Holdings, Mark, Membership, Moment, NodeSet, Quota, Round, Slot};
 
 #[derive(Debug)]
 pub(crate) struct Coordinator {
@@ -26,6 +26,7 @@ pub(crate) struct Coordinator {
     /// A round ends with its epoch, so these never change.
     members: Membership,
     settings: Settings,
+    quota: Quota,
     phase: Phase,
     stood: Moment,
     retry: Retry,
@@ -67,6 +68,7 @@ impl Coordinator {
     pub fn stand(
         round: Round,
         members: Membership,
+        quota: Quota,
         options: &Options,
         acceptor: &mut Acceptor,
         log: &mut Log,
@@ -83,6 +85,7 @@ impl Coordinator {
             round,
             members,
             settings: options.settings.clone(),
+            quota,
             phase: Phase::Activating(Activation::new(round)),
             stood: out.now(),
             retry,
@@ -303,7 +306,9 @@ impl Coordinator {
             if log.is_backed_up() || !proposals.has_room(batching) || !(is_full || is_idle) {
                 return;
             }
-            let (batch, origins) = self.queue.pop(batching.batch_bytes, clock.read(out));
+            let (batch, origins) =
+                self.queue
+                    .pop(batching.batch_bytes, clock.read(out), self.quota);
             self.propose(batch, origins, out);
         }
     }

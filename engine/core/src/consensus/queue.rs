@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use baton_tuning::NodeId;
 
 use crate::protocol::entry::{self, Entry, RequestId};
-use crate::types::{Batch, NodeSet, Timestamp};
+use crate::types::{Batch, NodeSet, Quota, Timestamp};
 
 #[derive(Debug, Default)]
 pub(super) struct Queue {
@@ -35,7 +35,7 @@ impl Queue {
     }
 
     /// The next batch, of one entry at least, and the nodes that its entries came from.
-    pub fn pop(&mut self, most_bytes: usize, time: Timestamp) -> (Batch, NodeSet) {
+    pub fn pop(&mut self, most_bytes: usize, time: Timestamp, quota: Quota) -> (Batch, NodeSet) {
         let (mut count, mut weight, mut origins) = (0, 0, NodeSet::default());
         for (from, entry) in &self.entries {
             if count > 0 && weight + entry.weight() > most_bytes {
@@ -47,6 +47,6 @@ impl Queue {
         }
         self.weight -= weight;
         let entries = self.entries.drain(..count).map(|(_, entry)| entry);
-        (entry::pack(time, weight, entries), origins)
+        (entry::pack(time, quota, weight, entries), origins)
     }
 }

@@ -1,4 +1,4 @@
-//! What is in a batch: a time, then entries, packed flat so that the batch is
+//! What is in a batch: a time, perhaps a quota, then entries, packed flat so that the batch is
 //! one blob to the network and to the disk.
 
 use bytes::{Buf, BufMut};
@@ -6,7 +6,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 use super::client::{Sequence, SessionId};
 use super::run::{Items, Run};
-use crate::types::{Batch, Timestamp, number};
+use crate::types::{Batch, Quota, Timestamp, number};
 
 number! {
     /// How the node that took a request knows it again. Each process counts up from a random start.
@@ -52,6 +52,10 @@ const TICK: u8 = 0;
 const OPEN: u8 = 1;
 const CLOSE: u8 = 2;
 const WRITE: u8 = 3;
+const QUOTA: u8 = 4;
+
+/// What leads a quota: it is laid out as a first entry, which has nobody's id.
+const QUOTA_HEAD: [u8; 9] = [0, 0, 0, 0, 0, 0, 0, 0, QUOTA];
 
 impl Entry {
     /// At least what it takes in a batch, and about what it takes in a queue.
@@ -84,10 +88,19 @@ impl Entry {
 }
 
 /// Packs `entries`, whose weights come to `weight`.
-pub fn pack(time: Timestamp, weight: usize, entries: impl Iterator<Item = Entry>) -> Batch {
+pub fn pack(
+    time: Timestamp,
+    quota: Quota,
+    weight: usize,
+    entries: impl Iterator<Item = Entry>,
+) -> Batch {
     let mut out = Vec::with_capacity(weight);
     // The last time of all would read as the start of a barrier.
     out.put_u64_le(time.as_millis().min(u64::MAX - 1));
+    if quota != Quota::UNLIMITED {
+        out.put_slice(&QUOTA_HEAD);
+        out.put_u64_le(quota.0);
+    }
     entries.for_each(|entry| entry.pack(&mut out));
     out.shrink_to_fit();
     Batch(out.into())
@@ -97,10 +110,24 @@ pub fn pack(time: Timestamp, weight: usize, entries: impl Iterator<Item = Entry>
 ///
 /// An entry that this build does not understand is `None`, and nothing can be read behind it.
 pub fn unpack(batch: &Batch) -> (Timestamp, impl Iterator<Item = Option<Entry<Items<'_>>>>) {
-    let mut rest = batch.as_barrier().map_or(&batch.0[..], |_| &[]);
-    let time = Timestamp::from_millis(rest.try_get_u64_le().unwrap_or(0));
+    let (time, _, mut rest) = split(batch);
     let next = move || (!rest.is_empty()).then(|| next_entry(&mut rest));
     (time, std::iter::from_fn(next))
+}
+
+/// The quota under which a batch's commands apply.
+pub fn quota(batch: &Batch) -> Quota {
+    split(batch).1
+}
+
+/// A batch's time, its quota, and the bytes of its entries.
+fn split(batch: &Batch) -> (Timestamp, Quota, &[u8]) {
+    let mut rest = batch.as_barrier().map_or(&batch.0[..], |_| &[]);
+    let time = Timestamp::from_millis(rest.try_get_u64_le().unwrap_or(0));
+    match (rest.strip_prefix(&QUOTA_HEAD)).and_then(<[u8]>::split_first_chunk) {
+        Some((quota, rest)) => (time, Quota(u64::from_le_bytes(*quota)), rest),
+        None => (time, Quota::UNLIMITED, rest),
+    }
 }
 
 fn next_entry<'a>(rest: &mut &'a [u8]) -> Option<Entry<Items<'a>>> {

@@ -18,7 +18,8 @@ pub struct Level(pub u16);
 impl Level {
     /// The formats of the first release.
     pub const FIRST: Self = Self(1);
-    /// Adds the level itself to barriers, the log and the peers' messages, and two responses.
+    /// Adds the level itself to barriers, the log and the peers' messages, two responses, and
+    /// the quota to batches.
     pub const SECOND: Self = Self(2);
     /// The highest that this build supports.
     pub const LATEST: Self = Self::SECOND;

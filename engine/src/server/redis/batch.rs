@@ -6,6 +6,7 @@ use baton_table::redis::{Answer, ListBuf, Op};
 use baton_tuning::ShardId;
 
 use super::catalog::Command;
+use super::info::Sections;
 use super::output::{ErrorReply, Handled, Output, Protocol};
 use super::render::{Gathered, Merge, ReplyTarget, UNEXPECTED, decode, list, reply, scan_on};
 use super::shard_ops::{Place, ShardOps};
@@ -25,6 +26,7 @@ pub(super) enum Step {
     Keys(Place, Box<[u8]>),
     /// The answer is that of a transaction, to be given to its batch.
     Exec(Place, Box<(usize, CommandBatch)>),
+    Info(Sections),
     /// The replies from here on are in this protocol.
     Protocol(Protocol),
 }
@@ -90,7 +92,7 @@ impl CommandBatch {
         match self.steps.front()? {
             Step::One(place, _) | Step::Part(place) => Some(*place),
             Step::Keys(place, _) | Step::Exec(place, _) => Some(*place),
-            Step::Literal(_) | Step::Merge(_) | Step::Protocol(_) => None,
+            Step::Literal(_) | Step::Merge(_) | Step::Info(_) | Step::Protocol(_) => None,
         }
     }
 
@@ -127,7 +129,7 @@ impl CommandBatch {
                 let shard_ops = &mut by_shard[usize::from(*place)];
                 let cursor = gathered.add_keys(shard_ops.take_answer()?);
                 let cursor = cursor.inspect(|_| shard_ops.recycle());
-                match cursor.map(|cursor| scan_on(shard_ops.shard, cursor, target.shards)) {
+                match cursor.map(|cursor| scan_on(shard_ops.shard, cursor, target.shards())) {
                     Ok(Some((shard, cursor))) => {
                         let op = keys_step(cursor, pattern);
                         *place = send(by_shard, &mut self.places, shard, &op)
@@ -144,6 +146,10 @@ impl CommandBatch {
                 let answer = decode(by_shard[usize::from(*place)].take_answer()?, Command::Exec);
                 let (count, batch) = &mut **transaction;
                 answer.and_then(|answer| batch.render_transaction(*count, answer, target))
+            }
+            Step::Info(sections) => {
+                sections.render(target.shared, target.out);
+                Ok(())
             }
             Step::Protocol(protocol) => {
                 target.out.protocol = *protocol;

@@ -238,7 +238,7 @@ impl Connection {
         let mut target = ReplyTarget {
             out: &mut self.output,
             watches: &mut self.client.watches,
-            shards: resources.shared.cluster.shards,
+            shared: resources.shared,
         };
         self.batches.render(&mut target, limit);
     }

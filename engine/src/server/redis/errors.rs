@@ -71,6 +71,7 @@ pub(super) fn check_size(bytes: usize) -> Handled {
 pub(super) fn table_error(error: TableError, command: Command) -> ErrorReply {
     match error {
         TableError::InvalidExpiry => invalid_expiry(command),
+        TableError::OverQuota => error.to_string().into(),
         _ => format!("ERR {error}").into(),
     }
 }

@@ -21,6 +21,7 @@ mod early_client;
 mod errors;
 mod front_end;
 mod gatherer;
+mod info;
 mod inline;
 mod input;
 mod link;
@@ -63,7 +64,8 @@ pub(super) fn front_ends(
     let Some(address) = &cluster.node(me)?.redis else {
         return Ok(FrontEnds::default());
     };
-    let shared = Arc::new(Shared::new(cluster, me, &env.keyring, wakers.len()));
+    let (metrics, threads) = (env.metrics.shards.clone(), wakers.len());
+    let shared = Arc::new(Shared::new(cluster, me, &env.keyring, metrics, threads));
     let connector = ShardConnector::new(env, shards.clone());
     let (listener, new_connections) = RedisListener::bind(address.as_str(), &shared, wakers)?;
     let mut makers = Vec::<MakeFrontEnd>::new();

@@ -8,6 +8,7 @@ use baton_tuning::ShardId;
 use super::catalog::Command;
 use super::errors::table_error;
 use super::output::{ErrorReply, Handled, Output};
+use super::shared::Shared;
 
 /// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
 pub(super) const CURSOR_BITS: u32 = 48;
@@ -39,7 +40,13 @@ impl Watches {
 pub(super) struct ReplyTarget<'a> {
     pub out: &'a mut Output,
     pub watches: &'a mut Watches,
-    pub shards: u16,
+    pub shared: &'a Shared,
+}
+
+impl ReplyTarget<'_> {
+    pub fn shards(&self) -> u16 {
+        self.shared.cluster.shards
+    }
 }
 
 /// How the gathered answers become one reply.
@@ -170,7 +177,7 @@ pub(super) fn reply(
     shard: ShardId,
     target: &mut ReplyTarget<'_>,
 ) -> Handled {
-    let out = &mut *target.out;
+    let (shards, out) = (target.shards(), &mut *target.out);
     match (answer, command) {
         (Answer::One(Reply::Done), _) => out.ok(),
         (Answer::One(Reply::Value(value)), _) => out.value(value),
@@ -185,7 +192,7 @@ pub(super) fn reply(
         (Answer::One(Reply::Integer(number)), _) => out.integer(number),
         (Answer::Many(answers), _) => values(answers, out),
         (Answer::Keys { cursor, keys }, _) => {
-            let next = scan_on(shard, cursor, target.shards);
+            let next = scan_on(shard, cursor, shards);
             let next = next.map_or(0, |(shard, at)| u64::from(shard.get()) << CURSOR_BITS | at);
             out.array(2);
             out.bulk(itoa::Buffer::new().format(next));

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use baton_netio::{Key, TlsServer};
 use baton_tuning::{Cluster, NodeId};
 
+use crate::observe::ShardMetrics;
 use crate::security::Keyring;
 
 /// How long a caller may hold a place for its TLS handshake, and then again for its password.
@@ -17,6 +18,8 @@ pub(super) struct Shared {
     pub me: NodeId,
     pub password: Option<Key>,
     pub tls: Option<TlsServer>,
+    /// By shard.
+    pub metrics: Vec<Arc<ShardMetrics>>,
     pub connections: Arc<AtomicUsize>,
     /// How many links lead to other nodes.
     pub relays: Arc<AtomicUsize>,
@@ -26,17 +29,29 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    pub fn new(cluster: &Cluster, me: NodeId, keyring: &Keyring, threads: usize) -> Self {
+    pub fn new(
+        cluster: &Cluster,
+        me: NodeId,
+        keyring: &Keyring,
+        metrics: Vec<Arc<ShardMetrics>>,
+        threads: usize,
+    ) -> Self {
         Self {
             cluster: cluster.clone(),
             me,
             password: keyring.password.clone(),
             tls: keyring.auth.clients.tls.clone(),
+            metrics,
             connections: Arc::default(),
             relays: Arc::default(),
             unfinished_threads: AtomicUsize::new(threads),
             started: Instant::now(),
         }
+    }
+
+    /// The table's quota as Redis gives it, with 0 for none.
+    pub fn max_memory(&self) -> u64 {
+        self.cluster.settings.limits.table_bytes.unwrap_or(0)
     }
 
     /// By when a client that is new `now` must have given the password, if there is one.

@@ -71,7 +71,7 @@ fn converse(input: &str) -> String {
         password: Some(baton_netio::Key::new(b"secret")),
         ..Default::default()
     };
-    let shared = Shared::new(&cluster, NodeId::new(1), &keyring, 1);
+    let shared = Shared::new(&cluster, NodeId::new(1), &keyring, Vec::new(), 1);
     let (mut client, mut batch) = (Client::new(1, &shared), CommandBatch::default());
     let (mut parser, mut input) = (Parser::default(), input.as_bytes());
     loop {
@@ -92,7 +92,7 @@ fn converse(input: &str) -> String {
     let mut target = ReplyTarget {
         out: &mut out,
         watches: &mut client.watches,
-        shards: 1,
+        shared: &shared,
     };
     batch.render(&mut target, usize::MAX);
     String::from_utf8(out.bytes().to_vec()).unwrap()

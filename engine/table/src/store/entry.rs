@@ -6,7 +6,7 @@ use baton_core::Timestamp;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::prefetch::prefetch;
-use super::short;
+use super::{short, size};
 
 /// A key's hash. Scan cursors, watches and digests are made from it, so it is
 /// the same on every replica, and part of the snapshot format.
@@ -192,6 +192,15 @@ impl Entry {
     #[inline]
     pub fn is_live(&self, now: Timestamp) -> bool {
         self.deadline().is_none_or(|deadline| now <= deadline)
+    }
+
+    /// What it counts for against the quota, apart from its deadline.
+    #[inline(always)]
+    pub(super) fn bytes(&self) -> u64 {
+        size::entry_bytes(match &self.body {
+            Body::Inline { end, .. } => usize::from(*end),
+            Body::Shared { bytes, .. } => bytes.len() - HASH_BYTES,
+        })
     }
 
     /// The write that made this entry.

@@ -31,9 +31,14 @@ impl History {
         *tombstone = version.max(*tombstone);
     }
 
-    pub fn flush(&mut self) {
-        self.flushed = self.latest;
-        self.tombstones.clear();
+    /// Returns what it was before.
+    pub fn flush(&mut self) -> Self {
+        let next = Self {
+            latest: self.latest,
+            flushed: self.latest,
+            tombstones: BTreeMap::new(),
+        };
+        std::mem::replace(self, next)
     }
 
     /// No key with this hash that is gone was written later than this.

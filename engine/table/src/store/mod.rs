@@ -10,23 +10,26 @@ mod patch;
 pub mod pipeline;
 mod prefetch;
 mod short;
+mod size;
 pub mod snapshot;
 mod summary;
 mod tags;
 mod trie;
+mod undo;
 
 use std::mem;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use baton_core::{Tidying, Timestamp};
+use baton_core::{Tidying, Timestamp, Usage};
 
 use entry::Draft;
 pub(super) use entry::{Entry, KeyHash};
 use garbage::Garbage;
 use history::History;
-use summary::{Due, Summary, Totals};
+use summary::{Due, Summary, Sums, Totals};
 use trie::Trie;
+use undo::{Flushed, Undo};
 
 /// How many expired keys one [`Store::advance`] frees.
 pub(super) const EXPIRY_SLICE: usize = 512;
@@ -53,6 +56,7 @@ pub(super) struct Store {
     garbage_slices: u64,
     /// The leaves from this hash's on may have patches.
     unfolded: Option<KeyHash>,
+    undo: Undo,
 }
 
 impl Store {
@@ -64,6 +68,10 @@ impl Store {
 
     pub fn totals(&self, now: Timestamp) -> Totals {
         self.summary.live(now)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.summary.usage()
     }
 
     pub fn put(&mut self, key: &[u8], value: &[u8], deadline: Option<Timestamp>, now: Timestamp) {
@@ -80,7 +88,7 @@ impl Store {
     /// Those that only overwrite an entry go first. That keeps the order among the drafts of one
     /// key, since none of those is taken after one that was not.
     fn place(&mut self, drafts: &mut [Draft]) {
-        let (new, has_garbage) = (digest_of(drafts), !self.garbage.is_empty());
+        let (new, has_garbage) = (sums_of(drafts), !self.garbage.is_empty());
         let others = group::visit(&mut self.trie, drafts, |entry, draft| {
             let is_plain = entry.deadline().is_none() && !has_garbage;
             if is_plain {
@@ -89,15 +97,17 @@ impl Store {
             is_plain
         });
         // The others are in both sums.
-        self.summary.replace(digest_of(drafts), new);
+        self.summary.replace(sums_of(drafts), new);
         others.for_each(|index| self.insert(mem::take(&mut drafts[index])));
         drafts.iter_mut().for_each(|draft| draft.entry.release());
     }
 
     fn insert(&mut self, Draft { hash, entry }: Draft) {
-        self.summary.add(entry.fingerprint(hash), due(&entry, hash));
+        self.summary.add(&entry, hash);
+        self.undo.on_written(hash);
         if let Some(old) = self.trie.insert(hash, entry) {
-            self.summary.remove(old.fingerprint(hash), due(&old, hash));
+            self.summary.remove(&old, hash);
+            self.undo.on_displaced(hash, old);
         }
         if !self.garbage.is_empty() {
             self.garbage.free(1);
@@ -118,20 +128,28 @@ impl Store {
     fn remove_if(&mut self, hash: KeyHash, is_wanted: impl Fn(&Entry) -> bool) {
         let entry = self.trie.remove(hash, is_wanted);
         let entry = entry.expect("the table lost an entry that it had just found or queued");
-        self.summary
-            .remove(entry.fingerprint(hash), due(&entry, hash));
-        self.history.record_removal(hash, entry.version());
+        self.summary.remove(&entry, hash);
+        self.undo.on_removed(hash, entry, &mut self.history);
     }
 
     pub fn flush(&mut self) {
+        let flushed = Flushed {
+            trie: mem::take(&mut self.trie),
+            summary: mem::take(&mut self.summary),
+            history: self.history.flush(),
+            garbage_slices: self.garbage_slices,
+        };
         // Since each write frees some garbage, there is never more of it than
         // the largest single flush left.
-        self.garbage_slices = self
-            .garbage_slices
-            .max(self.summary.stored() / FLUSH_SLICE as u64);
-        self.history.flush();
-        self.garbage
-            .add(mem::take(&mut self.trie), mem::take(&mut self.summary));
+        let slices = flushed.summary.stored() / FLUSH_SLICE as u64;
+        self.garbage_slices = self.garbage_slices.max(slices);
+        if let Some(flushed) = self.undo.on_flushed(flushed) {
+            self.discard(flushed);
+        }
+    }
+
+    fn discard(&mut self, flushed: Flushed) {
+        self.garbage.add(flushed.trie, flushed.summary);
         self.garbage.free(FLUSH_SLICE);
     }
 
@@ -165,7 +183,7 @@ impl Store {
                 return;
             };
             self.remove_if(first.hash, |entry| {
-                entry.version() == first.version && due(entry, entry.hash()) == Some(first)
+                entry.version() == first.version && Due::of(entry, entry.hash()) == Some(first)
             });
         }
     }
@@ -209,17 +227,10 @@ impl Store {
 }
 
 /// In a loop of their own, the hashes are worked out side by side.
-fn digest_of(drafts: &[Draft]) -> u64 {
-    let fingerprints = drafts.iter().map(|it| it.entry.fingerprint(it.hash));
-    fingerprints.fold(0, u64::wrapping_add)
-}
-
-#[inline]
-fn due(entry: &Entry, hash: KeyHash) -> Option<Due> {
-    entry.deadline().map(|deadline| Due {
-        deadline,
-        version: entry.version(),
-        hash,
+fn sums_of(drafts: &[Draft]) -> Sums {
+    drafts.iter().fold(Sums::default(), |sums, it| Sums {
+        digest: sums.digest.wrapping_add(it.entry.fingerprint(it.hash)),
+        bytes: sums.bytes + it.entry.bytes(),
     })
 }
 

@@ -11,8 +11,9 @@ use baton_core::{Snapshot, Timestamp};
 
 use super::entry::{Draft, KeyHash, Version};
 use super::history::{History, TOMBSTONES};
+use super::summary::Due;
 use super::trie::Trie;
-use super::{FLUSH_SLICE, Store, due};
+use super::{FLUSH_SLICE, Store};
 use crate::codec::{Reader, put_bytes, put_number};
 use crate::encoding;
 use crate::error::{MAX_KEY_BYTES, MAX_VALUE_BYTES, TableError};
@@ -148,7 +149,7 @@ impl Store {
         let version = Version(at_most(fields.number()?, self.history.latest.0)?);
         let deadline = at_most(fields.number()?, 1 << 63)?.checked_sub(1);
         let draft = Draft::new(key, value, deadline.map(Timestamp::from_millis), version);
-        if due(&draft.entry, draft.hash).is_some_and(|due| self.summary.is_queued(due)) {
+        if Due::of(&draft.entry, draft.hash).is_some_and(|due| self.summary.is_queued(due)) {
             return Err(TableError::Malformed);
         }
         self.insert(draft);

@@ -1,11 +1,12 @@
-//! What follows from the entries: their count, their digest, and who expires
+//! What follows from the entries: their count, their size, their digest, and who expires
 //! next. A restore builds it anew, so a freeze need not copy any of it.
 
 use std::collections::{BTreeMap, BTreeSet, btree_map};
 
-use baton_core::Timestamp;
+use baton_core::{Timestamp, Usage};
 
-use super::entry::{KeyHash, Version};
+use super::entry::{Entry, KeyHash, Version};
+use super::size::DEADLINE_BYTES;
 
 /// The count and the summed fingerprints of some entries.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,9 +38,30 @@ pub(super) struct Due {
     pub hash: KeyHash,
 }
 
+impl Due {
+    #[inline]
+    pub fn of(entry: &Entry, hash: KeyHash) -> Option<Self> {
+        entry.deadline().map(|deadline| Self {
+            deadline,
+            version: entry.version(),
+            hash,
+        })
+    }
+}
+
+/// The summed fingerprints and sizes of some entries.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sums {
+    pub digest: u64,
+    pub bytes: u64,
+}
+
 #[derive(Default)]
 pub(super) struct Summary {
     stored: Totals,
+    entry_bytes: u64,
+    /// In milliseconds.
+    deadline_sum: u128,
     queue: BTreeSet<Due>,
     /// Lets a read leave out the expired keys without visiting each.
     by_deadline: BTreeMap<Timestamp, Totals>,
@@ -47,29 +69,36 @@ pub(super) struct Summary {
 
 impl Summary {
     #[inline]
-    pub fn add(&mut self, fingerprint: u64, due: Option<Due>) {
+    pub fn add(&mut self, entry: &Entry, hash: KeyHash) {
+        let fingerprint = entry.fingerprint(hash);
         self.stored.add(fingerprint);
-        if let Some(due) = due {
+        self.entry_bytes += entry.bytes();
+        if let Some(due) = Due::of(entry, hash) {
             self.enqueue(fingerprint, due);
         }
     }
 
     #[inline]
-    pub fn remove(&mut self, fingerprint: u64, due: Option<Due>) {
+    pub fn remove(&mut self, entry: &Entry, hash: KeyHash) {
+        let fingerprint = entry.fingerprint(hash);
         self.stored.subtract(1, fingerprint);
-        if let Some(due) = due {
+        self.entry_bytes -= entry.bytes();
+        if let Some(due) = Due::of(entry, hash) {
             self.dequeue(fingerprint, due);
         }
     }
 
     /// Some entries have taken the place of as many others, and none has a deadline.
     #[inline]
-    pub fn replace(&mut self, old: u64, new: u64) {
-        self.stored.digest = self.stored.digest.wrapping_sub(old).wrapping_add(new);
+    pub fn replace(&mut self, old: Sums, new: Sums) {
+        let digest = self.stored.digest.wrapping_sub(old.digest);
+        self.stored.digest = digest.wrapping_add(new.digest);
+        self.entry_bytes = self.entry_bytes + new.bytes - old.bytes;
     }
 
     fn enqueue(&mut self, fingerprint: u64, due: Due) {
         self.queue.insert(due);
+        self.deadline_sum += u128::from(due.deadline.as_millis());
         self.by_deadline
             .entry(due.deadline)
             .or_default()
@@ -78,6 +107,7 @@ impl Summary {
 
     fn dequeue(&mut self, fingerprint: u64, due: Due) {
         self.queue.remove(&due);
+        self.deadline_sum -= u128::from(due.deadline.as_millis());
         if let btree_map::Entry::Occupied(mut totals) = self.by_deadline.entry(due.deadline) {
             totals.get_mut().subtract(1, fingerprint);
             if totals.get().len == 0 {
@@ -97,6 +127,27 @@ impl Summary {
     /// How many entries take up memory, expired or not.
     pub fn stored(&self) -> u64 {
         self.stored.len
+    }
+
+    /// What the stored entries count for without their deadlines.
+    pub fn entry_bytes(&self) -> u64 {
+        self.entry_bytes
+    }
+
+    /// What is compared with the quota.
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.entry_bytes + self.queue.len() as u64 * DEADLINE_BYTES
+    }
+
+    pub fn usage(&self) -> Usage {
+        let mean = self.deadline_sum.checked_div(self.queue.len() as u128);
+        Usage {
+            bytes: self.bytes(),
+            keys: self.stored.len,
+            keys_with_deadline: self.queue.len() as u64,
+            mean_deadline: Timestamp::from_millis(mean.unwrap_or(0) as u64),
+        }
     }
 
     pub fn live(&self, now: Timestamp) -> Totals {

@@ -1,6 +1,4 @@
-//! What the server says about itself: `INFO`, `CONFIG GET` and `COMMAND`.
-
-use std::sync::atomic::Ordering;
+//! What the server says about itself: `CONFIG GET` and `COMMAND`.
 
 use baton_table::redis::glob_matches;
 
@@ -10,45 +8,8 @@ use crate::server::redis::output::{Handled, Output};
 use crate::server::redis::request::Args;
 use crate::server::redis::shared::Shared;
 
-/// The version whose replies these are. Clients choose their features by it.
-pub(super) const REDIS_VERSION: &str = "7.0.0";
-
 /// The most names or patterns in one question, and the longest pattern.
 const MOST_NAMES: usize = 128;
-
-pub(super) fn info(wanted: Args<'_>, out: &mut Output, shared: &Shared) {
-    let cluster = &shared.cluster;
-    let server = format!(
-        "redis_version:{REDIS_VERSION}\r\nredis_mode:standalone\r\nbaton_version:{}\r\n\
-         baton_node:{}\r\nbaton_shards:{}\r\nprocess_id:{}\r\nuptime_in_seconds:{}",
-        env!("CARGO_PKG_VERSION"),
-        shared.me,
-        cluster.shards,
-        std::process::id(),
-        shared.started.elapsed().as_secs(),
-    );
-    let clients = format!(
-        "connected_clients:{}\r\nmaxclients:{}",
-        shared.connections.load(Ordering::Relaxed),
-        cluster.settings.limits.connections,
-    );
-    let relays = shared.relays.load(Ordering::Relaxed);
-    let replication = format!("role:master\r\nbaton_relays:{relays}");
-    let sections = [
-        ("Server", &*server),
-        ("Clients", &*clients),
-        ("Persistence", "loading:0\r\naof_enabled:1"),
-        ("Replication", &*replication),
-        ("Cluster", "cluster_enabled:0"),
-    ];
-    let all: [&[u8]; 3] = [b"all", b"default", b"everything"];
-    let is_all = |name| all.contains(&Word::of(name).as_bytes());
-    let wants_all = wanted.len() == 0 || { wanted }.any(is_all);
-    let is_named = |title: &str| { wanted }.any(|name| name.eq_ignore_ascii_case(title.as_bytes()));
-    let chosen = sections.iter().filter(|it| wants_all || is_named(it.0));
-    let texts = chosen.map(|(title, lines)| format!("# {title}\r\n{lines}\r\n"));
-    out.verbatim(&Vec::from_iter(texts).join("\r\n"));
-}
 
 pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Handled {
     match (Word::of(args.at(0)).as_bytes(), args.len() - 1) {
@@ -62,12 +23,13 @@ pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Handl
 
 fn config_get(patterns: Args<'_>, out: &mut Output, shared: &Shared) {
     let connections = shared.cluster.settings.limits.connections.to_string();
+    let max_memory = shared.max_memory().to_string();
     let mut settings = vec![
         ("appendfsync", "always"),
         ("appendonly", "yes"),
         ("databases", "1"),
         ("maxclients", &connections),
-        ("maxmemory", "0"),
+        ("maxmemory", &max_memory),
         ("maxmemory-policy", "noeviction"),
         ("save", ""),
         ("timeout", "0"),

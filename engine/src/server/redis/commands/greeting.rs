@@ -2,11 +2,12 @@
 
 use baton_table::redis::parse_integer;
 
-use super::about::{self, REDIS_VERSION};
+use super::about;
 use super::client::Client;
 use crate::server::redis::batch::{CommandBatch, Step};
 use crate::server::redis::catalog::{Command, Word};
 use crate::server::redis::errors::{SYNTAX, integer, quote, unknown_subcommand, wrong_arity};
+use crate::server::redis::info::REDIS_VERSION;
 use crate::server::redis::output::{ErrorReply, Handled, Output, Protocol};
 use crate::server::redis::render::Watches;
 use crate::server::redis::request::Args;
@@ -44,7 +45,6 @@ pub(super) fn answer(
         (Command::Auth, 2) => log_in(client, args.at(0), args.at(1), shared).map(|()| out.ok())?,
         (Command::Auth, _) => return Err(SYNTAX),
         (Command::Client, _) => client_command(client, args, out)?,
-        (Command::Info, _) => about::info(args, out, shared),
         (Command::Config, _) => about::config(args, out, shared)?,
         (Command::Catalog, _) => about::command(args, out)?,
         _ => return Err(wrong_arity(command.name())),

@@ -12,9 +12,10 @@ use baton_core::shard_of;
 pub(super) use self::client::Client;
 use self::greeting::{answer, hello};
 use self::transaction::{discard, exec, multi, spoil_transaction, watch};
-use super::batch::CommandBatch;
+use super::batch::{CommandBatch, Step};
 use super::catalog::{Access, Command, is_http};
 use super::errors::{unknown_command, wrong_arity};
+use super::info::Sections;
 use super::output::{ErrorReply, Handled};
 use super::request::Args;
 use super::shared::Shared;
@@ -108,6 +109,10 @@ fn run(
         Command::Discard => discard(client, &mut batch.literals),
         Command::Exec => exec(client, batch, shared, run),
         Command::Hello => hello(client, args.from(1), batch, shared),
+        Command::Info => {
+            (batch.steps).push_back(Step::Info(Sections::named(args.from(1))));
+            Ok(())
+        }
         _ => answer(client, command, args.from(1), &mut batch.literals, shared),
     }
 }

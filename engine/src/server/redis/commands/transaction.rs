@@ -9,7 +9,7 @@ use crate::server::redis::batch::{CommandBatch, Step};
 use crate::server::redis::catalog::Command;
 use crate::server::redis::errors::{check_size, cross_slot};
 use crate::server::redis::output::{ErrorReply, Handled, Output};
-use crate::server::redis::render::{Merge, Watches};
+use crate::server::redis::render::{Merge, ReplyTarget, Watches};
 use crate::server::redis::request::Args;
 use crate::server::redis::shard_ops::ShardOps;
 use crate::server::redis::shared::Shared;
@@ -99,7 +99,15 @@ pub(super) fn exec(
     let count = queue.commands.len();
     let Some(shard) = shard else {
         batch.literals.array(count);
-        batch.literals.raw(inner.literals.bytes());
+        let (out, watches) = (&mut batch.literals, &mut client.watches);
+        inner.render(
+            &mut ReplyTarget {
+                out,
+                watches,
+                shared,
+            },
+            usize::MAX,
+        );
         return Ok(());
     };
     let ops = inner.by_shard.first().map(ShardOps::open_ops);
