@@ -38,6 +38,8 @@ pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
 pub mod internal {
     pub use crate::job::{BlockingJob, set_job_cores};
     pub use crate::resolve::Resolver;
-    pub use crate::tcp::{Raw, end_when_unacknowledged, outgoing_socket, refuse_self_connection};
+    pub use crate::tcp::{
+        Raw, UNACKNOWLEDGED, outgoing_socket, probe_when_idle, refuse_self_connection,
+    };
     pub use crate::throttle::Throttle;
 }

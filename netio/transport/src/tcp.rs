@@ -12,7 +12,7 @@ use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
 /// How long a caller's host may acknowledge nothing. Data that is sent just before an idle
 /// connection would have ended starts it anew, so a vanished host is given up within twice this.
-const UNACKNOWLEDGED: Duration = Duration::from_secs(25);
+pub const UNACKNOWLEDGED: Duration = Duration::from_secs(25);
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(10))
     .with_interval(Duration::from_secs(5));
@@ -59,12 +59,16 @@ pub fn outgoing_socket(target: SocketAddr) -> io::Result<socket2::Socket> {
     Ok(socket)
 }
 
-/// Has the kernel end a connection whose other host has vanished. By itself it would never end an
-/// idle one, and would resend on a busy one for a quarter of an hour.
+/// Has the kernel ask for an acknowledgement whenever the connection has been idle for a while.
+pub fn probe_when_idle(socket: &impl AsFd) -> io::Result<()> {
+    SockRef::from(socket).set_tcp_keepalive(&KEEPALIVE)
+}
+
+/// Has the kernel end a connection whose other host has vanished, or has no room for what is sent.
+/// By itself it would never end an idle one, and would resend on a busy one for a quarter of an hour.
 pub fn end_when_unacknowledged(socket: &impl AsFd) -> io::Result<()> {
-    let socket = SockRef::from(socket);
-    socket.set_tcp_keepalive(&KEEPALIVE)?;
-    socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED))
+    probe_when_idle(socket)?;
+    SockRef::from(socket).set_tcp_user_timeout(Some(UNACKNOWLEDGED))
 }
 
 /// TCP connects a socket to itself if it is lent the very port that it dials, and nothing

@@ -144,12 +144,11 @@ impl Connection {
         matches!(self.state, State::Lingering(_))
     }
 
-    pub fn has_lingered(&self, now: Instant) -> bool {
+    /// Whether its client has lingered or failed to log in for too long, or has vanished.
+    pub fn has_expired(&mut self, now: Instant) -> bool {
         matches!(self.state, State::Lingering(until) if until <= now)
-    }
-
-    pub fn has_missed_login(&self, now: Instant) -> bool {
-        !self.client.is_authenticated && now - self.admitted >= LOGIN_TIME
+            || (!self.client.is_authenticated && now - self.admitted >= LOGIN_TIME)
+            || self.socket.has_vanished(now)
     }
 
     /// Whether it holds shared memory, and gets nowhere with it.

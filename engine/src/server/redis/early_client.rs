@@ -59,7 +59,7 @@ impl EarlyClient {
 
     /// Does what can be done with one read and one write, and returns whether it stays open.
     pub fn advance(&mut self, now: Instant) -> io::Result<bool> {
-        if self.login_deadline.is_some_and(|deadline| deadline <= now) {
+        if self.login_deadline.is_some_and(|it| it <= now) || self.socket.has_vanished(now) {
             return Ok(false);
         }
         if self.can_read() {

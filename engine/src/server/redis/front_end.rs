@@ -209,7 +209,7 @@ impl RedisFrontEnd {
             if is_short && connection.write_if_possible(now) {
                 self.ready.push(index);
             }
-            let has_expired = connection.has_lingered(now) || connection.has_missed_login(now);
+            let has_expired = connection.has_expired(now);
             let must_go = has_expired || (is_short && connection.is_stalled(now));
             if must_go {
                 if !has_expired && !connection.is_finished() {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use baton_netio::internal::end_when_unacknowledged;
 use baton_netio::{Error, Stream};
 use crossbeam::channel::Receiver;
 use mio::event::Event;
@@ -16,6 +15,7 @@ use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
 use super::early_client::EarlyClient;
+use super::liveness::keep_probing;
 use super::shared::{LOGIN_TIME, Shared};
 use super::socket::Socket;
 use crate::env::NodeEnv;
@@ -145,7 +145,7 @@ impl RedisListener {
             return Ok(());
         };
         tcp.set_nodelay(true)?;
-        end_when_unacknowledged(&tcp)?;
+        keep_probing(&tcp)?;
         self.last_id += 1;
         let id = self.last_id;
         if let Some(tls) = &self.shared.tls {

@@ -26,6 +26,7 @@ mod inline;
 mod input;
 mod link;
 mod listener;
+mod liveness;
 mod mail;
 mod memory;
 mod outages;

@@ -2,15 +2,15 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::time::{Duration, Instant};
 
 use baton_netio::Stream;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
-use rustix::net::sockopt::set_tcp_user_timeout;
+use rustix::net::sockopt::set_socket_linger;
 
-/// Replies of this size, with no request between them, may fill a client's receive buffer.
-const LARGE_REPLY_BYTES: usize = 32 << 10;
+use super::liveness::Liveness;
 
 /// Makes a system call only when it may succeed.
 pub(super) struct Socket {
@@ -20,8 +20,7 @@ pub(super) struct Socket {
     writable: bool,
     /// The client has hung up, and no further event will say so.
     ending: bool,
-    /// What was written since the last request, unless the client has ever been sent a large reply.
-    reply_bytes: Option<usize>,
+    liveness: Liveness,
 }
 
 impl Socket {
@@ -42,7 +41,7 @@ impl Socket {
             readable: true,
             writable: true,
             ending: false,
-            reply_bytes: Some(0),
+            liveness: Liveness::new(Instant::now()),
         })
     }
 
@@ -67,7 +66,6 @@ impl Socket {
         let count = unless_blocked(|| self.stream.read(buffer))?;
         // A short read has drained the socket.
         self.readable = count.is_some_and(|count| count == buffer.len() || self.ending);
-        self.reply_bytes = self.reply_bytes.map(|_| 0);
         Ok(count)
     }
 
@@ -78,19 +76,10 @@ impl Socket {
 
     /// Writes once, and returns how much. After a short write, an event will come.
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = match self.is_encrypted {
-            true => self.write_encrypted(bytes)?,
-            false => self.write_plain(bytes)?,
-        };
-        let is_large = |total: &mut usize| {
-            *total += written;
-            *total >= LARGE_REPLY_BYTES || !self.writable
-        };
-        if self.reply_bytes.take_if(is_large).is_some() {
-            // The timeout that finds a vanished host would also end a client that pauses its reading.
-            set_tcp_user_timeout(self.stream.get_ref(), 0)?;
+        match self.is_encrypted {
+            true => self.write_encrypted(bytes),
+            false => self.write_plain(bytes),
         }
-        Ok(written)
     }
 
     fn write_plain(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -121,6 +110,17 @@ impl Socket {
         self.stream.has_unsent()
     }
 
+    /// Whether the client's host has stopped answering. If so, closing drops what is unsent.
+    pub fn has_vanished(&mut self, now: Instant) -> bool {
+        let has_vanished = self.liveness.has_vanished(self.stream.get_ref(), now);
+        if has_vanished {
+            tracing::debug!("closing a Redis client whose host does not answer");
+            // If it fails, the kernel only goes on resending for a while.
+            _ = set_socket_linger(self.stream.get_ref(), Some(Duration::ZERO));
+        }
+        has_vanished
+    }
+
     /// Tells the client that no more will be written.
     pub fn finish(&mut self) -> io::Result<()> {
         self.stream.get_ref().shutdown(Shutdown::Write)
@@ -134,34 +134,5 @@ fn unless_blocked(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<Opt
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(None),
             result => return result.map(Some),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use baton_netio::internal::end_when_unacknowledged;
-    use rustix::net::sockopt::tcp_user_timeout;
-
-    use super::*;
-
-    #[test]
-    fn a_client_that_is_sent_a_large_reply_may_take_any_time_to_read_it() {
-        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        let mut client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let tcp = TcpStream::from_std(listener.accept().unwrap().0);
-        end_when_unacknowledged(&tcp).unwrap();
-        let poll = mio::Poll::new().unwrap();
-        let mut socket = Socket::new(tcp.into(), false, poll.registry(), Token(0)).unwrap();
-        let mut reply = |halves: usize| {
-            client.write_all(b"?").unwrap();
-            assert_eq!(socket.read(&mut [0]).unwrap(), Some(1));
-            for _ in 0..halves {
-                let mut half = [0; LARGE_REPLY_BYTES / 2];
-                assert_eq!(socket.write(&half).unwrap(), half.len());
-                client.read_exact(&mut half).unwrap();
-            }
-            tcp_user_timeout(socket.stream.get_ref()).unwrap()
-        };
-        assert_eq!([1, 1, 2, 1].map(&mut reply), [25_000, 25_000, 0, 0]);
     }
 }
