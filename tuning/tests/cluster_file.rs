@@ -109,6 +109,7 @@ fn every_setting_lands_in_its_own_field() {
          connections = 9
          in_flight_bytes = 5005
          peer_queue_bytes = 6006
+         table_bytes = '16MiB'
          [cores]
          shards = [4, 2]
          recovery = 6
@@ -139,6 +140,7 @@ fn every_setting_lands_in_its_own_field() {
         (1_000_000, 19)
     );
     assert_eq!(s.limits.connections, 9);
+    assert_eq!(s.limits.table_bytes, Some(16 << 20));
     assert_eq!(
         (s.limits.in_flight_bytes, s.limits.peer_queue_bytes),
         (5005, 6006)

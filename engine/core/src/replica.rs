@@ -283,7 +283,7 @@ impl Replica {
         if agents.election.update_route() {
             self.requests.on_route(out.now());
         }
-        self.requests.dispatch(&agents.election, out);
+        self.requests.dispatch(agents, out);
         self.deliver_own()?;
         self.agents.coordinate(&mut self.log, &mut self.out);
         self.deliver_own()?;

@@ -6,7 +6,7 @@
 use std::hint::black_box;
 use std::time::Duration;
 
-use baton_core::{Context, Slot, Snapshot, StateMachine, Tidying, Timestamp};
+use baton_core::{Context, Quota, Slot, Snapshot, StateMachine, Tidying, Timestamp};
 use baton_table::{Command, Table};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -19,14 +19,21 @@ const LARGE: u64 = 10_000_000;
 
 fn main() -> std::io::Result<()> {
     let mut rng = fastrand::Rng::with_seed(1);
-    let mut overwrite = |table: &mut Table, keys| apply(table, (0..BATCH).map(|_| rng.u64(..keys)));
+    let mut overwrite =
+        |table: &mut Table, keys, quota| apply(table, (0..BATCH).map(|_| rng.u64(..keys)), quota);
 
     let mut table = Table::default();
     grow(&mut table, SMALL);
-    report(
-        "overwrite, 100,000 keys",
-        (0..2_000).map(|_| overwrite(&mut table, SMALL)).collect(),
-    );
+    let bytes = table.usage().bytes;
+    for (name, quota) in [
+        ("overwrite, 100,000 keys", Quota::UNLIMITED),
+        ("the same, at half of a quota", Quota(2 * bytes)),
+        ("the same, with the quota used up", Quota(bytes)),
+    ] {
+        let batches = (0..2_000).map(|_| overwrite(&mut table, SMALL, quota));
+        report(name, batches.collect());
+    }
+    let mut overwrite = |table: &mut Table, keys| overwrite(table, keys, Quota::UNLIMITED);
 
     let mut table = Table::default();
     report("growth to 10 million keys", grow(&mut table, LARGE));
@@ -63,18 +70,19 @@ fn main() -> std::io::Result<()> {
 fn grow(table: &mut Table, keys: u64) -> Vec<Duration> {
     let starts = (0..keys).step_by(BATCH as usize);
     starts
-        .map(|start| apply(table, start..keys.min(start + BATCH)))
+        .map(|start| apply(table, start..keys.min(start + BATCH), Quota::UNLIMITED))
         .collect()
 }
 
 /// Times one slot of sets of 8-byte keys and values.
-fn apply(table: &mut Table, keys: impl Iterator<Item = u64>) -> Duration {
+fn apply(table: &mut Table, keys: impl Iterator<Item = u64>, quota: Quota) -> Duration {
     let mut batch = Vec::new();
     for key in keys {
         let key = &key.to_le_bytes();
         Command::Set { key, value: key }.encode(&mut batch);
     }
-    let (context, mut reply) = (Context::new(Slot::new(0), Timestamp::default()), Vec::new());
+    let context = Context::new(Slot::new(0), Timestamp::default());
+    let (context, mut reply) = (black_box(context.with_quota(quota)), Vec::new());
     let start = cpu_time();
     for command in batch.chunks(18) {
         reply.clear();

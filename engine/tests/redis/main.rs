@@ -12,5 +12,6 @@ mod faults;
 mod limits;
 mod loading;
 mod places;
+mod quota;
 mod reloading;
 mod security;

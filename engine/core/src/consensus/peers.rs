@@ -146,7 +146,7 @@ impl Peers {
     }
 
     /// Whether every peer with an open connection allows `level`.
-    pub(super) fn all_allow(&self, level: Level) -> bool {
+    pub fn all_allow(&self, level: Level) -> bool {
         self.max_levels.values().all(|&allowed| allowed >= level)
     }
 

@@ -11,7 +11,7 @@ use crate::effects::{Outbox, Retry};
 use crate::options::Options;
 use crate::protocol::entry::{Action, RequestId, WriteOrder};
 use crate::protocol::{Access, ClientId, LeaveReason, ReadId, Request, Run};
-use crate::types::Moment;
+use crate::types::{Level, Moment, Quota};
 
 #[derive(Debug)]
 pub(crate) struct Requests {
@@ -22,6 +22,8 @@ pub(crate) struct Requests {
     /// The least time between two slots that are decided only to move time on.
     tick_every: Duration,
     ticked: Moment,
+    /// Until when writes may wait for the level that the quota needs.
+    quota_awaited: Option<Moment>,
 }
 
 impl Requests {
@@ -35,6 +37,8 @@ impl Requests {
             most_bytes: options.settings.limits.in_flight_bytes,
             tick_every: 2 * election.heartbeat,
             ticked: now,
+            quota_awaited: (options.quota(options.max_level()) != Quota::UNLIMITED)
+                .then(|| now + 5 * timeout),
         }
     }
 
@@ -104,7 +108,8 @@ impl Requests {
     }
 
     /// Sends the requests toward the coordinator, or else their clients to another node.
-    pub fn dispatch(&mut self, election: &Election, out: &mut Outbox) {
+    pub fn dispatch(&mut self, agents: &Agents, out: &mut Outbox) {
+        let election = &agents.election;
         if let Some(reason) = Clients::reason_to_leave(election) {
             self.dismiss_all(reason, election, out);
         }
@@ -117,8 +122,19 @@ impl Requests {
         self.clients
             .reassure(is_any_waiting.then_some(waiting), out);
         self.clients.announce_coordinator(election, out);
-        self.writes.forward(election, &self.clients, out);
+        if !self.awaits_quota(agents, out) {
+            self.writes.forward(election, &self.clients, out);
+        }
         self.reads.ask_index(election, out);
+    }
+
+    /// A new cluster raises its level within moments, and its first writes must not slip in before.
+    fn awaits_quota(&self, agents: &Agents, out: &mut Outbox) -> bool {
+        self.quota_awaited.is_some_and(|until| {
+            agents.quota() == Quota::UNLIMITED
+                && agents.election.peers().all_allow(Level::SECOND)
+                && !out.is_due(until)
+        })
     }
 
     pub fn dismiss_all(&mut self, reason: LeaveReason, election: &Election, out: &mut Outbox) {

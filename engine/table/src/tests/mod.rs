@@ -3,6 +3,7 @@
 mod freezing;
 mod input;
 mod model;
+mod quota;
 mod random;
 mod semantics;
 mod series;
@@ -10,7 +11,7 @@ mod structure;
 
 use std::time::Duration;
 
-use baton_core::{Slot, Snapshot};
+use baton_core::{Quota, Slot, Snapshot};
 
 use super::*;
 use crate::redis::*;
@@ -20,6 +21,7 @@ const START: i64 = 1_000_000;
 struct Harness {
     table: Table,
     now: Timestamp,
+    quota: Quota,
     answer: Vec<u8>,
 }
 
@@ -29,12 +31,13 @@ impl Harness {
         Self {
             table: Table::default(),
             now,
+            quota: Quota::UNLIMITED,
             answer: Vec::new(),
         }
     }
 
     fn context(&self) -> Context {
-        Context::new(Slot::new(0), self.now)
+        Context::new(Slot::new(0), self.now).with_quota(self.quota)
     }
 
     fn apply(&mut self, command: &[u8]) -> &[u8] {
@@ -134,6 +137,7 @@ impl Harness {
         Self {
             table,
             now: self.now,
+            quota: self.quota,
             answer: Vec::new(),
         }
     }
