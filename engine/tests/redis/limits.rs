@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 
+use rustix::net::{SendFlags, send};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::harness::{Testbed, run, wait_until};
@@ -144,6 +145,38 @@ fn half_sent_writes_do_not_all_go_ahead_of_a_later_client() {
 #[test]
 fn clients_that_never_read_do_not_all_go_ahead_of_a_later_client() {
     assert_served_ahead_of_hoarders(300, &encode(&["GET", "a"]).repeat(100));
+}
+
+/// They all go on sending after the read has come, and all run out of room in mid-request.
+#[test]
+fn clients_that_hold_memory_and_wait_for_more_give_way_to_a_read_in_their_midst() {
+    const HOARDERS: usize = 300;
+    let bed = Testbed::running(cluster(1).shards(1));
+    let mut redis = Redis::connect(&bed, 1);
+    let value = "v".repeat(MIB);
+    assert_eq!(redis.call_with(&["SET", "a", &value]), "+OK");
+    let request = encode(&[&["MSET"], &[&value[..20_000]; 50][..]].concat());
+    let hoarder = |_| (Redis::connect(&bed, 1).writer(), &request[..900_000]);
+    let mut hoarders = Vec::from_iter((0..HOARDERS).map(hoarder));
+    let closed = || bed.log(1).matches("closed a stalled Redis client").count();
+    let mut send_until = |what, is_done: &dyn Fn() -> bool| {
+        wait_until(what, || {
+            for (stream, rest) in &mut hoarders {
+                let piece = &rest.as_bytes()[..rest.len().min(32 << 10)];
+                let sent = send(&*stream, piece, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+                *rest = &rest[sent.unwrap_or(0)..];
+            }
+            is_done()
+        });
+    };
+    send_until("memory run short", &|| closed() > 0);
+    // A quarter of the memory is enough for the others to get on.
+    assert!(closed() < HOARDERS / 2, "{} were closed at once", closed());
+    std::thread::scope(|scope| {
+        let read = scope.spawn(|| redis.call("GET a") == value);
+        send_until("the read answered", &|| read.is_finished());
+        assert!(read.join().unwrap());
+    });
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Connections that would keep others out, or take the descriptors that the node needs.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use baton_engine::Cause;
@@ -8,7 +8,7 @@ use rustix::process::Resource;
 use socket2::{SockFilter, SockRef};
 
 use crate::harness::{TableClient, Testbed, assert_mentions, confine, wait_until};
-use crate::resp::{Redis, address, cluster};
+use crate::resp::{Redis, address, cluster, encode};
 use crate::security::{PASSWORD, encrypted, locked};
 
 const FULL: &str = "-ERR max number of clients reached";
@@ -107,4 +107,48 @@ fn a_client_whose_host_vanishes_loses_its_place_within_a_minute() {
     bed.await_log(1, "at its limit of 3");
     wait_until("their places free", || clients(&mut watcher) == 1);
     write.wait().unwrap();
+}
+
+/// It waits for the kernel's timers too. The client that only pauses is the first to fall silent.
+#[test]
+fn a_host_that_vanishes_during_a_reply_loses_its_place_and_a_paused_reader_keeps_it() {
+    const READS: usize = 16;
+    let bed = Testbed::running(cluster(1).shards(1));
+    let mut watcher = Redis::connect(&bed, 1);
+    let value = "v".repeat(1 << 20);
+    assert_eq!(watcher.call_with(&["SET", "a", &value]), "+OK");
+    let start_reading = || {
+        let mut stream = TcpStream::connect(address(&bed, 1)).unwrap();
+        let reads = encode(&["GET", "a"]).repeat(READS);
+        stream.write_all(reads.as_bytes()).unwrap();
+        stream
+    };
+    let mut paused = Redis::connect(&bed, 1);
+    paused.send(encode(&["GET", "a"]).repeat(READS));
+    await_closed_window(&paused.writer());
+
+    let full = start_reading();
+    await_closed_window(&full);
+    vanish(&full);
+    let mut reading = start_reading();
+    reading.read_exact(&mut vec![0; 1 << 20]).unwrap();
+    vanish(&reading);
+    reading.set_nonblocking(true).unwrap();
+    // This opens its window, so the node sends data that is never acknowledged.
+    _ = reading.read_to_end(&mut Vec::new());
+    assert_eq!(clients(&mut watcher), 4);
+
+    wait_until("their places free", || clients(&mut watcher) <= 2);
+    (0..READS).for_each(|_| assert!(paused.reply() == value));
+    paused.check(&[("PING", "+PONG")]);
+}
+
+/// Waits until the node's end of `stream` runs the timer that probes a closed window.
+fn await_closed_window(stream: &TcpStream) {
+    let remote = format!(":{:04X}", stream.local_addr().unwrap().port());
+    wait_until("a closed window", || {
+        let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut sockets = (sockets.lines()).map(|it| Vec::from_iter(it.split_whitespace()));
+        sockets.any(|fields| fields[2].ends_with(&remote) && fields[5].starts_with("04:"))
+    });
 }

@@ -32,6 +32,10 @@ impl BatchQueue {
         self.batches.is_empty()
     }
 
+    pub fn steps(&self) -> usize {
+        self.batches.iter().map(|batch| batch.steps.len()).sum()
+    }
+
     pub fn has_room(&self) -> bool {
         self.batches.back().is_none_or(|newest| {
             self.batches.len() < MOST_BATCHES

@@ -29,13 +29,36 @@ const BATCH_BYTES: usize = 64 << 10;
 /// could reset the connection before it has read that reply.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A client that holds shared memory must move this many bytes in each
-/// [`CLIENT_STALL`], or it loses its connection when others need the memory.
+/// A connection that holds shared memory has stalled unless it moves this many bytes in each [`STALL`].
 const PROGRESS_BYTES: usize = 32 << 10;
-const CLIENT_STALL: Duration = Duration::from_secs(1);
+const STALL: Duration = Duration::from_secs(1);
 
-/// The same for one that itself waits for memory, in case all wait for each other.
-const MEMORY_STALL: Duration = Duration::from_secs(10);
+/// What a stalled connection waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stall {
+    Client,
+    /// More of it than it holds.
+    Memory,
+}
+
+/// When a connection last got on, and the bytes that it has moved since.
+struct Progress {
+    at: Instant,
+    bytes: usize,
+}
+
+impl Progress {
+    fn new(at: Instant) -> Self {
+        Self { at, bytes: 0 }
+    }
+
+    fn add(&mut self, bytes: usize, now: Instant) {
+        self.bytes += bytes;
+        if self.bytes >= PROGRESS_BYTES {
+            *self = Self::new(now);
+        }
+    }
+}
 
 /// What a connection borrows from its thread while it is served.
 pub(super) struct Resources<'a> {
@@ -80,10 +103,9 @@ pub(super) struct Connection {
     state: State,
     charged: usize,
     is_starved: bool,
-    /// When it last made progress, and the bytes moved since.
-    progress: (Instant, usize),
+    progress: Progress,
     admitted: Instant,
-    last_read: Instant,
+    last_request: Instant,
     _permit: Permit,
 }
 
@@ -101,9 +123,9 @@ impl Connection {
             state: State::Serving,
             charged: 0,
             is_starved: false,
-            progress: (now, 0),
+            progress: Progress::new(now),
             admitted: now,
-            last_read: now,
+            last_request: now,
             _permit: permit,
         }
     }
@@ -112,9 +134,14 @@ impl Connection {
         self.client.id
     }
 
-    /// When it last took in bytes, which it does not while it waits for memory.
-    pub fn last_read(&self) -> Instant {
-        self.last_read
+    /// When a request last began or ended. The bytes between may long have waited in the socket.
+    pub fn last_request(&self) -> Instant {
+        self.last_request
+    }
+
+    /// Whether all that it wants is the answer to one command, which has arrived whole.
+    pub fn awaits_one_answer(&self) -> bool {
+        self.batches.steps() == 1 && self.input.bytes().is_empty() && self.output.len() == 0
     }
 
     pub fn handle_event(&mut self, event: &Event) {
@@ -129,7 +156,7 @@ impl Connection {
         {
             self.outages.note(shard_ops.shard, error, now);
         }
-        self.progress = (now, 0);
+        self.progress = Progress::new(now);
     }
 
     /// Takes no more commands.
@@ -151,16 +178,20 @@ impl Connection {
             || self.socket.has_vanished(now)
     }
 
-    /// Whether it holds shared memory, and gets nowhere with it.
-    pub fn is_stalled(&self, now: Instant) -> bool {
-        let patience = if self.is_starved {
-            MEMORY_STALL
-        } else {
-            CLIENT_STALL
-        };
-        self.charged > Memory::OWN_BYTES
-            && now - self.progress.0 >= patience
-            && !self.batches.is_any_in_flight()
+    /// How much of the shared memory it holds.
+    pub fn shared_bytes(&self) -> usize {
+        Memory::shared_part(self.charged)
+    }
+
+    /// Whether it holds shared memory and gets nowhere with it, and why.
+    pub fn stall(&self, now: Instant) -> Option<Stall> {
+        let is_stalled = self.shared_bytes() > 0
+            && now - self.progress.at >= STALL
+            && !self.batches.is_any_in_flight();
+        is_stalled.then_some(match self.is_starved && self.output.len() == 0 {
+            true => Stall::Memory,
+            false => Stall::Client,
+        })
     }
 
     /// Writes what a slow reader has made room for, which counts as progress. Returns whether the
@@ -170,15 +201,7 @@ impl Connection {
             return false;
         }
         self.socket.assume_writable();
-        let Ok(written) = self.socket.write(self.output.bytes()) else {
-            return true;
-        };
-        self.output.consume(written);
-        self.progress.1 += written;
-        if self.progress.1 >= PROGRESS_BYTES {
-            self.progress = (now, 0);
-        }
-        written > 0
+        !matches!(self.write(now), Ok(0))
     }
 
     /// Gives its memory back, before it is dropped.
@@ -188,13 +211,12 @@ impl Connection {
 
     /// Does what can be done with one read and one write.
     pub fn advance(&mut self, index: usize, resources: &mut Resources<'_>) -> Next {
-        let (moved, was_starved) = (resources.moved, std::mem::take(&mut self.is_starved));
-        let was_small = self.charged <= Memory::OWN_BYTES;
+        let was_starved = std::mem::take(&mut self.is_starved);
+        let was_small = self.shared_bytes() == 0;
         let next = self.serve(index, resources).unwrap_or(Next::Never);
         self.recharge(resources.memory);
-        self.progress.1 += resources.moved - moved;
-        if was_small || self.progress.1 >= PROGRESS_BYTES || (was_starved && !self.is_starved) {
-            self.progress = (resources.now, 0);
+        if was_small || (was_starved && !self.is_starved) {
+            self.progress = Progress::new(resources.now);
         }
         next
     }
@@ -207,14 +229,12 @@ impl Connection {
         self.render(resources, limit);
         if self.state == State::Serving && self.batches.has_room() && self.output.len() < limit {
             self.read(resources)?;
-            self.parse_batch(resources.shared)?;
+            self.parse_batch(resources.shared, resources.now)?;
             self.render(resources, limit);
         }
         let was_blocked = self.output.len() >= limit;
         let has_failed = !was_blocked && self.send_series(index, resources);
-        let written = self.socket.write(self.output.bytes())?;
-        self.output.consume(written);
-        resources.moved += written;
+        resources.moved += self.write(resources.now)?;
 
         let is_sent = self.output.len() == 0 && !self.socket.has_unsent();
         if self.state == State::Closing && self.batches.is_empty() && is_sent {
@@ -231,6 +251,13 @@ impl Connection {
         } else {
             Next::Event
         })
+    }
+
+    fn write(&mut self, now: Instant) -> io::Result<usize> {
+        let written = self.socket.write(self.output.bytes())?;
+        self.output.consume(written);
+        self.progress.add(written, now);
+        Ok(written)
     }
 
     fn render(&mut self, resources: &Resources<'_>, limit: usize) {
@@ -257,13 +284,17 @@ impl Connection {
             Some(0) => self.state = State::Closing,
             Some(count) => {
                 resources.moved += count;
-                (self.need, self.last_read) = (None, resources.now);
+                self.progress.add(count, resources.now);
+                if count == self.input.bytes().len() {
+                    self.last_request = resources.now;
+                }
+                self.need = None;
             }
         }
         Ok(())
     }
 
-    fn parse_batch(&mut self, shared: &Shared) -> io::Result<()> {
+    fn parse_batch(&mut self, shared: &Shared, now: Instant) -> io::Result<()> {
         if self.need.is_some() {
             return Ok(());
         }
@@ -302,6 +333,7 @@ impl Connection {
             self.need = Some(0);
         }
         if commands > 0 {
+            self.last_request = now;
             self.parser.trim();
             self.input.trim();
         }

@@ -1,5 +1,6 @@
 //! One thread's connections, and the order in which they are served.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -17,7 +18,7 @@ use slab::Slab;
 
 use super::channel::Channel;
 use super::commands::Client;
-use super::connection::{Connection, Next, Resources};
+use super::connection::{Connection, Next, Resources, Stall};
 use super::connector::ShardConnector;
 use super::gatherer::Gatherer;
 use super::listener::NewConnection;
@@ -34,6 +35,10 @@ const PASS_CONNECTIONS: usize = 64;
 const PASS_BYTES: usize = 256 << 10;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How many lone commands go first when stalled clients have been closed. They may stall too, so
+/// the largest answers of this many must leave room for others.
+const LONE_COMMANDS: usize = 3;
 
 const EVENTS_PER_PASS: usize = 1024;
 
@@ -201,31 +206,68 @@ impl RedisFrontEnd {
         }
     }
 
-    fn sweep(&mut self, now: Instant) {
+    /// Closes the connections that have expired, and, if memory is short, those that have stalled.
+    /// Returns whether there was any of the latter.
+    fn sweep(&mut self, now: Instant) -> bool {
         self.swept = now;
-        let is_short = !self.starved.indexes.is_empty();
-        let used = self.memory.used();
-        self.connections.retain(|index, connection| {
-            if is_short && connection.write_if_possible(now) {
-                self.ready.push(index);
-            }
+        self.connections.retain(|_, connection| {
             let has_expired = connection.has_expired(now);
-            let must_go = has_expired || (is_short && connection.is_stalled(now));
-            if must_go {
-                if !has_expired && !connection.is_finished() {
-                    tracing::warn!("closed a stalled Redis client whose memory others need");
-                }
+            if has_expired {
                 connection.release(&mut self.memory);
             }
-            !must_go
+            !has_expired
         });
-        if is_short && self.memory.used() < used {
-            // Those that came with the stalled clients may well stall too, and only giving them
-            // memory would tell. So that a later client does not wait for that, it goes first.
-            std::iter::from_fn(|| self.starved.pop()).for_each(|index| self.ready.push(index));
-            let last_read = |index| self.connections.get(index).map(|it| it.last_read());
-            (self.ready.indexes.make_contiguous())
-                .sort_by_key(|&index| std::cmp::Reverse(last_read(index)));
+        if self.starved.indexes.is_empty() {
+            return false;
+        }
+        let stalled = self.find_stalled(now);
+        for &index in &stalled {
+            let mut connection = self.connections.remove(index);
+            if !connection.is_finished() {
+                tracing::warn!("closed a stalled Redis client whose memory others need");
+            }
+            connection.release(&mut self.memory);
+        }
+        !stalled.is_empty()
+    }
+
+    /// Waiting for memory may be no fault of the client, so as many of those are spared as can
+    /// be, starting with those whose requests are the latest.
+    fn find_stalled(&mut self, now: Instant) -> Vec<usize> {
+        let (mut stalled, mut waiting) = (Vec::new(), Vec::new());
+        for (index, connection) in &mut self.connections {
+            if connection.write_if_possible(now) {
+                self.ready.push(index);
+            }
+            match connection.stall(now) {
+                Some(Stall::Client) => stalled.push(index),
+                Some(Stall::Memory) => waiting.push(index),
+                None => {}
+            }
+        }
+        waiting.sort_by_key(|&index| Reverse(self.connections[index].last_request()));
+        let mut held = 0;
+        stalled.extend(waiting.into_iter().filter(|&index| {
+            held += self.connections[index].shared_bytes();
+            held > Memory::WAITING_BYTES
+        }));
+        stalled
+    }
+
+    /// Those that came with the stalled clients may well stall too, and only giving them memory
+    /// would tell. So that a later client does not wait for that, it goes first.
+    ///
+    /// One that came in the midst of them can stand out only by asking for a single answer.
+    fn serve_latest_first(&mut self) {
+        let get = |&index: &usize| self.connections.get(index);
+        let order = self.ready.indexes.make_contiguous();
+        // Those that were served in one pass have one time, and are in the order that they came.
+        order.reverse();
+        order.sort_by_key(|index| Reverse(get(index).map(|it| it.last_request())));
+        for first in 0..LONE_COMMANDS.min(order.len()) {
+            let is_lone = |index| get(index).is_some_and(|it| it.awaits_one_answer());
+            let found = order[first..].iter().position(is_lone).unwrap_or(0);
+            order[first..=first + found].rotate_right(1);
         }
     }
 
@@ -263,11 +305,12 @@ impl FrontEnd for RedisFrontEnd {
         let has_runs = self.take_mail(now);
 
         let is_sweep_due = now - self.swept >= SWEEP_INTERVAL;
-        if is_sweep_due {
-            self.sweep(now);
-        }
+        let has_closed_stalled = is_sweep_due && self.sweep(now);
         if is_sweep_due || self.memory.used() < used {
             std::iter::from_fn(|| self.starved.pop()).for_each(|index| self.ready.push(index));
+        }
+        if has_closed_stalled {
+            self.serve_latest_first();
         }
         if has_runs || !self.ready.indexes.is_empty() {
             cx.waker().wake_by_ref();

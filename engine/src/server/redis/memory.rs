@@ -1,5 +1,7 @@
 //! The bound on the buffers of one thread's connections.
 
+use baton_table::redis::MAX_ANSWER_BYTES;
+
 /// What they may hold together, beyond [`Memory::OWN_BYTES`] each.
 const SHARED_BYTES: usize = 64 << 20;
 
@@ -19,14 +21,22 @@ impl Memory {
     /// What a connection may hold whatever the others do.
     pub const OWN_BYTES: usize = 128 << 10;
 
+    /// What stalled connections may hold while they wait for more. The rest has room for the
+    /// largest answer, so they cannot all wait for each other.
+    pub const WAITING_BYTES: usize = SHARED_BYTES - MAX_ANSWER_BYTES;
+
+    /// How much of a connection's `bytes` come out of what is shared.
+    pub fn shared_part(bytes: usize) -> usize {
+        bytes.saturating_sub(Self::OWN_BYTES)
+    }
+
     pub fn used(&self) -> usize {
         self.used
     }
 
     /// Changes what one connection is `charged` to `bytes`.
     pub fn charge(&mut self, charged: &mut usize, bytes: usize) {
-        let shared = |bytes: usize| bytes.saturating_sub(Self::OWN_BYTES);
-        self.used = self.used - shared(*charged) + shared(bytes);
+        self.used = self.used - Self::shared_part(*charged) + Self::shared_part(bytes);
         *charged = bytes;
     }
 
