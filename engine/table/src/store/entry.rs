@@ -69,7 +69,7 @@ pub(crate) struct Entry {
     version: Version,
 }
 
-const _: () = assert!(size_of::<Entry>() == 40);
+const _: () = assert!(size_of::<Entry>() == 40 && INLINE_BYTES as u64 <= size::INLINE_BYTES);
 
 #[derive(Clone)]
 enum Body {
@@ -194,13 +194,13 @@ impl Entry {
         self.deadline().is_none_or(|deadline| now <= deadline)
     }
 
-    /// What it counts for against the quota, apart from its deadline.
+    /// What it counts for against the quota, apart from its place and its deadline.
     #[inline(always)]
-    pub(super) fn bytes(&self) -> u64 {
-        size::entry_bytes(match &self.body {
-            Body::Inline { end, .. } => usize::from(*end),
-            Body::Shared { bytes, .. } => bytes.len() - HASH_BYTES,
-        })
+    pub(super) fn body_bytes(&self) -> u64 {
+        match &self.body {
+            Body::Inline { .. } => 0,
+            Body::Shared { bytes, .. } => size::body_bytes(bytes.len() - HASH_BYTES),
+        }
     }
 
     /// The write that made this entry.

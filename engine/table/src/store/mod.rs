@@ -27,7 +27,7 @@ use entry::Draft;
 pub(super) use entry::{Entry, KeyHash};
 use garbage::Garbage;
 use history::History;
-use summary::{Due, Summary, Sums, Totals};
+use summary::{Due, Summary, Totals};
 use trie::Trie;
 use undo::{Flushed, Undo};
 
@@ -83,12 +83,13 @@ impl Store {
         }
     }
 
-    /// Writes `drafts`, which have no deadlines, and leaves them holding nothing.
+    /// Writes `drafts`, which have no deadlines, and leaves them holding nothing. Their bodies
+    /// count for `body_bytes`.
     ///
     /// Those that only overwrite an entry go first. That keeps the order among the drafts of one
     /// key, since none of those is taken after one that was not.
-    fn place(&mut self, drafts: &mut [Draft]) {
-        let (new, has_garbage) = (sums_of(drafts), !self.garbage.is_empty());
+    fn place(&mut self, drafts: &mut [Draft], body_bytes: u64) {
+        let (new, has_garbage) = (digest_of(drafts), !self.garbage.is_empty());
         let others = group::visit(&mut self.trie, drafts, |entry, draft| {
             let is_plain = entry.deadline().is_none() && !has_garbage;
             if is_plain {
@@ -97,9 +98,18 @@ impl Store {
             is_plain
         });
         // The others are in both sums.
-        self.summary.replace(sums_of(drafts), new);
-        others.for_each(|index| self.insert(mem::take(&mut drafts[index])));
-        drafts.iter_mut().for_each(|draft| draft.entry.release());
+        self.summary.replace(digest_of(drafts), new);
+        self.summary.replace_bodies(0, body_bytes);
+        let mut old_bytes = 0;
+        for index in others {
+            old_bytes += drafts[index].entry.body_bytes();
+            self.insert(mem::take(&mut drafts[index]));
+        }
+        for draft in drafts {
+            old_bytes += draft.entry.body_bytes();
+            draft.entry.release();
+        }
+        self.summary.replace_bodies(old_bytes, 0);
     }
 
     fn insert(&mut self, Draft { hash, entry }: Draft) {
@@ -227,11 +237,9 @@ impl Store {
 }
 
 /// In a loop of their own, the hashes are worked out side by side.
-fn sums_of(drafts: &[Draft]) -> Sums {
-    drafts.iter().fold(Sums::default(), |sums, it| Sums {
-        digest: sums.digest.wrapping_add(it.entry.fingerprint(it.hash)),
-        bytes: sums.bytes + it.entry.bytes(),
-    })
+fn digest_of(drafts: &[Draft]) -> u64 {
+    let fingerprints = drafts.iter().map(|it| it.entry.fingerprint(it.hash));
+    fingerprints.fold(0, u64::wrapping_add)
 }
 
 #[cfg(test)]

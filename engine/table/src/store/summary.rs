@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 use baton_core::{Timestamp, Usage};
 
 use super::entry::{Entry, KeyHash, Version};
-use super::size::DEADLINE_BYTES;
+use super::size::{DEADLINE_BYTES, PLACE_BYTES};
 
 /// The count and the summed fingerprints of some entries.
 #[derive(Clone, Copy, Debug, Default)]
@@ -49,17 +49,10 @@ impl Due {
     }
 }
 
-/// The summed fingerprints and sizes of some entries.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Sums {
-    pub digest: u64,
-    pub bytes: u64,
-}
-
 #[derive(Default)]
 pub(super) struct Summary {
     stored: Totals,
-    entry_bytes: u64,
+    body_bytes: u64,
     /// In milliseconds.
     deadline_sum: u128,
     queue: BTreeSet<Due>,
@@ -72,7 +65,7 @@ impl Summary {
     pub fn add(&mut self, entry: &Entry, hash: KeyHash) {
         let fingerprint = entry.fingerprint(hash);
         self.stored.add(fingerprint);
-        self.entry_bytes += entry.bytes();
+        self.body_bytes += entry.body_bytes();
         if let Some(due) = Due::of(entry, hash) {
             self.enqueue(fingerprint, due);
         }
@@ -82,7 +75,7 @@ impl Summary {
     pub fn remove(&mut self, entry: &Entry, hash: KeyHash) {
         let fingerprint = entry.fingerprint(hash);
         self.stored.subtract(1, fingerprint);
-        self.entry_bytes -= entry.bytes();
+        self.body_bytes -= entry.body_bytes();
         if let Some(due) = Due::of(entry, hash) {
             self.dequeue(fingerprint, due);
         }
@@ -90,10 +83,13 @@ impl Summary {
 
     /// Some entries have taken the place of as many others, and none has a deadline.
     #[inline]
-    pub fn replace(&mut self, old: Sums, new: Sums) {
-        let digest = self.stored.digest.wrapping_sub(old.digest);
-        self.stored.digest = digest.wrapping_add(new.digest);
-        self.entry_bytes = self.entry_bytes + new.bytes - old.bytes;
+    pub fn replace(&mut self, old: u64, new: u64) {
+        self.stored.digest = self.stored.digest.wrapping_sub(old).wrapping_add(new);
+    }
+
+    /// The same for the sizes of their bodies.
+    pub fn replace_bodies(&mut self, old: u64, new: u64) {
+        self.body_bytes = self.body_bytes + new - old;
     }
 
     fn enqueue(&mut self, fingerprint: u64, due: Due) {
@@ -131,13 +127,13 @@ impl Summary {
 
     /// What the stored entries count for without their deadlines.
     pub fn entry_bytes(&self) -> u64 {
-        self.entry_bytes
+        self.stored.len * PLACE_BYTES + self.body_bytes
     }
 
     /// What is compared with the quota.
     #[inline]
     pub fn bytes(&self) -> u64 {
-        self.entry_bytes + self.queue.len() as u64 * DEADLINE_BYTES
+        self.entry_bytes() + self.queue.len() as u64 * DEADLINE_BYTES
     }
 
     pub fn usage(&self) -> Usage {

@@ -200,6 +200,7 @@ fn the_table_follows_the_model_while_snapshots_are_written() {
             let restored = Table::restore(&mut bytes.as_slice()).unwrap();
             assert_holds(
                 &mut Harness {
+                    quota: Quota::UNLIMITED,
                     table: restored,
                     now: then,
                     answer: Vec::new(),
