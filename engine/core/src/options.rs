@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::{NodeId, Settings, ShardId};
 
 use crate::protocol::Disk;
-use crate::types::{Level, NodeSet};
+use crate::types::{Level, NodeSet, Quota};
 
 /// The time between the heartbeats of idle replicas. It is no setting, because a node must know
 /// that of its peers, and their settings may differ.
@@ -49,6 +49,12 @@ impl Options {
     /// How long something must stay wrong before it is taken to be more than a delay.
     pub(crate) fn alarm_after(&self) -> Duration {
         10 * self.report_every()
+    }
+
+    /// What this node stamps its batches with, while the shard is at `level`.
+    pub(crate) fn quota(&self, level: Level) -> Quota {
+        let total = (self.settings.limits.table_bytes).filter(|_| level >= Level::SECOND);
+        total.map_or(Quota::UNLIMITED, |it| Quota(it / u64::from(self.shards)))
     }
 
     /// How long to wait for an answer before asking again.

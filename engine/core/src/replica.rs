@@ -16,7 +16,7 @@ use crate::protocol::{
 use crate::recovery::{CatchUp, Snapshots, donor};
 use crate::replay::Replay;
 use crate::requests::Requests;
-use crate::types::{Batch, Moment, Now, Round, Slot, SnapshotId};
+use crate::types::{Batch, Moment, Now, Quota, Round, Slot, SnapshotId, Usage};
 
 pub struct Replica {
     agents: Agents,
@@ -147,6 +147,11 @@ impl Replica {
             request_bytes: self.requests.bytes(),
             queued_bytes: self.agents.coordinator().map_or(0, |it| it.queued_bytes()),
         }
+    }
+
+    /// The state's size, and the quota that this node would give it as coordinator.
+    pub fn usage(&self) -> (Usage, Quota) {
+        (self.applier.usage(), self.agents.quota())
     }
 
     /// Queries the state as it is, however stale.
@@ -331,7 +336,7 @@ impl Replica {
         if agents.election.update_route() {
             self.requests.on_route(out.now());
         }
-        self.requests.dispatch(&agents.election, out);
+        self.requests.dispatch(agents, out);
         self.deliver_own()?;
         self.agents.coordinate(&mut self.log, &mut self.out);
         self.deliver_own()?;

@@ -14,6 +14,7 @@ use prometheus::{
 };
 
 use super::loading::LoadProgress;
+use super::table::TableMetrics;
 
 /// A shard that has not reported for this long is stuck.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
@@ -105,6 +106,7 @@ pub(crate) struct ShardMetrics {
     /// The recovery thread writes these two.
     pub served_bytes: IntCounter,
     pub scrubbed_bytes: IntCounter,
+    pub table: TableMetrics,
     gauges: [Gauge; GAUGES.len()],
     counters: [IntCounter; COUNTERS.len()],
     created: Instant,
@@ -149,6 +151,9 @@ impl ShardMetrics {
                 "scrubbed_bytes_total",
                 "Log and snapshots read back and verified.",
             ),
+            table: TableMetrics::new(|name, help| {
+                register(registry, Gauge::with_opts(options(name, help)))
+            }),
             gauges: GAUGES
                 .map(|(name, help, _)| register(registry, Gauge::with_opts(options(name, help)))),
             counters: COUNTERS.map(|(name, help, _)| counter(name, help)),

@@ -3,7 +3,7 @@
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use baton_core::{Job, Now, Options, Replica, Report};
+use baton_core::{Job, Now, Options, Quota, Replica, Report};
 use baton_netio::{ClusterId, Service, Timer};
 use baton_tuning::{Cluster, ShardId};
 use baton_wal::{Replayed, Scanned, Writer};
@@ -87,6 +87,7 @@ impl ShardQueues {
         }
         snapshots.clean()?;
         let wal = scanned.open(index, self.waker.clone())?;
+        report_table(env, shard, &replica);
         progress.finish();
         Ok(OpenedShard {
             queues: self,
@@ -94,6 +95,18 @@ impl ShardQueues {
             replica,
             longest_silence,
         })
+    }
+}
+
+fn report_table(env: &NodeEnv, shard: ShardId, replica: &Replica) {
+    let (usage, quota) = replica.usage();
+    (env.metrics.shards[usize::from(shard.get())].table).report(usage, quota);
+    let is_set = env.cluster.settings.limits.table_bytes.is_some();
+    // The shards' levels rise together, so the first speaks for all.
+    if is_set && quota == Quota::UNLIMITED && shard.get() == 0 {
+        tracing::info!(
+            "`limits.table_bytes` is not enforced until the feature level has risen to 2"
+        );
     }
 }
 
@@ -135,6 +148,7 @@ impl OpenedShard {
         Shard {
             replica,
             host,
+            substitute_reply: env.machine.substitute_reply,
             waker: queues.waker,
             timer: Timer::new().expect("a shard's thread has a reactor"),
             new_connections: queues.new_connections,

@@ -12,7 +12,7 @@ use crate::options::Options;
 use crate::protocol::{
     Change, ClientId, Message, Response, ShardStatus, StopReason, Verdict, entry,
 };
-use crate::types::{Batch, Level, NodeSet, Round, Slot};
+use crate::types::{Batch, Level, NodeSet, Quota, Round, Slot};
 
 pub(crate) struct Agents {
     pub epochs: Epochs,
@@ -261,6 +261,11 @@ impl Agents {
         log.void_own_votes(out.me());
     }
 
+    /// What this node stamps its batches with, in the current epoch.
+    pub fn quota(&self) -> Quota {
+        self.options.quota(self.epochs.configuration().level)
+    }
+
     /// Some node has started `round`.
     fn on_round(&mut self, round: Round, out: &mut Outbox) {
         self.election.on_round(round);
@@ -274,7 +279,8 @@ impl Agents {
         if self.election.is_voter() && self.acceptor.takes_part() && !log.is_backed_up() {
             self.on_round(round, out);
             let (members, options) = (self.epochs.members(), &self.options);
-            let own = Coordinator::stand(round, members, options, &mut self.acceptor, log, out);
+            let (quota, acceptor) = (self.quota(), &mut self.acceptor);
+            let own = Coordinator::stand(round, members, quota, options, acceptor, log, out);
             let reconfiguration =
                 Reconfiguration::new(self.epochs.configuration(), options, out.now());
             self.running = Some((own, reconfiguration));

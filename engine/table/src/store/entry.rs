@@ -6,7 +6,7 @@ use baton_core::Timestamp;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::prefetch::prefetch;
-use super::short;
+use super::{short, size};
 
 /// A key's hash. Scan cursors, watches and digests are made from it, so it is
 /// the same on every replica, and part of the snapshot format.
@@ -69,7 +69,7 @@ pub(crate) struct Entry {
     version: Version,
 }
 
-const _: () = assert!(size_of::<Entry>() == 40);
+const _: () = assert!(size_of::<Entry>() == 40 && INLINE_BYTES as u64 <= size::INLINE_BYTES);
 
 #[derive(Clone)]
 enum Body {
@@ -192,6 +192,15 @@ impl Entry {
     #[inline]
     pub fn is_live(&self, now: Timestamp) -> bool {
         self.deadline().is_none_or(|deadline| now <= deadline)
+    }
+
+    /// What it counts for against the quota, apart from its place and its deadline.
+    #[inline(always)]
+    pub(super) fn body_bytes(&self) -> u64 {
+        match &self.body {
+            Body::Inline { .. } => 0,
+            Body::Shared { bytes, .. } => size::body_bytes(bytes.len() - HASH_BYTES),
+        }
     }
 
     /// The write that made this entry.
