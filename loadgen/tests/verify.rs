@@ -209,6 +209,7 @@ fn passes(arguments: &str) -> Value {
     let summary = verify.expect_exit(0, || ());
     assert_eq!(summary["passed"], true);
     assert!(summary["operations"]["acknowledged"].as_u64() > Some(0));
+    assert!(summary["redis_operations"]["acknowledged"].as_u64() > Some(0));
     assert!(!summary["faults"].as_object().unwrap().is_empty());
     assert!(verify.dirs().is_empty());
     summary

@@ -11,12 +11,21 @@ use baton_engine::{Client, ClientBuilder, ClientError, Cluster, ShardId};
 use fastrand::Rng;
 
 use super::history::{Ending, History, Record, Request};
-use super::keys::Keys;
+use super::keys::{KeyId, Keys};
+use super::redis_clients::{Ports, RedisClient};
+use super::resp;
 use super::setup::MAX_ROUND;
 use crate::load::{self, Load, Pace, Plan, Workload};
 use crate::testbed::Testbed;
 
 const PIPELINE: usize = 4;
+/// Each Redis client's timeout, and how many commands it pipelines. The last outwaits a node's own
+/// deadline, so that it gets the node's errors.
+const REDIS_CLIENTS: [(Duration, usize); 3] = [
+    (Duration::from_millis(700), 1),
+    (Duration::from_secs(2), PIPELINE),
+    (Duration::from_secs(25), 2),
+];
 const FILLER_RATE: u64 = 200;
 const FILLER_TICK: Duration = Duration::from_millis(50);
 const FILLER: Workload = Workload {
@@ -34,9 +43,10 @@ struct CheckedClient {
     depth: usize,
 }
 
-/// They last for the whole run, so that their sessions go through snapshots and restarts.
+/// The native ones last for the whole run, so that their sessions go through snapshots and restarts.
 pub(super) struct Clients {
     checked: Vec<CheckedClient>,
+    redis: Ports,
     /// It sends the filler load, and does the work between two rounds.
     unchecked: Client,
     keys: Mutex<Keys>,
@@ -62,9 +72,11 @@ impl Clients {
         for node in &cluster.nodes {
             checked.push(build(roaming().nodes([node.id]), 700, 1)?);
         }
-        let per_interval: usize = checked.iter().map(|it| it.depth).sum();
+        let depths = checked.iter().map(|it| it.depth);
+        let per_interval: usize = depths.chain(REDIS_CLIENTS.map(|it| it.1)).sum();
         Ok(Self {
             checked,
+            redis: Ports::new(cluster)?,
             unchecked: roaming().timeout(Duration::from_secs(3)).build()?,
             keys: Mutex::default(),
             origin,
@@ -89,6 +101,14 @@ impl Clients {
                     }
                 })?;
             }
+            for (timeout, depth) in REDIS_CLIENTS {
+                let (mut client, mut rng) = (self.redis.client(timeout), rng.fork());
+                thread::Builder::new().spawn_scoped(scope, move || {
+                    while !stop.load(Ordering::Relaxed) {
+                        self.call_redis_when_due(&mut client, depth, &mut rng);
+                    }
+                })?;
+            }
             let result = meanwhile();
             filler.stop();
             result
@@ -101,8 +121,8 @@ impl Clients {
         self.keys().retire_all()
     }
 
-    /// Has every client write to every shard. That shows progress through every node, and it
-    /// ensures that no earlier write can still take effect.
+    /// Has every native client write to every shard, and every Redis port take a write. That shows
+    /// progress through every node, and no earlier native write can take effect after it.
     pub fn fence(&self, testbed: &mut Testbed) -> Result<()> {
         let clients = self.checked.iter().map(|it| &it.client);
         for (index, client) in clients.chain([&self.unchecked]).enumerate() {
@@ -112,7 +132,7 @@ impl Clients {
                 testbed.insist(&what, || client.write(shard, &command))?;
             }
         }
-        Ok(())
+        self.redis.await_writes(testbed)
     }
 
     /// Reads a key until that succeeds, and adds the read to its history.
@@ -137,21 +157,53 @@ impl Clients {
 
     fn call_when_due(&self, index: usize, rng: &mut Rng) {
         let CheckedClient { client, depth } = &self.checked[index];
-        let (now, interval) = (self.origin.elapsed().as_nanos(), self.interval.as_nanos());
-        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.interval / 2);
-        thread::sleep(Duration::from_nanos_u128(interval - now % interval) + jitter);
-        let hot_place = (now / interval) as usize;
+        let hot_place = self.await_turn(rng);
         let call = |_| {
-            let place = if rng.bool() { hot_place } else { rng.usize(..) };
-            let mut keys = self.keys();
-            let (key, request) = keys.begin(client, place, rng);
-            let called = self.now();
-            (key, request, called, request.submit(client, keys.name(key)))
+            let (key, name, request) = self.begin(hot_place, rng);
+            (key, request, self.now(), request.submit(client, &name))
         };
         for (key, request, called, reply) in Vec::from_iter((0..*depth).map(call)) {
             let record = self.record(index, called, request, &reply.wait());
             self.keys().end(key, record);
         }
+    }
+
+    fn call_redis_when_due(&self, client: &mut RedisClient<'_>, depth: usize, rng: &mut Rng) {
+        let (hot_place, mut commands) = (self.await_turn(rng), Vec::new());
+        let calls = Vec::from_iter((0..depth).map(|_| {
+            let (key, name, request) = self.begin(hot_place, rng);
+            commands.extend(resp::encode(request, &name));
+            (key, request, self.now())
+        }));
+        client.send(&commands, rng);
+        for (key, request, called) in calls {
+            let (ending, error) = client.receive(request);
+            let record = Record {
+                client: client.id,
+                called,
+                ended: self.now(),
+                request,
+                ending,
+                error,
+            };
+            self.keys().end(key, record);
+        }
+    }
+
+    /// Sleeps until the clients next send, and returns the place of the key that they favour then.
+    fn await_turn(&self, rng: &mut Rng) -> usize {
+        let (now, interval) = (self.origin.elapsed().as_nanos(), self.interval.as_nanos());
+        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.interval / 2);
+        thread::sleep(Duration::from_nanos_u128(interval - now % interval) + jitter);
+        (now / interval) as usize
+    }
+
+    /// Makes up an operation, and gives its key's name too.
+    fn begin(&self, hot_place: usize, rng: &mut Rng) -> (KeyId, String, Request) {
+        let place = if rng.bool() { hot_place } else { rng.usize(..) };
+        let mut keys = self.keys();
+        let (key, request) = keys.begin(&self.unchecked, place, rng);
+        (key, keys.name(key).into(), request)
     }
 
     fn record(&self, client: usize, called: i64, request: Request, result: &Response) -> Record {

@@ -6,6 +6,9 @@ use baton_engine::table::{Command, Query, Reply};
 use baton_engine::{Client, ClientError, Outcome};
 use serde::Serialize;
 
+/// Clients from this number on are connections to Redis ports, and those below it are native.
+pub(super) const FIRST_REDIS_CLIENT: u32 = 16;
+
 /// An operation on a key. Values are stored as decimal text, so that they can be added to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]

@@ -9,6 +9,8 @@ mod faults;
 pub mod history;
 mod injector;
 mod keys;
+mod redis_clients;
+mod resp;
 mod setup;
 mod summary;
 
@@ -84,6 +86,10 @@ impl Run {
         ensure!(
             self.injector.summary.operations.acknowledged > 0,
             "no operation was acknowledged, so nothing is shown; try a longer --duration"
+        );
+        ensure!(
+            self.injector.summary.redis_operations.acknowledged > 0,
+            "no operation of a Redis client was acknowledged; try a longer --duration"
         );
         self.injector.testbed.ensure_alive()
     }

@@ -99,7 +99,7 @@ impl<'a> Setup<'a> {
     /// a snapshot.
     fn configure(&mut self, cluster: LocalCluster) -> LocalCluster {
         let rng = &mut self.rng;
-        (cluster.shards(self.options.shards))
+        (cluster.shards(self.options.shards).redis(true))
             .set("election", "detector", self.detector)
             .set("election", "validation", self.validation)
             .set("batching", "batch_bytes", pick(rng, &["2KiB", "16KiB"]))

@@ -10,7 +10,7 @@ use baton_engine::Admin;
 use bytesize::ByteSize;
 use serde::Serialize;
 
-use super::history::{Ending, History, Record};
+use super::history::{Ending, FIRST_REDIS_CLIENT, History, Record};
 use crate::terminal::grouped;
 use crate::testbed::Testbed;
 
@@ -24,6 +24,8 @@ pub(super) struct Summary {
     pub rounds: u64,
     pub keys: u64,
     pub operations: Operations,
+    /// Those among them that Redis clients made.
+    pub redis_operations: Operations,
     pub faults: BTreeMap<String, u64>,
     pub membership: Membership,
     #[serde(flatten)]
@@ -76,12 +78,10 @@ impl Summary {
     pub fn count(&mut self, history: &History) {
         self.keys += 1;
         for record in &history.records {
-            *match record.ending {
-                Ending::Acknowledged(_) => &mut self.operations.acknowledged,
-                Ending::Applied => &mut self.operations.applied_without_reply,
-                Ending::NotApplied => &mut self.operations.not_applied,
-                Ending::Unknown => &mut self.operations.unknown,
-            } += 1;
+            self.operations.count(&record.ending);
+            if record.client >= FIRST_REDIS_CLIENT {
+                self.redis_operations.count(&record.ending);
+            }
         }
     }
 
@@ -101,6 +101,17 @@ impl Summary {
         fs::write(dir.join("summary.json"), serde_json::to_vec_pretty(self)?)?;
         let status = Admin::new(testbed.cluster()).status();
         fs::write(dir.join("status.txt"), format!("{status:#?}\n"))
+    }
+}
+
+impl Operations {
+    fn count(&mut self, ending: &Ending) {
+        *match ending {
+            Ending::Acknowledged(_) => &mut self.acknowledged,
+            Ending::Applied => &mut self.applied_without_reply,
+            Ending::NotApplied => &mut self.not_applied,
+            Ending::Unknown => &mut self.unknown,
+        } += 1;
     }
 }
 
@@ -133,6 +144,7 @@ impl fmt::Display for Summary {
         write!(f, "rounds       {}, ", self.rounds)?;
         writeln!(f, "on {keys} keys, in {seconds:.0} s")?;
         writeln!(f, "operations   {}", self.operations)?;
+        writeln!(f, "  by Redis   {}", self.redis_operations)?;
         writeln!(f, "faults       {}", Vec::from_iter(faults).join(", "))?;
         writeln!(f, "membership   {}", self.membership)?;
         let (all, lagging) = (cluster.activations, cluster.lagging_activations);
