@@ -11,6 +11,7 @@ pub mod audit;
 pub mod cli;
 mod compare;
 mod demo;
+mod disk;
 mod experiment;
 pub mod interrupt;
 pub mod load;

@@ -215,6 +215,13 @@ fn passes(arguments: &str) -> Value {
     summary
 }
 
+/// A round has at least one fault, however short it is.
+fn one_fault(kind: &str) -> Value {
+    passes(&format!(
+        "--seed 4 --nodes 3 --shards 2 --rate 100 --duration 2s --faults {kind}"
+    ))
+}
+
 #[test]
 fn a_short_run_passes_and_leaves_nothing() {
     let summary = passes("--seed 1 --nodes 3 --duration 10s --round 4s");
@@ -223,15 +230,27 @@ fn a_short_run_passes_and_leaves_nothing() {
 
 #[test]
 fn membership_faults_are_done_and_counted() {
-    // A round has at least one fault, and this seed deals a change of members first.
-    let summary = passes("--seed 4 --nodes 3 --shards 2 --rate 100 --duration 1s");
-    assert!(summary["membership"]["changes"].as_u64() > Some(0));
+    assert!(one_fault("replace")["membership"]["changes"].as_u64() > Some(0));
+}
+
+#[test]
+fn faults_in_files_are_noticed_and_healed() {
+    let kinds = "damage-stopped damage-idle damage-two lose-tail roll-back wipe";
+    for kind in kinds.split(' ') {
+        let summary = one_fault(kind);
+        let parts = summary["healing"]["faults"][kind].as_object();
+        let healed = parts.into_iter().flatten().map(|(_, it)| &it["healed"]);
+        assert!(
+            healed.filter_map(Value::as_u64).sum::<u64>() > 0,
+            "{summary:#}"
+        );
+    }
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_run_with_cut_links_passes() {
-    let summary = passes("--seed 2 --network namespaces --duration 40s");
+    let summary = passes("--seed 2 --network namespaces --duration 60s");
     let mut kinds = summary["faults"].as_object().unwrap().keys();
     assert!(kinds.any(|kind| kind.starts_with("cut")), "{summary:#}");
 }
@@ -297,7 +316,14 @@ fn ctrl_c_leaves_nothing() {
 
 #[test]
 fn wrong_options_are_refused() {
-    for arguments in ["--nodes 4", "--round 1h", "--rate 0", "--detector best"] {
+    for arguments in [
+        "--nodes 4",
+        "--round 1h",
+        "--rate 0",
+        "--detector best",
+        "--faults fire",
+        "--faults isolate",
+    ] {
         let mut verify = Verify::start(arguments);
         verify.expect_exit(2, || ());
         assert!(verify.dirs().is_empty());

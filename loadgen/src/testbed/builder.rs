@@ -111,6 +111,7 @@ impl TestbedBuilder {
         let (whole, text) = (Cluster::load(&file)?, std::fs::read_to_string(&file));
         Ok(Testbed {
             running: BTreeMap::new(),
+            lives: BTreeMap::new(),
             bridge,
             cluster: whole.clone(),
             whole,

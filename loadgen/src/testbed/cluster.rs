@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use baton_engine::{Admin, Cluster, NodeId, Reply, ShardStatus};
 use rustix::process::Signal;
+use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{Bridge, Entered, Process, Usage};
@@ -17,11 +18,14 @@ use crate::interrupt::{Probe, block_on, wait_for};
 /// How long anything may take that should take a moment. Generous, for a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+const HEALING: &str = "\n[healing]\n";
+
 /// A running cluster, with node ids from 1.
 #[derive(Debug)]
 pub struct Testbed {
     // Fields drop in order: the nodes must be gone before their directory is removed.
     pub(super) running: BTreeMap<NodeId, Running>,
+    pub(super) lives: BTreeMap<NodeId, Life>,
     pub(super) bridge: Option<Bridge>,
     pub(super) cluster: Cluster,
     /// The cluster and its file with every node that has an address, listed now or not.
@@ -36,6 +40,17 @@ pub struct Testbed {
 pub(super) struct Running {
     process: Process,
     paused: bool,
+}
+
+/// One of a node's processes, numbered in the order of their starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Life(u32);
+
+impl Life {
+    #[must_use]
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
 }
 
 impl Testbed {
@@ -94,6 +109,7 @@ impl Testbed {
         let process = Process::spawn(command, &self.log_file(node))?;
         let paused = false;
         self.running.insert(node, Running { process, paused });
+        self.lives.insert(node, self.life(node).next());
         Ok(())
     }
 
@@ -159,6 +175,11 @@ impl Testbed {
     /// Whether `node` was started and not ended since. A paused node counts.
     pub fn is_running(&self, node: NodeId) -> bool {
         self.running.contains_key(&node)
+    }
+
+    /// The process of `node` that runs, or that ran last.
+    pub fn life(&self, node: NodeId) -> Life {
+        self.lives.get(&node).copied().unwrap_or_default()
     }
 
     pub fn process(&self, node: NodeId) -> Result<&Process> {
@@ -288,6 +309,34 @@ impl Testbed {
         ensure!(!self.is_running(node), "node {node} is still running");
         let data = &self.cluster.node(node)?.data;
         fs::remove_dir_all(data).with_context(|| format!("cannot remove {}", data.display()))
+    }
+
+    /// Leaves a node that is not running with an empty data directory, as a new disk would.
+    pub fn empty(&self, node: NodeId) -> Result<()> {
+        self.wipe(node)?;
+        let data = &self.cluster.node(node)?.data;
+        fs::create_dir(data).with_context(|| format!("cannot make {}", data.display()))
+    }
+
+    /// Names the running cluster in its file, so that a node that starts with an empty data
+    /// directory rejoins by itself.
+    pub fn allow_rejoining(&mut self) -> Result<()> {
+        let _entered = self.enter()?;
+        let id = wait_for("the cluster's id", PATIENCE, || {
+            let output = self.command(&["status", "--json"]).output()?;
+            let status: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
+            Ok(match status["cluster_id"].as_str() {
+                Some(id) => Probe::Ready(id.to_owned()),
+                None => Probe::Pending(format!("`baton status` gives {status}")),
+            })
+        })?;
+        // `--set` may have made the table already.
+        if !self.whole_text.contains(HEALING) {
+            self.whole_text += HEALING;
+        }
+        let table = format!("{HEALING}rejoin_cluster = \"{id}\"\n");
+        self.whole_text = self.whole_text.replace(HEALING, &table);
+        self.list(&self.nodes())
     }
 
     /// Starts `baton member VERB` for `node`. It does not wait for it.

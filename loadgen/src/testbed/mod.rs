@@ -13,7 +13,7 @@ mod sys;
 
 pub use bridge::{Bridge, Traffic};
 pub use builder::{Network, TestbedBuilder};
-pub use cluster::{PATIENCE, Testbed};
+pub use cluster::{Life, PATIENCE, Testbed};
 pub use namespace::Entered;
 pub use process::{Process, Usage};
 pub use scratch::scratch_dir;

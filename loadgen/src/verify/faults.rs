@@ -27,6 +27,14 @@ pub(super) enum Kind {
     CutFromPeers,
     CutLink,
     CutOneWay,
+    DamageStopped,
+    DamageRunning,
+    DamageIdle,
+    DamageTwo,
+    LoseTail,
+    RollBack,
+    RollBackParts,
+    Wipe,
 }
 
 impl Kind {
@@ -35,7 +43,18 @@ impl Kind {
             || matches!(self, Self::RemoveAndAdd | Self::RemoveAndAddInterrupted)
     }
 
-    fn cuts_links(self) -> bool {
+    /// Whether it does so under load, as soon as it is due.
+    pub fn touches_files(self) -> bool {
+        matches!(
+            self,
+            Self::DamageStopped | Self::DamageRunning | Self::DamageTwo
+        ) || matches!(
+            self,
+            Self::LoseTail | Self::RollBack | Self::RollBackParts | Self::Wipe
+        )
+    }
+
+    pub fn cuts_links(self) -> bool {
         matches!(
             self,
             Self::Isolate | Self::CutFromPeers | Self::CutLink | Self::CutOneWay
@@ -70,8 +89,10 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(rng: Rng, network: Network, shards: u16) -> Self {
+    /// It has the kinds in `only`, or all if that is empty.
+    pub fn new(rng: Rng, network: Network, shards: u16, only: &[Kind]) -> Self {
         let mut possible = Kind::value_variants().to_vec();
+        possible.retain(|kind| only.is_empty() || only.contains(kind));
         possible.retain(|kind| network == Network::Namespaces || !kind.cuts_links());
         Self {
             rng,

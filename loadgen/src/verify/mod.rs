@@ -6,10 +6,12 @@ pub mod checker;
 mod clients;
 mod counters;
 mod faults;
+mod healing;
 pub mod history;
 mod injector;
 mod keys;
 mod redis_clients;
+mod repairs;
 mod resp;
 mod setup;
 mod summary;
@@ -40,7 +42,12 @@ pub(crate) fn main(options: &Options) -> Result<()> {
     let testbed = setup.start_testbed()?;
     let _entered = testbed.enter()?;
     let origin = Instant::now();
-    let schedule = Schedule::new(setup.rng.fork(), options.network, options.shards);
+    let schedule = Schedule::new(
+        setup.rng.fork(),
+        options.network,
+        options.shards,
+        &options.faults,
+    );
     let clients = Clients::new(testbed.cluster(), options.rate, origin)?;
     let mut injector = Injector::new(testbed, schedule, origin)?;
     (injector.summary.seed, injector.summary.repeat) = (setup.seed, setup.command());
@@ -108,10 +115,10 @@ impl Run {
         injector.testbed.ensure_alive().and(worked)?;
 
         let recovered = self.recover().context("after the faults had ended");
-        self.injector.read_counters();
+        let counted = self.injector.read_counters();
         // A violation is the graver finding, and needs no live cluster.
         self.check_histories()?;
-        recovered?;
+        recovered.and(counted)?;
         let testbed = &mut self.injector.testbed;
         check_replicas(testbed)?;
         for history in &self.histories[..earlier] {
@@ -122,6 +129,8 @@ impl Run {
     }
 
     fn recover(&mut self) -> Result<()> {
+        self.injector.damage_idle()?;
+        self.injector.await_all_settled()?;
         let testbed = &mut self.injector.testbed;
         testbed.wait_until_ready()?;
         self.clients.fence(testbed)?;

@@ -8,6 +8,7 @@ use baton_tuning::{Detector, LocalCluster, Validation};
 use fastrand::Rng;
 use humantime::format_duration;
 
+use super::faults::Kind;
 use crate::arguments::{Misuse, name_of, parse_time};
 use crate::testbed::{Network, Testbed};
 
@@ -37,6 +38,9 @@ pub(crate) struct Options {
     /// With namespaces, links are cut too
     #[arg(long, value_enum, default_value_t)]
     pub(super) network: Network,
+    /// Only these kinds of fault [default: all that the network allows]
+    #[arg(long, value_name = "KIND,...", value_enum, value_delimiter = ',')]
+    pub(super) faults: Vec<Kind>,
     /// The most checked operations per second, from 10 to 10000
     #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u64).range(10..=10_000))]
     pub(super) rate: u64,
@@ -72,6 +76,11 @@ impl<'a> Setup<'a> {
             options.round <= MAX_ROUND,
             Misuse(format!("--round is at most {}", format_duration(MAX_ROUND)))
         );
+        ensure!(
+            options.network == Network::Namespaces
+                || !options.faults.iter().any(|it| it.cuts_links()),
+            Misuse("the faults that cut links need --network namespaces".into())
+        );
         let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
         let mut rng = Rng::with_seed(seed);
         // Each is drawn even if it is given, so that an option changes nothing else.
@@ -92,7 +101,9 @@ impl<'a> Setup<'a> {
     pub fn start_testbed(&mut self) -> Result<Testbed> {
         let builder = Testbed::builder(self.nodes).network(self.options.network);
         let builder = builder.parent_dir(self.options.dir.clone());
-        builder.configure(|it| self.configure(it)).start()
+        let mut testbed = builder.configure(|it| self.configure(it)).start()?;
+        testbed.allow_rejoining()?;
+        Ok(testbed)
     }
 
     /// Everything is so small that a node that is away for a second lags, and after a few needs
@@ -112,6 +123,7 @@ impl<'a> Setup<'a> {
             .set("log", "retain_bytes", pick(rng, &["32KiB", "96KiB"]))
             .set("recovery", "budget", pick(rng, &["256KiB/s", "1MiB/s"]))
             .set("cores", "threads", pick(rng, &[1, 2]))
+            .set("healing", "scrub_pause", pick(rng, &["50ms", "1s"]))
     }
 
     /// The command that runs the same schedule on the same cluster.
@@ -122,10 +134,17 @@ impl<'a> Setup<'a> {
         let [duration, round] = [options.duration, options.round]
             .map(|time| format_duration(time).to_string().replace(' ', ""));
         let network = name_of(options.network);
+        let faults = match &options.faults[..] {
+            [] => String::new(),
+            kinds => format!(
+                " --faults {}",
+                Vec::from_iter(kinds.iter().map(|&it| name_of(it))).join(",")
+            ),
+        };
         format!(
             "baton-loadgen verify --seed {seed} --nodes {nodes} --shards {shards} \
              --detector {detector} --validation {validation} --network {network} \
-             --rate {rate} --round {round} --duration {duration}"
+             --rate {rate} --round {round} --duration {duration}{faults}"
         )
     }
 }

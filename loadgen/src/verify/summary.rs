@@ -10,6 +10,7 @@ use baton_engine::Admin;
 use bytesize::ByteSize;
 use serde::Serialize;
 
+use super::healing::Healing;
 use super::history::{Ending, FIRST_REDIS_CLIENT, History, Record};
 use crate::terminal::grouped;
 use crate::testbed::Testbed;
@@ -28,6 +29,7 @@ pub(super) struct Summary {
     pub redis_operations: Operations,
     pub faults: BTreeMap<String, u64>,
     pub membership: Membership,
+    pub healing: Healing,
     #[serde(flatten)]
     pub cluster: Activity,
     pub failure: Option<String>,
@@ -147,6 +149,7 @@ impl fmt::Display for Summary {
         writeln!(f, "  by Redis   {}", self.redis_operations)?;
         writeln!(f, "faults       {}", Vec::from_iter(faults).join(", "))?;
         writeln!(f, "membership   {}", self.membership)?;
+        writeln!(f, "{}", self.healing)?;
         let (all, lagging) = (cluster.activations, cluster.lagging_activations);
         write!(f, "activations  {all}, of which {lagging} while lagging; ")?;
         writeln!(f, "{} transfers completed", cluster.transfers_completed)?;

@@ -1,26 +1,30 @@
 //! Does the scheduled faults to a testbed, and undoes them.
 
+mod damage;
+mod members;
+mod rollback;
+mod watch;
+
 use std::fmt::Arguments;
 use std::fs::File;
 use std::io::Write;
-use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use baton_engine::{Admin, NodeId, ShardId};
 use fastrand::Rng;
 
 use super::counters::Counters;
 use super::faults::{Fault, Kind, Schedule};
+use super::repairs::Repairs;
 use super::summary::Summary;
 use crate::arguments::name_of;
+use crate::disk::ShardDir;
 use crate::interrupt;
-use crate::testbed::{PATIENCE, Testbed};
+use crate::testbed::Testbed;
 
 const POLL: Duration = Duration::from_millis(20);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(2);
-/// Long enough for a node to fall more than two windows behind.
-const ABSENCE: Duration = Duration::from_millis(1200);
 
 /// What ends a fault on a node.
 #[derive(Debug)]
@@ -49,12 +53,24 @@ impl ActiveFault {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Members {
+    /// Every node has been seen to count every node as a voter.
+    Settled,
+    /// They have changed since.
+    Changed,
+}
+
 pub(super) struct Injector {
     pub testbed: Testbed,
     pub summary: Summary,
     schedule: Schedule,
     /// Ordered by their ends.
     active: Vec<ActiveFault>,
+    repairs: Repairs,
+    members: Members,
+    /// A fault that waits for the end of the round's load.
+    when_idle: Option<Fault>,
     counters: Counters,
     log: File,
     origin: Instant,
@@ -69,6 +85,9 @@ impl Injector {
             summary: Summary::default(),
             schedule,
             active: Vec::new(),
+            repairs: Repairs::default(),
+            members: Members::Changed,
+            when_idle: None,
             counters: Counters::default(),
             log: log.with_context(|| format!("cannot create {}", path.display()))?,
             origin,
@@ -80,12 +99,17 @@ impl Injector {
         loop {
             let mut fault = self.schedule.next_fault();
             self.wait(end.min(Instant::now() + fault.delay))?;
+            if fault.kind == Kind::DamageIdle && self.when_idle.is_some() {
+                fault.kind = Kind::DamageRunning;
+            }
             *self.summary.faults.entry(name_of(fault.kind)).or_default() += 1;
             self.make_room(&fault)?;
             if fault.kind.changes_members() {
                 self.prepare_change(&mut fault)?;
+            } else if fault.kind.touches_files() {
+                self.prepare_files(&fault)?;
             }
-            self.read_counters();
+            self.read_counters()?;
             self.inject(fault)?;
             if Instant::now() >= end {
                 break;
@@ -93,15 +117,9 @@ impl Injector {
         }
         let last_end = self.active.last().map_or(end, |fault| fault.until);
         self.wait(last_end)?;
+        self.await_repairs()?;
         self.await_voters()?;
         self.note(format_args!("all faults have ended"))
-    }
-
-    /// Adds to `summary` what the nodes that are healthy have done since they were last asked.
-    pub fn read_counters(&mut self) {
-        for node in self.healthy() {
-            (self.counters).ask(&self.testbed, node, &mut self.summary.cluster);
-        }
     }
 
     fn wait(&mut self, until: Instant) -> Result<()> {
@@ -111,6 +129,7 @@ impl Injector {
             while self.active.first().is_some_and(|fault| fault.until <= now) {
                 self.heal_next()?;
             }
+            self.watch_repairs()?;
             if now >= until {
                 return Ok(());
             }
@@ -132,25 +151,34 @@ impl Injector {
         Ok(())
     }
 
+    /// Waits until every other disk holds what it should, so that this fault's is the only loss.
+    fn prepare_files(&mut self, fault: &Fault) -> Result<()> {
+        self.await_repairs()?;
+        if self.members == Members::Changed || fault.kind == Kind::DamageTwo {
+            self.await_all_settled()?;
+            self.members = Members::Settled;
+        }
+        Ok(())
+    }
+
     fn inject(&mut self, mut fault: Fault) -> Result<()> {
         let node = self.target(&mut fault)?;
         let mut peers = self.testbed.nodes_but(node);
         fault.rng.shuffle(&mut peers);
-        let (name, length, peer) = (name_of(fault.kind), fault.length, peers[0]);
+        let (name, peer) = (name_of(fault.kind), peers[0]);
         match fault.kind {
             Kind::KillAll | Kind::PauseAll => self.note(format_args!("{name}")),
-            Kind::CutLink => self.note(format_args!("{name} of nodes {node} and {peer}")),
+            Kind::DamageIdle => Ok(()),
+            Kind::CutLink | Kind::DamageTwo => {
+                self.note(format_args!("{name} of nodes {node} and {peer}"))
+            }
             Kind::CutOneWay => self.note(format_args!("{name} at node {node}, with node {peer}")),
             _ => self.note(format_args!("{name} node {node}")),
         }?;
         let testbed = &mut self.testbed;
         let undo = match fault.kind {
             Kind::Kill => testbed.kill(node).map(|()| Undo::Start)?,
-            Kind::Terminate => {
-                // A process that has only just started does not catch signals yet.
-                testbed.await_status(node)?;
-                testbed.terminate(node).map(|()| Undo::Start)?
-            }
+            Kind::Terminate => self.terminate(node).map(|()| Undo::Start)?,
             Kind::Restart => return testbed.restart(node),
             Kind::Pause => testbed.pause(node).map(|()| Undo::Resume)?,
             Kind::KillAll => return self.kill_all(fault),
@@ -178,8 +206,19 @@ impl Injector {
                 }
                 Undo::HealLinksTo(vec![peer])
             }
+            Kind::DamageStopped => self.damage_stopped(node, &mut fault)?,
+            Kind::DamageRunning => return self.damage_running(node, &mut fault),
+            Kind::DamageIdle => {
+                self.when_idle = Some(fault);
+                return Ok(());
+            }
+            Kind::DamageTwo => return self.damage_two([node, peer, peers[1]], &mut fault),
+            Kind::LoseTail => self.lose_tail(node, &mut fault)?,
+            Kind::RollBack => self.roll_back(node, &mut fault)?,
+            Kind::RollBackParts => self.roll_back_parts(node, &mut fault)?,
+            Kind::Wipe => self.wipe(node, &mut fault)?,
         };
-        self.remember(node, length, undo);
+        self.remember(node, fault.length, undo);
         Ok(())
     }
 
@@ -189,6 +228,20 @@ impl Injector {
         let coordinator = self.counters.coordinators.get(&fault.shard).copied();
         let aimed = coordinator.filter(|node| fault.aims_at_coordinator && healthy.contains(node));
         Ok(aimed.unwrap_or(any))
+    }
+
+    fn terminate(&mut self, node: NodeId) -> Result<()> {
+        // A process that has only just started does not catch signals yet.
+        self.await_answer(node)?;
+        self.testbed.terminate(node)
+    }
+
+    /// Stops a node either way, since only a clean stop seals its logs.
+    fn stop(&mut self, node: NodeId, rng: &mut Rng) -> Result<()> {
+        match rng.bool() {
+            true => self.terminate(node),
+            false => self.testbed.kill(node),
+        }
     }
 
     /// They return one by one, so that the first quorum may be any.
@@ -271,124 +324,16 @@ impl Injector {
         Vec::from_iter(self.testbed.nodes().into_iter().filter(is_healthy))
     }
 
+    fn shard_dirs(&self, node: NodeId) -> Result<Vec<(ShardId, ShardDir)>> {
+        let dir = |shard| Ok((shard, ShardDir::of(&self.testbed, node, shard)?));
+        self.testbed.cluster().shard_ids().map(dir).collect()
+    }
+
     /// Each line has the clock of the nodes' logs, and that of the history.
     fn note(&mut self, event: Arguments<'_>) -> Result<()> {
         let wall = humantime::format_rfc3339_micros(std::time::SystemTime::now());
         let seconds = self.origin.elapsed().as_secs_f64();
         let line = format!("{wall} {seconds:9.3} {event}\n");
         (self.log.write_all(line.as_bytes())).context("cannot write faults.log")
-    }
-}
-
-/// The faults that change the membership. A node returns under its old id and address, so the
-/// client that is pinned to it follows.
-impl Injector {
-    /// Waits until a disk can be lost without the quorum going with it for good.
-    fn prepare_change(&mut self, fault: &mut Fault) -> Result<()> {
-        while self.active.iter().any(ActiveFault::is_of_membership) {
-            self.heal_next()?;
-        }
-        self.await_voters()?;
-        if fault.rng.u8(..3) == 0 {
-            let node = fault.rng.choice(self.healthy());
-            let node = node.context("no healthy node is left")?;
-            self.note(format_args!("kill node {node}, to have it lag"))?;
-            self.testbed.kill(node)?;
-            self.remember(node, ABSENCE, Undo::StartAsCoordinator);
-            self.wait(Instant::now() + ABSENCE)?;
-        }
-        Ok(())
-    }
-
-    /// Waits until each node that is healthy counts every node as a voter.
-    fn await_voters(&mut self) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
-        loop {
-            let (admin, all) = (Admin::new(self.testbed.cluster()), self.testbed.nodes());
-            let sees_all_vote = |node| {
-                let shards = admin.node_status(node);
-                shards.is_ok_and(|shards| shards.iter().all(|it| it.voters == all))
-            };
-            let Some(node) = self.healthy().into_iter().find(|&it| !sees_all_vote(it)) else {
-                return Ok(());
-            };
-            ensure!(
-                Instant::now() < deadline,
-                "gave up waiting for node {node} to count every node as a voter after {PATIENCE:?}"
-            );
-            self.wait(Instant::now() + POLL)?;
-        }
-    }
-
-    /// Takes `node`'s disk away. Other faults come before it is started again.
-    fn replace(&mut self, node: NodeId, fault: &mut Fault) -> Result<Undo> {
-        self.testbed.kill(node)?;
-        self.testbed.wipe(node)?;
-        if fault.kind == Kind::Replace {
-            return self.change("replace", node).map(|()| Undo::Start);
-        }
-        self.interrupt("replace", node, &mut fault.rng)?;
-        Ok(Undo::Replace)
-    }
-
-    /// Takes `node`'s place away. Other faults come before it is given back.
-    fn remove(&mut self, node: NodeId, fault: &mut Fault) -> Result<Undo> {
-        if fault.kind == Kind::RemoveAndAdd {
-            return self.change("remove", node).map(|()| Undo::Add);
-        }
-        self.interrupt("remove", node, &mut fault.rng)?;
-        Ok(Undo::RemoveAndAdd(fault.rng.fork()))
-    }
-
-    fn readmit(&mut self, verb: &str, node: NodeId) -> Result<()> {
-        self.change(verb, node)?;
-        self.testbed.start(node)
-    }
-
-    /// Runs the command until it succeeds. Other faults may hold it up, so they end meanwhile.
-    fn change(&mut self, verb: &str, node: NodeId) -> Result<()> {
-        self.read_counters();
-        let (healthy, counts) = (self.healthy(), &mut self.summary.membership);
-        counts.with_another_fault += u64::from(!self.active.is_empty());
-        counts.with_lagging_coordinator +=
-            u64::from(self.counters.has_lagging_coordinator(&healthy));
-        self.note(format_args!("member {verb} node {node}"))?;
-        let deadline = Instant::now() + PATIENCE;
-        let mut command = self.testbed.member(verb, node)?;
-        loop {
-            self.wait(Instant::now() + POLL)?;
-            let is_late = Instant::now() >= deadline;
-            match command.has_succeeded() {
-                Ok(true) => break,
-                Ok(false) => ensure!(!is_late, "`member {verb}` of node {node} does not end"),
-                Err(error) if is_late => {
-                    return Err(error.context(format!("`member {verb}` of node {node}")));
-                }
-                Err(_) => command = self.testbed.member(verb, node)?,
-            }
-        }
-        self.summary.membership.changes += 1;
-        self.note(format_args!("member {verb} node {node} is done"))
-    }
-
-    /// Starts the command, and kills it after 1 to 128 ms.
-    fn interrupt(&mut self, verb: &str, node: NodeId, rng: &mut Rng) -> Result<()> {
-        let mut command = self.testbed.member(verb, node)?;
-        // How long it takes depends on the machine, so every order of magnitude gets its turn.
-        thread::sleep(Duration::from_secs_f64((7.0 * rng.f64()).exp2() / 1e3));
-        if command.ensure_running().is_err() {
-            return self.note(format_args!("member {verb} node {node} ended too soon"));
-        }
-        drop(command);
-        self.summary.membership.interrupted += 1;
-        self.note(format_args!("member {verb} node {node} is killed"))
-    }
-
-    /// A removed node runs on until now, unless another fault has killed it.
-    fn retire_disk(&mut self, node: NodeId) -> Result<()> {
-        if self.testbed.is_running(node) {
-            self.testbed.kill(node)?;
-        }
-        self.testbed.wipe(node)
     }
 }

@@ -1,0 +1,142 @@
+//! Follows each fault in a node's files until the node has healed it, or it has proved harmless.
+
+use std::fmt;
+
+use anyhow::{Result, ensure};
+use baton_engine::{Condition, NodeId, ShardId, ShardStatus};
+
+use super::faults::Kind;
+use super::healing::{Fate, Healing};
+use crate::disk::{Damage, Target};
+use crate::testbed::Life;
+
+/// A fault in the files of one replica.
+#[derive(Debug)]
+pub(super) struct Repair {
+    pub node: NodeId,
+    pub shard: ShardId,
+    pub kind: Kind,
+    /// What was hit, as the summary names it.
+    pub part: String,
+    pub expected: Expected,
+    pub before: Baseline,
+}
+
+/// By when the node must notice.
+#[derive(Debug)]
+pub(super) enum Expected {
+    /// At its next start. It may be killed before it can say so.
+    AtStart,
+    /// While the damage is in its files.
+    WhileItRemains(Damage),
+    /// In the end, since it has forgotten votes, and must be readmitted.
+    Readmission,
+    /// Perhaps never, since it may have lost nothing that it needs.
+    Perhaps,
+}
+
+/// The replica just before the fault.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Baseline {
+    pub life: Life,
+    pub damage_found: u64,
+    /// The highest that any node has reported.
+    pub epoch: u32,
+}
+
+/// Those that are not over, each with what is known of it so far.
+#[derive(Debug, Default)]
+pub(super) struct Repairs(Vec<(Repair, Fate)>);
+
+impl Repairs {
+    pub fn add(&mut self, repair: Repair, total: &mut Healing) {
+        total.count_done(repair.kind, &repair.part);
+        self.0.push((repair, Fate::Unnoticed));
+    }
+
+    pub fn first(&self) -> Option<&Repair> {
+        self.0.first().map(|(repair, _)| repair)
+    }
+
+    pub fn concern(&self, node: NodeId) -> bool {
+        self.0.iter().any(|(repair, _)| repair.node == node)
+    }
+
+    /// Takes in what a process of `node` says, and returns the repairs that this ends.
+    pub fn observe(
+        &mut self,
+        (node, life): (NodeId, Life),
+        shards: &[ShardStatus],
+        nodes: &[NodeId],
+    ) -> Result<Vec<(Repair, Fate)>> {
+        let is_settled = shards.iter().all(|it| is_settled(it, nodes));
+        for (repair, fate) in self.0.iter_mut().filter(|it| it.0.node == node) {
+            if repair.is_noticed(life, &shards[usize::from(repair.shard.get())]) {
+                *fate = Fate::Healed;
+            }
+            let was_due = matches!(repair.expected, Expected::AtStart)
+                && life == repair.before.life.next()
+                && is_settled;
+            ensure!(
+                !was_due || *fate == Fate::Healed,
+                "node {node} started without noticing {repair}"
+            );
+        }
+        let is_over = |(repair, fate): &mut (Repair, Fate)| {
+            repair.node == node
+                && is_settled
+                && (*fate == Fate::Healed || repair.may_go_unnoticed())
+        };
+        Ok(self.0.extract_if(.., is_over).collect())
+    }
+}
+
+impl Repair {
+    fn is_noticed(&self, life: Life, now: &ShardStatus) -> bool {
+        // The identity belongs to no shard, and only a repair writes it again.
+        if let Expected::WhileItRemains(damage) = &self.expected
+            && damage.target == Target::Identity
+        {
+            return !damage.remains();
+        }
+        let found_before = match life == self.before.life {
+            true => self.before.damage_found,
+            false => 0,
+        };
+        // No member changes while a repair is under way, so a new epoch is a readmission.
+        let is_readmitted = now.epoch > self.before.epoch;
+        match self.expected {
+            Expected::Readmission => is_readmitted,
+            _ => {
+                is_readmitted
+                    || now.damage_found > found_before
+                    || now.condition != Condition::Sound
+            }
+        }
+    }
+
+    fn may_go_unnoticed(&self) -> bool {
+        match &self.expected {
+            Expected::AtStart | Expected::Perhaps => true,
+            Expected::WhileItRemains(damage) => !damage.remains(),
+            Expected::Readmission => false,
+        }
+    }
+}
+
+/// Whether a replica is sound and current, and all of `nodes` vote. One that has a coordinator has
+/// met a peer, which would have told it of a rollback.
+pub(super) fn is_settled(status: &ShardStatus, nodes: &[NodeId]) -> bool {
+    status.condition == Condition::Sound
+        && status.voter
+        && status.voters == nodes
+        && status.coordinator.is_some()
+        && !status.recovering
+}
+
+impl fmt::Display for Repair {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let kind = crate::arguments::name_of(self.kind);
+        write!(f, "the {kind} of shard {} ({})", self.shard, self.part)
+    }
+}
