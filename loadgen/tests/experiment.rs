@@ -160,6 +160,26 @@ fn members_grow_to_five_and_shrink_to_three_without_an_error() {
 }
 
 #[test]
+fn every_fault_in_a_file_is_noticed_and_healed_without_an_error() {
+    let arguments = "heal --rate 500 --table 1MB --quiet 100ms --set log.snapshot_bytes=4MB \
+                     --set healing.scrub_pause=100ms --set healing.scrub_rate=16MiB/s";
+    let report = report(arguments, "loopback");
+    assert_eq!((rows(&report, 0).len(), judged(&report)), (7, 2));
+    let panel = &report["figures"][0]["panels"][0];
+    for (step, mark) in rows(&report, 0).iter().zip(list(&panel["marks"])) {
+        assert!(number(&step["time_to_notice_ms"]) > 0.0, "{step}");
+        assert!(number(&step["time_to_heal_ms"]) > 0.0, "{step}");
+        assert_eq!(
+            (&step["errors"], &step["step"]),
+            (&0.into(), &mark["label"])
+        );
+    }
+    assert!(number(&rows(&report, 0)[6]["fetched_bytes"]) >= 1e6);
+    let repair = list(&panel["lines"][1]["points"]).iter();
+    assert_eq!(repair.filter(|point| point[1].is_null()).count(), 7);
+}
+
+#[test]
 fn lag_goes_by_log_and_by_snapshot() {
     check_lag(&report(LAG, "loopback"));
 }

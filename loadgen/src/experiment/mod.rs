@@ -2,6 +2,7 @@
 
 mod failover;
 mod faultload;
+mod heal;
 mod lag;
 mod members;
 mod overload;
@@ -41,6 +42,8 @@ enum Experiment {
     Failover(failover::Options),
     /// Nodes are added, removed, replaced and restarted under load
     Members(members::Options),
+    /// A node's files are damaged, rolled back and wiped under load, and it heals
+    Heal(heal::Options),
     /// Pauses, memory, disk use and restart time of a large table
     Snapshots(snapshots::Options),
     /// Throughput and memory at ten times the load that a cluster can take
@@ -58,6 +61,7 @@ pub(crate) fn main(Options { experiment, runner }: &Options) -> Result<()> {
         Experiment::Sweep(options) => sweep::main(runner, options),
         Experiment::Failover(options) => failover::main(runner, options),
         Experiment::Members(options) => members::main(runner, options),
+        Experiment::Heal(options) => heal::main(runner, options),
         Experiment::Snapshots(options) => snapshots::main(runner, options),
         Experiment::Overload(options) => overload::main(runner, options),
     }
