@@ -10,6 +10,7 @@ mod healing;
 pub mod history;
 mod injector;
 mod keys;
+mod node_log;
 mod redis_clients;
 mod repairs;
 mod resp;

@@ -7,6 +7,8 @@ use baton_engine::{Condition, NodeId, ShardId, ShardStatus};
 
 use super::faults::Kind;
 use super::healing::{Fate, Healing};
+use super::node_log::LogSince;
+use crate::arguments::name_of;
 use crate::disk::{Damage, Target};
 use crate::testbed::Life;
 
@@ -36,12 +38,13 @@ pub(super) enum Expected {
 }
 
 /// The replica just before the fault.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(super) struct Baseline {
     pub life: Life,
     pub damage_found: u64,
     /// The highest that any node has reported.
     pub epoch: u32,
+    pub log: LogSince,
 }
 
 /// Those that are not over, each with what is known of it so far.
@@ -71,7 +74,7 @@ impl Repairs {
     ) -> Result<Vec<(Repair, Fate)>> {
         let is_settled = shards.iter().all(|it| is_settled(it, nodes));
         for (repair, fate) in self.0.iter_mut().filter(|it| it.0.node == node) {
-            if repair.is_noticed(life, &shards[usize::from(repair.shard.get())]) {
+            if repair.is_noticed(life, &shards[usize::from(repair.shard.get())])? {
                 *fate = Fate::Healed;
             }
             let was_due = matches!(repair.expected, Expected::AtStart)
@@ -92,27 +95,22 @@ impl Repairs {
 }
 
 impl Repair {
-    fn is_noticed(&self, life: Life, now: &ShardStatus) -> bool {
+    fn is_noticed(&self, life: Life, now: &ShardStatus) -> Result<bool> {
         // The identity belongs to no shard, and only a repair writes it again.
         if let Expected::WhileItRemains(damage) = &self.expected
             && damage.target == Target::Identity
         {
-            return !damage.remains();
+            return Ok(!damage.remains());
         }
         let found_before = match life == self.before.life {
             true => self.before.damage_found,
             false => 0,
         };
-        // No member changes while a repair is under way, so a new epoch is a readmission.
-        let is_readmitted = now.epoch > self.before.epoch;
-        match self.expected {
-            Expected::Readmission => is_readmitted,
-            _ => {
-                is_readmitted
-                    || now.damage_found > found_before
-                    || now.condition != Condition::Sound
-            }
-        }
+        // No other change of members is under way, so this one puts a new disk in the old one's place.
+        let has_rejoined = now.epoch > self.before.epoch;
+        let knows_of_loss = has_rejoined || self.before.log.shows_abstention(self.shard)?;
+        let knows_of_damage = now.damage_found > found_before || now.condition != Condition::Sound;
+        Ok(knows_of_loss || knows_of_damage && !matches!(self.expected, Expected::Readmission))
     }
 
     fn may_go_unnoticed(&self) -> bool {
@@ -136,7 +134,7 @@ pub(super) fn is_settled(status: &ShardStatus, nodes: &[NodeId]) -> bool {
 
 impl fmt::Display for Repair {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let kind = crate::arguments::name_of(self.kind);
+        let kind = name_of(self.kind);
         write!(f, "the {kind} of shard {} ({})", self.shard, self.part)
     }
 }

@@ -48,9 +48,10 @@ impl Baseline {
         }
     }
 
-    /// The members never change otherwise, so a new epoch is a readmission.
+    /// A node with an empty directory is no voter at first, and then changes the members.
     fn has_noticed(self, now: &ShardStatus) -> bool {
         now.damage_found > self.damage_found
+            || !now.voter
             || now.epoch > self.epoch
             || now.condition != Condition::Sound
     }

@@ -8,6 +8,7 @@ use baton_engine::{NodeId, ShardId, ShardStatus};
 use super::{Injector, POLL};
 use crate::testbed::PATIENCE;
 use crate::verify::faults::Kind;
+use crate::verify::node_log::LogSince;
 use crate::verify::repairs::{Baseline, Expected, Repair, is_settled};
 
 impl Injector {
@@ -100,6 +101,7 @@ impl Injector {
             life: self.testbed.life(node),
             damage_found: last.damage_found,
             epoch: self.counters.highest_epoch(shard),
+            log: LogSince::now(self.testbed.log_file(node))?,
         };
         let repair = Repair {
             node,
