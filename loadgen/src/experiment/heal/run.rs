@@ -12,6 +12,7 @@ use super::repair::{Baseline, Repair};
 use crate::audit;
 use crate::disk::{Damage, DiskCopy, Harm, ShardDir, TIME_TO_REMEMBER, Target};
 use crate::experiment::traffic::{self, FIRST, Growth};
+use crate::interrupt::{Probe, wait_for};
 use crate::load::{Keys, Pace};
 use crate::recorder::{Recorder, Trace};
 use crate::testbed::{PATIENCE, Testbed};
@@ -98,15 +99,16 @@ impl Run {
 fn fill(testbed: &mut Testbed, table_bytes: u64) -> Result<()> {
     let client = traffic::client(testbed, &[]).build()?;
     traffic::fill(&client, table_bytes, Growth::LogAndTable)?;
-    let log_bytes = testbed.cluster().settings.log.snapshot_bytes;
-    traffic::fill(
-        &client,
-        log_bytes.saturating_sub(table_bytes) + 1,
-        Growth::Log,
-    )?;
+    // Nodes take their snapshots at different times, and may be writing one already.
+    let portion = testbed.cluster().settings.log.snapshot_bytes.div_ceil(16);
     for node in testbed.nodes() {
-        testbed.wait_until(node, "take a snapshot", |it| {
-            it.snapshot.get() > 0 && !it.recovering
+        wait_for(&format!("node {node} to take a snapshot"), PATIENCE, || {
+            let status = testbed.await_status(node)?;
+            if status.snapshot.get() > 0 {
+                return Ok(Probe::Ready(()));
+            }
+            traffic::fill(&client, portion, Growth::Log)?;
+            Ok(Probe::Pending(format!("it reports {status:?}")))
         })?;
     }
     Ok(())

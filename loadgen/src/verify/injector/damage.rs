@@ -22,6 +22,9 @@ const TARGETS: [Target; 6] = [
     Target::Snapshot,
 ];
 
+/// Over how many slots the place of two nodes' holes varies.
+const SPREAD: u64 = 8;
+
 /// Whatever waited for a log's disk at some moment is on it after this many more writes.
 const WRITES_TO_DRAIN: usize = 3;
 
@@ -79,12 +82,14 @@ impl Injector {
     /// Makes holes at about the same slots in the logs of two nodes, and spares a third.
     pub(super) fn damage_two(&mut self, nodes: [NodeId; 3], fault: &mut Fault) -> Result<()> {
         let ([victims @ .., spared], rng) = (nodes, &mut fault.rng);
-        let applied = self.await_durable_slots(spared)?;
         // A hole may hide votes up to a window above its own, and the spared node has those too.
-        let window = u64::from(self.testbed.cluster().settings.batching.window);
+        let window = self.window();
+        // A node that has just installed a snapshot has no log that old.
+        self.await_new_slots(window + 2 * SPREAD)?;
+        let applied = self.await_durable_slots(spared)?;
         let limits = applied
             .iter()
-            .map(|it| it.saturating_sub(window + rng.u64(..16)));
+            .map(|it| it.saturating_sub(window + rng.u64(..SPREAD)));
         let limits = Vec::from_iter(limits);
         self.note(format_args!(
             "node {spared} holds the slots below {applied:?}"

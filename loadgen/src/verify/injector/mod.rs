@@ -324,6 +324,10 @@ impl Injector {
         Vec::from_iter(self.testbed.nodes().into_iter().filter(is_healthy))
     }
 
+    fn window(&self) -> u64 {
+        self.testbed.cluster().settings.batching.window.into()
+    }
+
     fn shard_dirs(&self, node: NodeId) -> Result<Vec<(ShardId, ShardDir)>> {
         let dir = |shard| Ok((shard, ShardDir::of(&self.testbed, node, shard)?));
         self.testbed.cluster().shard_ids().map(dir).collect()

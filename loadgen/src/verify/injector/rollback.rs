@@ -74,20 +74,8 @@ impl Injector {
     /// Waits until every node remembers a later state of every other than the present one.
     fn await_remembered(&mut self) -> Result<()> {
         self.await_all_settled()?;
-        let window = u64::from(self.testbed.cluster().settings.batching.window);
-        for node in self.testbed.nodes() {
-            // It may have voted on a window of slots already, and no later record need follow.
-            let shards = self.await_answer(node)?;
-            let goals = Vec::from_iter(shards.iter().map(|it| it.decided.get() + window));
-            self.wait_until(&format!("node {node} to take new writes"), |injector| {
-                let shards = injector.ask(node)?;
-                Ok(shards.is_some_and(|it| {
-                    it.iter()
-                        .zip(&goals)
-                        .all(|(it, &goal)| it.applied.get() > goal)
-                }))
-            })?;
-        }
+        // A node may have voted on a window of slots already, so only those beyond are surely later.
+        self.await_new_slots(self.window())?;
         self.wait(Instant::now() + TIME_TO_REMEMBER)
     }
 

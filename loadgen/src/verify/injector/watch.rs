@@ -40,6 +40,26 @@ impl Injector {
         }
     }
 
+    /// Waits until every node has applied more than `count` further slots on every shard.
+    pub(super) fn await_new_slots(&mut self, count: u64) -> Result<()> {
+        let mut goals = Vec::new();
+        for node in self.testbed.nodes() {
+            let shards = self.await_answer(node)?;
+            goals.push((
+                node,
+                Vec::from_iter(shards.iter().map(|it| it.decided.get() + count)),
+            ));
+        }
+        for (node, goals) in goals {
+            let has_passed =
+                |it: &ShardStatus| it.applied.get() > goals[usize::from(it.shard.get())];
+            self.wait_until(&format!("node {node} to take new writes"), |injector| {
+                Ok((injector.ask(node)?).is_some_and(|shards| shards.iter().all(has_passed)))
+            })?;
+        }
+        Ok(())
+    }
+
     /// A node with an empty directory may need its peers before it can answer.
     pub(super) fn await_answer(&mut self, node: NodeId) -> Result<Vec<ShardStatus>> {
         let mut answer = None;
