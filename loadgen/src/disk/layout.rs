@@ -17,8 +17,8 @@ const SALT: Range<usize> = 40..48;
 const MANIFEST_LIST: usize = 44;
 const GROUP_HEADER: usize = 32;
 const RECORD_HEADER: usize = 8;
-/// The kinds of record that hold a slot's value: a vote, and a learned value.
-const VALUE_KINDS: [u16; 2] = [2, 3];
+/// The kinds of record that hold a slot's value: a vote, a learned value and a highest vote.
+const VALUE_KINDS: [u16; 3] = [2, 3, 8];
 
 /// The directory of one shard on one node.
 #[derive(Clone, Debug)]
