@@ -39,6 +39,8 @@ pub(super) fn describe(run: &Run, report: &mut Report) {
     report.plot("in each step", steps.iter().map(timeline));
     let caption = "The time to notice counts from the damage, or from the start of a node that was \
                    down, and the time to heal from when it noticed. The node is asked every 20 ms. \
+                   Damage is done again if a running node replaces the file before it has noticed, \
+                   and the times are those of the last attempt. \
                    A pause is a time without an acknowledgement. That without a fault is of the \
                    stretch before the step.";
     report.table("Steps", caption, steps.iter().map(|it| run.row(it)));
@@ -63,6 +65,7 @@ impl Run {
         let repair = &step.repair;
         (Row::default().text("step", step.name))
             .count("node", step.node.get().into())
+            .count("attempts", step.attempts)
             .time("time to notice", repair.noticed - repair.exposed)
             .time("time to heal", repair.healed - repair.noticed)
             .bytes("fetched", repair.fetched_bytes())
@@ -100,7 +103,7 @@ impl Run {
             .drawn(Stroke::Dots),
         ];
         let marks = self.steps.iter().map(|step| Mark {
-            x: step.during.start.as_secs_f64(),
+            x: step.repair.exposed.as_secs_f64(),
             label: step.name.into(),
             injected: true,
         });
@@ -111,7 +114,8 @@ impl Run {
                  with what the node fetches, and ends when it is sound.",
                 grouped(offered)
             ),
-            x: Axis::linear("seconds").up_to(length.as_secs_f64()),
+            // The last faults come close together, and their labels need room.
+            x: Axis::linear("seconds").up_to(1.18 * length.as_secs_f64()),
             y: Axis::linear("percent").up_to(160.0),
             panels: vec![Panel {
                 marks: marks.collect(),

@@ -21,7 +21,7 @@ use crate::testbed::{PATIENCE, Testbed};
 const WITNESS: NodeId = NodeId::new(2);
 const FOLLOWER: NodeId = NodeId::new(3);
 /// How often a running node is damaged, if it replaces the file each time before it has noticed.
-const ATTEMPTS: u32 = 5;
+const ATTEMPTS: u64 = 20;
 
 pub(super) const STEPS: [(&str, NodeId, Fault); 7] = [
     (
@@ -60,6 +60,8 @@ pub(super) enum Fault {
 pub(super) struct Step {
     pub name: &'static str,
     pub node: NodeId,
+    /// How often the fault was done. The node replaced the files of all but the last unread.
+    pub attempts: u64,
     pub repair: Repair,
     pub before: Range<Duration>,
     /// From the damage or the kill, with the aftermath.
@@ -130,9 +132,9 @@ impl Player<'_> {
         self.recorder.play_for(self.quiet)?;
         let baseline = Baseline::of(&self.recorder.testbed.await_status(node)?);
         let began = self.recorder.inject(name, |_| Ok(()))?;
-        let repair = match fault {
+        let (attempts, repair) = match fault {
             Fault::Running(target) => self.damage_running(node, target, baseline)?,
-            _ => self.restart(node, fault, copy.as_ref(), baseline)?,
+            _ => (1, self.restart(node, fault, copy.as_ref(), baseline)?),
         };
         self.recorder.mark(repair.noticed, "noticed");
         self.recorder.mark(repair.healed, "healed");
@@ -140,17 +142,26 @@ impl Player<'_> {
         Ok(Step {
             name,
             node,
+            attempts,
             repair,
             before: calm..began,
             during: began..self.recorder.now(),
         })
     }
 
-    fn damage_running(&mut self, node: NodeId, target: Target, before: Baseline) -> Result<Repair> {
-        for _ in 0..ATTEMPTS {
+    fn damage_running(
+        &mut self,
+        node: NodeId,
+        target: Target,
+        before: Baseline,
+    ) -> Result<(u64, Repair)> {
+        for attempt in 1..=ATTEMPTS {
+            if attempt > 1 {
+                self.recorder.inject("again", |_| Ok(()))?;
+            }
             let damage = self.damage(node, target)?;
             if let Some(repair) = Repair::watch(&mut self.recorder, node, before, Some(&damage))? {
-                return Ok(repair);
+                return Ok((attempt, repair));
             }
         }
         bail!(
