@@ -138,3 +138,60 @@ impl fmt::Display for Repair {
         write!(f, "the {kind} of shard {} ({})", self.shard, self.part)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tempfile::NamedTempFile;
+
+    use super::*;
+
+    const NODE: NodeId = NodeId::new(1);
+    const SHARD: ShardId = ShardId::new(0);
+
+    fn repairs(expected: Expected, log: &NamedTempFile) -> Repairs {
+        let before = Baseline {
+            life: Life::default(),
+            damage_found: 0,
+            epoch: 0,
+            log: LogSince::now(log.path().into()).unwrap(),
+        };
+        let repair = Repair {
+            node: NODE,
+            shard: SHARD,
+            kind: Kind::RollBack,
+            part: "directory".into(),
+            expected,
+            before,
+        };
+        Repairs(vec![(repair, Fate::Unnoticed)])
+    }
+
+    /// The fate of the one repair, if a sound process ends it.
+    fn observe(repairs: &mut Repairs, life: Life, damage_found: u64) -> Result<Option<Fate>> {
+        let mut status = ShardStatus::empty(SHARD);
+        (status.voters, status.coordinator) = (vec![NODE], Some(NODE));
+        status.damage_found = damage_found;
+        let over = repairs.observe((NODE, life), &[status], &[NODE])?;
+        Ok(over.first().map(|it| it.1))
+    }
+
+    #[test]
+    fn damage_that_a_start_misses_fails_the_run() {
+        let (log, first) = (NamedTempFile::new().unwrap(), Life::default().next());
+        let fate = |life, found| observe(&mut repairs(Expected::AtStart, &log), life, found);
+        assert!(fate(first, 0).is_err());
+        assert_eq!(fate(first, 1).unwrap(), Some(Fate::Healed));
+        assert_eq!(fate(first.next(), 0).unwrap(), Some(Fate::Unnoticed));
+    }
+
+    #[test]
+    fn a_rollback_is_not_over_until_its_shard_has_abstained() {
+        let (log, life) = (NamedTempFile::new().unwrap(), Life::default().next());
+        let mut repairs = repairs(Expected::Readmission, &log);
+        for (shard, fate) in [(10, None), (0, Some(Fate::Healed))] {
+            let line = format!("healed: this node has been readmitted shard={shard}\n");
+            std::fs::write(log.path(), line).unwrap();
+            assert_eq!(observe(&mut repairs, life, 1).unwrap(), fate);
+        }
+    }
+}
