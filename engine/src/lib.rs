@@ -132,6 +132,14 @@ mod conformance;
 mod env;
 mod error;
 mod founding;
+/// The private parsers, for the targets in `engine/fuzz`. It is no interface.
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz {
+    pub use crate::observe::fuzz::*;
+    pub use crate::server::redis::fuzz::*;
+    pub use crate::storage::fuzz::*;
+}
 mod node;
 mod observe;
 mod recovery;

@@ -119,7 +119,9 @@ impl Exchange {
 }
 
 /// None while the request is incomplete.
-fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
+pub(super) fn respond(bytes: &[u8], metrics: &NodeMetrics) -> Option<String> {
+    // Or a longer request would pass, if its end came in the same read as the limit.
+    let bytes = &bytes[..bytes.len().min(MOST_REQUEST_BYTES)];
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let (status, text) = match (request.parse(bytes), request.method, request.path) {
@@ -166,5 +168,25 @@ fn verdict(metrics: &NodeMetrics, is_fault: impl Fn(Health) -> bool) -> Page {
         (OK, "ok\n".into())
     } else {
         (UNAVAILABLE, text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::observe::LoadProgress;
+
+    #[test]
+    fn a_request_over_the_limit_is_refused_though_it_arrives_whole() {
+        let cluster = crate::storage::tests::cluster("/".as_ref(), &[1]);
+        let metrics = NodeMetrics::new(&cluster, LoadProgress::new(std::iter::empty()));
+        for (bytes, status) in [
+            (MOST_REQUEST_BYTES, NOT_FOUND),
+            (MOST_REQUEST_BYTES + 1, BAD_REQUEST),
+        ] {
+            let request = format!("{:a<1$}\r\n\r\n", "GET / HTTP/1.1\r\nA: ", bytes - 4);
+            let response = respond(request.as_bytes(), &metrics).unwrap();
+            assert!(response.contains(status), "{response}");
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! What a node shows on its `admin` address: metrics, health and readiness.
 
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod http;
 mod loading;
 mod metrics;

@@ -10,7 +10,7 @@ mod inspect;
 mod logging;
 mod member;
 mod output;
-mod redis;
+pub(crate) mod redis;
 mod restore;
 mod serve;
 mod status;

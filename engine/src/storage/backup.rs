@@ -38,7 +38,7 @@ impl Manifest {
         SourceId(xxhash_rust::xxh3::xxh3_128(&self.encode()))
     }
 
-    fn encode(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let mut bytes = begin(MAGIC, VERSION);
         bytes.extend((self.name.len() as u16).to_le_bytes());
         bytes.extend(self.name.as_bytes());

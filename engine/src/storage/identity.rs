@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use baton_core::founding::{DiskId, Roster, SourceId, Stage};
-use baton_core::protocol::Disk;
+use baton_core::protocol::{Disk, is_member_list};
 use baton_core::{Level, Options};
 use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
@@ -148,7 +148,8 @@ impl Identity {
             [1] => Origin::Joiner(ClusterId(u128::from_le_bytes(fields.array()?))),
             _ => return None,
         };
-        fields.is_empty().then_some(Self {
+        let is_sound = fields.is_empty() && is_member_list(founders.iter().copied());
+        is_sound.then_some(Self {
             origin,
             name,
             node,

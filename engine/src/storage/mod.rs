@@ -8,6 +8,8 @@ mod data_dir;
 mod error;
 mod fields;
 mod files;
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod identity;
 mod identity_file;
 mod layout;

@@ -229,3 +229,20 @@ fn any_damage_to_the_identity_is_told_from_a_later_version() {
     seal(&[], &mut later);
     assert_fails!(open(&later), UnknownVersion);
 }
+
+#[test]
+fn an_identity_whose_founders_no_cluster_has_is_damaged() {
+    let (_folder, cluster, root) = formatted();
+    let sound = DataDir::open(&cluster, ONE).unwrap().identity();
+    for ids in [
+        &[1, 9, 3][..],
+        &[1, 1, 3],
+        &[0, 1, 2],
+        &[1, 2, 3, 4, 5, 6, 7, 8, 9],
+    ] {
+        let mut identity = sound.clone();
+        identity.founders = ids.iter().copied().map(NodeId::new).collect();
+        let read = super::Identity::decode(&identity.encode(), &root);
+        assert_fails!(read, DamagedIdentity);
+    }
+}

@@ -36,6 +36,7 @@ pub use tls::{Authority, Chain, Identity, TlsClient, TlsError, TlsServer};
 /// For Baton's own crates, and no stable interface.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::handshake::answering::Answering;
     pub use crate::job::{BlockingJob, set_job_cores};
     pub use crate::resolve::Resolver;
     pub use crate::tcp::{

@@ -129,6 +129,18 @@ impl Sessions {
         }
     }
 
+    /// Whether the counts fit the sessions. Those of a snapshot are not used before this holds.
+    pub fn is_consistent(&self) -> bool {
+        let is_counted = |(&id, session): (&u64, &Session)| {
+            id.max(session.used) <= self.uses
+                && session.reply_bytes == session.replies.iter().map(weight).sum::<u64>()
+        };
+        // The count of uses must have room to go on.
+        self.uses < 1 << 63
+            && self.open.iter().all(is_counted)
+            && self.reply_bytes == self.open.values().map(|it| it.reply_bytes).sum::<u64>()
+    }
+
     pub fn open(&mut self) -> SessionId {
         let most = self.limits.sessions as usize;
         if self.open.len() >= most {
@@ -193,5 +205,39 @@ impl Sessions {
             .collect();
         ids.sort_unstable();
         ids.into_iter().map(|(_, id)| id).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_that_do_not_fit_the_sessions_are_noticed() {
+        let is_consistent = |edit: fn(&mut Sessions)| {
+            let mut sessions = Sessions::new(SessionLimits::default());
+            let order = WriteOrder {
+                session: sessions.open(),
+                sequence: Sequence(0),
+                oldest: Sequence(0),
+            };
+            sessions.write(order, Run::default);
+            edit(&mut sessions);
+            sessions.is_consistent()
+        };
+        assert!(is_consistent(|_| {}));
+        let edits: [fn(&mut Sessions); 4] = [
+            |it| it.reply_bytes -= 1,
+            |it| {
+                it.open
+                    .get_mut(&1)
+                    .unwrap()
+                    .replies
+                    .push_back(Run::default())
+            },
+            |it| it.uses = 0,
+            |it| it.uses = u64::MAX,
+        ];
+        assert_eq!(edits.map(is_consistent), [false; 4]);
     }
 }

@@ -43,7 +43,11 @@ impl Metadata {
             .read_to_end(&mut bytes)?;
         let invalid = |error: String| io::Error::new(io::ErrorKind::InvalidData, error);
         let frame = Frame::from_bytes(&bytes).map_err(|error| invalid(error.to_string()))?;
-        baton_codec::decode(&frame).map_err(|error| invalid(error.to_string()))
+        let read: Self = baton_codec::decode(&frame).map_err(|error| invalid(error.to_string()))?;
+        match read.sessions.is_consistent() {
+            true => Ok(read),
+            false => Err(invalid("its client sessions do not add up".into())),
+        }
     }
 
     fn write_to(&self, output: &mut dyn Write) -> io::Result<()> {

@@ -17,6 +17,15 @@ const MOST_MEMBERS: usize = 7;
 /// How many removed disks are remembered.
 const MOST_RETIRED: usize = 64;
 
+/// Whether `ids` can list a shard's members: they rise from above 0, and are not too many.
+pub fn is_member_list(ids: impl ExactSizeIterator<Item = NodeId>) -> bool {
+    ids.len() <= MOST_MEMBERS
+        && [NodeId::new(0)]
+            .into_iter()
+            .chain(ids)
+            .is_sorted_by(|a, b| a < b)
+}
+
 /// Tells apart the disks that have had one node id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub enum Disk {
@@ -205,12 +214,26 @@ impl Configuration {
         }
         let frame = Frame::from_bytes(frame).ok().filter(|_| rest.is_empty());
         let archived = frame.and_then(|frame| baton_codec::decode(&frame).ok());
-        Ok(Some(Self {
+        let opened = archived.map(|archived| Self {
             level,
             same_members,
             admissions,
-            ..archived.ok_or(StopReason::UnknownBarrier)?
-        }))
+            ..archived
+        });
+        let opened = opened.filter(Self::is_possible);
+        opened.map(Some).ok_or(StopReason::UnknownBarrier)
+    }
+
+    /// Whether changes can lead to it, which all that uses a configuration relies on.
+    fn is_possible(&self) -> bool {
+        let is_plain = self.same_members == 0 && self.admissions.is_empty();
+        (self.level > Level::FIRST || (self.level == Level::FIRST && is_plain))
+            && self.same_members <= self.epoch.0
+            && self.epoch > Epoch::default()
+            && self.start > Slot::default()
+            && is_member_list(self.members.iter().map(|member| member.id))
+            && self.members.iter().any(|member| member.rank == Rank::Voter)
+            && self.retired.len() <= MOST_RETIRED
     }
 
     /// The next epoch's configuration, but for its start, if only the level changes.
@@ -417,6 +440,8 @@ mod tests {
         assert_eq!([&same, &other].map(|it| it.membership_changes()), [0, 1]);
         assert!(!other.may_admit(id, Disk::Founder) && !other.may_admit(NodeId::new(4), new));
 
+        let start = Slot::new(1);
+        let other = Configuration { start, ..other };
         let read = Configuration::of_barrier(&other.barrier().unwrap(), Level::SECOND);
         let epoch = other.epoch;
         assert_eq!(other.admission(id, new), Some(Admitted { epoch, nonce }));
@@ -433,5 +458,27 @@ mod tests {
             founders(1).after(&Change::Remove { id: NodeId::new(1) }),
             Err(Objection::LastVoter)
         );
+    }
+
+    #[test]
+    fn a_barrier_that_no_change_leads_to_is_not_understood() {
+        let read = |edit: fn(&mut Configuration)| {
+            let mut next = founders(7).raised_to(Level::SECOND);
+            next.start = Slot::new(1);
+            edit(&mut next);
+            Configuration::of_barrier(&next.barrier().unwrap(), Level::LATEST).map(drop)
+        };
+        assert_eq!(read(|_| {}), Ok(()));
+        let edits: [fn(&mut Configuration); 8] = [
+            |it| it.members.swap(0, 1),
+            |it| it.members[1].id = NodeId::new(1),
+            |it| it.members[0].id = NodeId::new(0),
+            |it| it.members.extend(founders(8).members.pop()),
+            |it| it.members.clear(),
+            |it| it.retired = vec![Disk::Founder; MOST_RETIRED + 1],
+            |it| it.start = Slot::new(0),
+            |it| it.same_members = 2,
+        ];
+        assert_eq!(edits.map(read), [Err(StopReason::UnknownBarrier); 8]);
     }
 }

@@ -3,7 +3,8 @@
 
 mod client;
 mod configuration;
-pub(crate) mod entry;
+#[doc(hidden)]
+pub mod entry;
 mod healing;
 mod peer;
 mod record;

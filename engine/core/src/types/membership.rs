@@ -3,12 +3,13 @@
 use std::fmt;
 
 use baton_tuning::NodeId;
+use rkyv::rancor::{Fallible, Source};
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::{round::Epoch, units::Slot};
 
 /// A few nodes, in order of id, without allocation.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Archive, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Archive, Serialize)]
 pub struct NodeSet(
     /// Descending, so that the zeros that stand for no node come last.
     [u16; 8],
@@ -59,6 +60,21 @@ impl NodeSet {
 impl FromIterator<NodeId> for NodeSet {
     fn from_iter<I: IntoIterator<Item = NodeId>>(nodes: I) -> Self {
         nodes.into_iter().fold(Self::default(), Self::with)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a set of nodes is out of order")]
+struct OutOfOrder;
+
+/// The archive's own check takes any eight numbers, and the methods would misread most.
+impl<D: Fallible<Error: Source> + ?Sized> Deserialize<NodeSet, D> for ArchivedNodeSet {
+    fn deserialize(&self, _: &mut D) -> Result<NodeSet, D::Error> {
+        let ids = self.0.map(u16::from);
+        match ids.is_sorted_by(|&left, &right| left > right || right == 0) {
+            true => Ok(NodeSet(ids)),
+            false => Err(Source::new(OutOfOrder)),
+        }
     }
 }
 
@@ -150,5 +166,14 @@ mod tests {
     fn a_set_does_not_remember_the_order_of_insertion() {
         assert_eq!(set([3, 1, 2]), set([1, 2, 3]));
         assert!(set([3, 1]).iter().eq([1, 3].map(NodeId::new)));
+    }
+
+    #[test]
+    fn a_set_that_is_out_of_order_does_not_decode() {
+        let decode = |ids| baton_codec::decode(&baton_codec::encode(&NodeSet(ids))).ok();
+        assert_eq!(decode([8, 7, 6, 5, 4, 3, 2, 1]), Some(set(1..=8)));
+        for [a, b, c] in [[1, 2, 0], [2, 2, 0], [2, 0, 1], [0, 0, 1]] {
+            assert_eq!(decode([a, b, c, 0, 0, 0, 0, 0]), None::<NodeSet>);
+        }
     }
 }

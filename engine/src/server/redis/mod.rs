@@ -20,6 +20,8 @@ mod connector;
 mod early_client;
 mod errors;
 mod front_end;
+#[cfg(feature = "fuzz")]
+pub(crate) mod fuzz;
 mod gatherer;
 mod info;
 mod inline;

@@ -11,7 +11,8 @@ use crate::{
     answer_to_bytes,
 };
 
-pub(crate) struct Answering {
+/// The node's side of one handshake, for any kind of socket.
+pub struct Answering {
     auth: Arc<AuthPolicies>,
     levels: Levels,
     exchange: Exchange,
@@ -27,6 +28,7 @@ struct Challenged {
 }
 
 impl Answering {
+    /// It demands what `auth` says, and tells the caller `levels`.
     pub fn new(auth: Arc<AuthPolicies>, levels: Levels) -> Self {
         Answering {
             auth,

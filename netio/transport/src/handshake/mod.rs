@@ -1,6 +1,6 @@
 //! The one exchange that opens every connection.
 
-mod answering;
+pub(crate) mod answering;
 mod credentials;
 mod dialing;
 mod exchange;

@@ -1,0 +1,152 @@
+//! One message of each kind.
+
+use baton_core::founding::{DiskId, FounderState, Roster, SourceId, Stage};
+use baton_core::protocol::entry::RequestId;
+use baton_core::protocol::*;
+use baton_core::{Certainty, Epoch, Holding, Holdings, Level, SnapshotId, Span};
+use baton_tuning::{Budget, ShardId};
+
+use super::log::{self, DIVERGENCE, MARK, NODE, ROUND, SIGHTING, SLOT, TIME};
+
+const SHARD: ShardId = ShardId::new(1);
+
+fn span() -> Span {
+    Span::new(SLOT, SLOT + 2)
+}
+
+fn holdings() -> Holdings {
+    let certainties = [Certainty::Chosen, Certainty::Voted(ROUND)];
+    let holding = |(slot, certainty)| Holding {
+        slot,
+        certainty,
+        value: log::batch(),
+    };
+    Holdings {
+        span: span(),
+        slots: span().slots().zip(certainties).map(holding).collect(),
+        member_in: Some(Epoch(1)),
+    }
+}
+
+fn heartbeat() -> Box<Heartbeat> {
+    let state = ElectionState {
+        hears: log::founders(),
+        partners: log::founders(),
+        fitness: Fitness::Fit,
+        eligible: true,
+        highest: ROUND,
+        role: Role::Follower(ROUND),
+        claim: Some(Claim(1)),
+        started: TIME,
+    };
+    Box::new(Heartbeat {
+        state,
+        progress: Progress::default(),
+        mark: MARK,
+        wall_clock: TIME,
+    })
+}
+
+#[rustfmt::skip]
+pub fn peer() -> Vec<Message> {
+    let (round, slot, probe) = (ROUND, SLOT, Probe(1));
+    let (epoch, divergence) = (round.epoch, Some(DIVERGENCE));
+    let values = vec![Digest { decided: 1, answered: 2 }];
+    let ask = IndexAsk { origin: NODE, id: RequestId(1) };
+    vec![
+        Message::Heartbeat(heartbeat()),
+        Message::Activate(round),
+        Message::Activated(Activated { round, free: slot, decided: slot }),
+        Message::Prepare(Prepare { round, span: span(), seen: vec![(slot, round)] }),
+        Message::Prepared { round, decided: slot, votes: holdings() },
+        Message::Accept(log::accept()),
+        Message::Accepted { round, slot },
+        Message::Commit(MARK),
+        Message::Refused { promised: round },
+        Message::Forward { hop: Hop::Relay, entries: log::entries() },
+        Message::AskIndex { hop: Hop::Coordinator, ask },
+        Message::Index { epoch, ask, index: slot },
+        Message::Confirm { round, probe },
+        Message::Confirmed { round, probe },
+        Message::Fetch(span()),
+        Message::Fetched(holdings()),
+        Message::Hold(MARK),
+        Message::Held(MARK),
+        Message::Barrier(log::barriers().remove(1)),
+        Message::Behind,
+        Message::Upgrade(round, Level::SECOND),
+        Message::Upgraded(round, Level::SECOND),
+        Message::IdleHeartbeat(heartbeat()),
+        Message::Timeout { micros: 1000 },
+        Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true })),
+        Message::Reached(Box::new(SIGHTING)),
+        Message::AskAdmission(Box::new(AdmissionAsk { epoch, disk: Disk::Founder, nonce: Nonce(7) })),
+        Message::Digests(Box::new(Digests { loaded: slot, first: slot, values, divergence })),
+    ]
+}
+
+#[rustfmt::skip]
+pub fn transfer() -> Vec<TransferMessage> {
+    let (most_bytes, pace) = (1 << 14, Pace::Budgeted);
+    let after = Partial { id: SnapshotId { slot: SLOT, bytes: 100, tag: 7 }, bytes: 32 };
+    let ask = SnapshotAsk { at_least: SLOT, resume: Some(after), most_bytes, pace };
+    vec![
+        TransferMessage::Ping,
+        TransferMessage::AskLog(SHARD, LogAsk { span: span(), most_bytes, pace }),
+        TransferMessage::Log(SHARD, holdings()),
+        TransferMessage::AskSnapshot(SHARD, ask),
+        TransferMessage::Chunk(SHARD, Chunk { after, data: vec![7; 68].into() }),
+        TransferMessage::NotYet(SHARD),
+    ]
+}
+
+#[rustfmt::skip]
+pub fn requests() -> Vec<Request> {
+    let (session, sequence) = (SessionId(1), Sequence(2));
+    let plain = [
+        Request::Open,
+        Request::Write { session, sequence, oldest: sequence, commands: log::run() },
+        Request::Close { session },
+        Request::Read { id: ReadId(1), queries: log::run() },
+        Request::Status,
+        Request::TakeOver,
+        Request::SetBudget(Budget::BytesPerSecond(1 << 20)),
+        Request::Fence,
+        Request::Rebuild,
+    ];
+    plain.into_iter().chain(log::changes().map(Request::Change)).collect()
+}
+
+#[rustfmt::skip]
+pub fn responses() -> Vec<Response> {
+    let (session, sequence) = (SessionId(1), Sequence(2));
+    let mut status = ShardStatus::empty(SHARD);
+    status.voters = log::founders().iter().collect();
+    vec![
+        Response::Greeting { coordinator: Some(NODE) },
+        Response::Alive,
+        Response::Opened { session },
+        Response::Written { session, sequence, replies: log::run() },
+        Response::Expired { session, sequence },
+        Response::Answered { id: ReadId(1), replies: log::run() },
+        Response::Leave { reason: LeaveReason::Lagging, to: Some(NODE) },
+        Response::status(status.clone(), Level::FIRST),
+        Response::Coordinating,
+        Response::Verdict(Verdict::Refused(Objection::TooMany)),
+        Response::status(status, Level::SECOND),
+        Response::Superseded { by: NODE },
+    ]
+}
+
+pub fn founding() -> Vec<FounderState> {
+    let disk = DiskId([1; 16]);
+    let roster = Roster(log::founders().iter().map(|id| (id, disk)).collect());
+    let state = |stage| FounderState {
+        node: NODE,
+        disk,
+        founders: log::founders().iter().collect(),
+        stage,
+        source: Some(SourceId(9)),
+    };
+    [Stage::Formatted, Stage::Founded(roster)].map(state).into()
+}
