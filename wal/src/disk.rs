@@ -88,7 +88,7 @@ impl Disk {
         };
         let mut found = Vec::from_iter(names.iter().filter_map(|name| {
             let sequence = Sequence(name.to_str()?.split('.').next()?.parse().ok()?);
-            (*name == *kind.name(sequence)).then_some(sequence)
+            (sequence.is_plausible() && *name == *kind.name(sequence)).then_some(sequence)
         }));
         found.sort_unstable();
         Ok(found)

@@ -67,11 +67,14 @@ impl Manifest {
         let len = file.read(&mut bytes, 0)?;
         bytes.resize(len);
         format::unwrap(MAGIC, id, &path, &bytes, |mut fields| {
-            Some(Self {
+            let manifest = Self {
                 last_record: Position::from_bits(fields.u64()?),
                 next: Sequence(fields.u32()?),
                 segments: iter::from_fn(|| fields.u32().map(Sequence)).collect(),
-            })
+            };
+            let named = [manifest.next, manifest.last_record.segment()];
+            let is_plausible = (named.iter().chain(&manifest.segments)).all(|it| it.is_plausible());
+            is_plausible.then_some(manifest)
         })
     }
 

@@ -53,6 +53,11 @@ pub(crate) struct Sequence(pub u32);
 impl Sequence {
     pub const FIRST: Self = Self(1);
 
+    /// Whether a file may claim this number. One that leaves too few to go on with is not believed.
+    pub fn is_plausible(self) -> bool {
+        self.0 < 0xff00_0000
+    }
+
     pub fn next(self) -> Self {
         Self(
             self.0

@@ -294,3 +294,21 @@ fn a_manifest_with_a_huge_length_is_not_read_whole() {
         .unwrap();
     assert_eq!(log.replay().unwrap(), written);
 }
+
+#[test]
+fn files_that_claim_the_last_segment_number_are_not_believed() {
+    use crate::{manifest::Manifest, position::Sequence};
+    let log = Log::new();
+    let mut wal = log.open();
+    commit(&mut wal, 1, 10);
+    wal.close().unwrap();
+    let (disk, last) = (log.disk(), Sequence(u32::MAX));
+    fs::write(disk.path(Kind::Segment, last), b"").unwrap();
+    log.open().close().unwrap();
+
+    let mut manifest = Manifest::load(&disk, ID).unwrap();
+    manifest.next = last;
+    manifest.save(&disk, ID).unwrap();
+    let refusal = Manifest::load(&disk, ID).err().unwrap();
+    assert_eq!(refusal.damage().unwrap().file, Manifest::path(&disk));
+}

@@ -52,7 +52,7 @@ impl RedisConnection {
             password: password.map(Key::new),
             ..Keyring::default()
         };
-        let shared = Shared::new(cluster, cluster.nodes[0].id, &keyring, 1);
+        let shared = Shared::new(cluster, cluster.nodes[0].id, &keyring, Vec::new(), 1);
         Self {
             client: Client::new(1, &shared),
             shared,
@@ -110,7 +110,7 @@ impl RedisConnection {
             let mut target = ReplyTarget {
                 out: &mut self.output,
                 watches: &mut self.client.watches,
-                shards: self.shared.cluster.shards,
+                shared: &self.shared,
             };
             self.batch.render(&mut target, usize::MAX);
             let Some(place) = self.batch.awaited() else {

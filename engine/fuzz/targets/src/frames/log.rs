@@ -94,7 +94,7 @@ fn check_entries(batch: &Batch) {
         Entry { id, action }
     };
     let entries = Vec::from_iter(entries.map_while(|it| it.map(owned)));
-    let packed = entry::pack(time, 0, entries.iter().cloned());
+    let packed = entry::pack(time, entry::quota(batch), 0, entries.iter().cloned());
     let (time_again, again) = entry::unpack(&packed);
     let again = Vec::from_iter(again.map(|it| owned(it.unwrap())));
     assert_eq!((time_again, again), (time, entries));

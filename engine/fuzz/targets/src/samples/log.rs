@@ -2,7 +2,7 @@
 
 use baton_core::protocol::entry::{self, Action, Entry, RequestId, WriteOrder};
 use baton_core::protocol::*;
-use baton_core::{Batch, Epoch, Level, Mark, NodeSet, Position, Round, Slot, Timestamp};
+use baton_core::{Batch, Epoch, Level, Mark, NodeSet, Position, Quota, Round, Slot, Timestamp};
 use baton_tuning::NodeId;
 
 pub const NODE: NodeId = NodeId::new(1);
@@ -26,6 +26,7 @@ pub const SIGHTING: Sighting = Sighting {
         nonce: Nonce(7),
     },
     reached: Position(9),
+    at_nanos: 11,
 };
 pub const DIVERGENCE: Divergence = Divergence {
     slot: SLOT,
@@ -58,7 +59,7 @@ pub fn entries() -> Vec<Entry> {
 }
 
 pub fn batch() -> Batch {
-    entry::pack(TIME, 0, entries().into_iter())
+    entry::pack(TIME, Quota(1 << 20), 0, entries().into_iter())
 }
 
 pub fn changes() -> [Change; 5] {
@@ -126,7 +127,7 @@ pub fn records() -> [Record; 9] {
             batch: batch(),
         },
         Record::Mark(MARK),
-        Record::Chosen(SLOT),
+        Record::Chosen(SLOT, ROUND),
         Record::Checkpoint {
             promised: ROUND,
             compacted: SLOT,

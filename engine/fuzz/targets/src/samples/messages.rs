@@ -50,7 +50,8 @@ fn heartbeat() -> Box<Heartbeat> {
 #[rustfmt::skip]
 pub fn peer() -> Vec<Message> {
     let (round, slot, probe) = (ROUND, SLOT, Probe(1));
-    let (epoch, divergence) = (round.epoch, Some(DIVERGENCE));
+    let (epoch, state) = (round.epoch, StateId { process: Nonce(7), loaded: slot });
+    let diverged = vec![(NODE, state, DIVERGENCE)];
     let values = vec![Digest { decided: 1, answered: 2 }];
     let ask = IndexAsk { origin: NODE, id: RequestId(1) };
     vec![
@@ -81,7 +82,7 @@ pub fn peer() -> Vec<Message> {
         Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true })),
         Message::Reached(Box::new(SIGHTING)),
         Message::AskAdmission(Box::new(AdmissionAsk { epoch, disk: Disk::Founder, nonce: Nonce(7) })),
-        Message::Digests(Box::new(Digests { loaded: slot, first: slot, values, divergence })),
+        Message::Digests(Box::new(Digests { state, first: slot, values, diverged, disputed: Some(slot) })),
     ]
 }
 

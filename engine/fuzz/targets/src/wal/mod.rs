@@ -10,7 +10,7 @@ use baton_wal::{Loss, Position};
 
 use self::files::{BLOCK, Files};
 use self::readers::Met;
-use crate::input::{choices, field, join};
+use crate::input::{choices, join};
 
 const IS_REPAIRED: u8 = 1;
 /// The segments end with their last part, and not with zeros up to their size.
@@ -18,7 +18,6 @@ const IS_CUT: u8 = 2;
 /// The input is no log, but edits to [`SOUND`].
 const IS_EDITS: u8 = 4;
 
-const NEXT_SEGMENT_AT: usize = 40;
 const FIRST_RECORD: Position = Position::from_bits(1 << 32 | (2 * BLOCK as u64 + 32));
 
 /// A closed log, and its records.
@@ -35,10 +34,6 @@ pub fn check(input: &[u8]) {
         return check_edits(rest);
     }
     let mut files = Files::of_input(rest);
-    // A log panics once it has used up its segments' numbers, and so does a manifest that says so.
-    if field(&files.manifest, NEXT_SEGMENT_AT) == Some([0xff; 4]) {
-        return;
-    }
     if flags & IS_CUT == 0 {
         files.lengthen();
     }
