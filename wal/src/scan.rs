@@ -248,9 +248,14 @@ impl Scanner<'_> {
 
     fn replay_group(&mut self, segment: &mut Segment, offset: usize) -> Result<Found, Error> {
         let before = self.scan.report.records;
-        let found = segment.group(offset, &mut |at, payload| self.record(at, payload))?;
         // `record` cannot fail, so a scan that refuses damage must do it here.
-        if self.on_damage == OnDamage::Refuse
+        let is_refused = self.on_damage == OnDamage::Refuse && self.unknown_start.is_some();
+        let found = segment.group(offset, &mut |at, payload| {
+            if !is_refused {
+                self.record(at, payload);
+            }
+        })?;
+        if is_refused
             && !matches!(found, Found::Nothing)
             && let Some((_, error)) = self.unknown_start.take()
         {

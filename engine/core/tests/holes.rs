@@ -1,10 +1,7 @@
 //! Logs that damage has left in states which a random run seldom makes.
 
-use baton_core::protocol::{Accept, Condition, Configuration, Disk, Message, Order, Record};
-use baton_core::{
-    Batch, Context, Epoch, Input, Level, Loss, Mark, Now, Options, Position, Replay, Replica,
-    Round, SessionLimits, Slot, State, StateMachine,
-};
+use baton_core::protocol::*;
+use baton_core::*;
 use baton_tuning::{NodeId, Profile, ShardId};
 
 #[derive(Default)]
@@ -43,7 +40,7 @@ fn options() -> Options {
 }
 
 /// `None` is a hole.
-fn replay(log: impl IntoIterator<Item = Option<Record>>) -> Replica {
+fn read(log: impl IntoIterator<Item = Option<Record>>) -> Replay {
     let state = State::new::<Stateless>(SessionLimits::default());
     let mut replay = Replay::new(options(), state, None).unwrap();
     for (position, record) in (1..).map(Position).zip(log) {
@@ -54,7 +51,41 @@ fn replay(log: impl IntoIterator<Item = Option<Record>>) -> Replica {
             None => replay.damage(Loss::Records),
         }
     }
-    Replica::new(replay, Now::default()).unwrap()
+    replay
+}
+
+fn replay(log: impl IntoIterator<Item = Option<Record>>) -> Replica {
+    Replica::new(read(log), Now::default()).unwrap()
+}
+
+fn summary(promised: Round, free: u64, memory: Memory) -> Option<Record> {
+    let summary = Summary {
+        promised,
+        free: Slot::new(free),
+        decided: Slot::new(0),
+        barrier: None,
+        memory,
+        history: Default::default(),
+        distrust: Default::default(),
+    };
+    Some(Record::Summary(summary.into()))
+}
+
+/// Returns what comes of `inputs`.
+fn feed(replica: &mut Replica, inputs: impl IntoIterator<Item = Input>) -> Vec<Effect> {
+    let mut effects = Vec::new();
+    for input in inputs {
+        replica.handle(Now::default(), input, &mut effects);
+    }
+    effects
+}
+
+fn summaries(effects: Vec<Effect>) -> Vec<Summary> {
+    let summary = |effect| match effect {
+        Effect::Append(Record::Summary(it)) => Some(*it),
+        _ => None,
+    };
+    effects.into_iter().filter_map(summary).collect()
 }
 
 fn vote(round: Round, slot: u64) -> Option<Record> {
@@ -96,4 +127,49 @@ fn votes_from_beyond_a_lost_barrier_leave_the_replica_abstaining() {
         &mut Vec::new(),
     );
     assert_eq!(replica.status().decided, first.start);
+}
+
+#[test]
+fn a_survivor_that_abstains_has_lost_its_end_and_keeps_its_own_votes() {
+    let own = Round::NONE.successor(options().me);
+    let log = [vote(own, 0), None, summary(own, 1, Memory::Lost)];
+    let salvage = Salvage::of::<StopReason>(read(log), |_| unreachable!()).unwrap();
+    assert_eq!((salvage.is_end_lost, salvage.end), (true, Slot::new(1)));
+}
+
+#[test]
+fn a_rollback_voids_the_own_votes_of_a_replica_that_abstains_already() {
+    let mut replica = replay([vote(Round::NONE.successor(options().me), 0), None]);
+    let sighting = Sighting {
+        disk: Disk::Founder,
+        epoch: Epoch(0),
+        start: Start {
+            number: 0,
+            nonce: Nonce(1),
+        },
+        reached: Position(9),
+        at_nanos: 1,
+    };
+    let introduction = Introduction {
+        sighting: Some(sighting),
+        is_asking: false,
+    };
+    let introduction = Input::Message(PEER, Message::Introduction(introduction.into()));
+    let effects = feed(
+        &mut replica,
+        [Input::Connected(PEER, Level::LATEST), introduction],
+    );
+    let last = summaries(effects).pop().unwrap();
+    assert_eq!((last.memory, last.free), (Memory::RolledBack, Slot::new(0)));
+}
+
+#[test]
+fn a_barrier_voids_the_lost_votes_behind_it() {
+    let round = Round::NONE.successor(PEER);
+    let mut replica = replay([None, summary(round, 9, Memory::Whole(Epoch(0)))]);
+    let mut next = Configuration::founding(options().founders).raised_to(Level::SECOND);
+    next.start = Slot::new(5);
+    let barrier = Input::Message(PEER, Message::Barrier(next.barrier().unwrap()));
+    let last = summaries(feed(&mut replica, [barrier, Input::Close])).pop();
+    assert_eq!(last.unwrap().free, next.start);
 }

@@ -1,6 +1,6 @@
 //! What is left of a shard's files, read without the replica's own replay.
 
-use baton_core::protocol::{History, Memory, Order, Record, Sighting};
+use baton_core::protocol::{History, Order, Record, Sighting};
 use baton_core::{Position, Slot};
 use baton_wal::{Loss, Replayed};
 
@@ -38,7 +38,7 @@ impl Survey {
                 let record = Record::decode(bytes).expect("a record reads back");
                 (survey.last, survey.is_tail_a_hole) = (Position(at.to_bits()), false);
                 survey.note(&record);
-                if matches!(&record, Record::Summary(it) if it.memory == Memory::Lost) {
+                if matches!(&record, Record::Summary(it) if !it.memory.is_whole()) {
                     unvouched.clear();
                 }
                 unvouched.push(record);

@@ -15,6 +15,8 @@ pub(crate) struct Admission {
     /// It is never stored, so no copy of the disk can be admitted with it.
     nonce: Nonce,
     has_been_readmitted: bool,
+    /// Whether a peer has shown that, since it last voted.
+    is_rolled_back: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +32,7 @@ impl Admission {
             state: State::Voting(Epoch::default()),
             nonce,
             has_been_readmitted: false,
+            is_rolled_back: false,
         }
     }
 
@@ -52,19 +55,22 @@ impl Admission {
     pub fn memory(&self) -> Memory {
         match self.state {
             State::Voting(epoch) => Memory::Whole(epoch),
+            State::Abstaining(_) if self.is_rolled_back => Memory::RolledBack,
             State::Abstaining(_) => Memory::Lost,
         }
     }
 
     /// Takes back what a record shows.
     pub fn replay(&mut self, memory: Memory) {
+        self.is_rolled_back = memory == Memory::RolledBack;
         self.state = match memory {
             Memory::Whole(epoch) => State::Voting(epoch),
-            Memory::Lost => State::Abstaining(AbstainReason::Unfinished),
+            Memory::Lost | Memory::RolledBack => State::Abstaining(AbstainReason::Unfinished),
         };
     }
 
     pub fn abstain(&mut self, reason: AbstainReason) {
+        self.is_rolled_back |= matches!(reason, AbstainReason::RolledBack { .. });
         self.state = State::Abstaining(match self.has_been_readmitted {
             true => AbstainReason::Duplicated,
             false => reason,
@@ -86,6 +92,7 @@ impl Admission {
             State::Voting(known) if epoch <= known => {}
             _ if self.nonce() == Some(nonce) => {
                 (self.state, self.has_been_readmitted) = (State::Voting(epoch), true);
+                self.is_rolled_back = false;
             }
             State::Voting(_) => self.abstain(AbstainReason::Displaced),
             State::Abstaining(_) => {}

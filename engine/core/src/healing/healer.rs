@@ -17,7 +17,7 @@ use crate::effects::{AbstainReason, Damaged, Job, Notice, Outbox, Sharing};
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{
-    Condition, Difference, Distrust, Divergence, History, Introduction, Nonce, ShardStatus,
+    Condition, Difference, Distrust, Divergence, History, Introduction, Memory, Nonce, ShardStatus,
 };
 use crate::recovery::Snapshots;
 use crate::recovery::donor::Reliable;
@@ -145,8 +145,8 @@ impl Healer {
         {
             let admission = &mut agents.acceptor.admission;
             admission.change_nonce(lost.start.nonce.0 ^ lost.at_nanos);
-            if !admission.is_abstaining() {
-                self.damage_found += 1;
+            if admission.memory() != Memory::RolledBack {
+                self.damage_found += u64::from(!admission.is_abstaining());
                 agents.abstain(AbstainReason::RolledBack { witness: from }, log, out);
                 // The peer has shown that this disk once had that level.
                 log.require_level(Level::SECOND, out);

@@ -56,7 +56,7 @@ impl Summaries {
             lineage.starts_known(),
         );
         // While it abstains, nothing is released.
-        let has_news = memory != Memory::Lost
+        let has_news = memory.is_whole()
             && (!journal.is_summarized() || !journal.has_saved(mark) || lineage.has_news());
         let is_due = self.written.is_none_or(|(written, at)| {
             written != urgent

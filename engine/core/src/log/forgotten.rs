@@ -1,6 +1,6 @@
 //! What damage may have taken from the log.
 
-use crate::types::{Certainty, Round, Slot};
+use crate::types::{Certainty, Epoch, Round, Slot};
 
 /// A bound on the votes that are lost. "Forgotten" is not "never voted", so within it the acceptor
 /// says nothing of a slot until it has the decided value, or has voted again.
@@ -23,6 +23,14 @@ impl Forgotten {
             below: self.below.max(other.below),
             round: self.round.max(other.round),
         }
+    }
+
+    /// What is left once `epoch` has voided the earlier epochs' votes from its `start` on.
+    pub fn void_from(mut self, epoch: Epoch, start: Slot) -> Self {
+        if self.round.epoch < epoch {
+            self.below = self.below.min(start);
+        }
+        self
     }
 
     /// Whether a vote may be lost that outranks what is `held` in `slot`.

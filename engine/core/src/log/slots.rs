@@ -160,6 +160,7 @@ impl Log {
     /// `epoch` starts at `start`, which voids the earlier epochs' votes from there on.
     pub fn void_votes(&mut self, epoch: Epoch, start: Slot) {
         self.void(start, |round| round.epoch < epoch);
+        self.forgotten = self.forgotten.void_from(epoch, start);
     }
 
     /// A coordinator that has gone back may have proposed twice in one slot of its round. That

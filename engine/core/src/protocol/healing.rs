@@ -49,6 +49,14 @@ pub enum Memory {
     /// It can, and any admission up to this epoch was its own.
     Whole(Epoch),
     Lost,
+    /// Lost too, and it may have proposed twice in one slot of its own round.
+    RolledBack,
+}
+
+impl Memory {
+    pub fn is_whole(self) -> bool {
+        matches!(self, Self::Whole(_))
+    }
 }
 
 /// The checksums of one slot.

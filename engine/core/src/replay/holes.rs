@@ -5,7 +5,7 @@
 //! its slot. With no such record the hole stays open, and the acceptor must abstain altogether.
 
 use crate::log::{Forgotten, RecordId};
-use crate::protocol::{Accept, Memory, Order, Record};
+use crate::protocol::{Accept, Order, Record};
 use crate::types::{Epoch, Mark, Round};
 
 #[derive(Debug)]
@@ -69,7 +69,7 @@ impl Holes {
     pub fn release(&mut self, record: &Record, epoch: Epoch) -> Vec<(RecordId, Record)> {
         let is_epoch_shown = match record {
             Record::Promise(_) | Record::Vote(..) => true,
-            Record::Summary(it) if it.memory != Memory::Lost => true,
+            Record::Summary(it) if it.memory.is_whole() => true,
             // Its writer may have replayed the same records, and gone on without those that wait.
             Record::Summary(_) | Record::Checkpoint { .. } => {
                 let mut waiting = self.waiting.iter().flatten();

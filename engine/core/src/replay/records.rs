@@ -5,7 +5,7 @@ use crate::apply::{Applier, State};
 use crate::consensus::{Acceptor, Epochs, Learner};
 use crate::effects::{AbstainReason, Notice, Outbox};
 use crate::healing::Remembered;
-use crate::log::{Log, RecordId};
+use crate::log::{Forgotten, Log, RecordId};
 use crate::options::Options;
 use crate::protocol::{Accept, Configuration, Memory, Nonce, Record, StopReason};
 use crate::types::{Batch, Certainty, Epoch, Position, Round, Slot, SnapshotId, Span};
@@ -103,7 +103,7 @@ impl Replay {
         }
         let released = self.holes.release(&record, epoch);
         if let Some(lost) = self.holes.bound(&record) {
-            self.log.forget(lost);
+            self.forget(lost);
         }
         for (id, earlier) in released {
             self.take(id, earlier)?;
@@ -158,7 +158,7 @@ impl Replay {
                 acceptor.replay(summary.promised);
                 acceptor.admission.replay(summary.memory);
                 learner.note_decided(summary.decided);
-                if summary.memory == Memory::Lost {
+                if summary.memory == Memory::RolledBack {
                     log.void_own_votes(self.options.me);
                 }
                 self.remembered.history = summary.history;
@@ -180,7 +180,13 @@ impl Replay {
     /// Returns whether all that damage has taken has a bound.
     pub(super) fn close_holes(&mut self) -> bool {
         let bound = self.holes.close();
-        bound.map(|lost| self.log.forget(lost)).is_some()
+        bound.map(|lost| self.forget(lost)).is_some()
+    }
+
+    fn forget(&mut self, lost: Forgotten) {
+        let current = self.epochs.configuration();
+        self.log
+            .forget(lost.void_from(current.epoch, current.start));
     }
 
     /// Ends the replay for a replica that is to run.

@@ -16,7 +16,7 @@ pub struct Salvage {
     pub left_out: u64,
     /// The node knew all slots below this one to be decided.
     pub decided: Slot,
-    /// Its log is damaged at the end, so it may have known of any number more.
+    /// Its log has lost its end, to damage or a rollback, so it may have known of any number more.
     pub is_end_lost: bool,
     /// The node knew its state to differ from a majority's.
     pub divergence: Option<Divergence>,
@@ -39,7 +39,7 @@ impl Salvage {
         mut replay: Replay,
         mut read: impl FnMut(Position) -> Result<Batch, E>,
     ) -> Result<Self, E> {
-        let is_end_lost = !replay.close_holes();
+        let is_end_lost = !replay.close_holes() || replay.acceptor.admission.is_abstaining();
         let divergence = replay.remembered.distrust.divergence;
         let Replay {
             log,

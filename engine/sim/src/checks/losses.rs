@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use baton_core::AbstainReason;
-use baton_core::protocol::{Memory, Record};
+use baton_core::protocol::Record;
 use baton_wal::Damage;
 
 use crate::disk::DiskId;
@@ -41,7 +41,7 @@ impl Losses {
     }
 
     pub fn on_durable(&mut self, disk: DiskId, record: &Record) {
-        if matches!(record, Record::Summary(it) if it.memory == Memory::Lost) {
+        if matches!(record, Record::Summary(it) if !it.memory.is_whole()) {
             self.unaware.remove(&disk);
         }
     }
