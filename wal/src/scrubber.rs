@@ -135,7 +135,8 @@ impl Scrubber {
         }
         if sequence > self.durable.end().segment() {
             // Without a sound segment ahead, a start could not tell where the log ends.
-            return segment.header_damage().map_or(Ok(None), Err);
+            let damage = (segment.header_damage()).or_else(|| segment.unreadable(0..2 * BLOCK));
+            return damage.map_or(Ok(None), Err);
         }
         let first =
             first.ok_or_else(|| segment.damaged(BLOCK..BLOCK + GROUP_HEADER, BAD_HEADER))?;

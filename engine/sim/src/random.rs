@@ -181,6 +181,8 @@ fn serve_without_recovery(cluster: &mut Cluster) {
     let time = cluster.world.up_to(ms(100));
     cluster.run_for(ms(10) + time);
     cluster.stop(1, Stop::Crash, FOREVER);
+    // It may have been down already, after a crash while its log opened.
+    cluster.node(1).down_until = FOREVER;
     let far = end(cluster) + 3 * cluster.world.shape.window() + 3;
     cluster.run_until("writes while a node is down", |it| end(it) > far);
 

@@ -148,3 +148,16 @@ fn a_repair_skips_the_segment_prepared_ahead_and_survives_a_crash_at_any_step() 
         }
     }
 }
+
+#[test]
+fn a_bad_sector_where_the_segment_ahead_would_begin_is_found() {
+    let (volume, mut records) = three_segments();
+    let mut log = scan(&volume).1.open().unwrap();
+    records.push((log.append(&[b"last"]), Vec::new()));
+    log.begin_write().and_then(|_| log.finish_write()).unwrap();
+    let durable = records[0].0..=records[records.len() - 1].0;
+    assert_eq!(pass(volume.scrubber(ID, durable.clone())), []);
+    let sector = crate::format::BLOCK / crate::simulation::SECTOR;
+    volume.inject(&segment(6), Fault::Unreadable { sector });
+    assert_eq!(pass(volume.scrubber(ID, durable)).len(), 1);
+}

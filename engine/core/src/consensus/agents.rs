@@ -112,8 +112,9 @@ impl Agents {
         let max_level = max_level.max(self.epochs.configuration().level);
         self.election.on_connect(peer, max_level, out);
         self.epochs.send_barrier(NodeSet::of(peer), out);
-        if let Some(coordinator) = self.coordinator() {
-            coordinator.repeat_requests(NodeSet::of(peer), log, out);
+        if let Some((own, reconfiguration)) = &self.running {
+            own.repeat_requests(NodeSet::of(peer), log, out);
+            reconfiguration.on_connect(peer, own, out);
         }
     }
 

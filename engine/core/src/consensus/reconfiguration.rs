@@ -213,6 +213,16 @@ impl Reconfiguration {
         }
     }
 
+    /// What was sent to `peer` before may be lost, and a failed attempt is followed by a long rest.
+    pub fn on_connect(&self, peer: NodeId, own: &Coordinator, out: &mut Outbox) {
+        let holders = self.attempt.as_ref().and_then(|it| it.holders);
+        if let Some(proposals) = own.serving()
+            && holders.is_some_and(|it| !it.contains(peer))
+        {
+            out.send_to(peer, Message::Hold(proposals.mark()));
+        }
+    }
+
     pub fn on_held(&mut self, from: NodeId, mark: Mark, own: &mut Coordinator, out: &mut Outbox) {
         if !(own.serving()).is_some_and(|it| it.mark() == mark && it.undecided() == 0) {
             return;

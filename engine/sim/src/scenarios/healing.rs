@@ -273,3 +273,54 @@ fn two_empty_disks_do_not_evict_each_other_in_turn() {
     cluster.await_healed();
     assert_eq!(cluster.status(1).epoch, 2);
 }
+
+#[test]
+fn an_intact_vote_does_not_pass_for_the_last_if_a_later_one_is_lost() {
+    let mut cluster = cluster_with(3, latest);
+    let client = cluster.settled_client(1);
+    // Node 1 votes alone, and then for another value with node 2.
+    cluster.intercept(|from, _, it| from == 1 && matches!(it, Message::Accept(_)));
+    let slot = cluster.status(1).decided;
+    cluster.write(client);
+    cluster.run_for(ms(5));
+    cluster.crash(1);
+    cluster.intercept(|_, to, it| to == 3 && matches!(it, Message::Accept(_)));
+    cluster.await_coordinator(2);
+    let other = cluster.client(&[2]);
+    cluster.write(other);
+    cluster.run_for(ms(5));
+    cluster.intercept(|from, to, it| match it {
+        Message::Accept(_) => to == 3,
+        Message::Activate(_) => from == 1,
+        Message::Accepted { .. } => true,
+        _ => false,
+    });
+    cluster.node(1).machine.core_stopped_until = FOREVER;
+    cluster.restart(1);
+    cluster.run_for(ms(2));
+    cluster.stop(1, Stop::Clean, FOREVER);
+    cluster.crash(2);
+    cluster.damage_vote(1, slot);
+
+    cluster.intercept(|_, _, _| false);
+    cluster.restart(1);
+    cluster.run_until("the alarm", |it| it.last_shortfall().is_some());
+    assert_eq!(cluster.status(1).applied, slot);
+}
+
+#[test]
+fn a_connection_that_opens_anew_does_not_cost_a_readmission_its_attempt() {
+    let mut cluster = cluster_with(3, latest);
+    cluster.settled_client(1);
+    cluster.run_for(ms(100));
+    let lost = cluster.intercept(|_, to, it| to == 2 && matches!(it, Message::Hold(_)));
+    cluster.lose_log(3);
+    cluster.restart(3);
+    cluster.run_until("the attempt", |_| !lost.borrow().is_empty());
+    cluster.intercept(|_, _, _| false);
+    cluster.world.connect(NodeId::new(2));
+    let epoch = |it: &Cluster| it.world.checks.first().epochs.latest().epoch;
+    let before = epoch(&cluster);
+    cluster.run_for(ms(10));
+    assert!(epoch(&cluster) > before);
+}

@@ -58,9 +58,11 @@ pub fn check_batches(input: &[u8]) {
     let batches = Vec::from_iter(parts(rest).map(batch_of));
     for batch in &batches {
         in_memory(in_proportion(&batch.0), || {
-            check_entries(batch);
+            entry::unpack(batch).1.map_while(|it| it).for_each(drop);
             check_barrier(batch);
         });
+        // It makes copies of its own.
+        check_entries(batch);
     }
     // A level that falls breaks the protocol, and is meant to stop the node.
     let opened = |batch| Configuration::of_barrier(batch, Level::LATEST).ok()?;
