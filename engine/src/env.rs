@@ -1,37 +1,17 @@
 //! What all the threads of a node know.
 
-use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 
-use baton_core::{Level, SessionLimits, State, StateMachine};
 use baton_netio::{ClusterId, Disk, Hello, Service};
 use baton_tuning::{Cluster, HostError, NodeId, Placement, ShardId};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
+use crate::machines::Machines;
 use crate::observe::NodeMetrics;
+use crate::role::RoleCell;
 use crate::runtime::{Descriptors, NodeLevels, Shutdown};
 use crate::security::{ExpiryWarnings, Keyring};
 use crate::storage::DataDir;
-
-/// What the user's type of state machine does without a state.
-#[derive(Clone, Copy)]
-pub(crate) struct MachineKind {
-    pub initial: fn() -> State,
-    pub restore: fn(&mut dyn Read) -> io::Result<State>,
-    pub substitute_reply: SubstituteReply,
-}
-
-pub(crate) type SubstituteReply = fn(Level, &[u8]) -> Option<&'static [u8]>;
-
-impl MachineKind {
-    pub fn of<S: StateMachine>() -> Self {
-        Self {
-            initial: || State::new::<S>(SessionLimits::default()),
-            restore: State::restore::<S>,
-            substitute_reply: S::substitute_reply,
-        }
-    }
-}
 
 pub(crate) struct NodeEnv {
     pub cluster: Cluster,
@@ -42,7 +22,9 @@ pub(crate) struct NodeEnv {
     pub keyring: Arc<Keyring>,
     pub expiry: Arc<ExpiryWarnings>,
     pub levels: Arc<NodeLevels>,
-    pub machine: MachineKind,
+    pub machines: Arc<Machines>,
+    /// By shard.
+    pub roles: Arc<[Arc<RoleCell>]>,
     pub metrics: NodeMetrics,
     pub shutdown: Arc<Shutdown>,
     /// `None` inside if the node stopped before the cluster was founded.

@@ -2,9 +2,11 @@
 
 use std::any::Any;
 use std::io;
+use std::path::PathBuf;
 
 use baton_core::protocol::StopReason;
-use baton_tuning::{ConfigError, HostError, ShardId};
+use baton_core::{Fault, MachineFailure};
+use baton_tuning::{ConfigError, HostError, ShardId, Skip};
 
 use crate::founding::FoundingError;
 use crate::runtime::TooFewDescriptors;
@@ -40,6 +42,8 @@ pub enum NodeErrorKind {
     Host,
     /// A thread panicked, in Baton or in the state machine.
     Panicked,
+    /// The state machine cannot be made, has returned an error, or is not the one that the data is of.
+    Machine,
 }
 
 impl NodeError {
@@ -97,17 +101,59 @@ pub(crate) enum Failure {
         reason: StopReason,
         damage: Damage,
     },
+    #[error("no state machine has been given; call `machine` or `application` before `start`")]
+    NoMachine,
+
+    #[error("the state machine {name:?} cannot be used: {flaw}")]
+    Schema {
+        name: &'static str,
+        flaw: &'static str,
+    },
+
+    #[error(
+        "cannot open the state machine of shard {shard}: it {fault}. If its store is damaged, \
+         move {dir:?} away, and the node fetches a peer's state"
+    )]
+    MachineNotOpened {
+        shard: ShardId,
+        dir: PathBuf,
+        fault: Fault,
+    },
+
+    #[error("shard {shard} has stopped on this node: {failure}. {}", remedy(skip))]
+    Machine {
+        shard: ShardId,
+        failure: MachineFailure,
+        skip: Option<Skip>,
+    },
+
     #[error("the thread {thread} panicked, so the node has stopped: {message:?}")]
     Panicked { thread: String, message: String },
     #[error("the system refused a resource: {0}. Check `ulimit -n` and `ulimit -u`")]
     System(#[from] io::Error),
 }
 
+fn remedy(skip: &Option<Skip>) -> String {
+    let restart = "Mend the cause, and restart the node";
+    let Some(Skip {
+        shard,
+        slot,
+        command,
+        checksum,
+        ..
+    }) = skip
+    else {
+        return restart.to_owned();
+    };
+    format!(
+        "{restart}. `dump --shard {shard} --slot {slot}` shows the command. If every replica fails on it, \
+         `skip --shard {shard} --slot {slot} --command {command} --checksum {checksum}` has them pass over it"
+    )
+}
+
 impl Failure {
     pub fn panicked(thread: String, payload: &(dyn Any + Send)) -> Self {
-        let text = payload.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(payload.downcast_ref::<&str>().copied());
-        let message = text.unwrap_or_default().to_owned();
+        let message = Fault::text_of(payload).to_owned();
         Self::Panicked { thread, message }
     }
 
@@ -125,12 +171,15 @@ impl Failure {
 
     pub fn kind(&self) -> NodeErrorKind {
         match self {
-            Self::Config(_) | Self::EvenFounders { .. } => NodeErrorKind::Config,
+            Self::Config(_) | Self::EvenFounders { .. } | Self::NoMachine | Self::Schema { .. } => {
+                NodeErrorKind::Config
+            }
             Self::Security(_) => NodeErrorKind::Security,
             Self::Storage(error) | Self::Founding(FoundingError::Storage(error)) => match error {
                 StorageError::Config(_) | StorageError::Pinned => NodeErrorKind::Config,
                 StorageError::Unformatted { .. } => NodeErrorKind::Unformatted,
                 StorageError::AlreadyFormatted { .. } => NodeErrorKind::AlreadyFormatted,
+                StorageError::WrongMachine { .. } => NodeErrorKind::Machine,
                 StorageError::InUse { .. } => NodeErrorKind::InUse,
                 _ => NodeErrorKind::Storage,
             },
@@ -146,6 +195,14 @@ impl Failure {
             Self::Founding(_) => NodeErrorKind::Identity,
             Self::Network(_) => NodeErrorKind::Network,
             Self::Panicked { .. } => NodeErrorKind::Panicked,
+            Self::MachineNotOpened { fault, .. }
+            | Self::Machine {
+                failure: MachineFailure { fault, .. },
+                ..
+            } => match fault.is_panic {
+                true => NodeErrorKind::Panicked,
+                false => NodeErrorKind::Machine,
+            },
         }
     }
 }

@@ -128,6 +128,7 @@
 //!
 //! Baton logs through `tracing`: install a subscriber to see what a node does.
 
+mod application;
 mod conformance;
 mod env;
 mod error;
@@ -140,9 +141,11 @@ pub mod fuzz {
     pub use crate::server::redis::fuzz::*;
     pub use crate::storage::fuzz::*;
 }
+mod machines;
 mod node;
 mod observe;
 mod recovery;
+mod role;
 mod runtime;
 mod security;
 #[cfg(feature = "server")]
@@ -155,18 +158,27 @@ pub mod table;
 /// The types of a [`Cluster`]'s fields.
 pub mod config {
     pub use baton_tuning::{
-        Address, Batching, Budget, Cores, Detector, Election, Limits, Log, Node, Profile, Recovery,
-        Security, Settings, TlsFiles, Upgrade, Validation,
+        Address, Batching, Budget, Cores, Detector, Election, Healing, Limits, Log, Node,
+        NodeBuilder, OnDivergence, Profile, Recovery, Security, Settings, Skip, TlsFiles, Upgrade,
+        Validation,
     };
 }
 
+pub use application::{Application, ShardInfo};
 pub use baton_client::{
     Admin, AdminError, Batch, BatchReply, Cause, Client, ClientBuilder, ClientError, NodeStatus,
-    Outcome, Replies, Reply,
+    Outcome, Positioned, Replies, Reply, TypedBatch, TypedBatchReply, TypedClient, TypedReplies,
+    TypedReply, Watch,
 };
 pub use baton_core::protocol::{Condition, MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
-pub use baton_core::{Context, Level, Slot, Snapshot, StateMachine, Tidying, Timestamp};
-pub use baton_tuning::{Cluster, ConfigError, LocalCluster, NodeId, ShardId};
+pub use baton_core::{
+    Codec, CodecError, Commit, Context, Cx, FencingToken, Frozen, Level, Machine, MachineError,
+    Raw, Rkyv, Schema, Scratch, Serde, Slot, Snapshot, StateMachine, StreamPosition, Tidying,
+    Timestamp, Version, View,
+};
+pub use baton_tuning::{Cluster, ClusterBuilder, ConfigError, LocalCluster, NodeId, ShardId};
 pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
 pub use error::{NodeError, NodeErrorKind};
-pub use node::{Node, Reloader, Stopper};
+pub use node::{Node, NodeBuilder, Reloader, Stopper};
+pub use observe::{Counter, Gauge, MetricError, Metrics};
+pub use role::{Role, RoleWatch};

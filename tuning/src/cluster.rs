@@ -1,10 +1,12 @@
-//! A cluster, as its file describes it.
+//! A cluster, as its file or a program describes it.
 
 use std::path::PathBuf;
 
 use crate::{Address, ConfigError, Cores, NodeId, Profile, Security, Settings, ShardId, TlsFiles};
 
 /// The contents of a cluster file, checked, and completed from its profile.
+///
+/// [`Cluster::builder`] makes one without a file, and [`Cluster::validate`] checks an edited one.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Cluster {

@@ -1,5 +1,6 @@
 //! What can be wrong with a value, a cluster file or the host.
 
+use std::fmt::Display;
 use std::io;
 use std::path::PathBuf;
 
@@ -40,6 +41,13 @@ pub enum ConfigError {
         /// What is wrong, and what to do.
         cause: String,
     },
+    /// Something is wrong in a cluster that was built or edited in code.
+    #[error("invalid cluster: {cause}")]
+    #[non_exhaustive]
+    InvalidCluster {
+        /// The setting, its value, and what is wrong.
+        cause: String,
+    },
     /// A node was asked for that the file does not list.
     #[error("{} has no node {id}; it lists {}", place(file, None), in_words(known))]
     UnknownNode {
@@ -53,6 +61,18 @@ pub enum ConfigError {
     /// A local cluster found no ports to listen on.
     #[error("found no free port on 127.0.0.1: {0}; check that the loopback interface is up")]
     NoFreePort(io::Error),
+}
+
+impl ConfigError {
+    /// Without a line to point at, only the id tells which node is at fault.
+    pub(crate) fn in_node(self, id: impl Display) -> Self {
+        match self {
+            Self::InvalidCluster { cause } => Self::InvalidCluster {
+                cause: format!("node {id}: {cause}"),
+            },
+            other => other,
+        }
+    }
 }
 
 /// The kernel refused to pin a thread or to lower its priority.

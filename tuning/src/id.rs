@@ -51,3 +51,9 @@ id! {
     /// Names a shard, which is one Multi-Paxos group. Shards count from 0.
     ShardId
 }
+
+impl From<u16> for NodeId {
+    fn from(number: u16) -> Self {
+        Self(number)
+    }
+}

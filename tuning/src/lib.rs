@@ -2,6 +2,7 @@
 //!
 //! [`Cluster::load`] reads and checks a cluster file, and fills in from its [`Profile`] every
 //! setting that it leaves out. [`Placement::plan`] then says on which cores a node's threads run.
+//! [`Cluster::builder`] describes a cluster in code, under the same rules.
 //!
 //! ```
 //! use std::path::Path;
@@ -27,6 +28,7 @@
 //! ```
 
 mod address;
+mod builder;
 mod choice;
 mod cluster;
 mod error;
@@ -42,16 +44,19 @@ mod topology;
 mod units;
 
 pub use address::Address;
+pub use builder::{ClusterBuilder, NodeBuilder};
 pub use choice::{Detector, OnDivergence, Validation};
 pub use cluster::{Cluster, Node};
 pub use error::{ConfigError, HostError, ValueError};
-pub use file::decode_text;
+pub use file::{append_skip, decode_text};
 pub use host::{lower_priority, pin_to_core};
 pub use id::{NodeId, ShardId};
 pub use local::LocalCluster;
 pub use placement::{Executor, Placement};
 pub use profile::Profile;
 pub use security::{Security, TlsFiles};
-pub use settings::{Batching, Cores, Election, Healing, Limits, Log, Recovery, Settings, Upgrade};
+pub use settings::{
+    Batching, Cores, Election, Healing, Limits, Log, Recovery, Settings, Skip, Upgrade,
+};
 pub use topology::{Core, Topology};
 pub use units::Budget;

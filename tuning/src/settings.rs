@@ -1,9 +1,10 @@
 //! Everything that a profile sets and a cluster file may override.
 
-use std::num::NonZeroU16;
+use std::fmt;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
-use crate::{Budget, Detector, OnDivergence, Validation};
+use crate::{Budget, Detector, OnDivergence, ShardId, Validation};
 
 /// A complete set of settings: a profile, with the cluster file's tables on top.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +26,8 @@ pub struct Settings {
     pub upgrade: Upgrade,
     /// The `[healing]` table.
     pub healing: Healing,
+    /// The `[[skip]]` tables.
+    pub skips: Vec<Skip>,
 }
 
 /// Who coordinates, and how soon a silent coordinator is replaced.
@@ -97,6 +100,8 @@ pub struct Limits {
     pub peer_queue_bytes: usize,
     /// The table's quota, of which each shard has an equal share. `None` stands for `"unlimited"`.
     pub table_bytes: Option<u64>,
+    /// The latest events that each shard keeps for its watchers.
+    pub event_bytes: usize,
 }
 
 /// Where a node's threads run. `None` stands for `"auto"`.
@@ -122,6 +127,50 @@ pub struct Cores {
 pub struct Upgrade {
     /// The highest feature level that this node agrees to. `None` sets no limit.
     pub max_level: Option<NonZeroU16>,
+    /// The same for the version of the state machine.
+    pub max_version: Option<NonZeroU32>,
+}
+
+/// A decided command that no replica is to apply, because it stops the state machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Skip {
+    /// Its shard.
+    pub shard: ShardId,
+    /// Its slot.
+    pub slot: u64,
+    /// Its place among the slot's commands, from 0.
+    pub command: u32,
+    /// The CRC-32 of its bytes. Another command in that place is applied as usual.
+    pub checksum: u32,
+}
+
+impl Skip {
+    /// The command with these fields.
+    pub const fn new(shard: ShardId, slot: u64, command: u32, checksum: u32) -> Self {
+        Self {
+            shard,
+            slot,
+            command,
+            checksum,
+        }
+    }
+}
+
+/// Prints the `[[skip]]` table as TOML, with no line end after the last key.
+impl fmt::Display for Skip {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            shard,
+            slot,
+            command,
+            checksum,
+        } = self;
+        write!(
+            f,
+            "[[skip]]\nshard = {shard}\nslot = {slot}\ncommand = {command}\nchecksum = {checksum}"
+        )
+    }
 }
 
 /// How a node looks for damage, and what it may do about a lost or diverged state.

@@ -14,7 +14,10 @@ const ONE_NODE: &str = "name = 'one'\n[[node]]\nid = 1\naddress = 'db1:7101'\nda
 const MIB: u64 = 1 << 20;
 
 fn parse(text: &str) -> Cluster {
-    Cluster::parse(text, Path::new("/etc/baton")).unwrap_or_else(|error| panic!("{error}"))
+    let cluster =
+        Cluster::parse(text, Path::new("/etc/baton")).unwrap_or_else(|error| panic!("{error}"));
+    cluster.validate().unwrap();
+    cluster
 }
 
 fn with(tables: &str) -> Cluster {
@@ -110,6 +113,7 @@ fn every_setting_lands_in_its_own_field() {
          in_flight_bytes = 5005
          peer_queue_bytes = 6006
          table_bytes = '16MiB'
+         event_bytes = 7007
          [cores]
          shards = [4, 2]
          recovery = 6
@@ -140,6 +144,7 @@ fn every_setting_lands_in_its_own_field() {
         (1_000_000, 19)
     );
     assert_eq!(s.limits.connections, 9);
+    assert_eq!(s.limits.event_bytes, 7007);
     assert_eq!(s.limits.table_bytes, Some(16 << 20));
     assert_eq!(
         (s.limits.in_flight_bytes, s.limits.peer_queue_bytes),

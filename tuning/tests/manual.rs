@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use baton_tuning::{Cluster, Profile};
+use baton_tuning::{Cluster, Profile, ShardId, Skip};
 
 const PAGE: &str = include_str!("../../docs/configuration.md");
 
@@ -25,4 +25,10 @@ fn the_page_gives_every_setting_with_its_default() {
             assert!(section.contains(&row), "[{table}] lacks the row {row}");
         }
     }
+}
+
+#[test]
+fn the_pages_skip_is_written_as_it_prints() {
+    let skip = Skip::new(ShardId::new(2), 81_920, 3, 2_914_060_117);
+    assert!(PAGE.contains(&format!("```toml\n{skip}\n```")));
 }

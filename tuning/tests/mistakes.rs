@@ -395,3 +395,47 @@ fn another_secret_or_password_is_accepted_only_beside_the_first() {
         refused(&text, &format!("beside `{key}`"));
     }
 }
+
+#[test]
+fn events_and_versions_have_ranges() {
+    for value in ["1023", "'2GiB'"] {
+        refused(
+            &setting("limits", &format!("event_bytes = {value}")),
+            "1KiB to 1GiB",
+        );
+    }
+    for value in ["0", "4294967296"] {
+        refused(
+            &setting("upgrade", &format!("max_version = {value}")),
+            "from 1 to 4294967295",
+        );
+    }
+    refused(
+        &setting("log", "max_version = 1"),
+        "it belongs under [upgrade]",
+    );
+    let cluster = Cluster::parse(&setting("upgrade", "max_version = 70000"), Path::new("/"));
+    assert_eq!(
+        cluster.unwrap().settings.upgrade.max_version.map(u32::from),
+        Some(70_000)
+    );
+}
+
+#[test]
+fn a_skip_is_complete_and_names_a_shard_that_exists() {
+    let rest = "slot = 1\ncommand = 0\nchecksum = 5";
+    refused(
+        &format!("{EXAMPLE}[[skip]]\nshard = 2 #!\n{rest}"),
+        "below `shards` (2), found 2",
+    );
+    refused(
+        &format!("{EXAMPLE}[[skip]] #!\n{rest}"),
+        "`skip.shard` is missing",
+    );
+    refused(&format!("{EXAMPLE}[skip] #!\n{rest}"), "double brackets");
+    refused(&setting("[skip]", "slots = 1"), "did you mean `slot`?");
+    refused(
+        &setting("log", "checksum = 1"),
+        "it belongs under a [[skip]]",
+    );
+}

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use baton_core::StreamPosition;
 use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 
 /// The size from which a longer run saves nothing more.
@@ -57,6 +58,7 @@ impl Batch {
 pub struct Replies {
     pub(crate) run: Run,
     pub(crate) count: usize,
+    pub(crate) position: Option<StreamPosition>,
 }
 
 impl Replies {

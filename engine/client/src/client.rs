@@ -1,21 +1,20 @@
-//! The client's handle, and its settings.
+//! The client's handle.
 //!
 //! Every decision is made in [`session`], which is pure. The rest moves bytes.
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
+use baton_core::Slot;
 use baton_core::protocol::MAX_COMMAND_BYTES;
-use baton_transport::Key;
-use baton_tuning::{Cluster, NodeId, ShardId};
+use baton_tuning::{Cluster, ShardId};
 
 use crate::batch::Batch;
+use crate::builder::{ClientBuilder, Setup};
 use crate::error::{Cause, ClientError};
 use crate::inbox::Kind;
 use crate::reply::{BatchReply, Reply};
-use crate::security::{Caller, Role};
-use crate::session::{self, Answers, Options};
+use crate::session::{self, Answers};
 use crate::thread::Shared;
 
 /// A client of a cluster, for blocking code and for any async runtime.
@@ -65,12 +64,29 @@ impl Client {
 
     /// Starts on a client with other settings.
     pub fn builder(cluster: &Cluster) -> ClientBuilder {
-        ClientBuilder {
-            cluster: cluster.clone(),
-            options: Options::new(cluster.nodes.iter().map(|node| node.id).collect()),
-            queue_bytes: 64 << 20,
-            password: None,
-        }
+        ClientBuilder::of(cluster)
+    }
+
+    /// A client that knows only some nodes' addresses. It blocks until one has described the cluster.
+    ///
+    /// # Errors
+    ///
+    /// As for [`ClientBuilder::build`].
+    pub fn connect(addresses: impl IntoIterator<Item: ToString>) -> Result<Self, ClientError> {
+        ClientBuilder::at(addresses).build()
+    }
+
+    pub(crate) fn start(setup: &Setup) -> Result<Self, ClientError> {
+        let Setup {
+            cluster,
+            caller,
+            options,
+            queue_bytes,
+        } = setup;
+        let shared = Shared::start(cluster, caller.clone(), options, *queue_bytes);
+        let shared = shared.map_err(ClientError::no_thread)?;
+        let shards = cluster.shards;
+        Ok(Self(Arc::new(Handle { shared, shards })))
     }
 
     /// How many shards the cluster has.
@@ -101,14 +117,21 @@ impl Client {
     /// Submits commands that apply together, with none between them, or not at all.
     /// It leaves `batch` empty, also when it fails.
     pub fn write_batch(&self, shard: ShardId, batch: &mut Batch) -> BatchReply {
-        self.submit_batch(shard, Kind::Write, batch)
+        self.submit_batch(shard, Kind::Write, batch, None)
     }
 
     /// Submits queries, each as by [`read`](Self::read). It leaves `batch` empty.
     ///
     /// They see one state, unless their replies pass [`MAX_REPLY_BYTES`](crate::MAX_REPLY_BYTES).
     pub fn read_batch(&self, shard: ShardId, batch: &mut Batch) -> BatchReply {
-        self.submit_batch(shard, Kind::Read, batch)
+        self.submit_batch(shard, Kind::Read, batch, None)
+    }
+
+    /// Submits a query that any state with the slots below `at_least` may answer.
+    pub(crate) fn read_locally(&self, shard: ShardId, query: &[u8], at_least: Slot) -> Reply {
+        let mut batch = Batch::new();
+        batch.push(query);
+        (self.submit_batch(shard, Kind::Read, &mut batch, Some(at_least))).into_first()
     }
 
     fn submit(&self, shard: ShardId, kind: Kind, item: &[u8]) -> Result<Reply, ClientError> {
@@ -120,19 +143,25 @@ impl Client {
         self.0.shared.submit(|inbox| inbox.push(shard, kind, item))
     }
 
-    fn submit_batch(&self, shard: ShardId, kind: Kind, batch: &mut Batch) -> BatchReply {
+    fn submit_batch(
+        &self,
+        shard: ShardId,
+        kind: Kind,
+        batch: &mut Batch,
+        at_least: Option<Slot>,
+    ) -> BatchReply {
         let (count, run) = (batch.len(), batch.0.finish());
         let submitted = self.check_shard(shard).and_then(|()| {
             session::check_run(count, run.as_bytes().len())?;
             if count == 0 {
                 return Ok(BatchReply::settled(Ok(Answers::default())));
             }
-            (self.0.shared).submit(|inbox| inbox.push_run(shard, kind, run, count))
+            (self.0.shared).submit(|inbox| inbox.push_run(shard, kind, run, count, at_least))
         });
         submitted.unwrap_or_else(|error| BatchReply::settled(Err(error)))
     }
 
-    fn check_shard(&self, shard: ShardId) -> Result<(), ClientError> {
+    pub(crate) fn check_shard(&self, shard: ShardId) -> Result<(), ClientError> {
         if shard.get() < self.0.shards {
             return Ok(());
         }
@@ -155,92 +184,15 @@ impl fmt::Debug for Client {
     }
 }
 
-/// Sets up a [`Client`]. It comes from [`Client::builder`].
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct ClientBuilder {
-    cluster: Cluster,
-    options: Options,
-    queue_bytes: usize,
-    password: Option<Key>,
-}
-
 impl ClientBuilder {
-    /// How long a request may take, with all its retries. The default is 10 s.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.options.timeout = timeout;
-        self
-    }
-
-    /// How long a node may be silent before the client tries another. The default is 1 s.
-    ///
-    /// A node that keeps a client waiting speaks once per election timeout, so stay well above that.
-    pub fn patience(mut self, patience: Duration) -> Self {
-        self.options.patience = patience;
-        self
-    }
-
-    /// Uses only these nodes, starting with the first. The default is all of them.
-    pub fn nodes(mut self, nodes: impl IntoIterator<Item = NodeId>) -> Self {
-        self.options.nodes.clear();
-        for node in nodes {
-            if !self.options.nodes.contains(&node) {
-                self.options.nodes.push(node);
-            }
-        }
-        self
-    }
-
-    /// Whether to move to a shard's coordinator, on connecting and once another
-    /// has taken over, which saves each write a hop. The default is `true`.
-    pub fn follow_coordinator(mut self, follow: bool) -> Self {
-        self.options.follow_coordinator = follow;
-        self
-    }
-
-    /// The memory that unanswered requests may take, over all shards. Past it, calls
-    /// fail at once with [`Cause::Overloaded`]. One request always fits. The default is 64 MiB.
-    pub fn queue_bytes(mut self, bytes: usize) -> Self {
-        self.queue_bytes = bytes;
-        self
-    }
-
-    /// Proves this password to the nodes. The default is to read the cluster's `password_file`, and
-    /// to read it again whenever a node refuses what it held.
-    pub fn password(mut self, password: impl AsRef<[u8]>) -> Self {
-        self.password = Some(Key::new(password.as_ref()));
-        self
-    }
-
     /// Starts the client's thread. It connects to a shard when that is first used.
     ///
     /// # Errors
     ///
     /// [`Cause::Setup`], if a setting is wrong, a file that `[security]` names for clients
-    /// cannot be used, or the system is out of threads or files.
+    /// cannot be used, or the system is out of threads or files. After [`at`](Self::at), also
+    /// [`Cause::Unreachable`] and [`Cause::Refused`].
     pub fn build(self) -> Result<Client, ClientError> {
-        let fail = |detail| ClientError::not_applied(Cause::Setup).with_detail(detail);
-        self.check().map_err(fail)?;
-        let caller = Caller::new(Role::Client(self.password), &self.cluster.security);
-        let caller = caller.map_err(|error| fail(error.to_string()))?;
-        let shared = Shared::start(&self.cluster, caller, &self.options, self.queue_bytes);
-        let shared = shared.map_err(|error| fail(format!("cannot start its thread: {error}")))?;
-        let shards = self.cluster.shards;
-        Ok(Client(Arc::new(Handle { shared, shards })))
-    }
-
-    fn check(&self) -> Result<(), String> {
-        let options = &self.options;
-        if options.timeout.is_zero() || options.patience.is_zero() {
-            return Err("`timeout` and `patience` must be above zero".into());
-        }
-        if options.nodes.is_empty() {
-            return Err("`nodes` must name at least one node".into());
-        }
-        let is_unknown = |id: &&NodeId| self.cluster.node(**id).is_err();
-        match options.nodes.iter().find(is_unknown) {
-            Some(node) => Err(format!("the cluster file has no node {node}")),
-            None => Ok(()),
-        }
+        Client::start(&self.into_setup()?)
     }
 }

@@ -104,9 +104,12 @@ impl Driver {
         for it in self.submissions.drain(..) {
             let session = &mut self.clients[usize::from(it.pending.shard.get())].session;
             it.pending.completer.on_released();
-            match it.pending.kind {
-                Kind::Write => session.write(now, it.run, it.count, it.pending),
-                Kind::Read => session.read(now, it.run, it.count, it.pending),
+            match (it.pending.kind, it.pending.at_least) {
+                (Kind::Write, _) => session.write(now, it.run, it.count, it.pending),
+                (Kind::Read, None) => session.read(now, it.run, it.count, it.pending),
+                (Kind::Read, Some(at)) => {
+                    session.read_locally(now, it.run, it.count, at, it.pending)
+                }
             }
         }
         for client in &mut self.clients {

@@ -49,6 +49,16 @@ pub enum Cause {
     Closed,
     /// The client could not be built.
     Setup,
+    /// A typed value cannot be encoded, or its bytes are not of the type that is expected.
+    Malformed,
+    /// The command needs a version of the state machine that not every member has yet.
+    VersionNotReached,
+    /// An operator has had the command skipped, because it stopped the state machine.
+    Skipped,
+    /// The state machine has returned an error or panicked on the query. The node's log has why.
+    QueryFailed,
+    /// A watcher's next event is no longer kept. Read the state, and watch from that read's position.
+    Overtaken,
 }
 
 impl ClientError {
@@ -75,6 +85,11 @@ impl ClientError {
     pub fn with_detail(self, detail: impl fmt::Display) -> Self {
         let detail = Some(detail.to_string().into());
         Self { detail, ..self }
+    }
+
+    pub(crate) fn no_thread(cause: std::io::Error) -> Self {
+        Self::not_applied(Cause::Setup)
+            .with_detail(format_args!("cannot start its thread: {cause}"))
     }
 
     /// What became of the request.
@@ -122,6 +137,11 @@ impl fmt::Display for Cause {
             Self::ReplyLost => "the reply was too large to deliver",
             Self::Closed => "the client's thread has stopped",
             Self::Setup => "cannot build the client",
+            Self::Malformed => "malformed; check that the client and the nodes have the same types",
+            Self::VersionNotReached => "the command is too new; upgrade every member first",
+            Self::Skipped => "an operator has had the command skipped",
+            Self::QueryFailed => "the state machine failed on the query; see the node's log",
+            Self::Overtaken => "the next event is no longer kept; start again from a read",
         })
     }
 }

@@ -4,6 +4,7 @@
 use std::sync::Weak;
 use std::time::Duration;
 
+use baton_core::Slot;
 use baton_core::protocol::{MAX_RUN_ITEMS, Run, RunBuilder};
 use baton_tuning::ShardId;
 
@@ -40,6 +41,8 @@ pub(crate) struct Pending {
     pub completer: Completer,
     pub shard: ShardId,
     pub kind: Kind,
+    /// For a local read, the slot that it must reach.
+    pub at_least: Option<Slot>,
     /// How many calls it was made by.
     calls: usize,
     /// What it counts for against the queue's bound.
@@ -129,6 +132,7 @@ impl Inbox {
             completer: kind.completer(&self.sockets, shard),
             shard,
             kind,
+            at_least: None,
             calls: 0,
             cost: 0,
         });
@@ -144,6 +148,7 @@ impl Inbox {
         kind: Kind,
         run: Run,
         count: usize,
+        at_least: Option<Slot>,
     ) -> Result<BatchReply, ClientError> {
         let cost = self.admit(shard, kind, run.as_bytes().len(), RUN_OVERHEAD)?;
         self.seal(shard, kind);
@@ -153,6 +158,7 @@ impl Inbox {
             completer,
             shard,
             kind,
+            at_least,
             calls: 1,
             cost,
         };

@@ -50,9 +50,11 @@ impl Network {
         service: Service,
         shard: ShardId,
     ) -> Result<Dialing, Error> {
-        let hello = hello(&self.cluster, self.cluster_id, node, service, shard);
+        let mut hello = hello(&self.cluster, self.cluster_id, node, service, shard);
+        hello.disk = self.caller.disk;
         let address = address(&self.cluster, node);
-        Dialing::with_levels(address, &hello, &self.caller.credentials, LEVELS)
+        let levels = LEVELS.for_machine(self.caller.machine);
+        Dialing::with_levels(address, &hello, &self.caller.credentials, levels)
     }
 
     /// Pins the cluster's identity. It checks too, for calls that were made before the pin.

@@ -10,6 +10,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use baton_core::StreamPosition;
 use baton_tuning::ShardId;
 
 use crate::batch::Replies;
@@ -44,6 +45,12 @@ pub struct Reply {
 #[must_use = "the request may fail, and only its reply says so"]
 pub struct BatchReply(Waiter);
 
+/// One reply of a run, and the position behind that run's commands.
+pub(crate) struct Item<'a> {
+    pub bytes: &'a [u8],
+    pub position: Option<StreamPosition>,
+}
+
 impl Reply {
     pub(crate) fn failed(error: ClientError) -> Self {
         let waiter = Waiter::settled(Err(error));
@@ -52,8 +59,20 @@ impl Reply {
 
     /// Blocks this thread until the reply is there.
     pub fn wait(mut self) -> Result<Vec<u8>, ClientError> {
+        self.wait_for_item().map(|item| item.bytes.to_vec())
+    }
+
+    pub(crate) fn wait_for_item(&mut self) -> Result<Item<'_>, ClientError> {
         let served = self.waiter.wait(None).expect("it has no deadline");
-        served?.reply(self.index)
+        served?.item(self.index)
+    }
+
+    pub(crate) fn poll_item(
+        &mut self,
+        context: &Context<'_>,
+    ) -> Poll<Result<Item<'_>, ClientError>> {
+        let index = self.index;
+        self.waiter.poll(context).map(|served| served?.item(index))
     }
 }
 
@@ -61,15 +80,19 @@ impl Future for Reply {
     type Output = Result<Vec<u8>, ClientError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let index = self.index;
-        let served = std::task::ready!(self.waiter.poll(context))?;
-        Poll::Ready(served.reply(index))
+        self.poll_item(context).map_ok(|item| item.bytes.to_vec())
     }
 }
 
 impl BatchReply {
     pub(crate) fn settled(result: Result<Answers, ClientError>) -> Self {
         Self(Waiter::settled(result))
+    }
+
+    /// The reply to its first item.
+    pub(crate) fn into_first(self) -> Reply {
+        let waiter = self.0;
+        Reply { waiter, index: 0 }
     }
 
     /// Blocks this thread until the replies are there.
@@ -196,10 +219,15 @@ impl Served {
     fn replies(&self) -> Result<Replies, ClientError> {
         let run = self.answers.whole().map_err(Clone::clone)?.clone();
         let count = self.answers.count();
-        Ok(Replies { run, count })
+        let position = self.answers.position();
+        Ok(Replies {
+            run,
+            count,
+            position,
+        })
     }
 
-    fn reply(&self, index: usize) -> Result<Vec<u8>, ClientError> {
+    fn item(&self, index: usize) -> Result<Item<'_>, ClientError> {
         let bytes = self.answers.replies().as_bytes();
         let span = |reply: &[u8]| {
             let start = reply.as_ptr().addr() - bytes.as_ptr().addr();
@@ -207,8 +235,14 @@ impl Served {
         };
         let find = || self.answers.iter().map(|it| it.ok().map(span)).collect();
         match self.spans.get_or_init(find)[index] {
-            Some((start, end)) => Ok(bytes[start..end].to_vec()),
-            None => Err(self.answers.whole().expect_err("one is missing").clone()),
+            Some((start, end)) => Ok(Item {
+                bytes: &bytes[start..end],
+                position: self.answers.position(),
+            }),
+            None => {
+                let error = self.answers.iter().nth(index).and_then(Result::err);
+                Err(error.expect("it is missing").clone())
+            }
         }
     }
 }

@@ -83,6 +83,9 @@ impl Trio {
                 shard: ShardId::new(0),
                 settings: Profile::Laptop.settings(),
                 supported: Level::LATEST,
+                machine: "test",
+                version: baton_core::Version::FIRST,
+                has_role: false,
                 seed: me.get().into(),
             };
             let state = State::new::<Nothing>(SessionLimits::default());

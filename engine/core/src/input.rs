@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
+use crate::apply::Done;
 use crate::effects::Report;
 use crate::protocol::{Access, ClientId, Message, Request};
 use crate::types::{Level, Position};
@@ -30,6 +31,8 @@ pub enum Input {
     /// The oldest record that was not durable now is, at this position.
     Durable(Position),
     Report(Report),
+    /// From the runner that the host has taken.
+    Done(Done),
 
     /// Start a round, whatever the detector thinks. That is always safe.
     Stand,
@@ -43,7 +46,7 @@ pub enum Input {
     /// Act on the events so far, as far as other nodes and the disk are
     /// concerned. It is quick, and the host should start its I/O right after.
     Dispatch,
-    /// Apply the next slot.
+    /// Hand the next slot to the state machine.
     Apply,
     /// Answer reads, see to recovery and snapshots, and set the next deadline.
     Serve,

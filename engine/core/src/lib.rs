@@ -31,7 +31,12 @@ mod replica;
 mod requests;
 mod types;
 
-pub use apply::{Context, FrozenState, SessionLimits, Snapshot, State, StateMachine, Tidying};
+pub use apply::{
+    Applied, Call, Codec, CodecError, Commit, Context, Cx, Done, Durability, Fault, Frozen,
+    FrozenState, Halt, Machine, MachineError, MachineFailure, Outcome, Raw, ReadKey, Received,
+    Rkyv, Runner, Schema, Scratch, Serde, SessionLimits, Snapshot, State, StateMachine, StoreOwner,
+    Task, Tidying, View, envelope,
+};
 pub use effects::{
     AbstainReason, Damaged, Effect, Job, Notice, Regions, Report, Scrub, Sharing, Shortfall,
     StandReason, StepDownReason, Waiver, Want,

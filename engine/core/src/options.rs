@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::{NodeId, Settings, ShardId};
 
 use crate::protocol::Disk;
-use crate::types::{Level, NodeSet, Quota};
+use crate::types::{Level, NodeSet, Quota, Version};
 
 /// The time between the heartbeats of idle replicas. It is no setting, because a node must know
 /// that of its peers, and their settings may differ.
@@ -25,6 +25,12 @@ pub struct Options {
     pub settings: Settings,
     /// The highest that this build supports. The simulator plays older builds with it.
     pub supported: Level,
+    /// The state machine's name, for the status.
+    pub machine: &'static str,
+    /// That of this build's state machine.
+    pub version: Version,
+    /// Whether anybody may ask for its fencing token, which takes a slot in each round.
+    pub has_role: bool,
     /// Random, and new at each start: it keeps a late answer to an earlier
     /// process from being taken for an answer to this one.
     pub seed: u64,
@@ -39,6 +45,11 @@ impl Options {
 
     pub(crate) fn max_level(&self) -> Level {
         self.supported.allowed_by(&self.settings)
+    }
+
+    pub(crate) fn max_version(&self) -> Version {
+        let limit = self.settings.upgrade.max_version;
+        limit.map_or(self.version, |limit| self.version.min(Version(limit.get())))
     }
 
     /// How often at most a replica writes a summary, and tells its peers what it has stored and applied.

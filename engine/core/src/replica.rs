@@ -4,19 +4,19 @@ use std::time::Duration;
 
 use baton_tuning::NodeId;
 
-use crate::apply::{Applier, Slice, State, Tidying};
+use crate::apply::{Applier, Done, Durability, Halt, MachineFailure, Received, Runner, Slice};
 use crate::consensus::{Agents, Clock};
 use crate::effects::{Effect, Job, Outbox, Report, StandReason};
 use crate::healing::Healer;
 use crate::input::Input;
 use crate::log::Log;
 use crate::protocol::{
-    Access, ClientId, LeaveReason, Message, Nonce, Request, Response, Run, ShardStatus, StopReason,
+    Access, ClientId, LeaveReason, Message, Nonce, Request, Response, ShardStatus, StopReason,
 };
-use crate::recovery::{CatchUp, Snapshots, donor};
+use crate::recovery::{Backlog, CatchUp, Snapshots, Syncs, donor};
 use crate::replay::Replay;
 use crate::requests::Requests;
-use crate::types::{Batch, Moment, Now, Quota, Round, Slot, SnapshotId, Usage};
+use crate::types::{Batch, FencingToken, Moment, Now, Quota, Round, Slot, SnapshotId, Usage};
 
 pub struct Replica {
     agents: Agents,
@@ -26,6 +26,8 @@ pub struct Replica {
     requests: Requests,
     catch_up: CatchUp,
     snapshots: Snapshots,
+    syncs: Syncs,
+    backlog: Backlog,
     healer: Healer,
     out: Outbox,
     has_stopped: bool,
@@ -61,6 +63,8 @@ impl Replica {
             requests: Requests::new(&options, &mut random, now.moment),
             catch_up: CatchUp::new(&options, disk.epochs.members()),
             snapshots: Snapshots::new(&options.settings, random.f32()),
+            syncs: Syncs::new(&options, &disk.applier),
+            backlog: Backlog::new(&options),
             healer: Healer::new(
                 &options,
                 disk.remembered,
@@ -92,7 +96,10 @@ impl Replica {
             return;
         }
         self.out.set_time(now);
-        if let Err(reason) = self.on_input(input).and_then(|()| self.deliver_own()) {
+        if let Err(reason) = (self.on_input(input))
+            .and_then(|()| self.run_tasks())
+            .and_then(|()| self.deliver_own())
+        {
             self.has_stopped = true;
             self.out.push(Effect::Stop(reason));
         }
@@ -111,7 +118,7 @@ impl Replica {
     }
 
     fn has_next(&self) -> bool {
-        self.log.has_next() && !self.healer.is_rebuilding()
+        self.log.has_next() && self.applier.has_room() && !self.healer.is_rebuilding()
     }
 
     /// Whether the host should read more requests from clients. Leaving them
@@ -129,8 +136,11 @@ impl Replica {
         let mut status = self.agents.status(&self.log);
         self.applier.report(&mut status);
         self.catch_up.report(&mut status);
-        self.healer.report(&self.agents, &self.log, &mut status);
+        self.healer
+            .report(&self.agents, &self.applier, &self.log, &mut status);
         status.snapshots_installed = self.snapshots.installed();
+        status.watchers = self.requests.watchers() as u64;
+        status.apply_stalls = self.backlog.stalls();
         status.longest_turn = self.longest_turn;
         status
     }
@@ -154,9 +164,66 @@ impl Replica {
         (self.applier.usage(), self.agents.quota())
     }
 
-    /// Queries the state as it is, however stale.
-    pub fn peek(&mut self, queries: &Run) -> Run {
-        self.applier.query(self.applier.time(), queries.iter())
+    /// While this node is the coordinator, and its state is current.
+    pub fn fencing_token(&self) -> Option<FencingToken> {
+        self.agents.fencing_token(self.applier.applied())
+    }
+
+    pub fn failure(&self) -> Option<&MachineFailure> {
+        self.applier.failure()
+    }
+
+    /// Unless it has been taken.
+    pub fn runner(&mut self) -> Option<&mut Runner> {
+        self.applier.runner()
+    }
+
+    /// For the host to run on another thread. From then on, tasks come out as [`Effect::Run`].
+    pub fn take_runner(&mut self) -> Option<Runner> {
+        self.applier.take_runner()
+    }
+
+    fn run_tasks(&mut self) -> Result<(), StopReason> {
+        while let Some(done) = self.applier.run_here() {
+            self.on_done(done)?;
+        }
+        while let Some(task) = self.applier.pop_task() {
+            self.out.push(Effect::Run(task));
+        }
+        Ok(())
+    }
+
+    fn on_done(&mut self, done: Done) -> Result<(), StopReason> {
+        let (log, out) = (&mut self.log, &mut self.out);
+        self.applier.on_done(&done)?;
+        self.backlog.on_done(out);
+        match done {
+            Done::Applied(applied) => {
+                for (id, outcome) in applied.result.outcomes {
+                    self.requests.on_outcome(id, outcome, out);
+                }
+            }
+            Done::Answered(answers) => self.requests.on_answered(answers, out),
+            Done::Committed(Some(_)) => {
+                if self.syncs.on_synced(&self.applier, log) {
+                    self.agents.checkpoint(log, out);
+                }
+                // A repair may have waited for it.
+                out.wake_now();
+            }
+            Done::Frozen(slot, state) => self.snapshots.on_frozen(slot, state, out),
+            Done::Installed(it) => it
+                .former
+                .into_iter()
+                .for_each(|it| out.submit(Job::Discard(it))),
+            Done::Halted(Halt::Failed(failure)) => {
+                self.snapshots.on_machine_failed(out);
+                out.push(Effect::Failed(failure));
+                out.wake_now();
+            }
+            Done::Committed(None) | Done::Halted(Halt::Stopped(_)) => {}
+        }
+        Ok(())
     }
 
     /// Hands this node its own messages, and all nodes those that have waited for the disk.
@@ -186,18 +253,22 @@ impl Replica {
             Input::Congested(client) => clients.on_congested(client),
             Input::Relieved(client) => clients.on_relieved(client),
             Input::ClientGone(client) => {
-                clients.on_gone(client);
+                self.requests.on_gone(client);
                 agents.takeovers.on_gone(client);
             }
             Input::Durable(position) => log.journal_mut().on_durable(position),
             Input::Report(report) => self.on_report(report)?,
+            Input::Done(done) => self.on_done(done)?,
             Input::Stand => agents.stand(StandReason::Preferred, log, out),
             Input::Leave => agents.election.leave(),
-            Input::Close => self.healer.close(agents, log, out),
+            Input::Close => {
+                self.healer.close(agents, log, out);
+                self.applier.commit(Durability::Synced);
+            }
             Input::TurnTook(time) => self.longest_turn = self.longest_turn.max(time),
             Input::Dispatch => self.dispatch()?,
-            Input::Apply => self.apply()?,
-            Input::Serve => self.serve(),
+            Input::Apply => self.apply(),
+            Input::Serve => self.serve()?,
         }
         Ok(())
     }
@@ -289,33 +360,36 @@ impl Replica {
             Report::SnapshotWanted { at_least } => snapshots.want(at_least),
             Report::Damaged(damaged) => self.healer.on_damaged(damaged, &self.applier, log, out),
             Report::Scrubbed => self.healer.repair.on_scrubbed(out.now()),
-            Report::WriterFree => snapshots.freeze(&self.applier, log, out),
+            Report::WriterFree => snapshots.freeze(&mut self.applier, log, out),
             Report::SnapshotWritten(None) => snapshots.on_failed(out.now()),
             Report::SnapshotWritten(Some(id)) => {
                 snapshots.on_written(id, &mut self.applier, log, out);
                 agents.checkpoint(log, out);
             }
             Report::SnapshotProgress { bytes, left } => catch_up.on_chunk(bytes, left),
-            Report::SnapshotReceived { id, state } => self.on_snapshot(id, state)?,
+            Report::SnapshotReceived { id, received } => self.on_snapshot(id, received)?,
         }
         Ok(())
     }
 
-    /// A peer's snapshot is durable here, and `state` has been read from it.
-    fn on_snapshot(&mut self, id: SnapshotId, mut state: Box<State>) -> Result<(), StopReason> {
+    /// A peer's snapshot is durable here.
+    fn on_snapshot(&mut self, id: SnapshotId, received: Received) -> Result<(), StopReason> {
         self.applier.on_snapshot(id);
         if Snapshots::is_useful(id, &self.log) {
-            state.barrier().map_or(Ok(()), |it| self.on_barrier(&it))?;
+            received
+                .barrier()
+                .map_or(Ok(()), |it| self.on_barrier(&it))?;
             let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
-            self.applier.install(id.slot, &mut state);
+            self.applier.install(id.slot, received);
             agents.learner.note_decided(id.slot);
             self.snapshots.on_installed(id, log, out);
             agents.checkpoint(log, out);
             // Their writes may be in the slots skipped, where no reply is seen.
             (self.requests).dismiss_all(LeaveReason::Lagging, &agents.election, out);
+        } else if let Received::State(state) = received {
+            self.out.submit(Job::Discard(state));
         }
         self.catch_up.give_up();
-        self.out.submit(Job::Discard(state));
         Ok(())
     }
 
@@ -345,28 +419,33 @@ impl Replica {
         Ok(())
     }
 
-    fn apply(&mut self) -> Result<(), StopReason> {
-        let Some((slot, batch)) = self.log.pop_next() else {
-            return Ok(());
-        };
-        self.slice.on_applied(batch.bytes());
-        self.out.push(Effect::Applied(slot, batch.clone()));
-        let done = |id, outcome| self.requests.on_outcome(id, outcome, &mut self.out);
-        self.applier.apply(slot, &batch, done)
+    fn apply(&mut self) {
+        if let Some((slot, batch)) = self.log.pop_next() {
+            self.slice.on_applied(batch.bytes());
+            self.out.push(Effect::Applied(slot, batch.clone()));
+            self.applier.apply(slot, batch);
+        }
     }
 
-    fn serve(&mut self) {
+    fn serve(&mut self) -> Result<(), StopReason> {
         self.slice.end(self.has_next());
+        self.requests
+            .serve(&mut self.applier, &self.agents, &mut self.out);
+        self.syncs
+            .review(&mut self.applier, &self.log, &mut self.out);
+        self.run_tasks()?;
         let (agents, log, out) = (&mut self.agents, &mut self.log, &mut self.out);
-        self.requests.serve(&mut self.applier, agents, out);
-        self.catch_up
-            .review(self.healer.rebuild.reach(), agents, log, out);
-        if !self.healer.is_rebuilding() {
-            self.snapshots.review(&self.applier, log, out);
+        let rebuild = (self.healer.rebuild.reach()).filter(|&reach| self.applier.handed() < reach);
+        self.catch_up.review(rebuild, agents, log, out);
+        if !self.healer.is_rebuilding() && self.applier.failure().is_none() {
+            self.snapshots.review(&mut self.applier, log, out);
         }
         log.trim_cache(agents.learner.decided(), agents.oldest_wanted());
-        if self.applier.tidy() == Tidying::Unfinished || self.has_next() {
+        self.backlog.review(&mut self.applier, log, out);
+        self.run_tasks()?;
+        if self.has_next() || self.applier.runner().is_some_and(|it| it.is_untidy()) {
             self.out.wake_now();
         }
+        Ok(())
     }
 }

@@ -35,6 +35,9 @@ fn options() -> Options {
         may_idle: false,
         settings: Profile::Laptop.settings(),
         supported: Level::LATEST,
+        machine: "test",
+        version: baton_core::Version::FIRST,
+        has_role: false,
         seed: 0,
     }
 }
@@ -133,7 +136,7 @@ fn votes_from_beyond_a_lost_barrier_leave_the_replica_abstaining() {
 fn a_survivor_that_abstains_has_lost_its_end_and_keeps_its_own_votes() {
     let own = Round::NONE.successor(options().me);
     let log = [vote(own, 0), None, summary(own, 1, Memory::Lost)];
-    let salvage = Salvage::of::<StopReason>(read(log), |_| unreachable!()).unwrap();
+    let salvage = Salvage::of::<MachineError>(read(log), |_| unreachable!()).unwrap();
     assert_eq!((salvage.is_end_lost, salvage.end), (true, Slot::new(1)));
 }
 
@@ -153,6 +156,7 @@ fn a_rollback_voids_the_own_votes_of_a_replica_that_abstains_already() {
     let introduction = Introduction {
         sighting: Some(sighting),
         is_asking: false,
+        version: Version::FIRST,
     };
     let introduction = Input::Message(PEER, Message::Introduction(introduction.into()));
     let effects = feed(

@@ -99,6 +99,7 @@ impl TransferIo for Host {
     fn close_snapshot(&mut self, _: ShardId, _: NodeId) {}
     fn abandon_snapshot(&mut self, _: ShardId) {}
     fn restore_snapshot(&mut self, _: ShardId) {}
+    fn remove_snapshot(&mut self, _: ShardId, _: SnapshotId) {}
     fn discard(&mut self, _: Box<State>) {}
 }
 
@@ -122,6 +123,9 @@ fn replica(shard: ShardId, settings: &Settings) -> Replica {
         shard,
         settings: settings.clone(),
         supported: Level::LATEST,
+        machine: "test",
+        version: baton_core::Version::FIRST,
+        has_role: false,
         seed: 1,
     };
     let state = State::new::<Counter>(SessionLimits::default());

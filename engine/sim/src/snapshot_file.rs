@@ -44,6 +44,6 @@ impl SnapshotFile {
             "transfer: {:?} was put together wrongly",
             self.id
         );
-        State::restore::<Chain>(&mut body).expect("a sound snapshot can be read")
+        State::restore::<Chain>(self.id.slot, &mut body).expect("a sound snapshot can be read")
     }
 }

@@ -39,6 +39,9 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
         may_idle: shape.may_idle(machine.id, shard),
         settings: shape.settings.clone(),
         supported: Level::LATEST,
+        machine: "test",
+        version: baton_core::Version::FIRST,
+        has_role: false,
         seed: world.random.u64(..),
     };
     let slowness = shape.slowness[usize::from(machine.id.get()) - 1];

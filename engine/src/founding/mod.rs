@@ -16,7 +16,6 @@ use baton_tuning::{Cluster, Node, NodeId};
 
 pub(crate) use self::error::FoundingError;
 use self::poller::Poller;
-use crate::runtime::own_levels;
 use crate::storage::DataDir;
 
 /// One node's part in founding its cluster.
@@ -30,14 +29,19 @@ pub(crate) struct Founding {
 }
 
 impl Founding {
-    pub fn new(cluster: &Cluster, data: Arc<DataDir>, credentials: Credentials) -> Self {
+    pub fn new(
+        cluster: &Cluster,
+        data: Arc<DataDir>,
+        credentials: Credentials,
+        levels: Levels,
+    ) -> Self {
         let me = data.identity().node;
         let peers = cluster.nodes.iter().filter(|node| node.id != me);
         Self {
             data,
             peers: peers.cloned().collect(),
             credentials,
-            levels: own_levels(&cluster.settings),
+            levels,
             callers: Mutex::default(),
         }
     }

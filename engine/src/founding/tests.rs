@@ -99,6 +99,7 @@ impl Bed {
             &self.cluster,
             Arc::new(self.data(node)),
             Credentials::default(),
+            baton_netio::Levels::FIRST,
         ));
         *self.port(node).node.lock().unwrap() = Some(founding.clone());
         founding

@@ -3,13 +3,14 @@
 //! to the thread that it is for.
 
 use std::collections::VecDeque;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use baton_core::Level;
-use baton_core::protocol::Access;
-use baton_netio::{Accepted, Hello, Levels, Listener, Local, Refusal, Service};
+use baton_core::protocol::{Access, Description};
+use baton_netio::{Accepted, Disk, Hello, Levels, Listener, Local, Refusal, Service, encode};
 use baton_tuning::NodeId;
 
 use crate::env::NodeEnv;
@@ -58,6 +59,9 @@ impl ListenerThread {
                 local.cluster_id = self.founding.cluster_id();
                 let welcome = local.check(hello)?;
                 levels.require(env.levels.needed(hello))?;
+                if !matches!(hello.service, Service::Admin | Service::Backup) {
+                    env.levels.own.machine.admit(levels.machine)?;
+                }
                 permits.extend(
                     limits
                         .admit(hello, &env.descriptors)?
@@ -66,18 +70,19 @@ impl ListenerThread {
                 Ok(welcome)
             };
             for caller in self.listener.poll_with_levels(HALT_CHECK, admit)? {
-                self.route(caller, &mut permits);
+                self.route(env, caller, &mut permits);
             }
         }
         Ok(())
     }
 
-    fn route(&self, caller: Accepted, permits: &mut VecDeque<(Service, Permit)>) {
+    fn route(&self, env: &NodeEnv, caller: Accepted, permits: &mut VecDeque<(Service, Permit)>) {
         let (service, peer) = (caller.hello.service, caller.hello.from.map(NodeId::new));
         let shard = usize::from(caller.hello.shard);
         let place = permits.iter().position(|(of, _)| *of == service);
         match (service, peer, place.and_then(|at| permits.remove(at))) {
             (Service::Founding, ..) => self.founding.answer(caller),
+            (Service::Client, ..) if caller.hello.is_discovery() => describe(env, caller),
             (Service::Peer, Some(peer), _) => {
                 self.shards[shard].push(ShardConnection::Peer(PeerConnection::new(peer, caller)));
             }
@@ -92,6 +97,7 @@ impl ListenerThread {
             (Service::Client | Service::Admin, _, Some((_, permit))) => {
                 let access = match service {
                     Service::Admin => Access::Admin(Level(caller.stream.peer_levels().supported)),
+                    _ if caller.hello.disk == Disk::LOCAL_READER => Access::Reader,
                     _ => Access::Client,
                 };
                 self.shards[shard].push(ShardConnection::Remote(access, caller.stream, permit));
@@ -99,6 +105,19 @@ impl ListenerThread {
             _ => {}
         }
     }
+}
+
+fn describe(env: &NodeEnv, mut caller: Accepted) {
+    let nodes = env.cluster.nodes.iter();
+    let description = Description {
+        name: env.cluster.name.clone(),
+        shards: env.cluster.shards,
+        node: env.me,
+        addresses: nodes.map(|it| (it.id, it.address.to_string())).collect(),
+    };
+    // A new socket's buffer takes so small a frame whole. If it does not, the caller asks again.
+    let sent = caller.stream.write_all(encode(&description).as_bytes());
+    _ = sent.and_then(|()| caller.stream.flush());
 }
 
 fn loading(percent: u8, hello: &Hello, levels: Levels) -> Refusal {

@@ -19,7 +19,8 @@ use crate::founding::Founding;
 use crate::observe::{AdminPort, LoadProgress};
 use crate::recovery::{self, RecoveryThread, SnapshotWorker};
 use crate::runtime::{ConnectionQueue, Notifier, spsc};
-use crate::shard::{MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
+use crate::shard::{MachineThread, MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
+use crate::storage::machine_file;
 
 /// Connections that may wait for their thread to take them.
 const MOST_WAITING: usize = 1024;
@@ -97,7 +98,12 @@ pub(super) fn start_threads(
         tracing::warn!("{warning}");
     }
     let credentials = env.keyring.as_peer.clone();
-    let founding = Arc::new(Founding::new(&env.cluster, env.data.clone(), credentials));
+    let founding = Arc::new(Founding::new(
+        &env.cluster,
+        env.data.clone(),
+        credentials,
+        env.levels.own,
+    ));
     let listener = ListenerThread {
         listener,
         founding: founding.clone(),
@@ -119,18 +125,50 @@ pub(super) fn start_threads(
     })?;
     supervisor.spawn("snapshot", Support, |env, ready| worker.run(env, ready))?;
     supervisor.spawn("recovery", Support, |env, ready| recovery.run(env, ready))?;
-    for (index, thread) in threads.into_iter().enumerate() {
+    for (index, mut thread) in threads.into_iter().enumerate() {
+        // They are opened here, so that no thread that they start is born on a shard's core.
+        let states = thread.shards.iter().map(|it| env.machines.open(it.shard));
+        let states = states.collect::<Result<_, _>>()?;
+        if !env.machines.application.is_table() {
+            start_machine_threads(supervisor, &mut thread)?;
+        }
         let name = format!("shard-{index}");
-        supervisor.spawn(&name, Shards, |env, ready| thread.run(env, ready))?;
+        supervisor.spawn(&name, Shards, |env, ready| thread.run(env, states, ready))?;
     }
     await_loading(supervisor, &env.metrics.loading)?;
     supervisor.spawn("founding", Support, move |env, ready| {
         ready();
-        _ = env.founded.set(founding.run(&env.shutdown.stopping)?);
+        let founded = founding.run(&env.shutdown.stopping)?;
+        if founded.is_some() {
+            // Until now, the wrong program could have been started without harm.
+            machine_file::write(env.data.path(), env.machines.application.name())?;
+        }
+        _ = env.founded.set(founded);
         Ok(())
     })?;
     supervisor.await_ready()?;
     Ok(bound)
+}
+
+fn start_machine_threads(
+    supervisor: &mut Supervisor,
+    thread: &mut ShardThread,
+) -> Result<(), Failure> {
+    let core = thread.core();
+    for queues in &mut thread.shards {
+        let (machine, link) = MachineThread::new(queues.waker.clone());
+        queues.machine = Some(link);
+        supervisor.spawn(
+            &format!("apply-{}", queues.shard),
+            Support,
+            move |env, ready| {
+                ready();
+                machine.run(env, core);
+                Ok(())
+            },
+        )?;
+    }
+    Ok(())
 }
 
 fn await_loading(supervisor: &mut Supervisor, progress: &LoadProgress) -> Result<(), Failure> {
@@ -161,6 +199,7 @@ fn connect(
         new_connections,
         jobs,
         reports,
+        machine: None,
     });
     queue
 }

@@ -9,6 +9,7 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use crate::env::NodeEnv;
 use crate::error::Failure;
+use crate::role::Role;
 
 /// Each thread sends at most one of each.
 enum Event {
@@ -97,6 +98,7 @@ impl Supervisor {
             self.await_event();
         }
         halt(&self.env);
+        (self.env.roles.iter()).for_each(|role| role.set(Role::Stopped));
         while !self.running.is_empty() {
             self.await_event();
         }

@@ -29,10 +29,15 @@ fn with_node(max_level: u16, test: impl FnOnce(&NodeEnv)) {
     let mut cluster = Cluster::load(LocalCluster::new(1).write(dir.path()).unwrap()).unwrap();
     (cluster.shards, cluster.settings.upgrade.max_level) = (2, NonZeroU16::new(max_level));
     Node::format(&cluster, id).unwrap();
-    let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, _, _| {
-        found = Some(env.clone());
-        Ok(FrontEnds::default())
-    })
+    let _node = Node::start_with_front_ends(
+        &cluster,
+        id,
+        crate::Application::of::<Table>(),
+        &mut |env, _, _| {
+            found = Some(env.clone());
+            Ok(FrontEnds::default())
+        },
+    )
     .unwrap();
     test(&found.unwrap());
 }
@@ -130,7 +135,7 @@ fn a_dialled_peer_that_lacks_the_level_stays_down() {
         );
         assert!(matches!(
             events[..],
-            [(_, PeerEvent::Up(Levels::FIRST)), (_, PeerEvent::Down)]
+            [(_, PeerEvent::Up(levels)), (_, PeerEvent::Down)] if levels == Levels::FIRST
         ));
     });
 }

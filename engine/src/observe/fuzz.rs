@@ -15,7 +15,7 @@ impl AdminPages {
         if !is_loading {
             loading.finish();
         }
-        Self(NodeMetrics::new(cluster, loading))
+        Self(NodeMetrics::new(cluster, cluster.nodes[0].id, loading))
     }
 
     /// The response to all that has arrived, or `None` while the request is incomplete.

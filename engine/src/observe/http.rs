@@ -179,7 +179,11 @@ mod tests {
     #[test]
     fn a_request_over_the_limit_is_refused_though_it_arrives_whole() {
         let cluster = crate::storage::tests::cluster("/".as_ref(), &[1]);
-        let metrics = NodeMetrics::new(&cluster, LoadProgress::new(std::iter::empty()));
+        let metrics = NodeMetrics::new(
+            &cluster,
+            cluster.nodes[0].id,
+            LoadProgress::new(std::iter::empty()),
+        );
         for (bytes, status) in [
             (MOST_REQUEST_BYTES, NOT_FOUND),
             (MOST_REQUEST_BYTES + 1, BAD_REQUEST),

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use baton_core::protocol::{Condition, ShardStatus};
-use baton_tuning::{Budget, Cluster, ShardId};
+use baton_tuning::{Budget, Cluster, NodeId, ShardId};
 use crossbeam::atomic::AtomicCell;
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, Histogram, HistogramOpts, IntCounter, Opts, Registry, exponential_buckets,
 };
 
+use super::custom::Metrics;
 use super::loading::LoadProgress;
 use super::table::TableMetrics;
 
@@ -37,6 +38,7 @@ pub(super) enum Health {
     Incomplete,
     Fenced,
     Rebuilding,
+    Failed,
     NoVoter,
     NoCoordinator,
     Recovering,
@@ -53,6 +55,7 @@ impl fmt::Display for Health {
             Self::Incomplete => "has stopped, for lack of a slot that no replica in reach has",
             Self::Fenced => "has diverged, and is fenced",
             Self::Rebuilding => "is being rebuilt from a peer",
+            Self::Failed => "has stopped, because its state machine has failed",
             Self::NoVoter => "is not a voter",
             Self::NoCoordinator => "reaches no coordinator",
             Self::Recovering => "is recovering",
@@ -64,19 +67,23 @@ impl fmt::Display for Health {
 type Reading<T> = (&'static str, &'static str, fn(&ShardStatus, &Queues) -> T);
 
 #[rustfmt::skip]
-const GAUGES: [Reading<f64>; 19] = [
+const GAUGES: [Reading<f64>; 23] = [
     ("decided_slot", "All slots below this one are known to be decided.", |s, _| s.decided.get() as f64),
     ("applied_slot", "All slots below this one are applied.", |s, _| s.applied.get() as f64),
     ("lag_slots", "Slots decided and not applied here.", |s, _| (s.decided - s.applied) as f64),
     ("recovering", "1 while clients are sent elsewhere because of the lag.", |s, _| s.recovering.into()),
     ("voter", "1 if this node counts toward quorums.", |s, _| s.voter.into()),
-    ("healing", "1 while this replica is healing, or cannot.", |s, _| (!matches!(s.condition, Condition::Sound | Condition::Fenced)).into()),
+    ("healing", "1 while this replica is healing, or cannot.", |s, _| (!matches!(s.condition, Condition::Sound | Condition::Fenced | Condition::Failed)).into()),
     ("fenced", "1 while this replica is fenced.", |s, _| (s.condition == Condition::Fenced).into()),
     ("diverged_node", "The lowest id of a node that differs from the majority, or 0.", |s, _| s.diverged.first().map_or(0, |id| id.get()).into()),
     ("disputed", "1 if replicas differ, and none has a majority.", |s, _| s.disputed.is_some().into()),
     ("coordinator", "The coordinator's node id, or 0.", |s, _| s.coordinator.map_or(0, |id| id.get()).into()),
     ("membership_epoch", "Membership changes so far.", |s, _| s.epoch.into()),
     ("feature_level", "The feature level in effect.", |s, _| s.level.0.into()),
+    ("machine_version", "The state machine's version in effect.", |s, _| s.version.0.into()),
+    ("machine_failed", "1 if the state machine has failed, and applies nothing more.", |s, _| s.failure.is_some().into()),
+    ("apply_backlog_bytes", "Slots that the state machine has been given, and has not applied.", |s, _| s.backlog_bytes as f64),
+    ("watchers", "Connections that watch the change stream.", |s, _| s.watchers as f64),
     ("last_activation_seconds", "From standing to serving, the last time.", |s, _| s.last_activation.as_secs_f64()),
     ("waiting_log_bytes", "Log that is held and not applied.", |s, _| s.waiting_bytes as f64),
     ("recovery_budget_bytes_per_second", "The node's recovery budget, over all shards.", |s, _| match s.budget {
@@ -90,9 +97,11 @@ const GAUGES: [Reading<f64>; 19] = [
 ];
 
 #[rustfmt::skip]
-const COUNTERS: [Reading<u64>; 5] = [
+const COUNTERS: [Reading<u64>; 7] = [
     ("damage_found_total", "How often files were found damaged or rolled back.", |s, _| s.damage_found),
     ("commands_total", "Commands applied.", |s, _| s.commands),
+    ("events_total", "Events that the state machine has ever emitted.", |s, _| s.events),
+    ("apply_stalls_total", "Calls of the state machine that outlasted the election timeout.", |s, _| s.apply_stalls),
     ("activations_total", "How often this node has become coordinator.", |s, _| s.activations),
     ("recovery_fetched_bytes_total", "Log and snapshots fetched by the recovery core.", |s, _| s.recovered_bytes),
     ("snapshots_installed_total", "Snapshots installed from peers.", |s, _| s.snapshots_installed),
@@ -103,12 +112,14 @@ pub(crate) struct ShardMetrics {
     pub sync: Histogram,
     pub batch_bytes: Histogram,
     pub coordinator_changes: IntCounter,
+    pub failed_queries: IntCounter,
     /// The recovery thread writes these two.
     pub served_bytes: IntCounter,
     pub scrubbed_bytes: IntCounter,
     pub table: TableMetrics,
     gauges: [Gauge; GAUGES.len()],
     counters: [IntCounter; COUNTERS.len()],
+    node: NodeId,
     created: Instant,
     health: AtomicCell<Health>,
     /// Milliseconds from `created` to the last report.
@@ -116,7 +127,7 @@ pub(crate) struct ShardMetrics {
 }
 
 impl ShardMetrics {
-    fn new(registry: &Registry, shard: ShardId) -> Self {
+    fn new(registry: &Registry, node: NodeId, shard: ShardId) -> Self {
         let options = |name: &str, help: &str| {
             Opts::new(name, help)
                 .namespace("baton")
@@ -143,6 +154,10 @@ impl ShardMetrics {
                 "coordinator_changes_total",
                 "New rounds that this node has followed or led.",
             ),
+            failed_queries: counter(
+                "failed_queries_total",
+                "Queries on which the state machine failed.",
+            ),
             served_bytes: counter(
                 "recovery_served_bytes_total",
                 "Log and snapshots sent by the recovery core.",
@@ -157,6 +172,7 @@ impl ShardMetrics {
             gauges: GAUGES
                 .map(|(name, help, _)| register(registry, Gauge::with_opts(options(name, help)))),
             counters: COUNTERS.map(|(name, help, _)| counter(name, help)),
+            node,
             created: Instant::now(),
             health: AtomicCell::new(Health::Founding),
             reported: AtomicCell::new(0),
@@ -168,12 +184,13 @@ impl ShardMetrics {
             gauge.set(read(status, queues));
         }
         for (counter, (.., read)) in self.counters.iter().zip(COUNTERS) {
-            counter.inc_by(read(status, queues) - counter.get());
+            counter.inc_by(read(status, queues).saturating_sub(counter.get()));
         }
         self.reported
             .store(self.created.elapsed().as_millis() as u64);
+        let is_read_replica = status.member && status.read_replicas.contains(&self.node);
         self.health.store(match status.condition {
-            Condition::Sound if !status.voter => Health::NoVoter,
+            Condition::Sound if !status.voter && !is_read_replica => Health::NoVoter,
             Condition::Sound if status.coordinator.is_none() => Health::NoCoordinator,
             Condition::Sound if status.recovering => Health::Recovering,
             Condition::Sound => Health::Ready,
@@ -181,6 +198,7 @@ impl ShardMetrics {
             Condition::Incomplete => Health::Incomplete,
             Condition::Fenced => Health::Fenced,
             Condition::Rebuilding => Health::Rebuilding,
+            Condition::Failed => Health::Failed,
             _ => Health::Mending,
         });
     }
@@ -200,6 +218,7 @@ impl ShardMetrics {
 /// The metrics of all of a node's shards.
 pub(crate) struct NodeMetrics {
     pub(super) registry: Registry,
+    pub custom: Metrics,
     /// By shard.
     pub shards: Vec<Arc<ShardMetrics>>,
     pub certificate_expiry: Gauge,
@@ -207,9 +226,10 @@ pub(crate) struct NodeMetrics {
 }
 
 impl NodeMetrics {
-    pub fn new(cluster: &Cluster, loading: LoadProgress) -> Self {
-        let registry = Registry::new();
-        let new = |shard| Arc::new(ShardMetrics::new(&registry, shard));
+    pub fn new(cluster: &Cluster, node: NodeId, loading: LoadProgress) -> Self {
+        let custom = Metrics::default();
+        let registry = custom.registry.clone();
+        let new = |shard| Arc::new(ShardMetrics::new(&registry, node, shard));
         let shards = cluster.shard_ids().map(new).collect();
         let expiry = Gauge::new(
             "baton_certificate_expiry_timestamp_seconds",
@@ -218,6 +238,7 @@ impl NodeMetrics {
         Self {
             certificate_expiry: register(&registry, expiry),
             registry,
+            custom,
             shards,
             loading,
         }

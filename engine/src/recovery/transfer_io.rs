@@ -220,6 +220,10 @@ impl TransferIo for FileTransferIo {
         self.snapshot_worker.submit(Task::Write(shard, slot, state));
     }
 
+    fn remove_snapshot(&mut self, shard: ShardId, id: SnapshotId) {
+        self.snapshot_worker.submit(Task::Remove(shard, id));
+    }
+
     fn discard(&mut self, state: Box<State>) {
         self.snapshot_worker.submit(Task::Discard(state));
     }

@@ -4,16 +4,12 @@ use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
 use baton_core::Level;
-use baton_netio::{Hello, Levels, Service};
-use baton_tuning::{Cluster, Settings};
-
-/// What a node says whenever it dials or answers.
-pub(crate) fn own_levels(settings: &Settings) -> Levels {
-    Levels::new(Level::LATEST.0, Level::LATEST.allowed_by(settings).0)
-}
+use baton_netio::{Hello, Levels, MachineTag, Service};
+use baton_tuning::Cluster;
 
 /// Shared by a node's links, which raise the levels needed, and its listener.
 pub(crate) struct NodeLevels {
+    /// What the node says whenever it dials or answers.
     pub own: Levels,
     by_shard: Vec<AtomicU16>,
     /// A recovery link carries the log of every shard.
@@ -21,9 +17,10 @@ pub(crate) struct NodeLevels {
 }
 
 impl NodeLevels {
-    pub fn new(cluster: &Cluster) -> Self {
+    pub fn new(cluster: &Cluster, machine: MachineTag) -> Self {
+        let allowed = Level::LATEST.allowed_by(&cluster.settings);
         Self {
-            own: own_levels(&cluster.settings),
+            own: Levels::new(Level::LATEST.0, allowed.0).for_machine(machine),
             by_shard: cluster.shard_ids().map(|_| AtomicU16::new(1)).collect(),
             highest: AtomicU16::new(1),
         }

@@ -15,7 +15,7 @@ pub(crate) mod spsc;
 pub(crate) use self::admission::{ConnectionQueue, Permit};
 pub(crate) use self::descriptors::{DescriptorNeeds, Descriptors, TooFewDescriptors};
 pub(crate) use self::executor::{Backlog, Executor, Pass};
-pub(crate) use self::levels::{NodeLevels, own_levels};
+pub(crate) use self::levels::NodeLevels;
 pub(crate) use self::links::{LinkOptions, Links, PeerConnection, PeerEvent};
 pub(crate) use self::notifier::Notifier;
 pub(crate) use self::pipe::Pipe;

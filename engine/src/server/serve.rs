@@ -37,7 +37,12 @@ fn reload(cluster: &Cluster, reloader: &Reloader) -> anyhow::Result<()> {
 }
 
 pub(super) fn start(cluster: &Cluster, id: NodeId) -> Result<Node, Failure> {
-    Node::start_with_front_ends::<Table>(cluster, id, &mut redis::front_ends)
+    Node::start_with_front_ends(
+        cluster,
+        id,
+        crate::Application::of::<Table>(),
+        &mut redis::front_ends,
+    )
 }
 
 /// Takes the limits that the process may have, and starts catching signals, so

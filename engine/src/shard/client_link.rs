@@ -3,10 +3,10 @@
 use std::task::{Context, Poll, ready};
 
 use baton_core::Level;
-use baton_core::protocol::{Request, Response};
+use baton_core::protocol::{Request, Response, Run};
 use baton_netio::{Connection, Error, QueueFull, decode, encode};
 
-use crate::env::SubstituteReply;
+use crate::application::SubstituteReply;
 use crate::runtime::Pipe;
 
 /// What a local request counts for beyond its run, as a frame's other fields would.
@@ -28,6 +28,13 @@ pub(super) struct ReplyFilter {
 
 impl ReplyFilter {
     fn pass(self, mut response: Response) -> Response {
+        if self.level < Level::SECOND
+            && let Response::Unanswerable { id } = response
+        {
+            // It takes this for a reply that is too large, and fails that query alone.
+            let replies = Run::default();
+            return Response::Answered { id, replies };
+        }
         let substitute = |reply: &[u8]| (self.substitute)(self.level, reply);
         if self.level < Level::LATEST
             && let Response::Written { replies, .. } = &mut response

@@ -117,7 +117,8 @@ impl Clients {
             let has_had_its_share =
                 sweep.client_bytes >= CLIENT_PASS_BYTES || sweep.bytes >= PASS_BYTES;
             sweep.backlog |= Backlog::remains_if(has_had_its_share);
-            let may_read = room || entry.access != Access::Client || entry.told_to_leave.is_some();
+            let may_read =
+                room || matches!(entry.access, Access::Admin(_)) || entry.told_to_leave.is_some();
             if has_had_its_share || !may_read || entry.is_congested {
                 sweep.move_past(client);
                 continue;

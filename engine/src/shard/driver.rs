@@ -1,11 +1,12 @@
 //! Drives one replica with the real clock, log and network. It moves bytes,
 //! and leaves every decision to the replica.
 
+use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use baton_core::protocol::{Access, Message, Request, Response};
-use baton_core::{Effect, Input, Level, Moment, Now, Replica, Report};
+use baton_core::{Effect, FencingToken, Input, Level, Moment, Now, Replica, Report};
 use baton_netio::{Connection, Stream, Timer};
 use baton_tuning::NodeId;
 use baton_wal::{Completion, Ring};
@@ -13,8 +14,8 @@ use baton_wal::{Completion, Ring};
 use super::client_link::{ClientLink, ReplyFilter};
 use super::clients::CLIENT_LIMITS;
 use super::host::ShardHost;
-use crate::env::SubstituteReply;
 use crate::error::Failure;
+use crate::role::{Role, RoleCell};
 use crate::runtime::spsc::Receiver;
 use crate::runtime::{Backlog, PeerConnection, PeerEvent, Permit, Pipe};
 
@@ -37,7 +38,8 @@ pub(crate) enum ShardConnection {
 pub(super) struct Shard {
     pub replica: Replica,
     pub host: ShardHost,
-    pub substitute_reply: SubstituteReply,
+    /// Where its role is published, and the token that is there.
+    pub role: (Arc<RoleCell>, Option<FencingToken>),
     pub waker: Waker,
     pub timer: Timer,
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
@@ -85,6 +87,9 @@ impl Shard {
         {
             self.handle(Input::Report(report))?;
         }
+        while let Some(done) = (self.host.machine.as_ref()).and_then(|it| it.done.try_recv().ok()) {
+            self.handle(Input::Done(done))?;
+        }
         backlog |= self.receive_from_clients(cx)?;
         self.was_full = !self.replica.has_room();
         self.handle(Input::Dispatch)?;
@@ -109,6 +114,11 @@ impl Shard {
         self.report_clients()?;
         self.handle(Input::Serve)?;
         let mut backlog = Backlog::remains_if(self.was_full && self.replica.has_room());
+
+        let token = self.replica.fencing_token();
+        if std::mem::replace(&mut self.role.1, token) != token {
+            (self.role.0).set(token.map_or(Role::Standby, Role::Coordinator));
+        }
 
         let host = &mut self.host;
         backlog |= host.clients.flush(cx, now);
@@ -169,7 +179,7 @@ impl Shard {
                 ShardConnection::Remote(access, stream, permit) => {
                     let filter = ReplyFilter {
                         level: Level(stream.peer_levels().supported),
-                        substitute: self.substitute_reply,
+                        substitute: self.host.machines.application.substitute_reply,
                     };
                     let connection = Connection::adopt(stream, CLIENT_LIMITS).into();
                     (ClientLink::Remote(connection, filter), access, Some(permit))
@@ -211,5 +221,11 @@ impl Shard {
             self.handle(change)?;
         }
         Ok(())
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        self.role.0.set(Role::Stopped);
     }
 }

@@ -1,6 +1,7 @@
 //! Carries out a replica's effects, with the real log and network.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Instant;
 
 use baton_core::protocol::{Message, Record};
@@ -10,8 +11,10 @@ use baton_wal::Writer;
 
 use super::clients::Clients;
 use super::logging;
+use super::machine_thread::MachineLink;
 use super::metrics::MetricsRecorder;
 use crate::error::Failure;
+use crate::machines::Machines;
 use crate::runtime::Links;
 use crate::runtime::spsc::Sender;
 
@@ -23,6 +26,9 @@ pub(super) struct ShardHost {
     pub links: Links<Message>,
     pub clients: Clients,
     pub jobs: Sender<Job>,
+    /// Unless the state machine runs on this thread.
+    pub machine: Option<MachineLink>,
+    pub machines: Arc<Machines>,
     /// When the current turn began.
     pub now: Instant,
     /// When the last record was appended, unless the log has been sealed since.
@@ -50,6 +56,19 @@ impl ShardHost {
             Effect::Send(to, message) => self.links.send(to, &message),
             Effect::Respond(client, response) => self.clients.respond(client, response, now),
             Effect::Submit(job) => self.jobs.send(job),
+            // It fails only if that thread has panicked, which stops the node.
+            Effect::Run(task) => _ = self.machine.as_ref().map(|link| link.tasks.send(task)),
+            // A `StateMachine` can only panic, and its program waits for the node to end then.
+            Effect::Failed(failure) if !self.machines.application.tag.is_named() => {
+                return Err(Machines::explain(shard, failure));
+            }
+            Effect::Failed(failure) => self.machines.on_failed(shard, failure)?,
+            Effect::QueryFailed(fault) => {
+                let count = self.recorder.on_failed_query();
+                if count.is_power_of_two() {
+                    tracing::warn!(%shard, count, "a read has failed: the state machine {fault}");
+                }
+            }
             Effect::Reconfigure(configuration) => {
                 self.links.set_members(&configuration.members);
                 self.links.require_level(configuration.level.0);

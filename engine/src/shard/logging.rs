@@ -46,6 +46,14 @@ pub(super) fn log(shard: ShardId, notice: Notice) {
             }
         }
         Notice::Level(level) => info!(%shard, %level, "the feature level has risen"),
+        Notice::Version(version) => {
+            info!(%shard, %version, "the state machine's version has risen")
+        }
+        Notice::ApplyStalled(slot) => warn!(
+            %shard, %slot,
+            "the state machine has been in one call of `apply`, or of another method, for longer than the election timeout; votes go on, and replies wait"
+        ),
+        Notice::ApplyResumed { after } => info!(%shard, ?after, "the state machine has returned"),
         Notice::PeerReachable(peer) => info!(%shard, %peer, "peer in reach"),
         Notice::PeerUnreachable(peer) => warn!(%shard, %peer, "peer out of reach"),
         Notice::UnequalTimeouts { peer, own, theirs } => warn!(

@@ -46,6 +46,12 @@ impl MetricsRecorder {
         }
     }
 
+    /// Returns how many there have been.
+    pub fn on_failed_query(&self) -> u64 {
+        self.metrics.failed_queries.inc();
+        self.metrics.failed_queries.get()
+    }
+
     pub fn on_sync(&self, took: Duration) {
         self.metrics.sync.observe(took.as_secs_f64());
     }

@@ -3,7 +3,7 @@
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use baton_core::{Job, Now, Options, Quota, Replica, Report};
+use baton_core::{Job, Now, Options, Quota, Replica, Report, State};
 use baton_netio::{ClusterId, Service, Timer};
 use baton_tuning::{Cluster, ShardId};
 use baton_wal::{Replayed, Scanned, Writer};
@@ -11,6 +11,7 @@ use baton_wal::{Replayed, Scanned, Writer};
 use super::clients::Clients;
 use super::driver::{Shard, ShardConnection};
 use super::host::ShardHost;
+use super::machine_thread::MachineLink;
 use super::metrics::MetricsRecorder;
 use crate::env::NodeEnv;
 use crate::error::Failure;
@@ -33,6 +34,7 @@ pub(crate) struct ShardQueues {
     pub new_connections: crossbeam::channel::Receiver<ShardConnection>,
     pub jobs: Sender<Job>,
     pub reports: Receiver<Report>,
+    pub machine: Option<MachineLink>,
 }
 
 /// A shard that has read its disk, and waits for the cluster to be founded.
@@ -45,18 +47,23 @@ pub(super) struct OpenedShard {
 
 impl ShardQueues {
     /// Opens the shard that has this `index` on its thread.
-    pub(super) fn open(self, env: &NodeEnv, index: usize) -> Result<OpenedShard, Failure> {
+    pub(super) fn open(
+        self,
+        env: &NodeEnv,
+        index: usize,
+        state: State,
+    ) -> Result<OpenedShard, Failure> {
         let (shard, settings) = (self.shard, &env.cluster.settings);
         let progress = env.metrics.loading.of(shard);
         let seed = getrandom::u64().map_err(std::io::Error::other)?;
         let options = Options {
             may_idle: index > 0,
-            ..env.data.identity().options(&env.cluster, shard, seed)
+            ..env.machines.options(&env.data, &env.cluster, shard, seed)
         };
         let longest_silence = options.longest_silence();
         let snapshots = env.data.snapshots(shard);
-        let mut loading = Loading::begin(options, &snapshots, env.machine.initial, |input| {
-            (env.machine.restore)(&mut progress.counting(input))
+        let mut loading = Loading::begin(options, &snapshots, state, |end, input| {
+            env.machines.load(shard, end, &mut progress.counting(input))
         })?;
 
         // Enough spares to take back what one compaction frees, so that few are zeroed anew.
@@ -73,7 +80,7 @@ impl ShardQueues {
             }
             loading.visit(found);
         })?;
-        let (replica, damage) = match loading.into_replica() {
+        let (mut replica, damage) = match loading.into_replica() {
             (Ok(replica), damage) => (replica, damage),
             (Err(reason), damage) => return Err(Failure::not_started(shard, reason, damage)),
         };
@@ -88,6 +95,12 @@ impl ShardQueues {
         snapshots.clean()?;
         let wal = scanned.open(index, self.waker.clone())?;
         report_table(env, shard, &replica);
+        if let Some(failure) = replica.failure() {
+            env.machines.on_failed(shard, failure.clone())?;
+        }
+        if let Some(link) = &self.machine {
+            _ = (replica.take_runner()).map(|runner| link.runner.send(runner));
+        }
         progress.finish();
         Ok(OpenedShard {
             queues: self,
@@ -136,6 +149,8 @@ impl OpenedShard {
             links: Links::new(env.me, links),
             clients: Clients::default(),
             jobs: queues.jobs,
+            machine: queues.machine,
+            machines: env.machines.clone(),
             unsynced: Default::default(),
             now,
             unsealed_since: None,
@@ -148,7 +163,7 @@ impl OpenedShard {
         Shard {
             replica,
             host,
-            substitute_reply: env.machine.substitute_reply,
+            role: (env.roles[usize::from(queues.shard.get())].clone(), None),
             waker: queues.waker,
             timer: Timer::new().expect("a shard's thread has a reactor"),
             new_connections: queues.new_connections,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
-use baton_core::Input;
+use baton_core::{Input, State};
 use baton_netio::Registration;
 use baton_wal::Ring;
 
@@ -57,14 +57,19 @@ impl ShardThread {
         self.ready.waker(self.front_end_task)
     }
 
-    pub fn run(self, env: &NodeEnv, ready: &dyn Fn()) -> Result<(), Failure> {
+    pub fn core(&self) -> usize {
+        self.core
+    }
+
+    /// `states` has one for each of its shards.
+    pub fn run(self, env: &NodeEnv, states: Vec<State>, ready: &dyn Fn()) -> Result<(), Failure> {
         // Pinned first, so that the state is allocated near its core.
         let core = env.placement.is_pinned.then_some(self.core);
         let executor = Executor::new(core).map_err(Failure::Executor)?;
         let mut scheduler = Scheduler::new(self.ready.clone(), env.placement.spin)?;
         let (ring, front_end_waker) = (Ring::new(self.shards.len())?, self.front_end_waker());
-        let opened = self.shards.into_iter().enumerate();
-        let opened = opened.map(|(index, queues)| queues.open(env, index));
+        let opened = self.shards.into_iter().zip(states).enumerate();
+        let opened = opened.map(|(index, (queues, state))| queues.open(env, index, state));
         let opened = opened.collect::<Result<Vec<_>, _>>()?;
         ready();
         let Some(cluster_id) = env.await_founding() else {
@@ -85,6 +90,10 @@ impl ShardThread {
                 stopwatch: Stopwatch::new(),
             };
             let served = tasks.serve(&mut scheduler, &env.shutdown);
+            if let Err(Failure::Machine { .. }) = served {
+                // The next start then meets that slot in its replay, where it stops only that shard.
+                _ = tasks.tell_all(|| Input::Close);
+            }
             served.and(tasks.close_logs())
         })
     }

@@ -162,6 +162,10 @@ impl DataDir {
         layout::wal_dir(&self.root, shard)
     }
 
+    pub fn machine_dir(&self, shard: ShardId) -> PathBuf {
+        layout::shard_dir(&self.root, shard).join(layout::MACHINE)
+    }
+
     /// The size of the files that `shard` is loaded from. Its last segments are only partly used.
     pub fn stored_bytes(&self, shard: ShardId) -> u64 {
         let dirs = [self.wal_dir(shard), layout::snapshot_dir(&self.root, shard)];

@@ -87,6 +87,12 @@ pub(crate) enum StorageError {
         .0.path, .0.found, .0.wanted
     )]
     WrongCluster(Mismatch<String>),
+
+    #[error(
+        "{:?} is of the state machine {:?}, and this program has {:?}; use the application's own binary",
+        .0.path, .0.found, .0.wanted
+    )]
+    WrongMachine(Mismatch<String>),
     #[error(
         "{:?} belongs to node {}, not node {}; check the node's id and its `data` setting",
         .0.path, .0.found, .0.wanted

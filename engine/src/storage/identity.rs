@@ -4,7 +4,7 @@ use std::path::Path;
 
 use baton_core::founding::{DiskId, Roster, SourceId, Stage};
 use baton_core::protocol::{Disk, is_member_list};
-use baton_core::{Level, Options};
+use baton_core::{Level, Options, Version};
 use baton_netio::ClusterId;
 use baton_tuning::{Cluster, NodeId, ShardId};
 
@@ -79,6 +79,9 @@ impl Identity {
             may_idle: false,
             settings: cluster.settings.clone(),
             supported: Level::LATEST,
+            machine: "",
+            version: Version::FIRST,
+            has_role: false,
             seed,
         }
     }

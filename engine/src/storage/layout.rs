@@ -13,6 +13,9 @@ pub(super) const IDENTITY_COPY: &str = "identity.copy";
 pub(super) const IDENTITY_DRAFT: &str = "identity.new";
 /// Stands from the start of a restore, and becomes the identity at its end.
 pub(super) const IDENTITY_RESTORING: &str = "identity.restoring";
+/// In the root, a file with the state machine's name. In a shard, the directory that it may use.
+pub(super) const MACHINE: &str = "machine";
+pub(super) const MACHINE_DRAFT: &str = "machine.new";
 pub(super) const SNAPSHOT_SUFFIX: &str = ".snap";
 const WAL: &str = "wal";
 const SNAPSHOTS: &str = "snapshots";
@@ -73,7 +76,12 @@ pub(super) fn leftovers(root: &Path) -> Result<Vec<PathBuf>, StorageError> {
             return Err(StorageError::IdentityLost { path: root.into() });
         }
     }
-    let is_foreign = |path: &PathBuf| !matches!(name(path), IDENTITY_DRAFT | "lost+found");
+    let is_foreign = |path: &PathBuf| {
+        !matches!(
+            name(path),
+            IDENTITY_DRAFT | MACHINE | MACHINE_DRAFT | "lost+found"
+        )
+    };
     match others.into_iter().find(is_foreign) {
         Some(path) => Err(StorageError::ForeignFile { path }),
         None => Ok(shards),

@@ -1,10 +1,11 @@
-//! Replaying one shard's files through whatever damage they have. It changes nothing.
+//! Replaying one shard's files through whatever damage they have. It changes none of them, though a
+//! state on disk moves on.
 
 use std::io::{self, Read};
 use std::time::SystemTime;
 
 use baton_core::protocol::StopReason;
-use baton_core::{Loss, Moment, Now, Options, Position, Replay, Replica, State};
+use baton_core::{Loss, Moment, Now, Options, Position, Replay, Replica, Slot, SnapshotId, State};
 use baton_wal::Replayed;
 
 use super::error::StorageError;
@@ -25,22 +26,37 @@ pub(crate) struct Loading {
     replay: Result<Replay, StopReason>,
     /// The one that it has begun with.
     #[cfg(feature = "server")]
-    pub snapshot: Option<baton_core::SnapshotId>,
+    pub snapshot: Option<SnapshotId>,
     pub damage: Vec<Damage>,
 }
 
 impl Loading {
-    /// Begins with the newest intact snapshot, or else the `initial` state.
+    /// Begins with the newest intact snapshot, or else with `state` as it has been opened. `load`
+    /// makes another state in memory.
     pub fn begin(
         options: Options,
         snapshots: &SnapshotStore,
-        initial: impl FnOnce() -> State,
-        restore: impl FnMut(&mut dyn Read) -> io::Result<State>,
+        mut state: State,
+        mut load: impl FnMut(Slot, &mut dyn Read) -> io::Result<State>,
     ) -> Result<Self, StorageError> {
         let mut damaged = Vec::new();
-        let (id, state) = snapshots.load_intact(restore, &mut damaged)?.unzip();
+        let id = if state.is_on_disk() {
+            snapshots.read_intact(&mut damaged, |file| {
+                // An installation has been cut off, or the node was restored from a backup.
+                if file.id().slot > state.applied() {
+                    file.restore(|_| Ok(()))?;
+                    file.restore(|input| state.load(file.id().slot, input))?;
+                }
+                Ok(file.id())
+            })?
+        } else {
+            snapshots.read_intact(&mut damaged, |file| {
+                state = file.restore(|input| load(file.id().slot, input))?;
+                Ok(file.id())
+            })?
+        };
         let mut loading = Self {
-            replay: Replay::new(options, state.unwrap_or_else(initial), id),
+            replay: Replay::new(options, state, id),
             #[cfg(feature = "server")]
             snapshot: id,
             damage: Vec::new(),

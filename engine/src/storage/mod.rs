@@ -14,6 +14,7 @@ mod identity;
 mod identity_file;
 mod layout;
 mod loading;
+pub(crate) mod machine_file;
 #[cfg(feature = "server")]
 mod restoration;
 mod snapshot;
@@ -28,6 +29,7 @@ pub(crate) use error::Mismatch;
 pub(crate) use error::{StorageError, list};
 pub(crate) use identity::Identity;
 pub(crate) use loading::{Damage, Loading};
+pub(crate) use machine_file::make_machine_dir;
 #[cfg(feature = "server")]
 pub(crate) use restoration::Restoration;
 pub(crate) use snapshot::{Incoming, Outgoing, SnapshotScrub, SnapshotStore};

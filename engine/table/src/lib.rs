@@ -63,6 +63,8 @@ impl Table {
 impl StateMachine for Table {
     type Snapshot = TableSnapshot;
 
+    const IS_BATON_TABLE: bool = true;
+
     #[inline]
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
         let mut runner = CommandRunner {

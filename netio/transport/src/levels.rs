@@ -1,6 +1,6 @@
-//! The feature levels that each side of a handshake says.
+//! The feature levels that each side of a handshake says, with the state machine that it is for.
 
-use crate::Refusal;
+use crate::{MachineTag, Refusal};
 
 /// One side's feature levels. They count from 1, and what each means is up to the application.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -10,6 +10,8 @@ pub struct Levels {
     pub supported: u16,
     /// The highest level that its operator allows.
     pub allowed: u16,
+    /// The state machine that it runs, or calls for.
+    pub machine: MachineTag,
 }
 
 impl Levels {
@@ -21,7 +23,14 @@ impl Levels {
         Levels {
             supported: if supported == 0 { 1 } else { supported },
             allowed: if allowed == 0 { 1 } else { allowed },
+            machine: MachineTag::NONE,
         }
+    }
+
+    /// The same levels, for this state machine.
+    #[must_use]
+    pub const fn for_machine(self, machine: MachineTag) -> Levels {
+        Levels { machine, ..self }
     }
 
     /// Refuses a side that does not support the level `needed`.

@@ -110,12 +110,31 @@ pub enum Refusal {
         /// How much of its files it has read.
         percent: u8,
     },
+    /// The two sides are for different state machines.
+    #[error(
+        "the node runs {}, and the caller is for {}; use the application's own binary and client",
+        machine_in_words(node),
+        machine_in_words(caller)
+    )]
+    WrongMachine {
+        /// The name of the listening side's, or empty if that is not known.
+        node: String,
+        /// The same for the dialling side.
+        caller: String,
+    },
     /// A reason that this release does not know.
     #[error("the node gave reason {code}, which this release does not know; see the node's log")]
     Other {
         /// The reason's number on the wire.
         code: u16,
     },
+}
+
+fn machine_in_words(name: &str) -> String {
+    match name {
+        "" => "another state machine".to_owned(),
+        name => format!("the state machine {name:?}"),
+    }
 }
 
 impl Refusal {
@@ -160,6 +179,7 @@ impl Refusal {
             Self::WrongSecret => (15, [0; 2], ""),
             Self::WrongPassword => (16, [0; 2], ""),
             Self::Loading { percent } => (17, [u32::from(*percent), 0], ""),
+            Self::WrongMachine { node, .. } => (18, [0; 2], node),
             // Zero would read as a welcome.
             Self::Other { code } => (if *code == 0 { u16::MAX } else { *code }, [0; 2], ""),
         }
@@ -195,6 +215,10 @@ impl Refusal {
             16 => Self::WrongPassword,
             17 => Self::Loading {
                 percent: numbers[0].min(100) as u8,
+            },
+            18 => Self::WrongMachine {
+                node: cluster,
+                caller: String::new(),
             },
             code => Self::Other { code },
         }

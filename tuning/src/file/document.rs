@@ -25,6 +25,8 @@ struct Source<'a> {
     text: &'a str,
     file: Option<&'a Path>,
     profile: Option<Profile>,
+    /// The text was rendered from a `Cluster`, so nobody has seen its lines.
+    rendered: bool,
 }
 
 /// A table of a document.
@@ -51,6 +53,9 @@ impl Source<'_> {
     }
 
     fn error(&self, line: Option<usize>, cause: String) -> ConfigError {
+        if self.rendered {
+            return ConfigError::InvalidCluster { cause };
+        }
         let file = self.file.map(Path::to_owned);
         ConfigError::Invalid { file, line, cause }
     }
@@ -88,6 +93,16 @@ impl<'a> Document<'a> {
             text,
             file,
             profile: None,
+            rendered: false,
+        })
+    }
+
+    pub fn rendered(text: &'a str) -> Result<Self, ConfigError> {
+        Self::from_source(Source {
+            text,
+            file: None,
+            profile: None,
+            rendered: true,
         })
     }
 
@@ -96,6 +111,7 @@ impl<'a> Document<'a> {
             text: profile.text(),
             file: Some(Path::new(profile.name())),
             profile: Some(profile),
+            rendered: false,
         })
     }
 
@@ -116,6 +132,11 @@ impl<'a> Document<'a> {
 }
 
 impl<'a> Table<'a> {
+    /// Whether this shows a `Cluster`, whose values are used as they are.
+    pub fn is_rendered(&self) -> bool {
+        self.source.rendered
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
         self.entries.keys().map(|key| key.get_ref().as_ref())
     }
@@ -173,7 +194,15 @@ impl<'a> Field<'a> {
         &self.name
     }
 
-    pub fn line(&self) -> usize {
+    /// The words " on line 7", if there is a line to look at.
+    pub fn on_line(&self) -> String {
+        match self.source.rendered {
+            true => String::new(),
+            false => format!(" on line {}", self.line()),
+        }
+    }
+
+    fn line(&self) -> usize {
         self.source.line(self.value.span().start)
     }
 
@@ -188,6 +217,14 @@ impl<'a> Field<'a> {
     }
 
     pub fn error(&self, cause: impl Display) -> ConfigError {
+        if !self.source.rendered {
+            return self.error_without_value(cause);
+        }
+        self.error_on_line(format!("`{}` ({}): {cause}", self.name, self.written()))
+    }
+
+    /// Like `error`, for a cause that quotes the value itself, or a value that must not be shown.
+    pub fn error_without_value(&self, cause: impl Display) -> ConfigError {
         self.error_on_line(format!("`{}`: {cause}", self.name))
     }
 
@@ -197,7 +234,7 @@ impl<'a> Field<'a> {
     }
 
     pub fn expected(&self, what: &str) -> ConfigError {
-        self.error(match self.value.get_ref() {
+        self.error_without_value(match self.value.get_ref() {
             DeValue::Table(_) => format!("expected {what}, found a table"),
             DeValue::Array(_) => format!("expected {what}, found a list"),
             _ => format!("expected {what}, found {}", self.written()),
@@ -212,6 +249,25 @@ impl<'a> Field<'a> {
         self.as_str().ok_or_else(|| self.expected("text in quotes"))
     }
 
+    /// The text that takes effect: a file's is trimmed, and a `Cluster`'s is not.
+    pub fn effective_text(&self) -> Result<&'a str, ConfigError> {
+        let text = self.text()?;
+        Ok(if self.source.rendered {
+            text
+        } else {
+            text.trim()
+        })
+    }
+
+    /// A loaded `Cluster`'s paths start with the file's folder, whose name may hold anything. The
+    /// rules for spelling a path in a file therefore do not apply to them.
+    pub fn resolved_path(&self) -> Option<PathBuf> {
+        let text = self
+            .as_str()
+            .filter(|it| self.source.rendered && !it.contains('\0'))?;
+        Some(PathBuf::from(text)).filter(|path| path.is_absolute())
+    }
+
     pub fn boolean(&self) -> Result<bool, ConfigError> {
         let value = self.value.get_ref().as_bool();
         value.ok_or_else(|| self.expected("true or false, without quotes"))
@@ -219,8 +275,11 @@ impl<'a> Field<'a> {
 
     /// A path that starts at `folder`, unless it is absolute.
     pub fn path(&self, folder: &Path, what: &str) -> Result<PathBuf, ConfigError> {
-        let path = self.text()?.trim();
-        if path.is_empty() || path.contains(char::is_control) {
+        if let Some(path) = self.resolved_path() {
+            return Ok(path);
+        }
+        let path = self.effective_text()?;
+        if path.trim().is_empty() || path.contains(char::is_control) {
             return Err(self.expected(what));
         }
         if path.starts_with(['~', '$']) {
@@ -304,11 +363,13 @@ fn home_of(key: &str) -> Option<String> {
     let defaults = Document::built_in(Profile::default()).ok()?;
     let has_key = |table: &Field| table.table().is_ok_and(|table| table.get(key).is_some());
     let top = ["name", "profile", "shards"];
-    let places: [(&[&str], _); 4] = [
+    let places: [(&[&str], _); 5] = [
         (&top, "at the top of the file, before any table"),
         (&keys::NODE, "under a [[node]]"),
         (&keys::SECURITY, "under [security]"),
-        (&["max_level"], "under [upgrade]"),
+        (&keys::UPGRADE, "under [upgrade]"),
+        // `shard` is more likely a misspelt `shards`.
+        (&keys::SKIP[1..], "under a [[skip]]"),
     ];
     let places = places.iter().filter(|(keys, _)| keys.contains(&key));
     let mut homes = Vec::from_iter(places.map(|&(_, place)| place.to_owned()));

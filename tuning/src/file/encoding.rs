@@ -1,4 +1,4 @@
-//! From a file's bytes to its text.
+//! From a file's bytes to its text, and back.
 
 use std::fs::File;
 use std::io::Read;
@@ -10,10 +10,18 @@ use crate::ConfigError;
 const MAX_BYTES: u64 = 1 << 20;
 
 pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
+    text(&read_bytes(file)?, file)
+}
+
+pub(super) fn read_bytes(file: &Path) -> Result<Vec<u8>, ConfigError> {
     let mut bytes = Vec::new();
     File::open(file)
         .and_then(|open| open.take(MAX_BYTES + 1).read_to_end(&mut bytes))
         .map_err(unreadable(file))?;
+    Ok(bytes)
+}
+
+pub(super) fn text(bytes: &[u8], file: &Path) -> Result<String, ConfigError> {
     let invalid = |line, cause: &str| ConfigError::Invalid {
         file: Some(file.to_owned()),
         line,
@@ -22,7 +30,7 @@ pub(super) fn read(file: &Path) -> Result<String, ConfigError> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(invalid(None, "over 1 MiB is too large for a cluster file"));
     }
-    decode(&bytes).map_err(|readable| {
+    decode(bytes).map_err(|readable| {
         let cause = "this is neither UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8";
         invalid(Some(readable.matches('\n').count() + 1), cause)
     })
@@ -37,6 +45,15 @@ pub(super) fn unreadable(file: &Path) -> impl FnOnce(std::io::Error) -> ConfigEr
 #[doc(hidden)]
 pub fn decode_text(bytes: &[u8]) -> Option<String> {
     decode(bytes).ok()
+}
+
+/// Adds `text` to a file's bytes, in the encoding that they have.
+pub(super) fn append(bytes: &mut Vec<u8>, text: &str) {
+    match bytes[..] {
+        [0xff, 0xfe, ..] => bytes.extend(text.encode_utf16().flat_map(u16::to_le_bytes)),
+        [0xfe, 0xff, ..] => bytes.extend(text.encode_utf16().flat_map(u16::to_be_bytes)),
+        _ => bytes.extend(text.bytes()),
+    }
 }
 
 /// The text or, as the error, the part of it before the first fault.

@@ -1,8 +1,12 @@
 //! The keys that no profile has.
 
-pub(super) const TOP: [&str; 7] = [
-    "name", "profile", "shards", "node", "security", "upgrade", "healing",
+pub(super) const TOP: [&str; 8] = [
+    "name", "profile", "shards", "node", "security", "upgrade", "healing", "skip",
 ];
+
+pub(super) const UPGRADE: [&str; 2] = ["max_level", "max_version"];
+
+pub(super) const SKIP: [&str; 4] = ["shard", "slot", "command", "checksum"];
 
 pub(super) const HEALING: [&str; 4] = [
     "scrub_rate",
@@ -36,3 +40,5 @@ pub(super) const SECURITY: [&str; 10] = [
     "authority_file",
     "insecure",
 ];
+
+pub(super) const TLS: [&str; 3] = ["certificate_file", "key_file", "authority_file"];

@@ -28,19 +28,11 @@ pub(super) fn read<'a>(
     let mut entries: Vec<Entry> = Vec::new();
     for item in &items {
         let table = item.table()?;
-        let node = node(&table, cores, security, folder)?;
+        let id = table.get("id");
+        let named = |error: ConfigError| error.in_node(id.as_ref().map_or("", Field::written));
+        let node = node(&table, cores, security, folder).map_err(named)?;
         let entry = Entry { node, table };
-        for earlier in &entries {
-            entry.check_id(earlier)?;
-            // Behind forwarded ports, `address` does not tell which nodes share a host.
-            if entry.node.listen.is_some() || earlier.node.listen.is_some() {
-                entry.check_address(earlier)?;
-            } else {
-                entry.check_listeners(earlier)?;
-                entry.check_data(earlier)?;
-            }
-        }
-        entry.check_listeners(&entry)?;
+        entry.check(&entries).map_err(named)?;
         entries.push(entry);
     }
     check_count(entries.len())
@@ -83,20 +75,35 @@ fn peer_address(field: &Field) -> Result<Address, ConfigError> {
             "peers cannot dial {address}; write the node's own address or name, and bind this \
              one with `listen`"
         );
-        return Err(field.error(cause));
+        return Err(field.error_without_value(cause));
     }
     Ok(address)
 }
 
 impl Entry<'_> {
+    fn check(&self, entries: &[Self]) -> Result<(), ConfigError> {
+        for earlier in entries {
+            self.check_id(earlier)?;
+            // Behind forwarded ports, `address` does not tell which nodes share a host.
+            if self.node.listen.is_some() || earlier.node.listen.is_some() {
+                self.check_address(earlier)?;
+            } else {
+                self.check_listeners(earlier)?;
+                self.check_data(earlier)?;
+            }
+        }
+        self.check_listeners(self)
+    }
+
     fn check_id(&self, earlier: &Self) -> Result<(), ConfigError> {
         let id = self.node.id;
         if id != earlier.node.id {
             return Ok(());
         }
-        let line = earlier.table.require("id")?.line();
-        let cause = format!("duplicate id {id}, also on line {line}; give each node its own");
-        Err(self.table.require("id")?.error(cause))
+        let line = earlier.table.require("id")?.on_line();
+        let also = if line.is_empty() { "" } else { ", also" };
+        let cause = format!("duplicate id {id}{also}{line}; give each node its own");
+        Err(self.table.require("id")?.error_without_value(cause))
     }
 
     fn check_address(&self, earlier: &Self) -> Result<(), ConfigError> {
@@ -129,9 +136,9 @@ impl Entry<'_> {
         other: &Self,
         other_key: &'static str,
     ) -> Result<ConfigError, ConfigError> {
-        let (id, line) = (other.node.id, other.table.require(other_key)?.line());
-        let cause = format!("{address} is taken by node {id}'s `{other_key}` on line {line}");
-        Ok(self.table.require(key)?.error(cause))
+        let (id, line) = (other.node.id, other.table.require(other_key)?.on_line());
+        let cause = format!("{address} is taken by node {id}'s `{other_key}`{line}");
+        Ok(self.table.require(key)?.error_without_value(cause))
     }
 
     fn check_data(&self, earlier: &Self) -> Result<(), ConfigError> {
@@ -140,9 +147,9 @@ impl Entry<'_> {
             return Ok(());
         }
         let field = self.table.require("data")?;
-        let line = earlier.table.require("data")?.line();
-        Err(field.error(format!(
-            "{} is also the data directory of node {} on line {line}, on the same host",
+        let line = earlier.table.require("data")?.on_line();
+        Err(field.error_without_value(format!(
+            "{} is also the data directory of node {}{line}, on the same host",
             field.written(),
             other.id,
         )))

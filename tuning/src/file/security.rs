@@ -50,6 +50,18 @@ pub(super) fn node_files(
     security: &Security,
     folder: &Path,
 ) -> Result<TlsFiles, ConfigError> {
+    // A `Node` holds all the files that it uses, and inherits none once it is made.
+    if table.is_rendered() {
+        let files = tls_files(table, &TlsFiles::default(), folder)?;
+        refuse_idle_files(table, security)?;
+        if security.uses_tls() {
+            for key in keys::TLS {
+                let missing = || table.error(format!("TLS is on, so it needs `tls.{key}`"));
+                table.get(key).ok_or_else(missing)?;
+            }
+        }
+        return Ok(files);
+    }
     refuse_idle_files(table, security)?;
     let files = tls_files(table, &security.tls, folder)?;
     if security.uses_tls() && (files.certificate_file.is_none() || files.key_file.is_none()) {
@@ -62,8 +74,7 @@ pub(super) fn node_files(
 
 /// Whoever names a certificate believes that traffic is encrypted.
 fn refuse_idle_files(table: &Table, security: &Security) -> Result<(), ConfigError> {
-    let keys = ["certificate_file", "key_file", "authority_file"];
-    match keys.into_iter().find_map(|key| table.get(key)) {
+    match keys::TLS.into_iter().find_map(|key| table.get(key)) {
         Some(field) if !security.uses_tls() => Err(field.error(
             "TLS is off; set `tls_peers` or `tls_clients` to true under [security], or remove this",
         )),
@@ -84,10 +95,13 @@ fn file(table: &Table, key: &str, folder: &Path) -> Result<Option<PathBuf>, Conf
     let Some(field) = table.get(key) else {
         return Ok(None);
     };
+    if let Some(path) = field.resolved_path() {
+        return Ok(Some(path));
+    }
     // Unlike other errors, this one does not quote the value, which may be the key itself.
     let is_path = |text: &str| !text.contains(char::is_control) && !text.contains("-----");
     if !field.as_str().is_some_and(is_path) {
-        return Err(field.error("expected the path of a file, in quotes"));
+        return Err(field.error_without_value("expected the path of a file, in quotes"));
     }
     field.path(folder, "the path of a file").map(Some)
 }

@@ -1,6 +1,6 @@
 //! The tables of settings: their ranges, and how they must relate to each other.
 
-use std::num::NonZeroU16;
+use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
 use bytesize::{GIB, KIB, MIB, PIB, TIB};
@@ -9,7 +9,8 @@ use super::document::{Field, Table};
 use super::keys;
 use crate::host::MAX_CORE;
 use crate::{
-    Batching, ConfigError, Cores, Election, Healing, Limits, Log, Recovery, Settings, Upgrade,
+    Batching, ConfigError, Cores, Election, Healing, Limits, Log, Recovery, Settings, ShardId,
+    Skip, Upgrade,
 };
 
 pub(super) const MAX_SHARDS: u16 = 256;
@@ -78,7 +79,7 @@ impl<'a> Layers<'a> {
     }
 }
 
-pub(super) fn settings(root: &Layers) -> Result<Settings, ConfigError> {
+pub(super) fn settings(root: &Layers, shards: u16) -> Result<Settings, ConfigError> {
     let settings = Settings {
         election: election(&root.table("election")?)?,
         batching: batching(&root.table("batching")?)?,
@@ -88,6 +89,7 @@ pub(super) fn settings(root: &Layers) -> Result<Settings, ConfigError> {
         cores: cores(&root.table("cores")?)?,
         upgrade: upgrade(root)?,
         healing: healing(root)?,
+        skips: skips(root, shards)?,
     };
     check_relations(&settings, root)?;
     Ok(settings)
@@ -136,6 +138,7 @@ fn limits(table: &Layers) -> Result<Limits, ConfigError> {
         in_flight_bytes: table.get("in_flight_bytes")?.size(KIB..=TIB)?,
         peer_queue_bytes: table.get("peer_queue_bytes")?.size(KIB..=TIB)?,
         table_bytes: quota(&table.get("table_bytes")?)?,
+        event_bytes: table.get("event_bytes")?.size(KIB..=GIB)?,
     })
 }
 
@@ -158,12 +161,41 @@ pub(super) fn cores(table: &Layers) -> Result<Cores, ConfigError> {
 }
 
 fn upgrade(root: &Layers) -> Result<Upgrade, ConfigError> {
-    let Some(table) = root.file_only("upgrade", &["max_level"])? else {
+    let Some(table) = root.file_only("upgrade", &keys::UPGRADE)? else {
         return Ok(Upgrade::default());
     };
     let level = table.get("max_level").map(|it| it.integer(1..=u16::MAX));
     let max_level = level.transpose()?.and_then(NonZeroU16::new);
-    Ok(Upgrade { max_level })
+    let version = table.get("max_version").map(|it| it.integer(1..=u32::MAX));
+    let max_version = version.transpose()?.and_then(NonZeroU32::new);
+    Ok(Upgrade {
+        max_level,
+        max_version,
+    })
+}
+
+fn skips(root: &Layers, shards: u16) -> Result<Vec<Skip>, ConfigError> {
+    let Some(list) = root.overrides.last().and_then(|file| file.get("skip")) else {
+        return Ok(Vec::new());
+    };
+    let skip = |item: Field| {
+        let table = item.table()?;
+        table.allow_only(&keys::SKIP)?;
+        Ok(Skip {
+            shard: shard(&table.require("shard")?, shards)?,
+            slot: table.require("slot")?.integer(0..=u64::MAX >> 1)?,
+            command: table.require("command")?.integer(0..=u32::MAX)?,
+            checksum: table.require("checksum")?.integer(0..=u32::MAX)?,
+        })
+    };
+    let items = list.items();
+    let items = items.ok_or_else(|| list.expected("[[skip]], in double brackets"))?;
+    items.into_iter().map(skip).collect()
+}
+
+fn shard(field: &Field, shards: u16) -> Result<ShardId, ConfigError> {
+    let shard = field.integer(0..=shards - 1).map(ShardId::new);
+    shard.map_err(|_| field.expected(&format!("a whole number below `shards` ({shards})")))
 }
 
 fn healing(root: &Layers) -> Result<Healing, ConfigError> {

@@ -1,6 +1,6 @@
 //! What a client or an administrator proves, and whom it trusts.
 
-use baton_transport::{Credentials, Key, TlsClient};
+use baton_transport::{Credentials, Disk, Key, MachineTag, TlsClient};
 use baton_tuning::Security;
 
 use super::error::SecurityError;
@@ -20,6 +20,10 @@ pub(crate) struct Caller {
     role: Role,
     security: Security,
     pub credentials: Credentials,
+    /// The state machine that it insists on, if any.
+    pub machine: MachineTag,
+    /// What it says in place of a disk.
+    pub disk: Disk,
 }
 
 impl Caller {
@@ -32,6 +36,8 @@ impl Caller {
             role,
             security: security.clone(),
             credentials,
+            machine: MachineTag::NONE,
+            disk: Disk::default(),
         })
     }
 

@@ -1,6 +1,7 @@
 //! The replies to one run.
 
-use baton_core::protocol::{MAX_REPLY_BYTES, Run};
+use baton_core::StreamPosition;
+use baton_core::protocol::Run;
 
 use crate::error::{Cause, ClientError, Outcome};
 
@@ -13,36 +14,41 @@ pub struct Answers {
     count: usize,
     replies: Run,
     /// The items that have no entry in `replies`, in order, and why.
-    missing: Option<(Vec<usize>, ClientError)>,
+    missing: Vec<(usize, ClientError)>,
+    position: Option<StreamPosition>,
 }
 
 impl Answers {
     /// For `count` commands that applied. The replies may stop short.
     pub(super) fn to_commands(count: usize, replies: Run) -> Self {
         let present = replies.iter().count();
-        let missing = (present < count).then(|| {
-            let error = ClientError::new(Outcome::Applied, Cause::ReplyLost);
-            ((present..count).collect(), error)
-        });
+        let lost = || ClientError::new(Outcome::Applied, Cause::ReplyLost);
+        let last = replies.as_bytes().last_chunk().filter(|_| present > count);
         Self {
             count,
+            missing: (present..count).map(|index| (index, lost())).collect(),
+            position: last.copied().map(StreamPosition::from_bytes),
             replies,
-            missing,
         }
     }
 
-    /// For `count` queries, with a reply to all but the `oversized` ones.
-    pub(super) fn to_queries(count: usize, replies: Run, oversized: Vec<usize>) -> Self {
-        let missing = (!oversized.is_empty()).then(|| {
-            let detail = format_args!("the reply is over {MAX_REPLY_BYTES} bytes");
-            let error = ClientError::not_applied(Cause::TooLarge).with_detail(detail);
-            (oversized, error)
-        });
+    /// For `count` queries, with a reply to all but the `missing` ones.
+    pub(super) fn to_queries(
+        count: usize,
+        replies: Run,
+        missing: Vec<(usize, ClientError)>,
+    ) -> Self {
         Self {
             count,
             replies,
             missing,
+            position: None,
         }
+    }
+
+    /// The position behind the commands, if the state machine has a change stream.
+    pub fn position(&self) -> Option<StreamPosition> {
+        self.position
     }
 
     /// How many items the run had.
@@ -52,10 +58,10 @@ impl Answers {
 
     /// Each item's reply, or why it has none.
     pub fn iter(&self) -> impl Iterator<Item = Result<&[u8], &ClientError>> {
-        let mut replies = self.replies.iter();
-        (0..self.count).map_while(move |index| match &self.missing {
-            Some((items, error)) if items.binary_search(&index).is_ok() => Some(Err(error)),
-            _ => replies.next().map(Ok),
+        let (mut replies, mut missing) = (self.replies.iter(), self.missing.iter().peekable());
+        (0..self.count).map_while(move |index| match missing.next_if(|it| it.0 == index) {
+            Some((_, error)) => Some(Err(error)),
+            None => replies.next().map(Ok),
         })
     }
 
@@ -66,7 +72,7 @@ impl Answers {
 
     /// All the replies, or why one is missing.
     pub fn whole(&self) -> Result<&Run, &ClientError> {
-        match &self.missing {
+        match self.missing.first() {
             None => Ok(&self.replies),
             Some((_, error)) => Err(error),
         }

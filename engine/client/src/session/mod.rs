@@ -13,6 +13,7 @@ mod answers;
 mod job;
 mod reads;
 mod route;
+mod subscription;
 #[cfg(test)]
 mod tests;
 mod writes;
@@ -20,6 +21,7 @@ mod writes;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use baton_core::Slot;
 use baton_core::protocol::{MAX_RUN_BYTES, MAX_RUN_ITEMS, Request, Response, Run};
 
 pub use self::answers::Answers;
@@ -29,6 +31,7 @@ use self::reads::Reads;
 use self::route::Route;
 pub(crate) use self::route::explain;
 pub use self::route::{Failure, Link};
+pub use self::subscription::{Delivery, Subscription};
 use self::writes::Writes;
 use crate::error::{Cause, ClientError};
 
@@ -66,7 +69,21 @@ impl<T> Session<T> {
     /// Takes `count` queries. They are not ordered with writes that have yet to complete.
     pub fn read(&mut self, now: Duration, queries: Run, count: usize, token: T) {
         if let Some(job) = self.admit(now, queries, count, token) {
-            self.reads.push(job);
+            self.reads.push(job, None);
+        }
+    }
+
+    /// The same for queries that any state with the slots below `at_least` may answer.
+    pub fn read_locally(
+        &mut self,
+        now: Duration,
+        queries: Run,
+        count: usize,
+        at_least: Slot,
+        token: T,
+    ) {
+        if let Some(job) = self.admit(now, queries, count, token) {
+            self.reads.push(job, Some(at_least));
         }
     }
 
@@ -83,9 +100,11 @@ impl<T> Session<T> {
             | Response::StatusJson(_)
             | Response::Coordinating
             | Response::Superseded { .. }
-            | Response::Verdict(_) => {
+            | Response::Verdict(_)
+            | Response::Events(_)
+            | Response::Overtaken { .. } => {
                 self.route
-                    .give_up(now, "it answered as to an administrator".into());
+                    .give_up(now, "it sent the wrong kind of response".into());
                 return self.rewind();
             }
             Response::Alive => return self.route.heard(now, self.awaits_answer()),
@@ -96,7 +115,8 @@ impl<T> Session<T> {
                 replies,
             } => self.writes.written(session, sequence, replies, done),
             Response::Expired { session, sequence } => self.writes.expired(session, sequence, done),
-            Response::Answered { id, replies } => self.reads.answered(id, replies, done),
+            Response::Answered { id, replies } => self.reads.answered(id, Some(replies), done),
+            Response::Unanswerable { id } => self.reads.answered(id, None, done),
         }
         self.route.served();
         self.route.heard(now, self.awaits_answer());

@@ -3,20 +3,23 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use baton_core::protocol::{ReadId, Request, Run, RunBuilder};
+use baton_core::Slot;
+use baton_core::protocol::{MAX_REPLY_BYTES, ReadId, Request, Run, RunBuilder};
 
 use super::answers::Answers;
 use super::job::{Completion, Job, Window};
-use crate::error::ClientError;
+use crate::error::{Cause, ClientError};
 
 struct Read<T> {
     /// Its run holds the queries that are still to be answered.
     job: Job<T>,
+    /// For a local read, the slot that it must reach.
+    at_least: Option<Slot>,
     /// Whether it is out on this connection.
     in_flight: bool,
     /// What came of the queries before those, if an answer stopped short.
     replies: RunBuilder,
-    oversized: Vec<usize>,
+    missing: Vec<(usize, ClientError)>,
 }
 
 pub(super) struct Reads<T> {
@@ -40,12 +43,13 @@ impl<T> Reads<T> {
         }
     }
 
-    pub fn push(&mut self, job: Job<T>) {
+    pub fn push(&mut self, job: Job<T>, at_least: Option<Slot>) {
         let read = Read {
             job,
+            at_least,
             in_flight: false,
             replies: RunBuilder::default(),
-            oversized: Vec::new(),
+            missing: Vec::new(),
         };
         self.reads.insert(self.next, read);
         self.unsent.push_back(self.next);
@@ -63,10 +67,23 @@ impl<T> Reads<T> {
         read.in_flight = true;
         self.bytes_in_flight += read.job.run.as_bytes().len();
         let queries = read.job.run.clone();
-        Some(Request::Read { id, queries })
+        Some(match read.at_least {
+            None => Request::Read { id, queries },
+            Some(at_least) => Request::ReadLocally {
+                id,
+                queries,
+                at_least,
+            },
+        })
     }
 
-    pub fn answered(&mut self, id: ReadId, replies: Run, done: &mut VecDeque<Completion<T>>) {
+    /// Without `replies`, the state machine has failed on the first query.
+    pub fn answered(
+        &mut self,
+        id: ReadId,
+        replies: Option<Run>,
+        done: &mut VecDeque<Completion<T>>,
+    ) {
         let Some(read) = self.reads.get_mut(&id).filter(|read| read.in_flight) else {
             return;
         };
@@ -125,18 +142,24 @@ impl<T> Reads<T> {
 
 impl<T> Read<T> {
     fn settled(&self) -> usize {
-        self.replies.count() + self.oversized.len()
+        self.replies.count() + self.missing.len()
     }
 
     /// Takes the replies to the first of the open queries. Gives the answers once none is open.
-    fn absorb(&mut self, replies: Run) -> Option<Answers> {
+    fn absorb(&mut self, replies: Option<Run>) -> Option<Answers> {
+        let (has_failed, replies) = (replies.is_none(), replies.unwrap_or_default());
         let (count, before) = (self.job.count, self.settled());
         let arrived = replies.iter().count();
         if before == 0 && arrived >= count {
             return Some(Answers::to_queries(count, replies, Vec::new()));
         }
         if arrived == 0 {
-            self.oversized.push(before);
+            let error = match has_failed {
+                true => ClientError::not_applied(Cause::QueryFailed),
+                false => ClientError::not_applied(Cause::TooLarge)
+                    .with_detail(format_args!("the reply is over {MAX_REPLY_BYTES} bytes")),
+            };
+            self.missing.push((before, error));
         }
         for reply in replies.iter().take(count - before) {
             self.replies.push(reply);
@@ -145,7 +168,7 @@ impl<T> Read<T> {
             self.job.run = self.job.run.iter().skip(self.settled() - before).collect();
             return None;
         }
-        let oversized = std::mem::take(&mut self.oversized);
-        Some(Answers::to_queries(count, self.replies.finish(), oversized))
+        let missing = std::mem::take(&mut self.missing);
+        Some(Answers::to_queries(count, self.replies.finish(), missing))
     }
 }

@@ -289,7 +289,9 @@ pub(crate) fn explain(reason: LeaveReason) -> &'static str {
     match reason {
         LeaveReason::Lagging => "it is far behind",
         LeaveReason::NoQuorum => "it cannot reach a quorum",
-        LeaveReason::Unfit => "it is shutting down, healing or fenced, or its disk has stalled",
+        LeaveReason::Unfit => {
+            "it is shutting down, healing or fenced, or its disk or its state machine has failed or stalled"
+        }
         LeaveReason::BadRequest => "it rejected a request; check that the versions match",
     }
 }

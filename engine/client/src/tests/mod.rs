@@ -122,7 +122,7 @@ fn a_write_waits_for_its_group_only_until_a_caller_waits_for_it() {
     let mut inbox = inbox::Inbox::new(2, usize::MAX, Weak::<crate::thread::Shared>::new());
     let (mut now, mut runs) = (Duration::ZERO, Vec::new());
     let mut send = |inbox: &mut inbox::Inbox, calls, now| {
-        (0..calls).for_each(|_| drop(inbox.push_run(SHARD, Kind::Write, Run::default(), 1)));
+        (0..calls).for_each(|_| drop(inbox.push_run(SHARD, Kind::Write, Run::default(), 1, None)));
         inbox.release_writes(SHARD, now);
         inbox.take_runs(&mut runs);
         std::mem::take(&mut runs)
@@ -155,7 +155,7 @@ fn a_caller_that_only_asks_whether_it_is_ready_has_the_thread_resume() {
     let resumes = Arc::<Resumes>::default();
     let mut inbox = inbox::Inbox::new(2, usize::MAX, Arc::<Resumes>::downgrade(&resumes));
     let reply = inbox
-        .push_run(SHARD, Kind::Write, Run::default(), 1)
+        .push_run(SHARD, Kind::Write, Run::default(), 1, None)
         .unwrap();
     let ask = || (reply.is_ready(), resumes.0.load(Relaxed));
     assert_eq!([ask(), ask()], [(false, 0), (false, 1)]);
@@ -168,7 +168,7 @@ fn calls_share_a_run_and_a_batch_keeps_its_place_among_them() {
         (0..count).for_each(|_| drop(inbox.push(SHARD, Kind::Write, &vec![0; bytes]).unwrap()));
     };
     push(&mut inbox, 4098, 1);
-    drop(inbox.push_run(SHARD, Kind::Write, ["a"].iter().collect(), 1));
+    drop(inbox.push_run(SHARD, Kind::Write, ["a"].iter().collect(), 1, None));
     push(&mut inbox, 5, 10_000);
     let counts = inbox.stop().into_iter().map(|run| run.count);
     assert_eq!(Vec::from_iter(counts), [4096, 2, 1, 3, 2]);

@@ -1,41 +1,82 @@
-//! The seam between the log and the state machine.
+//! The replica's side of the seam between the log and the state machine.
 
-use super::digests::{RecentDigests, add_outcome};
-use super::machine::Tidying;
-use super::sessions::Outcome;
-use super::state::{FrozenState, State};
-use crate::protocol::entry::RequestId;
-use crate::protocol::{Digest, Items, Run, ShardStatus, StopReason};
+use std::collections::VecDeque;
+
+use super::digests::RecentDigests;
+use super::events::EventLog;
+use super::failure::MachineFailure;
+use super::progress::Durability;
+use super::runner::Runner;
+use super::state::{Halt, Outlook, State};
+use super::tasks::{Applied, Done, Installed, Received, Task};
+use crate::options::Options;
+use crate::protocol::{ShardStatus, StopReason};
 use crate::types::{Batch, Slot, SnapshotId, Timestamp, Usage};
 
-/// It is given decided slots in order, live or in a replay, and says how far it has applied and
-/// how far its state is durable. It knows nothing of the log, of rounds or of peers.
+/// What a slot counts for in the backlog beyond its bytes.
+const SLOT_BYTES: usize = 128;
+
+/// It is given decided slots in order, live or in a replay, and hands them to a [`Runner`]. From
+/// what that reports, it knows how far they are applied and how far the state is durable.
 #[derive(Debug)]
 pub(crate) struct Applier {
-    state: State,
+    /// Unless the host has taken it to another thread.
+    runner: Option<Runner>,
+    tasks: VecDeque<Task>,
+    /// The tasks that have not been reported done.
+    unfinished: usize,
+    handed: Slot,
     applied: Slot,
+    /// The bytes of the slots between those two, and their bound.
+    backlog: (usize, usize),
+    /// If the state is on disk: the slots below this one are synced there.
+    synced: Option<Slot>,
+    /// The bytes handed over since the last commit, and after how many there is another.
+    uncommitted: (usize, usize),
     /// The newest on disk.
     snapshot: Option<SnapshotId>,
     /// The state came from a snapshot of the slots below this one.
     loaded: Slot,
+    outlook: Outlook,
     digests: RecentDigests,
+    events: Option<EventLog>,
+    event_bytes: usize,
+    failure: Option<MachineFailure>,
     batches: u64,
     commands: u64,
 }
 
 impl Applier {
-    /// `state` is that of `snapshot`, or else the initial one.
-    pub fn new(state: State, snapshot: Option<SnapshotId>) -> Self {
-        let applied = snapshot.map_or(Slot::default(), |id| id.slot);
+    /// `snapshot` is the newest on disk. A `state` in memory has been loaded from it.
+    pub fn new(state: State, snapshot: Option<SnapshotId>, options: &Options) -> Self {
+        let (reach, settings) = (state.reach(), &options.settings);
+        let mut runner = Runner::new(state, options.shard, settings);
+        let outlook = runner.look();
         Self {
-            state,
-            applied,
+            tasks: VecDeque::new(),
+            unfinished: 0,
+            handed: reach.applied,
+            applied: reach.applied,
+            backlog: (0, settings.log.cache_bytes / 2),
+            // What a store shows after a crash of the process alone may not be on the disk yet.
+            synced: runner.state().is_on_disk().then(Slot::default),
+            uncommitted: (0, 2 * settings.batching.batch_bytes),
             snapshot,
-            loaded: applied,
-            digests: RecentDigests::starting_at(applied),
+            loaded: reach.loaded,
+            outlook: outlook.clone().unwrap_or_default(),
+            digests: RecentDigests::starting_at(reach.applied),
+            events: runner.state().events().cloned(),
+            event_bytes: settings.limits.event_bytes,
+            failure: outlook.err(),
             batches: 0,
             commands: 0,
+            runner: Some(runner),
         }
+    }
+
+    /// The runner has been given every slot below this one, so they precede any later task.
+    pub fn handed(&self) -> Slot {
+        self.handed
     }
 
     /// The state holds the effect of every slot below this one.
@@ -45,7 +86,12 @@ impl Applier {
 
     /// The effect of the slots below this one survives a crash without the log.
     pub fn durable(&self) -> Slot {
-        self.snapshot.map_or(Slot::default(), |id| id.slot)
+        (self.snapshot.map(|id| id.slot).max(self.synced)).unwrap_or_default()
+    }
+
+    /// None for a state in memory.
+    pub fn synced(&self) -> Option<Slot> {
+        self.synced
     }
 
     pub fn snapshot(&self) -> Option<SnapshotId> {
@@ -60,73 +106,155 @@ impl Applier {
         &self.digests
     }
 
-    pub fn durable_bytes(&self) -> u64 {
-        self.snapshot.map_or(0, |id| id.bytes)
-    }
-
-    /// Applies the next slot, and tells `done` of each of its entries.
-    pub fn apply(
-        &mut self,
-        slot: Slot,
-        batch: &Batch,
-        mut done: impl FnMut(RequestId, Outcome),
-    ) -> Result<(), StopReason> {
-        assert_eq!(slot, self.applied, "slots apply in order, without a gap");
-        let mut answered = crc32fast::Hasher::new();
-        self.commands += self.state.apply(slot, batch, |id, outcome| {
-            add_outcome(&mut answered, &outcome);
-            done(id, outcome);
-        })?;
-        self.digests.push(Digest {
-            decided: crc32fast::hash(&batch.0),
-            answered: answered.finalize(),
-        });
-        self.batches += 1;
-        self.applied = slot.next();
-        Ok(())
-    }
-
-    pub fn query(&mut self, present: Timestamp, queries: Items<'_>) -> Run {
-        self.state.query(self.applied, present, queries)
+    /// None if the state machine has no change stream.
+    pub fn events(&self) -> Option<&EventLog> {
+        self.events.as_ref()
     }
 
     /// The replicated time.
     pub fn time(&self) -> Timestamp {
-        self.state.time()
+        self.outlook.time
     }
 
     pub fn next_deadline(&self) -> Option<Timestamp> {
-        self.state.next_deadline()
+        self.outlook.next_deadline
     }
 
     pub fn usage(&self) -> Usage {
-        self.state.usage()
+        self.outlook.usage
     }
 
-    pub fn tidy(&mut self) -> Tidying {
-        self.state.tidy()
+    pub fn failure(&self) -> Option<&MachineFailure> {
+        self.failure.as_ref()
     }
 
-    pub fn freeze(&self) -> FrozenState {
-        self.state.freeze()
+    /// Whether it takes another slot.
+    pub fn has_room(&self) -> bool {
+        self.failure.is_none() && self.backlog.0 <= self.backlog.1
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.unfinished > 0
+    }
+
+    pub fn runner(&mut self) -> Option<&mut Runner> {
+        self.runner.as_mut()
+    }
+
+    pub fn take_runner(&mut self) -> Option<Runner> {
+        self.runner.take()
+    }
+
+    pub fn submit(&mut self, task: Task) {
+        if self.failure.is_none() {
+            self.unfinished += usize::from(!matches!(task, Task::Tidy));
+            self.tasks.push_back(task);
+        }
+    }
+
+    /// The next task for a runner on another thread.
+    pub fn pop_task(&mut self) -> Option<Task> {
+        self.tasks.pop_front()
+    }
+
+    /// Has a runner that is still here work, up to its next report.
+    pub fn run_here(&mut self) -> Option<Done> {
+        let runner = self.runner.as_mut()?;
+        std::iter::from_fn(|| self.tasks.pop_front()).find_map(|task| runner.run(task))
+    }
+
+    /// Hands over the next slot.
+    pub fn apply(&mut self, slot: Slot, batch: Batch) {
+        assert_eq!(slot, self.handed, "slots are handed over in order");
+        self.handed = slot.next();
+        self.backlog.0 += batch.bytes() + SLOT_BYTES;
+        self.uncommitted.0 += batch.bytes() + SLOT_BYTES;
+        self.submit(Task::Apply(slot, batch));
+        if self.uncommitted.0 >= self.uncommitted.1 {
+            self.commit(Durability::Lazy);
+        }
+    }
+
+    /// A state in memory has nothing to commit.
+    pub fn commit(&mut self, durability: Durability) {
+        self.uncommitted.0 = 0;
+        if self.synced.is_some() {
+            self.submit(Task::Commit(durability));
+        }
+    }
+
+    /// Has the state replaced by a peer's, which holds the slots below `end`.
+    pub fn install(&mut self, end: Slot, received: Received) {
+        assert!(
+            self.handed < end && end <= self.durable(),
+            "only a durable, later state is installed"
+        );
+        self.handed = end;
+        self.submit(Task::Install(end, received));
+    }
+
+    /// Takes note of a report, and leaves in it what concerns the other parts.
+    pub fn on_done(&mut self, done: &Done) -> Result<(), StopReason> {
+        self.unfinished -= usize::from(self.is_busy());
+        let synced = match done {
+            Done::Applied(applied) => {
+                self.on_applied(applied);
+                None
+            }
+            Done::Answered(_) => None,
+            Done::Committed(synced) => *synced,
+            Done::Frozen(slot, _) => Some(*slot),
+            Done::Installed(installed) => {
+                self.on_installed(installed);
+                Some(installed.end)
+            }
+            Done::Halted(Halt::Stopped(reason)) => return Err(*reason),
+            Done::Halted(Halt::Failed(failure)) => {
+                (self.failure, self.unfinished) = (Some(failure.clone()), 0);
+                None
+            }
+        };
+        self.synced = self.synced.map(|before| synced.unwrap_or(before));
+        Ok(())
+    }
+
+    fn on_applied(&mut self, applied: &Applied) {
+        (self.applied, self.outlook) = (applied.slot.next(), applied.outlook);
+        self.backlog.0 -= applied.bytes + SLOT_BYTES;
+        self.digests.push(applied.digest);
+        if let Some(events) = &mut self.events {
+            events.extend(&applied.result.events, self.event_bytes);
+        }
+        self.batches += 1;
+        self.commands += applied.result.commands;
+    }
+
+    fn on_installed(&mut self, installed: &Installed) {
+        (self.applied, self.loaded) = (installed.end, installed.end);
+        (self.outlook, self.events) = (installed.outlook, installed.events.clone());
+        self.digests = RecentDigests::starting_at(installed.end);
+    }
+
+    /// Has the runner, which must still be here, do all its tasks. Returns its last report.
+    pub fn settle(&mut self) -> Result<Option<Done>, StopReason> {
+        let mut last = None;
+        while let Some(done) = self.run_here() {
+            self.on_done(&done)?;
+            last = Some(done);
+        }
+        Ok(last)
     }
 
     /// A snapshot, of this node or of a peer, is durable here.
     pub fn on_snapshot(&mut self, id: SnapshotId) {
-        if id.slot >= self.durable() {
+        if Some(id.slot) >= self.snapshot.map(|it| it.slot) {
             self.snapshot = Some(id);
         }
     }
 
-    /// Swaps the state for `state`, which holds the slots below `end`.
-    pub fn install(&mut self, end: Slot, state: &mut State) {
-        assert!(
-            self.applied < end && end <= self.durable(),
-            "only a durable, later state is installed"
-        );
-        std::mem::swap(&mut self.state, state);
-        (self.applied, self.loaded) = (end, end);
-        self.digests = RecentDigests::starting_at(end);
+    /// Gives up the snapshot, if a state on disk has got as far.
+    pub fn take_spare_snapshot(&mut self) -> Option<SnapshotId> {
+        self.snapshot.take_if(|id| Some(id.slot) <= self.synced)
     }
 
     /// The counters are of this process's own work, so they leave out a replay.
@@ -137,5 +265,8 @@ impl Applier {
     pub fn report(&self, status: &mut ShardStatus) {
         (status.applied, status.snapshot) = (self.applied, self.durable());
         (status.batches, status.commands) = (self.batches, self.commands);
+        status.backlog_bytes = self.backlog.0 as u64;
+        status.events = self.events.as_ref().map_or(0, |it| it.end().0);
+        status.failure = self.failure.as_ref().map(ToString::to_string);
     }
 }

@@ -1,12 +1,15 @@
-//! A [`StateMachine`] without its type. The dynamic call is made once per run, and the rest of the
+//! A state machine without its type. The dynamic call is made once per run, and the rest of the
 //! engine is spared a type parameter.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 
+use super::events::Emitted;
 use super::machine::{Context, Snapshot, StateMachine, Tidying};
+use super::progress::Commit;
 use super::replies::{Gathered, Replies};
+use super::typed::MachineError;
 use crate::protocol::{Items, Stretch};
-use crate::types::{Timestamp, Usage};
+use crate::types::{StreamPosition, Timestamp, Usage};
 
 /// Replies to a run of queries stop once they come to this. The client asks
 /// for the rest, so large values cost a bounded amount at a time.
@@ -14,91 +17,177 @@ const QUERY_REPLY_BYTES: usize = 1 << 20;
 
 pub(super) type WriteOut = Box<dyn FnOnce(&mut dyn Write) -> io::Result<()> + Send>;
 
-pub(super) trait Machine: Send {
-    fn pass_time(&mut self, context: &Context);
-    fn apply_run(&mut self, context: &Context, commands: Items<'_>, replies: &mut Replies) -> u64;
-    fn query_run(&self, context: &Context, queries: Items<'_>, replies: &mut Replies);
-    fn deadline(&self) -> Option<Timestamp>;
-    fn keep_up(&mut self) -> Tidying;
-    fn size(&self) -> Usage;
-    fn freeze(&self) -> WriteOut;
+/// What the commands of one slot share.
+pub(super) struct Scope {
+    pub context: Context,
+    pub events: Emitted,
 }
 
-impl<S: StateMachine> Machine for S {
-    fn pass_time(&mut self, context: &Context) {
-        if self
-            .next_deadline()
-            .is_some_and(|deadline| deadline <= context.time())
-        {
-            self.advance(context);
-        }
-    }
+/// Each implementation gets its own copy of the two loops over a run, with its methods inlined.
+pub(super) trait Dynamic: Send {
+    fn apply(
+        &mut self,
+        scope: &mut Scope,
+        command: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError>;
 
-    fn apply_run(
+    fn query(
         &mut self,
         context: &Context,
-        mut commands: Items<'_>,
-        Replies { one, all }: &mut Replies,
-    ) -> u64 {
-        let mut sink = Sink { all, end: 0 };
-        while let Some(stretch) = commands.next_stretch() {
-            sink.end += stretch.iter().len();
-            apply_stretch(self, context, stretch, one, &mut sink);
-        }
-        sink.all.fill_to(sink.end);
-        sink.end as u64
+        position: StreamPosition,
+        query: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError>;
+
+    fn next_deadline(&self) -> Result<Option<Timestamp>, MachineError>;
+    fn advance(&mut self, scope: &mut Scope) -> Result<(), MachineError>;
+    fn freeze(&self) -> Result<WriteOut, MachineError>;
+    fn restore(&mut self, input: &mut dyn Read) -> Result<(), MachineError>;
+
+    /// Answers a command that is not applied.
+    fn skip(&self, _reply: &mut Vec<u8>) {}
+
+    fn commit(&mut self, _: &Commit) -> Result<(), MachineError> {
+        Ok(())
     }
 
-    fn query_run(&self, context: &Context, queries: Items<'_>, Replies { one, all }: &mut Replies) {
+    fn tidy(&mut self) -> Tidying {
+        Tidying::Done
+    }
+
+    fn usage(&self) -> Usage {
+        Usage::default()
+    }
+
+    /// `begun` counts the commands, up to one that fails or panics.
+    fn apply_run(
+        &mut self,
+        scope: &mut Scope,
+        mut commands: Items<'_>,
+        Replies { one, all }: &mut Replies,
+        begun: &mut usize,
+    ) -> Result<(), MachineError> {
+        let mut sink = Sink { all, end: 0, begun };
+        while let Some(stretch) = commands.next_stretch() {
+            sink.end += stretch.iter().len();
+            apply_stretch(self, scope, stretch, one, &mut sink)?;
+        }
+        sink.all.fill_to(sink.end);
+        Ok(())
+    }
+
+    /// After a failure or a panic, `replies` has those before it.
+    fn query_run(
+        &mut self,
+        context: &Context,
+        position: StreamPosition,
+        queries: Items<'_>,
+        Replies { one, all }: &mut Replies,
+    ) -> Result<(), MachineError> {
         for (index, query) in queries.enumerate() {
             one.clear();
-            self.query(context, query, one);
+            self.query(context, position, query, one)?;
             all.put(index, one);
             if !all.is_below(QUERY_REPLY_BYTES) {
                 break;
             }
         }
+        Ok(())
+    }
+}
+
+/// A [`StateMachine`]: in memory, on bytes, with no events and no errors.
+pub(super) struct Plain<S>(pub S);
+
+impl<S: StateMachine> Dynamic for Plain<S> {
+    #[inline(always)]
+    fn apply(
+        &mut self,
+        scope: &mut Scope,
+        command: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        self.0.apply(&scope.context, command, reply);
+        Ok(())
     }
 
-    fn deadline(&self) -> Option<Timestamp> {
-        self.next_deadline()
+    #[inline(always)]
+    fn query(
+        &mut self,
+        context: &Context,
+        _: StreamPosition,
+        query: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        self.0.query(context, query, reply);
+        Ok(())
     }
 
-    fn keep_up(&mut self) -> Tidying {
-        self.tidy()
+    fn next_deadline(&self) -> Result<Option<Timestamp>, MachineError> {
+        Ok(self.0.next_deadline())
     }
 
-    fn size(&self) -> Usage {
-        self.usage()
+    fn advance(&mut self, scope: &mut Scope) -> Result<(), MachineError> {
+        self.0.advance(&scope.context);
+        Ok(())
     }
 
-    fn freeze(&self) -> WriteOut {
-        let snapshot = self.snapshot();
-        Box::new(move |output| snapshot.write_to(output))
+    fn freeze(&self) -> Result<WriteOut, MachineError> {
+        let snapshot = self.0.snapshot();
+        Ok(Box::new(move |output| snapshot.write_to(output)))
+    }
+
+    fn restore(&mut self, input: &mut dyn Read) -> Result<(), MachineError> {
+        self.0 = S::restore(input)?;
+        Ok(())
+    }
+
+    fn tidy(&mut self) -> Tidying {
+        self.0.tidy()
+    }
+
+    fn usage(&self) -> Usage {
+        self.0.usage()
     }
 }
 
 /// The processor overlaps the cache misses of as many commands as fit in its window of
 /// instructions, so this loop adds as few as it can. It is a function of its own, where the compiler
 /// knows that nothing else touches `reply`. It keeps no count, and leaves the registers to `apply`,
-/// which is called from nowhere else and so is inlined.
+/// which is inlined.
 #[inline(never)]
-fn apply_stretch<S: StateMachine>(
-    machine: &mut S,
-    context: &Context,
+fn apply_stretch<D: Dynamic + ?Sized>(
+    machine: &mut D,
+    scope: &mut Scope,
     stretch: Stretch<'_>,
     reply: &mut Vec<u8>,
     sink: &mut Sink<'_>,
-) {
+) -> Result<(), MachineError> {
     reply.clear();
-    let mut commands = stretch.iter();
-    while let Some(command) = commands.next() {
-        machine.apply(context, command, reply);
+    let commands = stretch.iter();
+    let mut rest = Rest { commands, sink };
+    while let Some(command) = rest.commands.next() {
+        machine.apply(scope, command, reply)?;
         if !reply.is_empty() {
             std::hint::cold_path();
-            sink.take(reply, commands.len());
+            rest.sink.take(reply, rest.commands.len());
             reply.clear();
         }
+    }
+    Ok(())
+}
+
+/// The commands of a stretch that have not begun. It counts them however the loop is left.
+struct Rest<'a, 'b, I: ExactSizeIterator> {
+    commands: I,
+    sink: &'a mut Sink<'b>,
+}
+
+impl<I: ExactSizeIterator> Drop for Rest<'_, '_, I> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        *self.sink.begun = self.sink.end - self.commands.len();
     }
 }
 
@@ -107,6 +196,7 @@ struct Sink<'a> {
     all: &'a mut Gathered,
     /// How many commands there are up to the end of the current stretch.
     end: usize,
+    begun: &'a mut usize,
 }
 
 impl Sink<'_> {

@@ -1,8 +1,8 @@
-//! The trait that users implement.
+//! The simplest trait that users implement: a state in memory, on bytes.
 
 use std::io::{self, Read, Write};
 
-use crate::types::{Level, Quota, Slot, Timestamp, Usage};
+use crate::types::{Level, Quota, Slot, Timestamp, Usage, Version};
 
 /// The state that Baton replicates. Each shard of each node has its own,
 /// which starts as [`Default::default`].
@@ -10,12 +10,12 @@ use crate::types::{Level, Quota, Slot, Timestamp, Usage};
 /// Every method but [`query`](Self::query) and [`tidy`](Self::tidy) must be
 /// deterministic: it may depend on the state, its arguments and nothing else. No clock, no randomness, no
 /// I/O, no iteration over a `HashMap`. Commands and queries come from the
-/// network, so answer a malformed one with an error of your own. A panic stops
-/// every replica, and stops it again when it replays its log.
+/// network, so answer a malformed one with an error of your own. A panic in
+/// `query` fails that read. Any other stops the shard on every node that gets there.
 /// `baton_engine::check_state_machine` tests an implementation.
 ///
-/// All but [`restore`](Self::restore) run on the shard's core, between votes,
-/// and should return within a millisecond or so.
+/// All but [`restore`](Self::restore) run on a thread beside the shard's, so votes never wait
+/// for them. [`Machine`](super::Machine) adds types, versions, events and a state on disk.
 pub trait StateMachine: Default + Send + 'static {
     /// The state at one moment. `Vec<u8>` will do for a small state.
     type Snapshot: Snapshot;
@@ -30,7 +30,7 @@ pub trait StateMachine: Default + Send + 'static {
     /// Answers a linearizable read into the empty `reply`.
     fn query(&self, context: &Context, query: &[u8], reply: &mut Vec<u8>);
 
-    /// Freezes the state. The shard waits for this call, and carries on while
+    /// Freezes the state. Commands wait for this call, and carry on while
     /// another core writes the result out.
     fn snapshot(&self) -> Self::Snapshot;
 
@@ -57,7 +57,11 @@ pub trait StateMachine: Default + Send + 'static {
         Tidying::Done
     }
 
-    /// The bundled table's size, for metrics. It is called in every turn.
+    /// Whether this is the bundled table, which is quick enough to run on the shard's own thread.
+    #[doc(hidden)]
+    const IS_BATON_TABLE: bool = false;
+
+    /// The bundled table's size, for metrics. It is called for every slot.
     #[doc(hidden)]
     fn usage(&self) -> Usage {
         Usage::default()
@@ -94,13 +98,14 @@ impl Snapshot for Vec<u8> {
     }
 }
 
-/// Where in the log a [`StateMachine`] is being called.
+/// Where in the log a state machine is being called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Context {
     slot: Slot,
     time: Timestamp,
     level: Level,
     quota: Quota,
+    version: Version,
 }
 
 impl Context {
@@ -111,11 +116,23 @@ impl Context {
             time,
             level: Level::LATEST,
             quota: Quota::UNLIMITED,
+            version: Version::FIRST,
         }
     }
 
-    pub(super) const fn at_level(self, level: Level) -> Self {
-        Self { level, ..self }
+    pub(super) const fn at(self, level: Level, version: Version) -> Self {
+        Self {
+            level,
+            version,
+            ..self
+        }
+    }
+
+    /// The state machine's version at this slot, which is the same on every replica and never
+    /// above that of any member. A build that applies an old command in a new way goes by this.
+    #[inline]
+    pub const fn version(&self) -> u32 {
+        self.version.0
     }
 
     #[doc(hidden)]

@@ -2,10 +2,14 @@
 //! They are replicated state, so everything here is deterministic.
 
 use std::cmp::Ordering;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
 
+use baton_codec::Frame;
+use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
+use super::metadata::{decode, invalid};
 use crate::protocol::entry::WriteOrder;
 use crate::protocol::{Response, Run, Sequence, SessionId};
 
@@ -33,7 +37,7 @@ impl Default for SessionLimits {
 
 /// What came of an entry, for the node that took it from a client.
 #[derive(Debug)]
-pub(crate) enum Outcome {
+pub enum Outcome {
     Answer(Response),
     /// It is done with, and nobody needs to hear.
     Silent,
@@ -117,6 +121,18 @@ pub(super) struct Sessions {
     /// Counts the entries that have used a session. It also gives the ids.
     uses: u64,
     reply_bytes: u64,
+    /// For a state on disk: those that have begun, changed or ended since the last commit.
+    #[rkyv(with = Skip)]
+    changed: Option<BTreeSet<u64>>,
+}
+
+/// What a state on disk stores beside a record for each session.
+#[derive(Debug, Archive, Serialize, Deserialize)]
+pub(super) struct SessionsHead {
+    limits: SessionLimits,
+    count: u64,
+    uses: u64,
+    reply_bytes: u64,
 }
 
 impl Sessions {
@@ -126,6 +142,52 @@ impl Sessions {
             open: BTreeMap::new(),
             uses: 0,
             reply_bytes: 0,
+            changed: None,
+        }
+    }
+
+    pub fn head(&self) -> SessionsHead {
+        SessionsHead {
+            limits: self.limits,
+            count: self.open.len() as u64,
+            uses: self.uses,
+            reply_bytes: self.reply_bytes,
+        }
+    }
+
+    pub fn of_records<'a>(
+        head: SessionsHead,
+        records: impl Iterator<Item = (u64, &'a [u8])>,
+    ) -> io::Result<Self> {
+        let open = records.map(|(id, bytes)| Ok((id, decode(bytes)?)));
+        let open: BTreeMap<_, _> = open.collect::<io::Result<_>>()?;
+        if open.len() as u64 != head.count {
+            return Err(invalid("some of its client sessions are missing"));
+        }
+        Ok(Self {
+            limits: head.limits,
+            open,
+            uses: head.uses,
+            reply_bytes: head.reply_bytes,
+            changed: Some(BTreeSet::new()),
+        })
+    }
+
+    /// Those that may have a record.
+    pub fn known_ids(&self) -> impl Iterator<Item = u64> {
+        (self.open.keys().chain(self.changed.iter().flatten())).copied()
+    }
+
+    /// The records that have changed since the last call, which are all at the first.
+    pub fn take_changes(&mut self) -> impl Iterator<Item = (u64, Option<Frame>)> {
+        let changed = self.changed.replace(BTreeSet::new());
+        let changed = changed.unwrap_or_else(|| self.open.keys().copied().collect());
+        (changed.into_iter()).map(|id| (id, self.open.get(&id).map(baton_codec::encode)))
+    }
+
+    fn note_change(&mut self, id: u64) {
+        if let Some(changed) = &mut self.changed {
+            changed.insert(id);
         }
     }
 
@@ -136,7 +198,7 @@ impl Sessions {
                 && session.reply_bytes == session.replies.iter().map(weight).sum::<u64>()
         };
         // The count of uses must have room to go on.
-        self.uses < 1 << 63
+        self.uses < 1 << 61
             && self.open.iter().all(is_counted)
             && self.reply_bytes == self.open.values().map(|it| it.reply_bytes).sum::<u64>()
     }
@@ -157,10 +219,12 @@ impl Sessions {
                 ..Session::default()
             },
         );
+        self.note_change(self.uses);
         SessionId(self.uses)
     }
 
     pub fn close(&mut self, id: SessionId) {
+        self.note_change(id.0);
         self.reply_bytes -= self
             .open
             .remove(&id.0)
@@ -180,6 +244,7 @@ impl Sessions {
         self.reply_bytes -= session.reply_bytes;
         let outcome = session.write(order, self.limits.session_reply_bytes.into(), apply);
         self.reply_bytes += session.reply_bytes;
+        self.note_change(order.session.0);
         if self.reply_bytes > self.limits.reply_bytes.into() {
             self.forget_stale_replies();
         }
@@ -193,6 +258,7 @@ impl Sessions {
             {
                 self.reply_bytes -= std::mem::take(&mut session.reply_bytes);
                 session.replies = VecDeque::new();
+                self.note_change(id);
             }
         }
     }

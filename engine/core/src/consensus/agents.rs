@@ -10,9 +10,9 @@ use crate::effects::{AbstainReason, Notice, Outbox, StandReason, StepDownReason}
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{
-    Change, ClientId, Message, Response, ShardStatus, StopReason, Verdict, entry,
+    Change, ClientId, Message, Rank, Response, ShardStatus, StopReason, Verdict, entry,
 };
-use crate::types::{Batch, Level, NodeSet, Quota, Round, Slot};
+use crate::types::{Batch, Epoch, FencingToken, Level, NodeSet, Quota, Round, Slot, Version};
 
 pub(crate) struct Agents {
     pub epochs: Epochs,
@@ -89,7 +89,11 @@ impl Agents {
             decided: self.learner.decided(),
             voter: self.election.is_voter() && self.acceptor.takes_part(),
             voters: members.voters.iter().collect(),
-            joiners: members.joiners.iter().collect(),
+            joiners: configuration.of_rank(Rank::Joiner).iter().collect(),
+            read_replicas: configuration.of_rank(Rank::ReadReplica).iter().collect(),
+            machine: Some(self.options.machine.to_owned()),
+            version: configuration.version,
+            max_version: self.options.max_version(),
             member: self.epochs.is_member(),
             epoch: configuration.membership_changes(),
             recovering: self.learner.progress(log).lagging,
@@ -267,6 +271,22 @@ impl Agents {
         self.options.quota(self.epochs.configuration().level)
     }
 
+    /// Whether a barrier is about to bring the quota, or a new cluster's version.
+    pub fn is_upgrade_near(&self) -> bool {
+        let lacks_quota = self.quota() != self.options.quota(self.options.max_level());
+        let lacks_version = self.epochs.members().epoch == Epoch::default()
+            && self.options.max_version() > Version::FIRST
+            && self.options.max_level() >= Level::SECOND;
+        (lacks_quota || lacks_version) && self.election.peers().all_allow(Level::SECOND)
+    }
+
+    /// While this node coordinates and is current, and has `applied` all from before its round.
+    pub fn fencing_token(&self, applied: Slot) -> Option<FencingToken> {
+        let first = self.coordinator()?.serving()?.first_decided()?;
+        let is_current = first < applied && !self.election.is_lagging();
+        (is_current && self.election.state().eligible).then_some(FencingToken(first))
+    }
+
     /// Some node has started `round`.
     fn on_round(&mut self, round: Round, out: &mut Outbox) {
         self.election.on_round(round);
@@ -341,6 +361,13 @@ impl Agents {
             own.validate(&mut self.activations, &mut self.learner, log, out);
             own.repeat_if_due(log, out);
             reconfiguration.pursue(own, &self.election, out);
+            if self.options.has_role
+                && own
+                    .serving()
+                    .is_some_and(|it| !it.has_decided_anew() && !it.may_close())
+            {
+                own.fill_a_slot(out.me());
+            }
             if !reconfiguration.is_pausing() {
                 own.propose_batches(&self.clock, log, out);
             }

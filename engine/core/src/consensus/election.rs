@@ -11,7 +11,7 @@ use super::idleness::Idleness;
 use super::peers::Peers;
 use super::timeouts::Timeouts;
 use crate::effects::{Notice, Outbox, StandReason};
-use crate::log::Log;
+use crate::log::{Log, Pressure};
 use crate::options::Options;
 use crate::protocol::{
     Claim, Condition, ElectionState, Fitness, Heartbeat, Hop, Message, Progress, Role,
@@ -212,13 +212,13 @@ impl Election {
         self.progress = progress;
         self.progress.lagging |= !self.condition.serves_clients();
         // No peer is to take it for a source of state.
-        if matches!(self.condition, Condition::Fenced | Condition::Rebuilding) {
+        if !self.condition.shares_state() {
             self.progress.applied = Slot::default();
         }
         self.is_abstaining = acceptor.admission.is_abstaining();
         self.own.partners = self.peers.reachable_where(|it| it.eligible).with(self.me);
         self.own.fitness = match log.journal().waiting_since() {
-            _ if self.is_abstaining => Fitness::Stalled,
+            _ if self.is_abstaining || log.pressure() == Pressure::Full => Fitness::Stalled,
             Some(since) if out.is_due(since + self.settings.disk_stall) => Fitness::Stalled,
             _ if self.is_leaving => Fitness::Leaving,
             _ => Fitness::Fit,

@@ -19,7 +19,7 @@ use crate::effects::{Effect, Job, Notice, Outbox};
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{Admitted, Configuration, Disk, Message, StopReason};
-use crate::types::{Batch, Level, Membership, NodeSet, Slot};
+use crate::types::{Batch, Level, Membership, NodeSet, Slot, Version};
 
 /// The epoch that this node is in.
 #[derive(Debug)]
@@ -27,6 +27,7 @@ pub(crate) struct Epochs {
     me: NodeId,
     disk: Disk,
     supported: Level,
+    version: Version,
     configuration: Configuration,
     /// The members as this node acts on them: none if it is not one.
     members: Membership,
@@ -41,6 +42,7 @@ impl Epochs {
             me,
             disk,
             supported,
+            version: options.version,
             configuration,
             members,
         }
@@ -111,8 +113,14 @@ impl Epochs {
 
     /// What `batch` opens, if it is a barrier and not old news.
     pub fn later(&self, batch: &Batch) -> Result<Option<Configuration>, StopReason> {
+        Ok((self.opened_by(batch)?).filter(|next| next.epoch > self.configuration.epoch))
+    }
+
+    /// What `batch` opens, if it is a barrier. It fails if this build cannot go there.
+    pub fn opened_by(&self, batch: &Batch) -> Result<Option<Configuration>, StopReason> {
         let opened = Configuration::of_barrier(batch, self.supported)?;
-        Ok(opened.filter(|next| next.epoch > self.configuration.epoch))
+        (opened.iter()).try_for_each(|it| StopReason::check_version(it.version, self.version))?;
+        Ok(opened)
     }
 
     /// Enters the epoch of `next`, whose barrier has been decided. Live and in a replay alike.
@@ -159,6 +167,9 @@ impl Epochs {
         log.require_level(next.level, out);
         if next.level > self.configuration.level {
             out.notice(Notice::Level(next.level));
+        }
+        if next.version > self.configuration.version {
+            out.notice(Notice::Version(next.version));
         }
         self.enter(next, acceptor, learner, log);
         learner.learn(slot, barrier, log, out);

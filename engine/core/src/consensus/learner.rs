@@ -3,7 +3,7 @@
 use baton_tuning::Settings;
 
 use crate::effects::Outbox;
-use crate::log::{Log, RecordId};
+use crate::log::{Log, Pressure, RecordId};
 use crate::protocol::{Progress, Record};
 use crate::types::{Batch, Certainty, Mark, Slot, Span};
 
@@ -139,7 +139,10 @@ impl Learner {
             compacted: log.compacted(),
             applied: log.cursor().next(),
             decided: self.decided,
-            lagging: !self.lacks_little(log) || log.needs_snapshot() || is_much_waiting,
+            lagging: !self.lacks_little(log)
+                || log.needs_snapshot()
+                || is_much_waiting
+                || log.pressure() != Pressure::None,
         }
     }
 }

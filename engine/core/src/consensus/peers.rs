@@ -8,7 +8,7 @@ use baton_tuning::NodeId;
 use crate::effects::{Effect, Outbox};
 use crate::options::Options;
 use crate::protocol::{ElectionState, Fitness, Heartbeat, Progress, Role};
-use crate::types::{Level, Membership, Moment, NodeSet};
+use crate::types::{Level, Membership, Moment, NodeSet, Version};
 
 #[derive(Debug)]
 struct Heard {
@@ -42,6 +42,8 @@ pub(crate) struct Peers {
     progress: BTreeMap<NodeId, Progress>,
     /// What each open connection's handshake allows.
     max_levels: BTreeMap<NodeId, Level>,
+    /// The same for the state machine's version, of those that have introduced themselves.
+    max_versions: BTreeMap<NodeId, Version>,
 }
 
 impl Peers {
@@ -58,6 +60,7 @@ impl Peers {
             suspected: NodeSet::default(),
             progress: BTreeMap::new(),
             max_levels: BTreeMap::new(),
+            max_versions: BTreeMap::new(),
         }
     }
 
@@ -121,15 +124,21 @@ impl Peers {
     }
 
     pub(super) fn on_connect(&mut self, peer: NodeId, max_level: Level) {
+        self.max_versions.remove(&peer);
         // Then it is another process, and may be on another disk.
         if (self.max_levels.insert(peer, max_level)).is_some_and(|old| old != max_level) {
             self.heard.remove(&peer);
         }
     }
 
+    pub fn on_version(&mut self, peer: NodeId, max_version: Version) {
+        self.max_versions.insert(peer, max_version);
+    }
+
     pub fn on_disconnect(&mut self, peer: NodeId) {
         self.heard.remove(&peer);
         self.max_levels.remove(&peer);
+        self.max_versions.remove(&peer);
         self.silent = self.silent.without(NodeSet::of(peer));
     }
 
@@ -223,6 +232,12 @@ impl Peers {
 
     pub fn progress(&self, node: NodeId) -> Option<Progress> {
         self.progress.get(&node).copied()
+    }
+
+    /// The highest version that all of `nodes` are known to allow, up to `own`.
+    pub(super) fn max_version(&self, nodes: NodeSet, own: Version) -> Version {
+        let of = |node| self.max_versions.get(&node).copied().unwrap_or_default();
+        nodes.iter().map(of).fold(own, Version::min)
     }
 
     /// The highest level that all of `nodes` are known to allow, up to `own`.

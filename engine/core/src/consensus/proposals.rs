@@ -110,6 +110,11 @@ impl Proposals {
         self.mark.decided > self.first_free
     }
 
+    /// The first such slot. Every later round finds it taken, so each round's is higher than the last.
+    pub fn first_decided(&self) -> Option<Slot> {
+        self.has_decided_anew().then_some(self.first_free)
+    }
+
     /// The slots in doubt from the first on which no quorum has been heard.
     pub fn uncovered(&self) -> Option<Span> {
         (self.doubt.as_ref()).map(|_| Span::new(self.covered, self.first_free))

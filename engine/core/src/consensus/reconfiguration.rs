@@ -10,7 +10,8 @@ use super::{coordinator::Coordinator, election::Election, upgrade::Upgrade};
 use crate::effects::{Outbox, Retry};
 use crate::options::Options;
 use crate::protocol::{
-    AdmissionAsk, Change, ClientId, Configuration, Disk, Message, Objection, Response, Verdict,
+    AdmissionAsk, Change, ClientId, Configuration, Disk, Message, Objection, Rank, Response,
+    Verdict,
 };
 use crate::types::{Level, Mark, Membership, Moment, NodeSet};
 
@@ -73,7 +74,7 @@ impl Reconfiguration {
             current: current.clone(),
             members: current.membership(),
             timeout: options.settings.election.timeout,
-            upgrade: Upgrade::new(current.level, options.max_level(), retry),
+            upgrade: Upgrade::new(current.level, options, retry),
             attempt: None,
             backoffs: Default::default(),
             newcomers: BTreeMap::new(),
@@ -173,6 +174,7 @@ impl Reconfiguration {
     /// Joiners take turns, so that one whose promotion fails keeps no other waiting.
     fn promotion(&self, election: &Election) -> Option<Configuration> {
         let joiners = election.current_logs().without(self.members.voters);
+        let joiners = joiners.without(self.current.of_rank(Rank::ReadReplica));
         let turn = self.backoffs[Origin::Promotion as usize].failures as usize;
         let id = joiners.iter().nth(turn.checked_rem(joiners.len())?)?;
         self.current.after(&Change::Promote { id }).ok()?
@@ -187,18 +189,15 @@ impl Reconfiguration {
         let Some(proposals) = coordinator.serving().filter(|it| !it.may_close()) else {
             return;
         };
-        let (round, level, members) = (coordinator.round(), self.current.level, self.members);
+        let (round, members) = (coordinator.round(), self.members);
         if !members.joiners.is_empty()
             && let Some(next) = self.promotion(election)
         {
             self.begin(next, Origin::Promotion, election, out);
-        } else if let Some(level) = self.upgrade.pursue(round, level, members, election, out) {
-            self.begin(
-                self.current.raised_to(level),
-                Origin::Upgrade,
-                election,
-                out,
-            );
+        } else if let Some(next) =
+            (self.upgrade).pursue(round, &self.current, members, election, out)
+        {
+            self.begin(next, Origin::Upgrade, election, out);
         }
         if let Some(failed) = self.attempt.take_if(|it| out.is_due(it.deadline)) {
             let backoff = &mut self.backoffs[failed.origin as usize];

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use baton_tuning::{Budget, NodeId};
 
-use crate::apply::{FrozenState, State};
+use crate::apply::{FrozenState, Received, State};
 use crate::protocol::{Configuration, LogAsk, Pace};
 use crate::types::{Batch, Holdings, NodeSet, Position, Slot, SnapshotId, Source, Span};
 
@@ -84,6 +84,10 @@ pub enum Job {
         slot: Slot,
         state: Box<FrozenState>,
     },
+    /// Ends a turn at the writer, without a snapshot.
+    YieldWriter,
+    /// Removes this snapshot, unless there is a later one. A transfer that has begun goes on.
+    RemoveSnapshot(SnapshotId),
     /// The shard's members, to keep connections to.
     Reconfigure(Configuration),
     SetBudget(Budget),
@@ -125,6 +129,6 @@ pub enum Report {
     /// It is durable, and ends the want.
     SnapshotReceived {
         id: SnapshotId,
-        state: Box<State>,
+        received: Received,
     },
 }

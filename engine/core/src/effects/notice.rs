@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use crate::protocol::Divergence;
-use crate::types::{Level, Membership, NodeSet, Round, Slot, SnapshotId, Span};
+use crate::types::{Level, Membership, NodeSet, Round, Slot, SnapshotId, Span, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Notice {
@@ -33,6 +33,12 @@ pub enum Notice {
         is_member: bool,
     },
     Level(Level),
+    Version(Version),
+    /// One call of the state machine has outlasted the election timeout, at this slot.
+    ApplyStalled(Slot),
+    ApplyResumed {
+        after: Duration,
+    },
     PeerReachable(NodeId),
     PeerUnreachable(NodeId),
     /// A peer has another election timeout than this node.

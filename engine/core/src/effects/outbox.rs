@@ -6,6 +6,7 @@ use std::time::Duration;
 use baton_tuning::NodeId;
 
 use super::{job::Job, notice::Notice};
+use crate::apply::{Fault, MachineFailure, Task};
 use crate::protocol::{ClientId, Configuration, Message, Record, Response, StopReason};
 use crate::types::{Batch, Moment, NodeSet, Now, Position, Slot, Timestamp};
 
@@ -24,6 +25,12 @@ pub enum Effect {
     Respond(ClientId, Response),
     /// Hand this to the recovery core. Jobs must arrive, in order.
     Submit(Job),
+    /// Give this to the runner that the host has taken, and pass its report on. Both keep their order.
+    Run(Task),
+    /// The state machine has failed. The replica goes on voting.
+    Failed(MachineFailure),
+    /// A query has failed, and with it only that read.
+    QueryFailed(Fault),
     /// Keep connections to these members, and turn away peers that do not support this level.
     Reconfigure(Configuration),
     /// Tell the thread's other replicas, which may be idle, that this peer has fallen silent.

@@ -83,8 +83,10 @@ impl Healer {
         (self.comparison.own()).filter(|_| self.on_divergence == OnDivergence::Fence)
     }
 
-    pub fn condition(&self, agents: &Agents, log: &Log) -> Condition {
-        if self.is_rebuilding() {
+    fn condition(&self, agents: &Agents, applier: &Applier, log: &Log) -> Condition {
+        if applier.failure().is_some() {
+            Condition::Failed
+        } else if self.is_rebuilding() {
             Condition::Rebuilding
         } else if self.fence().is_some() {
             Condition::Fenced
@@ -99,9 +101,9 @@ impl Healer {
         }
     }
 
-    pub fn report(&self, agents: &Agents, log: &Log, status: &mut ShardStatus) {
+    pub fn report(&self, agents: &Agents, applier: &Applier, log: &Log, status: &mut ShardStatus) {
         self.comparison.report(status);
-        status.condition = self.condition(agents, log);
+        status.condition = self.condition(agents, applier, log);
         (status.damage_found, status.lost) = (self.damage_found, self.shortfalls.lost());
     }
 
@@ -157,6 +159,7 @@ impl Healer {
             (self.introductions).on_introduction(from, introduction, &self.lineage, out)
         {
             agents.on_connect(from, max_level, log, out);
+            (agents.election.peers_mut()).on_version(from, introduction.version);
             self.lineage.on_checked();
             self.comparison.on_open(from, applier, out);
         }
@@ -190,13 +193,13 @@ impl Healer {
         (self.repair).review(agents, applier, snapshots, &mut self.ticks, log, out);
         self.shortfalls.review(agents, log, out);
 
-        let condition = self.condition(agents, log);
+        let condition = self.condition(agents, applier, log);
         if agents.election.set_condition(condition) && condition == Condition::Fenced {
             out.notice(Notice::Fenced);
         }
-        let sharing = match condition {
-            Condition::Fenced | Condition::Rebuilding => Sharing::Withheld,
-            _ => Sharing::Offered,
+        let sharing = match condition.shares_state() {
+            true => Sharing::Offered,
+            false => Sharing::Withheld,
         };
         if std::mem::replace(&mut self.sharing, sharing) != sharing {
             out.submit(Job::Share(sharing));

@@ -13,11 +13,12 @@ use super::lineage::Lineage;
 use crate::effects::{Effect, Outbox};
 use crate::options::Options;
 use crate::protocol::{Introduction, Message};
-use crate::types::{Level, Moment, NodeSet};
+use crate::types::{Level, Moment, NodeSet, Version};
 
 #[derive(Debug)]
 pub(crate) struct Introductions {
     max_level: Level,
+    max_version: Version,
     ask_every: Duration,
     connections: BTreeMap<NodeId, Connection>,
 }
@@ -31,22 +32,24 @@ enum Connection {
     Checked,
 }
 
-fn introduce(peer: NodeId, is_asking: bool, lineage: &Lineage, out: &mut Outbox) {
+fn introduce(peer: NodeId, is_asking: bool, version: Version, lineage: &Lineage, out: &mut Outbox) {
     let sighting = lineage.sighting_of(peer);
-    let message = Message::Introduction(
-        Introduction {
-            sighting,
-            is_asking,
-        }
-        .into(),
-    );
-    out.push(Effect::Send(NodeSet::of(peer), message));
+    let introduction = Introduction {
+        sighting,
+        is_asking,
+        version,
+    };
+    out.push(Effect::Send(
+        NodeSet::of(peer),
+        Message::Introduction(introduction.into()),
+    ));
 }
 
 impl Introductions {
     pub fn new(options: &Options) -> Self {
         Self {
             max_level: options.max_level(),
+            max_version: options.max_version(),
             ask_every: options.settings.election.heartbeat,
             connections: BTreeMap::new(),
         }
@@ -69,7 +72,7 @@ impl Introductions {
             let due = out.now() + self.ask_every;
             (self.connections).insert(peer, Connection::Unchecked(max_level, due));
             out.mute(peer);
-            introduce(peer, false, lineage, out);
+            introduce(peer, false, self.max_version, lineage, out);
         }
         is_open
     }
@@ -110,7 +113,7 @@ impl Introductions {
     ) -> Option<Level> {
         let before = std::mem::replace(self.connections.get_mut(&peer)?, Connection::Checked);
         if introduction.is_asking || before == Connection::FirstLevel {
-            introduce(peer, false, lineage, out);
+            introduce(peer, false, self.max_version, lineage, out);
         }
         out.unmute(peer);
         match before {
@@ -131,7 +134,7 @@ impl Introductions {
             *connection = Connection::Unchecked(allowed, out.now() + self.ask_every);
             out.wake_at(out.now() + self.ask_every);
             out.mute(peer);
-            introduce(peer, true, lineage, out);
+            introduce(peer, true, self.max_version, lineage, out);
         }
     }
 }

@@ -16,7 +16,7 @@ pub(crate) struct Rebuild {
 }
 
 fn beyond(applier: &Applier) -> Slot {
-    applier.applied().max(applier.durable()).next()
+    applier.handed().max(applier.durable()).next()
 }
 
 impl Rebuild {
@@ -39,7 +39,10 @@ impl Rebuild {
     }
 
     pub fn order(&mut self, election: &Election, applier: &Applier, out: &mut Outbox) {
-        if self.reach.is_none() && !election.peers().current().is_empty() {
+        if self.reach.is_none()
+            && applier.failure().is_none()
+            && !election.peers().current().is_empty()
+        {
             self.reach = Some(beyond(applier));
             out.notice(Notice::Rebuilding);
         }

@@ -96,7 +96,10 @@ impl Repair {
                 return;
             }
             if applier.durable() < end {
-                snapshots.want(end);
+                // A state on disk gets there with its next sync.
+                if applier.synced().is_none() {
+                    snapshots.want(end);
+                }
                 return ticks.fill_to(end, agents, out);
             }
             log.compact(end);
@@ -112,7 +115,9 @@ impl Repair {
         {
             return;
         }
-        let (records, snapshot) = (log.journal().durable(), applier.snapshot());
+        // Beside a state on disk, a snapshot is only passing through.
+        let snapshot = applier.snapshot().filter(|_| applier.synced().is_none());
+        let records = log.journal().durable();
         let scrubs = [records.map(Scrub::Log), snapshot.map(Scrub::Snapshot)];
         self.scrubs = match scrubs.iter().flatten().count() {
             0 => Scrubs::DueAt(out.now() + self.scrub_pause),

@@ -13,4 +13,4 @@ mod votes;
 
 pub(crate) use forgotten::Forgotten;
 pub(crate) use journal::RecordId;
-pub(crate) use slots::Log;
+pub(crate) use slots::{Log, Pressure};

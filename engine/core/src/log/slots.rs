@@ -17,6 +17,16 @@ use crate::types::{
 /// The most slots in one transfer or load.
 const MOST_SLOTS: usize = 1024;
 
+/// How far the state machine keeps slots waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pressure {
+    None,
+    /// It has long been in one call, so the replica counts as lagging.
+    Stalled,
+    /// The waiting log has reached its cap, so the replica takes no more.
+    Full,
+}
+
 #[derive(Debug)]
 pub(crate) struct Log {
     journal: Journal,
@@ -27,6 +37,7 @@ pub(crate) struct Log {
     cursor: Cursor,
     forgotten: Forgotten,
     level: Level,
+    pressure: Pressure,
 }
 
 impl Log {
@@ -40,6 +51,7 @@ impl Log {
             cursor: Cursor::new(applied, cache_bytes / 2),
             forgotten: Forgotten::NOTHING,
             level: Level::FIRST,
+            pressure: Pressure::None,
         }
     }
 
@@ -59,9 +71,18 @@ impl Log {
         self.cache.bytes()
     }
 
-    /// A node this far ahead of its disk takes on nothing more, to bound its memory.
+    /// A node this far ahead of its disk or of its state machine takes on nothing more.
     pub fn is_backed_up(&self) -> bool {
-        self.journal.is_backed_up(2 * self.cache.capacity())
+        self.journal.is_backed_up(2 * self.cache.capacity()) || self.pressure == Pressure::Full
+    }
+
+    pub fn pressure(&self) -> Pressure {
+        self.pressure
+    }
+
+    /// Returns whether it has changed.
+    pub fn set_pressure(&mut self, pressure: Pressure) -> bool {
+        std::mem::replace(&mut self.pressure, pressure) != pressure
     }
 
     /// All below this slot is decided and forgotten.

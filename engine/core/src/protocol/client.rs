@@ -12,7 +12,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use super::configuration::{Change, Verdict};
 use super::run::{MAX_RUN_BYTES, Run};
 use super::status::{FirstStatus, ShardStatus};
-use crate::types::{Level, number};
+use crate::types::{EventNumber, Level, Slot, number};
 
 /// The largest frame that a client may send.
 pub const MAX_REQUEST_BYTES: usize = MAX_RUN_BYTES + 1024;
@@ -52,6 +52,8 @@ pub struct ClientId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Client,
+    /// It reads this replica as it is, and so stays while there is no quorum.
+    Reader,
     /// With the level that it supports, which bounds the responses that it gets.
     Admin(Level),
 }
@@ -90,6 +92,41 @@ pub enum Request {
     /// Administrators only, from level 2: has the replica replace its state by a peer's, if one
     /// is current. The response is [`Response::status`].
     Rebuild,
+    /// From level 2: queries that need no quorum, once the slots below `at_least` are applied here.
+    ReadLocally {
+        id: ReadId,
+        queries: Run,
+        at_least: Slot,
+    },
+    /// From level 2: asks for [`Response::Events`] from this one on, in place of any earlier watch.
+    Watch(EventNumber),
+}
+
+/// Events in a row, all emitted in one slot.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Events {
+    pub slot: Slot,
+    pub first: EventNumber,
+    pub run: Run,
+}
+
+impl Events {
+    /// The event that follows them.
+    pub fn end(&self) -> EventNumber {
+        EventNumber(self.first.0.saturating_add(self.run.iter().count() as u64))
+    }
+
+    /// Those from `first` on.
+    pub fn from(&self, first: EventNumber) -> Self {
+        match first.0.saturating_sub(self.first.0) {
+            0 => self.clone(),
+            seen => Self {
+                first,
+                run: self.run.iter().skip(seen as usize).collect(),
+                slot: self.slot,
+            },
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -142,6 +179,16 @@ pub enum Response {
     Superseded {
         by: NodeId,
     },
+    /// From level 2: the state machine has failed on the read's first query. The rest may be asked again.
+    Unanswerable {
+        id: ReadId,
+    },
+    /// From level 2: the next that a watcher is due.
+    Events(Events),
+    /// From level 2: the watcher's next event is no longer kept here, and its watch has ended.
+    Overtaken {
+        oldest: EventNumber,
+    },
 }
 
 impl Response {
@@ -171,7 +218,7 @@ pub enum LeaveReason {
     Lagging,
     /// It cannot reach a quorum.
     NoQuorum,
-    /// It is shutting down, healing or fenced, its disk has stalled, or it is to coordinate and is no voter.
+    /// It is shutting down, healing or fenced, its disk has stalled, its state machine has failed, or it is to coordinate and is no voter.
     Unfit,
     /// The request was malformed, over a limit, or not for this kind of client.
     BadRequest,

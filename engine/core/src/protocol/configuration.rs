@@ -9,7 +9,7 @@ use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::stop::StopReason;
-use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot, number};
+use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot, Version, number};
 
 /// The most nodes in a shard, joiners included.
 const MOST_MEMBERS: usize = 7;
@@ -57,6 +57,8 @@ pub enum Rank {
     /// It gets the log, and counts toward no quorum.
     Joiner,
     Voter,
+    /// From level 2: a joiner that is never promoted.
+    ReadReplica,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -93,6 +95,9 @@ pub struct Configuration {
     /// It never falls. A barrier has it, and the fields below, behind the archive.
     #[rkyv(with = Skip)]
     pub level: Level,
+    /// The state machine's, which never falls either.
+    #[rkyv(with = Skip)]
+    pub version: Version,
     /// How many epochs have left the members as they were.
     #[rkyv(with = Skip)]
     same_members: u32,
@@ -126,6 +131,12 @@ pub enum Change {
     Promote {
         id: NodeId,
     },
+    /// From level 2: a new id, as a read replica.
+    AddReadReplica {
+        id: NodeId,
+        disk: Disk,
+        address: String,
+    },
 }
 
 /// Why a change is refused before it is proposed.
@@ -145,6 +156,10 @@ pub enum Objection {
         "the voters left would have no live quorum; bring a node back, or remove a dead one first"
     )]
     NoLiveQuorum,
+    #[error("read replicas need feature level 2; finish the upgrade first")]
+    LevelTooLow,
+    #[error("it is a member already, of the other kind; remove it first")]
+    OtherRank,
 }
 
 /// What the node that was asked for a change has to say.
@@ -175,6 +190,7 @@ impl Configuration {
             members: founders.iter().map(member).collect(),
             retired: Vec::new(),
             level: Level::FIRST,
+            version: Version::FIRST,
             same_members: 0,
             admissions: BTreeMap::new(),
         }
@@ -187,6 +203,7 @@ impl Configuration {
         if self.level > Level::FIRST {
             bytes.put_u16_le(self.level.0);
             bytes.put_u32_le(self.same_members);
+            bytes.put_u32_le(self.version.0);
             for (id, Admitted { epoch, nonce }) in &self.admissions {
                 bytes.put_u16_le(id.get());
                 bytes.put_u32_le(epoch.0);
@@ -206,6 +223,7 @@ impl Configuration {
         let level = rest.try_get_u16_le().map_or(Level::FIRST, Level);
         StopReason::check_level(level, supported)?;
         let same_members = rest.try_get_u32_le().unwrap_or(0);
+        let version = rest.try_get_u32_le().map_or(Version::FIRST, Version);
         let mut admissions = BTreeMap::new();
         while let Some(mut fields) = rest.split_off(..2 + 4 + 8) {
             let id = NodeId::new(fields.get_u16_le());
@@ -216,6 +234,7 @@ impl Configuration {
         let archived = frame.and_then(|frame| baton_codec::decode(&frame).ok());
         let opened = archived.map(|archived| Self {
             level,
+            version,
             same_members,
             admissions,
             ..archived
@@ -226,7 +245,10 @@ impl Configuration {
 
     /// Whether changes can lead to it, which all that uses a configuration relies on.
     fn is_possible(&self) -> bool {
-        let is_plain = self.same_members == 0 && self.admissions.is_empty();
+        let is_plain = self.same_members == 0
+            && self.admissions.is_empty()
+            && self.version == Version::FIRST
+            && self.of_rank(Rank::ReadReplica).is_empty();
         (self.level > Level::FIRST || (self.level == Level::FIRST && is_plain))
             && self.same_members <= self.epoch.0
             && self.epoch > Epoch::default()
@@ -238,10 +260,19 @@ impl Configuration {
 
     /// The next epoch's configuration, but for its start, if only the level changes.
     pub fn raised_to(&self, level: Level) -> Self {
-        assert!(level > self.level, "a level never falls");
+        self.upgraded(level, self.version)
+    }
+
+    /// The same if the level rises, or the state machine's version, or both.
+    pub fn upgraded(&self, level: Level, version: Version) -> Self {
+        assert!(
+            level >= self.level && version >= self.version,
+            "neither ever falls"
+        );
         Self {
             epoch: Epoch(self.epoch.0 + 1),
             level,
+            version,
             same_members: self.same_members + 1,
             ..self.clone()
         }
@@ -284,19 +315,20 @@ impl Configuration {
         self.members.iter().find(|member| member.id == id)
     }
 
+    pub fn of_rank(&self, rank: Rank) -> NodeSet {
+        let members = self.members.iter().filter(|member| member.rank == rank);
+        members.map(|member| member.id).collect()
+    }
+
+    /// To the protocol, a read replica is a joiner.
     pub fn membership(&self) -> Membership {
-        let of_rank = |rank| {
-            self.members
-                .iter()
-                .filter(|m| m.rank == rank)
-                .map(|m| m.id)
-                .collect()
-        };
+        let all: NodeSet = self.members.iter().map(|member| member.id).collect();
+        let voters = self.of_rank(Rank::Voter);
         Membership {
             epoch: self.epoch,
             start: self.start,
-            voters: of_rank(Rank::Voter),
-            joiners: of_rank(Rank::Joiner),
+            voters,
+            joiners: all.without(voters),
         }
     }
 
@@ -318,17 +350,36 @@ impl Configuration {
     pub fn after(&self, change: &Change) -> Result<Option<Self>, Objection> {
         let mut next = self.clone();
         match change {
-            Change::Add { id, disk, address } | Change::Replace { id, disk, address } => {
+            Change::AddReadReplica { .. } if self.level < Level::SECOND => {
+                return Err(Objection::LevelTooLow);
+            }
+            Change::Add { id, disk, address }
+            | Change::AddReadReplica { id, disk, address }
+            | Change::Replace { id, disk, address } => {
+                let was_replica = self.of_rank(Rank::ReadReplica).contains(*id);
+                let is_replica = match change {
+                    Change::Replace { .. } => was_replica,
+                    _ => matches!(change, Change::AddReadReplica { .. }),
+                };
+                let rank = if is_replica {
+                    Rank::ReadReplica
+                } else {
+                    Rank::Joiner
+                };
                 match (self.member(*id), change) {
+                    (Some(_), _) if is_replica != was_replica => return Err(Objection::OtherRank),
                     (Some(member), _) if member.disk == *disk => {}
-                    (Some(_), Change::Add { .. }) => return Err(Objection::AlreadyMember),
                     (None, Change::Replace { .. }) => return Err(Objection::NotMember),
-                    _ => next.add_joiner(*id, *disk)?,
+                    (None, _) | (_, Change::Replace { .. }) => next.add(*id, *disk, rank)?,
+                    (Some(_), _) => return Err(Objection::AlreadyMember),
                 }
                 next.member_mut(*id)?.address = Some(address.clone());
             }
             Change::Remove { id } => next.retire(*id),
             Change::Move { id, address } => next.member_mut(*id)?.address = Some(address.clone()),
+            Change::Promote { id } if self.of_rank(Rank::ReadReplica).contains(*id) => {
+                return Err(Objection::OtherRank);
+            }
             Change::Promote { id } => next.member_mut(*id)?.rank = Rank::Voter,
         }
         if next.membership().voters.is_empty() {
@@ -347,7 +398,7 @@ impl Configuration {
             .ok_or(Objection::NotMember)
     }
 
-    fn add_joiner(&mut self, id: NodeId, disk: Disk) -> Result<(), Objection> {
+    fn add(&mut self, id: NodeId, disk: Disk, rank: Rank) -> Result<(), Objection> {
         if disk == Disk::Founder || self.retired.contains(&disk) || id.get() == 0 {
             return Err(Objection::Retired);
         }
@@ -358,7 +409,7 @@ impl Configuration {
         self.members.push(Member {
             id,
             disk,
-            rank: Rank::Joiner,
+            rank,
             address: None,
         });
         self.members.sort_by_key(|member| member.id);

@@ -121,6 +121,16 @@ pub fn unpack(batch: &Batch) -> (Timestamp, impl Iterator<Item = Option<Entry<It
     (time, std::iter::from_fn(next))
 }
 
+/// All of a batch's commands in order, repeated ones too, each with the index of its entry.
+pub fn commands(batch: &Batch) -> impl Iterator<Item = (usize, &[u8])> {
+    let entries = unpack(batch).1.map_while(|entry| entry).enumerate();
+    let runs = entries.filter_map(|(index, entry)| match entry.action {
+        Action::Write(_, commands) => Some(commands.map(move |command| (index, command))),
+        _ => None,
+    });
+    runs.flatten()
+}
+
 /// The quota under which a batch's commands apply.
 pub fn quota(batch: &Batch) -> Quota {
     split(batch).1

@@ -4,7 +4,7 @@ use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
 use super::configuration::{Disk, Nonce};
-use crate::types::{Batch, Epoch, Position, Round, Slot};
+use crate::types::{Batch, Epoch, Position, Round, Slot, Version};
 
 /// One start of a replica. The number repeats after a rollback, and the nonce does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
@@ -32,6 +32,8 @@ pub struct Introduction {
     pub sighting: Option<Sighting>,
     /// The receiver's own has not arrived, and is wanted again.
     pub is_asking: bool,
+    /// The highest version of the state machine that the sender allows.
+    pub version: Version,
 }
 
 /// Asks for an epoch in which the sender cannot have voted before.

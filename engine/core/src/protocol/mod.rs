@@ -3,6 +3,7 @@
 
 mod client;
 mod configuration;
+mod discovery;
 #[doc(hidden)]
 pub mod entry;
 mod healing;
@@ -15,6 +16,7 @@ mod transfer;
 
 pub use client::*;
 pub use configuration::*;
+pub use discovery::Description;
 pub use healing::*;
 pub use peer::*;
 pub use record::{Order, Record};

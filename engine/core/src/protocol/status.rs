@@ -5,7 +5,7 @@ use std::time::Duration;
 use baton_tuning::{Budget, NodeId, ShardId};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use crate::types::{Level, Slot};
+use crate::types::{Level, Slot, Version};
 
 /// One shard, as one node sees it. Counters start at 0 with the process.
 // It travels as JSON. A new field needs a default, for the nodes that do not know it.
@@ -45,7 +45,7 @@ pub struct ShardStatus {
     pub recovering: bool,
     /// The log below this slot has been compacted away.
     pub compacted: Slot,
-    /// The newest snapshot on disk covers the slots below this one.
+    /// The newest snapshot, or else the state on disk, covers the slots below this one.
     pub snapshot: Slot,
     /// Bytes of log that this node holds and has not applied.
     pub waiting_bytes: u64,
@@ -96,6 +96,33 @@ pub struct ShardStatus {
     /// The slot that an [incomplete](Condition::Incomplete) replica can get from nobody.
     #[serde(default)]
     pub lost: Option<Slot>,
+    /// The members that get the log, and never vote.
+    #[serde(default)]
+    pub read_replicas: Vec<NodeId>,
+    /// The name of the node's state machine. The first release does not say.
+    #[serde(default)]
+    pub machine: Option<String>,
+    /// The state machine's version that is in effect.
+    #[serde(default)]
+    pub version: Version,
+    /// The highest version that this node's build has and its cluster file allows.
+    #[serde(default)]
+    pub max_version: Version,
+    /// How many events the state machine has emitted, ever.
+    #[serde(default)]
+    pub events: u64,
+    /// The connections that watch the change stream here.
+    #[serde(default)]
+    pub watchers: u64,
+    /// Bytes of slots that the state machine has been given, and has not applied.
+    #[serde(default)]
+    pub backlog_bytes: u64,
+    /// How often one call of the state machine has outlasted the election timeout.
+    #[serde(default)]
+    pub apply_stalls: u64,
+    /// Why the state machine has [failed](Condition::Failed).
+    #[serde(default)]
+    pub failure: Option<String>,
 }
 
 /// What, if anything, is wrong with a replica's own data.
@@ -127,12 +154,19 @@ pub enum Condition {
     Fenced,
     /// An operator has ordered its state replaced by a peer's.
     Rebuilding,
+    /// Its state machine has returned an error or panicked. It votes, and applies nothing until it restarts.
+    Failed,
     /// It is replacing damaged files. A condition of a later version reads as this one.
     #[serde(other)]
     Mending,
 }
 
 impl Condition {
+    /// Whether peers and backups may have the replica's state.
+    pub(crate) fn shares_state(self) -> bool {
+        !matches!(self, Self::Fenced | Self::Rebuilding | Self::Failed)
+    }
+
     /// Whether the replica takes clients, as long as it does not lag.
     pub fn serves_clients(self) -> bool {
         matches!(self, Self::Sound | Self::Mending)
@@ -176,6 +210,15 @@ impl ShardStatus {
             diverged: Vec::new(),
             disputed: None,
             lost: None,
+            read_replicas: Vec::new(),
+            machine: None,
+            version: Version::FIRST,
+            max_version: Version::FIRST,
+            events: 0,
+            watchers: 0,
+            backlog_bytes: 0,
+            apply_stalls: 0,
+            failure: None,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use baton_tuning::ShardId;
 
-use crate::types::{Level, Slot};
+use crate::types::{Level, Slot, Version};
 
 /// Why a replica stops, or does not start. Skipping what it does not understand would make it
 /// differ from the others in silence.
@@ -23,6 +23,10 @@ pub enum StopReason {
     )]
     LevelTooHigh { needed: Level, supported: Level },
     #[error(
+        "the cluster is at version {needed} of the state machine, and this build has only version {supported}: run a later build"
+    )]
+    VersionTooHigh { needed: Version, supported: Version },
+    #[error(
         "the snapshot of shard {0} is missing, and there is no other node to fetch it from: put the file back, or run `baton restore` with a backup"
     )]
     SnapshotLost(ShardId),
@@ -33,6 +37,11 @@ pub enum StopReason {
 }
 
 impl StopReason {
+    pub(crate) fn check_version(needed: Version, supported: Version) -> Result<(), Self> {
+        let error = Self::VersionTooHigh { needed, supported };
+        (needed <= supported).then_some(()).ok_or(error)
+    }
+
     pub(crate) fn check_level(needed: Level, supported: Level) -> Result<(), Self> {
         let error = Self::LevelTooHigh { needed, supported };
         (needed <= supported).then_some(()).ok_or(error)

@@ -2,7 +2,7 @@
 
 use baton_tuning::Settings;
 
-use crate::apply::Applier;
+use crate::apply::{Applier, FrozenState, Task};
 use crate::effects::{Job, Notice, Outbox};
 use crate::log::Log;
 use crate::types::{Moment, Slot, SnapshotId};
@@ -18,6 +18,9 @@ pub(crate) struct Snapshots {
     /// From 0 to 1: puts this node's snapshots out of step with its peers'.
     stagger: f32,
     installed: u64,
+    /// When the last one was asked for, and until when it is kept beside a state on disk.
+    begun: Moment,
+    kept_until: Moment,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +28,8 @@ enum Writer {
     Idle,
     /// The snapshot waits for its turn, or is being written.
     Busy,
+    /// It has its turn, and waits for the state machine.
+    Freezing,
     /// The last one could not be written, as on a full disk.
     Failed(Moment),
 }
@@ -39,6 +44,8 @@ impl Snapshots {
             wanted: None,
             stagger,
             installed: 0,
+            begun: Moment::default(),
+            kept_until: Moment::default(),
         }
     }
 
@@ -48,39 +55,66 @@ impl Snapshots {
 
     pub fn want(&mut self, at_least: Slot) {
         // The one being written may do. If not, the peer asks again.
-        if self.writer != Writer::Busy {
+        if !matches!(self.writer, Writer::Busy | Writer::Freezing) {
             self.wanted = Some(self.wanted.map_or(at_least, |other| other.min(at_least)));
         }
     }
 
-    pub fn review(&mut self, applier: &Applier, log: &Log, out: &mut Outbox) {
+    pub fn review(&mut self, applier: &mut Applier, log: &Log, out: &mut Outbox) {
         let is_free = match self.writer {
             Writer::Idle => true,
-            Writer::Busy => false,
+            Writer::Busy | Writer::Freezing => false,
             Writer::Failed(at) => out.is_due(at + 10 * self.settings.election.timeout),
         };
+        let is_on_disk = applier.synced().is_some();
+        if is_on_disk
+            && applier.snapshot().is_some()
+            && is_free
+            && out.is_due(self.kept_until)
+            && let Some(id) = applier.take_spare_snapshot()
+        {
+            out.submit(Job::RemoveSnapshot(id));
+        }
         // Waiting for as much log as the snapshot is long keeps the cost of
         // snapshots in proportion to the writes.
-        let interval = (self.settings.log.snapshot_bytes).max(applier.durable_bytes());
+        let last_bytes = applier.snapshot().map_or(0, |id| id.bytes);
+        let interval = (self.settings.log.snapshot_bytes).max(last_bytes);
         let interval = interval.saturating_add((interval as f32 * self.stagger / 4.0) as u64);
-        let (slot, passed) = (applier.applied(), log.cursor().passed().disk_bytes());
-        let is_due =
-            passed - self.frozen_at >= interval || self.wanted.is_some_and(|it| it <= slot);
+        let (slot, passed) = (applier.handed(), log.cursor().passed().disk_bytes());
+        let is_due = (!is_on_disk && passed - self.frozen_at >= interval)
+            || self.wanted.is_some_and(|it| it <= slot);
         if is_free && is_due && !log.needs_snapshot() {
             (self.writer, self.wanted) = (Writer::Busy, None);
+            self.begun = out.now();
             out.submit(Job::AwaitWriter);
         }
     }
 
     /// Its turn has come. A frozen state costs memory with every write, so it must not wait.
-    pub fn freeze(&mut self, applier: &Applier, log: &Log, out: &mut Outbox) {
+    pub fn freeze(&mut self, applier: &mut Applier, log: &Log, out: &mut Outbox) {
         assert!(
             !log.needs_snapshot(),
             "a state that the log reaches stays one"
         );
         self.frozen_at = log.cursor().passed().disk_bytes();
-        let (slot, state) = (applier.applied(), applier.freeze().into());
+        self.writer = Writer::Freezing;
+        applier.submit(Task::Freeze);
+        if applier.failure().is_some() {
+            self.on_machine_failed(out);
+        }
+    }
+
+    pub fn on_frozen(&mut self, slot: Slot, state: Box<FrozenState>, out: &mut Outbox) {
+        self.writer = Writer::Busy;
         out.submit(Job::WriteSnapshot { slot, state });
+    }
+
+    /// The other shards must not wait for a state that never comes.
+    pub fn on_machine_failed(&mut self, out: &mut Outbox) {
+        if self.writer == Writer::Freezing {
+            self.writer = Writer::Busy;
+            out.submit(Job::YieldWriter);
+        }
     }
 
     pub fn on_failed(&mut self, now: Moment) {
@@ -95,6 +129,9 @@ impl Snapshots {
         out: &mut Outbox,
     ) {
         self.writer = Writer::Idle;
+        // Whoever has asked for it may have turned to another donor meanwhile, and will be back.
+        let wait = (4 * (out.now() - self.begun)).max(50 * self.settings.election.timeout);
+        self.kept_until = out.now() + wait;
         applier.on_snapshot(id);
         out.notice(Notice::SnapshotWritten(id));
         log.retain(applier.durable(), self.settings.log.retain_bytes);

@@ -1,13 +1,13 @@
 //! Rebuilding a replica's durable parts: from its snapshot, through its log's records.
 
 use super::holes::Holes;
-use crate::apply::{Applier, State};
+use crate::apply::{Applier, Durability, State};
 use crate::consensus::{Acceptor, Epochs, Learner};
 use crate::effects::{AbstainReason, Notice, Outbox};
 use crate::healing::Remembered;
 use crate::log::{Forgotten, Log, RecordId};
 use crate::options::Options;
-use crate::protocol::{Accept, Configuration, Memory, Nonce, Record, StopReason};
+use crate::protocol::{Accept, Memory, Nonce, Record, StopReason};
 use crate::types::{Batch, Certainty, Epoch, Position, Round, Slot, SnapshotId, Span};
 
 /// The parts of a replica that its disk determines. They speak to nobody yet.
@@ -35,8 +35,8 @@ pub enum Loss {
 }
 
 impl Replay {
-    /// `state` is that of `snapshot`, or else the initial one. A snapshot that
-    /// cannot be read is passed as none: the log knows what it has forgotten,
+    /// `state` is the initial one, that of `snapshot`, or one on disk that has got at least as far.
+    /// A snapshot that cannot be read is passed as none: the log knows what it has forgotten,
     /// and the replica then fetches a peer's.
     pub fn new(
         options: Options,
@@ -44,7 +44,11 @@ impl Replay {
         snapshot: Option<SnapshotId>,
     ) -> Result<Self, StopReason> {
         let (epochs, barrier) = (Epochs::new(&options), state.barrier());
-        let applier = Applier::new(state, snapshot);
+        assert!(
+            snapshot.is_none_or(|id| id.slot <= state.applied()),
+            "a later snapshot is loaded first"
+        );
+        let applier = Applier::new(state, snapshot, &options);
         let mut replay = Self {
             acceptor: Acceptor::new(options.me, epochs.members(), Nonce(options.seed)),
             learner: Learner::new(applier.applied(), &options.settings),
@@ -62,7 +66,7 @@ impl Replay {
 
     /// Returns the epoch that `batch` opens, if it is a barrier, or else the first.
     fn enter(&mut self, batch: Option<&Batch>) -> Result<Epoch, StopReason> {
-        let opened = batch.map(|it| Configuration::of_barrier(it, self.options.supported));
+        let opened = batch.map(|it| self.epochs.opened_by(it));
         let Some(next) = opened.transpose()?.flatten() else {
             return Ok(Epoch::default());
         };
@@ -165,8 +169,11 @@ impl Replay {
                 self.remembered.distrust = summary.distrust;
             }
         }
-        while let Some((slot, batch)) = log.pop_next() {
-            self.applier.apply(slot, &batch, |_, _| {})?;
+        while self.applier.has_room()
+            && let Some((slot, batch)) = log.pop_next()
+        {
+            self.applier.apply(slot, batch);
+            self.applier.settle()?;
         }
         log.trim_cache(learner.decided(), Slot::default());
         Ok(())
@@ -196,6 +203,8 @@ impl Replay {
         }
         (self.acceptor.admission).on_configuration(self.epochs.admission());
         self.check_worth_running()?;
+        self.applier.commit(Durability::Synced);
+        self.applier.settle()?;
         let (log, applier) = (&mut self.log, &mut self.applier);
         let configuration = self.epochs.configuration();
         let has_lost = log.needs_snapshot() || self.acceptor.admission.is_abstaining();

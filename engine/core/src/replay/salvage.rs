@@ -1,7 +1,7 @@
 //! Making a new cluster's state from one node's disk.
 
 use super::records::Replay;
-use crate::apply::FrozenState;
+use crate::apply::{Done, FrozenState, MachineFailure, Task};
 use crate::protocol::{Divergence, StopReason};
 use crate::types::{Batch, Certainty, Position, Round, Slot, Source, Span};
 
@@ -35,7 +35,7 @@ impl Salvage {
     /// Ends `replay`, applying all that is held in order and without a gap.
     ///
     /// A decision travels with the next vote, so the last acknowledged writes are mostly only votes.
-    pub fn of<E: From<StopReason>>(
+    pub fn of<E: From<StopReason> + From<MachineFailure>>(
         mut replay: Replay,
         mut read: impl FnMut(Position) -> Result<Batch, E>,
     ) -> Result<Self, E> {
@@ -49,7 +49,8 @@ impl Salvage {
         } = replay;
         let held_in = |slot: Slot| log.holdings(Span::new(slot, slot.next()), 0, |_, _| true);
         let (mut unconfirmed, mut last_vote) = (0, None);
-        while let Some(held) = held_in(applier.applied()).slots.pop()
+        while applier.has_room()
+            && let Some(held) = held_in(applier.applied()).slots.pop()
             && last_vote.is_none_or(|round| may_follow(round, held.certainty))
         {
             let batch = match held.value {
@@ -63,10 +64,19 @@ impl Salvage {
                 }
                 (unconfirmed, last_vote) = (unconfirmed + 1, Some(round));
             }
-            applier.apply(held.slot, &batch, |_, _| {})?;
+            applier.apply(held.slot, batch);
+            applier.settle()?;
         }
         let (end, decided) = (applier.applied(), learner.decided());
-        let (state, left_out) = (applier.freeze(), log.free().max(decided) - end);
+        applier.submit(Task::Freeze);
+        let Some(Done::Frozen(_, state)) = applier.settle()? else {
+            return Err(applier
+                .failure()
+                .expect("a state that works freezes")
+                .clone()
+                .into());
+        };
+        let (state, left_out) = (*state, log.free().max(decided) - end);
         Ok(Self {
             is_end_lost,
             divergence,

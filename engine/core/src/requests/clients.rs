@@ -57,13 +57,15 @@ impl Clients {
 
     /// All but the administrators.
     pub fn ordinary(&self) -> impl Iterator<Item = ClientId> {
-        let ordinary = self.connected.iter().filter(|it| *it.1 == Access::Client);
+        let ordinary = (self.connected.iter()).filter(|it| !matches!(it.1, Access::Admin(_)));
         ordinary.map(|(&client, _)| client)
     }
 
     pub fn add(&mut self, client: ClientId, access: Access, election: &Election, out: &mut Outbox) {
         self.connected.insert(client, access);
-        if access == Access::Client && self.keeps(client, election, out) {
+        if access == Access::Reader && self.keeps(client, election, out) {
+            out.respond(client, Response::Greeting { coordinator: None });
+        } else if access == Access::Client && self.keeps(client, election, out) {
             let coordinator = serviceable_coordinator(election);
             self.greeted.insert(client, coordinator);
             out.respond(client, Response::Greeting { coordinator });
@@ -122,9 +124,16 @@ impl Clients {
         (!election.serviceable_peers().is_empty()).then_some(reason)
     }
 
+    /// A local reader needs no quorum, and stays for as long as the state is not known to be behind.
+    pub fn is_spared(&self, client: ClientId, election: &Election) -> bool {
+        self.access(client) == Some(Access::Reader)
+            && !election.has_quorum()
+            && !election.is_lagging()
+    }
+
     /// Whether this node can serve `client`. If not, it is sent away.
     pub fn keeps(&mut self, client: ClientId, election: &Election, out: &mut Outbox) -> bool {
-        let reason = Self::reason_to_leave(election);
+        let reason = Self::reason_to_leave(election).filter(|_| !self.is_spared(client, election));
         (reason.inspect(|&reason| self.dismiss(client, reason, election, out))).is_none()
     }
 

@@ -3,27 +3,29 @@
 use std::time::Duration;
 
 use super::clients::Clients;
-use super::reads::Reads;
+use super::reads::{Freshness, Reads};
+use super::watchers::Watchers;
 use super::writes::Writes;
-use crate::apply::{Applier, Outcome};
+use crate::apply::{Applier, Fault, Outcome, ReadKey};
 use crate::consensus::{Agents, Election};
 use crate::effects::{Outbox, Retry};
 use crate::options::Options;
 use crate::protocol::entry::{Action, RequestId, WriteOrder};
 use crate::protocol::{Access, ClientId, LeaveReason, ReadId, Request, Run};
-use crate::types::{Level, Moment, Quota};
+use crate::types::Moment;
 
 #[derive(Debug)]
 pub(crate) struct Requests {
     clients: Clients,
     writes: Writes,
     reads: Reads,
+    watchers: Watchers,
     most_bytes: usize,
     /// The least time between two slots that are decided only to move time on.
     tick_every: Duration,
     ticked: Moment,
-    /// Until when writes may wait for the level that the quota needs.
-    quota_awaited: Option<Moment>,
+    /// Until when writes may wait for an upgrade that changes how they apply.
+    upgrade_awaited: Moment,
 }
 
 impl Requests {
@@ -34,11 +36,11 @@ impl Requests {
             clients: Clients::new(timeout, random.fork()),
             writes: Writes::new(RequestId::first(random), Retry::new(2 * timeout, now)),
             reads: Reads::new(RequestId::first(random), timeout, now),
+            watchers: Watchers::default(),
             most_bytes: options.settings.limits.in_flight_bytes,
             tick_every: 2 * election.heartbeat,
             ticked: now,
-            quota_awaited: (options.quota(options.max_level()) != Quota::UNLIMITED)
-                .then(|| now + 5 * timeout),
+            upgrade_awaited: now + 5 * timeout,
         }
     }
 
@@ -48,6 +50,15 @@ impl Requests {
 
     pub fn reads(&mut self) -> &mut Reads {
         &mut self.reads
+    }
+
+    pub fn watchers(&self) -> usize {
+        self.watchers.len()
+    }
+
+    pub fn on_gone(&mut self, client: ClientId) {
+        self.clients.on_gone(client);
+        self.watchers.remove(client);
     }
 
     pub fn bytes(&self) -> usize {
@@ -86,7 +97,26 @@ impl Requests {
             }
             (Some(Access::Client), Request::Read { id, queries }) if queries.is_well_formed() => {
                 let overdue = applier.next_deadline().filter(|&at| at <= clock.read(out));
-                self.reads.admit(client, id, queries, overdue, out.now());
+                (self.reads).admit(
+                    client,
+                    id,
+                    queries,
+                    Freshness::Latest { overdue },
+                    out.now(),
+                );
+            }
+            (
+                Some(Access::Client | Access::Reader),
+                Request::ReadLocally {
+                    id,
+                    queries,
+                    at_least,
+                },
+            ) if queries.is_well_formed() => {
+                (self.reads).admit(client, id, queries, Freshness::AtLeast(at_least), out.now());
+            }
+            (Some(Access::Client), Request::Watch(first)) if applier.events().is_some() => {
+                self.watchers.add(client, first);
             }
             (Some(Access::Client), Request::Open) => self.writes.admit(Some(client), Action::Open),
             (Some(Access::Client), Request::Close { session }) => {
@@ -94,7 +124,8 @@ impl Requests {
             }
             (Some(Access::Admin(_)), Request::Fence) => {
                 if self.clients.keeps(client, election, out) {
-                    (self.reads).admit(client, ReadId::default(), Run::default(), None, out.now());
+                    let (id, latest) = (ReadId::default(), Freshness::Latest { overdue: None });
+                    (self.reads).admit(client, id, Run::default(), latest, out.now());
                 }
             }
             _ => (self.clients).dismiss(client, LeaveReason::BadRequest, election, out),
@@ -115,35 +146,43 @@ impl Requests {
         }
         let has_room = self.has_room();
         let waiting = |clients: &Clients| match has_room {
-            true => self.writes.clients().chain(self.reads.clients()).collect(),
+            true => (self.writes.clients().chain(self.reads.clients()))
+                .chain(self.watchers.clients())
+                .collect(),
             false => clients.ordinary().collect(),
         };
-        let is_any_waiting = self.writes.weight() + self.reads.weight() > 0;
+        let is_any_waiting = self.bytes() + self.watchers.len() > 0;
         self.clients
             .reassure(is_any_waiting.then_some(waiting), out);
         self.clients.announce_coordinator(election, out);
-        if !self.awaits_quota(agents, out) {
+        // A new cluster upgrades within moments, and its first writes must not slip in before.
+        if !agents.is_upgrade_near() || out.is_due(self.upgrade_awaited) {
             self.writes.forward(election, &self.clients, out);
         }
         self.reads.ask_index(election, out);
     }
 
-    /// A new cluster raises its level within moments, and its first writes must not slip in before.
-    fn awaits_quota(&self, agents: &Agents, out: &mut Outbox) -> bool {
-        self.quota_awaited.is_some_and(|until| {
-            agents.quota() == Quota::UNLIMITED
-                && agents.election.peers().all_allow(Level::SECOND)
-                && !out.is_due(until)
-        })
-    }
-
     pub fn dismiss_all(&mut self, reason: LeaveReason, election: &Election, out: &mut Outbox) {
         // An administrator may be among the readers.
         for client in Vec::from_iter(self.clients.ordinary().chain(self.reads.clients())) {
-            self.clients.dismiss(client, reason, election, out);
+            if !self.clients.is_spared(client, election) {
+                self.clients.dismiss(client, reason, election, out);
+            }
         }
         self.writes.clear();
-        self.reads.clear();
+        self.reads.keep_only(&self.clients);
+        self.watchers = Watchers::default();
+    }
+
+    pub fn on_answered(&mut self, answers: Vec<(ReadKey, Result<Run, Fault>)>, out: &mut Outbox) {
+        self.reads.on_answered(answers, &self.clients, out);
+    }
+
+    /// Sends the watchers what is new to them.
+    fn publish(&mut self, applier: &Applier, out: &mut Outbox) {
+        if let Some(events) = applier.events() {
+            self.watchers.serve(events, &self.clients, out);
+        }
     }
 
     /// An entry has had its turn in the log, whichever node it came from.
@@ -161,11 +200,15 @@ impl Requests {
         }
     }
 
-    /// Answers the reads that are due, and has a slot decided when the state machine's deadline
+    /// Sees to the reads and the watchers, and has a slot decided when the state machine's deadline
     /// has come. Every replica does that, since the coordinator may not know the deadline.
     pub fn serve(&mut self, applier: &mut Applier, agents: &Agents, out: &mut Outbox) {
         let (election, clock) = (&agents.election, &agents.clock);
-        self.reads.answer(applier, &self.clients, clock, out);
+        for client in self.reads.disappointed(applier.handed(), out) {
+            (self.clients).dismiss(client, LeaveReason::Lagging, election, out);
+        }
+        self.reads.submit(applier, &self.clients, clock, out);
+        self.publish(applier, out);
         let is_idle =
             self.writes.weight() == 0 && !election.is_lagging() && election.route().is_some();
         let Some(deadline) = applier.next_deadline().filter(|_| is_idle) else {

@@ -3,6 +3,7 @@
 mod clients;
 mod intake;
 mod reads;
+mod watchers;
 mod writes;
 
 pub(crate) use intake::Requests;

@@ -1,34 +1,61 @@
 //! Reads that this node has taken from its clients. It asks the coordinator
-//! how far it must have applied, and then answers from its own state.
+//! how far it must have applied, and then answers from its own state. A local read names
+//! that slot itself.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::clients::Clients;
-use crate::apply::Applier;
+use crate::apply::{Applier, Fault, QUERY_SLICE_BYTES, ReadKey, Task};
 use crate::consensus::{Clock, Election};
-use crate::effects::{Outbox, Retry};
+use crate::effects::{Effect, Outbox, Retry};
 use crate::protocol::entry::RequestId;
 use crate::protocol::{ClientId, IndexAsk, Message, ReadId, Response, Run};
 use crate::types::{Epoch, Membership, Moment, Slot, Timestamp};
 
-/// Bytes of queries and replies in one slice of answering.
-const SLICE_BYTES: usize = 128 << 10;
+/// For how many election timeouts a local read waits for its slot.
+const LOCAL_TIMEOUTS: u32 = 5;
+
+/// What a read must see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Freshness {
+    /// Every acknowledged write. It may come with a deadline of the state machine that has passed.
+    Latest {
+        overdue: Option<Timestamp>,
+    },
+    AtLeast(Slot),
+}
 
 #[derive(Debug)]
 struct Read {
+    key: ReadKey,
     client: ClientId,
     id: ReadId,
     queries: Run,
     /// The first ask sent after it arrived. Only that one or a later can vouch for it.
     first_ask: RequestId,
     index: Option<Slot>,
-    /// A deadline of the state machine that had passed when it arrived.
-    overdue: Option<Timestamp>,
+    freshness: Freshness,
     arrived: Moment,
 }
 
 impl Read {
+    fn is_local(&self) -> bool {
+        matches!(self.freshness, Freshness::AtLeast(_))
+    }
+
+    /// Whether it waits for the replicated time to move on from `time`.
+    fn awaits_time(&self, time: Timestamp) -> bool {
+        matches!(self.freshness, Freshness::Latest { overdue } if overdue > Some(time))
+    }
+
+    fn index(&self) -> Option<Slot> {
+        match self.freshness {
+            Freshness::Latest { .. } => self.index,
+            Freshness::AtLeast(slot) => Some(slot),
+        }
+    }
+
     fn weight(&self) -> usize {
         128 + self.queries.as_bytes().len()
     }
@@ -36,8 +63,12 @@ impl Read {
 
 #[derive(Debug)]
 pub(crate) struct Reads {
+    /// In the order of their keys.
     queue: VecDeque<Read>,
+    next_key: ReadKey,
     weight: usize,
+    /// Whether the state machine has some. It gets one slice at a time, which bounds the replies.
+    is_answering: bool,
     /// The id of the next ask.
     next: RequestId,
     /// Answers to asks before this one are from another route, or another process.
@@ -47,18 +78,22 @@ pub(crate) struct Reads {
     /// How long a read waits for the log to reach a deadline. That is no matter of
     /// linearizability, and must end if the coordinator's clock disagrees.
     most_delay: Duration,
+    local_patience: Duration,
 }
 
 impl Reads {
     pub fn new(first: RequestId, timeout: Duration, now: Moment) -> Self {
         Self {
             queue: VecDeque::new(),
+            next_key: ReadKey::default(),
             weight: 0,
+            is_answering: false,
             next: first,
             valid_from: first,
             must_ask: false,
             retry: Retry::new(timeout, now),
             most_delay: timeout / 2,
+            local_patience: LOCAL_TIMEOUTS * timeout,
         }
     }
 
@@ -75,24 +110,26 @@ impl Reads {
         client: ClientId,
         id: ReadId,
         queries: Run,
-        overdue: Option<Timestamp>,
+        freshness: Freshness,
         now: Moment,
     ) {
         if self.queue.is_empty() {
             self.retry.reset(now);
         }
+        self.next_key.0 += 1;
         let read = Read {
+            key: self.next_key,
             client,
             id,
             queries,
             first_ask: self.next,
             index: None,
-            overdue,
+            freshness,
             arrived: now,
         };
         self.weight += read.weight();
+        self.must_ask |= !read.is_local();
         self.queue.push_back(read);
-        self.must_ask = true;
     }
 
     /// Asks anew: the old coordinator's index may name slots that the new one
@@ -109,14 +146,22 @@ impl Reads {
         self.start_over(now);
     }
 
-    pub fn clear(&mut self) {
-        self.queue.clear();
-        self.weight = 0;
+    /// Drops those of the clients that are gone.
+    pub fn keep_only(&mut self, clients: &Clients) {
+        self.queue.retain(|read| clients.contains(read.client));
+        self.weight = self.queue.iter().map(Read::weight).sum();
+    }
+
+    /// The clients whose local reads have waited long for a slot, as for one that never comes.
+    pub fn disappointed(&self, applied: Slot, out: &mut Outbox) -> Vec<ClientId> {
+        let waiting = (self.queue.iter()).filter(|it| it.is_local() && it.index() > Some(applied));
+        let late = waiting.take_while(|it| out.is_due(it.arrived + self.local_patience));
+        late.map(|read| read.client).collect()
     }
 
     /// Whether a read waits for the replicated time to move on from `time`.
     pub fn awaits_time(&self, time: Timestamp) -> bool {
-        self.queue.iter().any(|read| read.overdue > Some(time))
+        self.queue.iter().any(|read| read.awaits_time(time))
     }
 
     pub fn ask_index(&mut self, election: &Election, out: &mut Outbox) {
@@ -156,36 +201,71 @@ impl Reads {
         }
     }
 
-    /// Answers one slice of the reads whose index has been applied.
-    pub fn answer(
+    /// Gives the state machine one slice of the reads whose index it has been given.
+    pub fn submit(
         &mut self,
         applier: &mut Applier,
         clients: &Clients,
         clock: &Clock,
         out: &mut Outbox,
     ) {
-        if self.queue.is_empty() {
+        if self.queue.is_empty() || self.is_answering {
             return;
         }
-        let (present, mut bytes) = (clock.read(out), 0);
+        let (mut reads, mut bytes) = (Vec::new(), 0);
         self.queue.retain(|read| {
-            if clients.contains(read.client) {
-                let is_early = read.overdue > Some(applier.time())
-                    && !out.is_due(read.arrived + self.most_delay);
-                let is_due =
-                    read.index.is_some_and(|index| index <= applier.applied()) && !is_early;
-                if !is_due || bytes >= SLICE_BYTES || clients.is_congested(read.client) {
-                    return true;
-                }
-                let (id, replies) = (read.id, applier.query(present, read.queries.iter()));
-                bytes += read.weight() + replies.as_bytes().len();
-                out.respond(read.client, Response::Answered { id, replies });
+            if !clients.contains(read.client) {
+                self.weight -= read.weight();
+                return false;
+            }
+            let is_early =
+                read.awaits_time(applier.time()) && !out.is_due(read.arrived + self.most_delay);
+            let is_due = read.index().is_some_and(|index| index <= applier.handed()) && !is_early;
+            if is_due && bytes < QUERY_SLICE_BYTES && !clients.is_congested(read.client) {
+                bytes += read.weight();
+                reads.push((read.key, read.queries.clone()));
+            }
+            true
+        });
+        if !reads.is_empty() {
+            self.is_answering = true;
+            let present = clock.read(out);
+            applier.submit(Task::Query { present, reads });
+        }
+    }
+
+    pub fn on_answered(
+        &mut self,
+        answers: Vec<(ReadKey, Result<Run, Fault>)>,
+        clients: &Clients,
+        out: &mut Outbox,
+    ) {
+        self.is_answering = false;
+        let (mut answers, mut bytes) = (answers.into_iter().peekable(), 0);
+        self.queue.retain(|read| {
+            while answers.next_if(|it| it.0 < read.key).is_some() {}
+            let Some((_, replies)) = answers.next_if(|it| it.0 == read.key) else {
+                return true;
+            };
+            self.weight -= read.weight();
+            bytes += read.weight() + replies.as_ref().map_or(0, |it| it.as_bytes().len());
+            if !read.is_local() {
                 self.retry.reset(out.now());
             }
-            self.weight -= read.weight();
+            let id = read.id;
+            let response = replies.map_or_else(
+                |fault| {
+                    out.push(Effect::QueryFailed(fault));
+                    Response::Unanswerable { id }
+                },
+                |replies| Response::Answered { id, replies },
+            );
+            if clients.contains(read.client) {
+                out.respond(read.client, response);
+            }
             false
         });
-        if bytes >= SLICE_BYTES {
+        if bytes >= QUERY_SLICE_BYTES {
             out.wake_now();
         }
     }

@@ -1,6 +1,7 @@
 //! The values that every part speaks in. The words are the paper's, except that its consensus
 //! instance is called a slot.
 
+mod application;
 mod batch;
 mod holdings;
 mod keys;
@@ -11,6 +12,7 @@ mod round;
 mod time;
 mod units;
 
+pub use application::{EventNumber, FencingToken, StreamPosition, Version};
 pub use batch::Batch;
 pub use holdings::{Certainty, Holding, Holdings, Source, Span};
 pub use keys::shard_of;

@@ -20,6 +20,9 @@ pub fn apply(state: State, batches: &[Batch]) -> Result<Vec<u8>, StopReason> {
         may_idle: false,
         settings: CLUSTER.settings.clone(),
         supported: Level::LATEST,
+        machine: "test",
+        version: baton_core::Version::FIRST,
+        has_role: false,
         seed: 0,
     };
     let mut replay = Replay::new(options, state, None)?;
@@ -29,7 +32,9 @@ pub fn apply(state: State, batches: &[Batch]) -> Result<Vec<u8>, StopReason> {
         let (head, batch) = record.encode();
         replay.record(Position(number + 1), &[&head, &*batch].concat())?;
     }
-    let salvage = Salvage::of::<StopReason>(replay, |_| unreachable!("all has been applied"))?;
+    let salvage =
+        Salvage::of::<baton_core::MachineError>(replay, |_| unreachable!("all has been applied"));
+    let salvage = salvage.expect("the table fails on no input");
     let mut bytes = Vec::new();
     salvage.state.write_to(&mut bytes).unwrap();
     Ok(bytes)
@@ -37,7 +42,8 @@ pub fn apply(state: State, batches: &[Batch]) -> Result<Vec<u8>, StopReason> {
 
 /// Checks that the state which Baton wrote is read back, to its last byte.
 pub fn check_written(mut bytes: &[u8]) -> State {
-    let state = State::restore::<Table>(&mut bytes).expect("a state that was written can be read");
+    let state = State::restore::<Table>(Slot::default(), &mut bytes)
+        .expect("a state that was written can be read");
     assert_eq!(bytes, [0; 0]);
     state
 }

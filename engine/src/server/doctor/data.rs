@@ -5,8 +5,10 @@ use baton_tuning::{Cluster, Node, ShardId};
 
 use super::finding::Finding;
 use super::ports::NodeState;
-use crate::env::MachineKind;
+use crate::application::Application;
 use crate::error::Failure;
+use crate::machines::Machines;
+use crate::observe::Metrics;
 use crate::storage::{Damage, DataDir, Loading, StorageError};
 
 const TOPIC: &str = "data";
@@ -57,16 +59,14 @@ fn check_contents(cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
 
 /// Returns the first damage that the node would start with.
 fn load(cluster: &Cluster, dir: &DataDir, shard: ShardId) -> Result<Option<Damage>, Failure> {
-    let (machine, options) = (
-        MachineKind::of::<Table>(),
-        dir.identity().options(cluster, shard, 0),
+    let machines = Machines::new(Application::of::<Table>(), dir, &Metrics::default());
+    let (options, state) = (
+        machines.options(dir, cluster, shard, 0),
+        machines.open(shard)?,
     );
-    let mut loading = Loading::begin(
-        options,
-        &dir.snapshots(shard),
-        machine.initial,
-        machine.restore,
-    )?;
+    let mut loading = Loading::begin(options, &dir.snapshots(shard), state, |end, input| {
+        machines.load(shard, end, input)
+    })?;
     baton_wal::survey(&dir.wal_dir(shard), dir.log_id(shard), |it| {
         loading.visit(it)
     })?;

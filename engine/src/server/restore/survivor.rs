@@ -105,7 +105,7 @@ impl<'a> Survivor<'a> {
 
     fn load(&self, shard: ShardId) -> anyhow::Result<Loading> {
         let options = self.dir.identity().options(self.cluster, shard, 0);
-        let initial = || State::new::<Table>(SessionLimits::default());
+        let initial = State::new::<Table>(SessionLimits::default());
         match Loading::begin(options, &self.dir.snapshots(shard), initial, read_table) {
             Err(StorageError::Restore { path, cause }) => bail!(
                 "{path:?} is not a snapshot of the bundled table ({cause}); another state machine \
@@ -116,8 +116,8 @@ impl<'a> Survivor<'a> {
     }
 }
 
-fn read_table(input: &mut dyn Read) -> io::Result<State> {
-    let state = State::restore::<Table>(input)?;
+fn read_table(end: Slot, input: &mut dyn Read) -> io::Result<State> {
+    let state = State::restore::<Table>(end, input)?;
     match input.read(&mut [0])? {
         0 => Ok(state),
         _ => Err(io::Error::other("bytes follow the table")),

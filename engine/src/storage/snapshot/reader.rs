@@ -1,5 +1,6 @@
 //! Reads a snapshot file, handing out no byte before its checksum has held.
 
+use std::borrow::Borrow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
@@ -114,18 +115,17 @@ impl SnapshotFile {
         self.len - TRAILER_BYTES
     }
 
+    /// The contents, each block verified as it is read.
+    pub fn into_contents(self) -> impl Read + Send {
+        Contents::new(self)
+    }
+
     /// Streams the contents to `read`, and verifies whatever it leaves. Damage outranks its result.
-    pub(super) fn restore<T>(
+    pub fn restore<T>(
         &self,
         read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
     ) -> Result<T, StorageError> {
-        let mut contents = Contents {
-            snapshot: self,
-            block: Vec::new(),
-            unread: 0..0,
-            next: 0,
-            failure: None,
-        };
+        let mut contents = Contents::new(self);
         let restored = read(&mut contents);
         while contents.advance() {}
         if let Some(failure) = contents.failure {
@@ -175,8 +175,8 @@ fn read(
     }
 }
 
-struct Contents<'a> {
-    snapshot: &'a SnapshotFile,
+struct Contents<F> {
+    snapshot: F,
     block: Vec<u8>,
     /// The verified part of `block` that has not been handed out.
     unread: Range<usize>,
@@ -185,14 +185,25 @@ struct Contents<'a> {
     failure: Option<StorageError>,
 }
 
-impl Contents<'_> {
+impl<F: Borrow<SnapshotFile>> Contents<F> {
+    fn new(snapshot: F) -> Self {
+        Self {
+            snapshot,
+            block: Vec::new(),
+            unread: 0..0,
+            next: 0,
+            failure: None,
+        }
+    }
+
     /// Moves to the next block, and says whether there is a sound one.
     fn advance(&mut self) -> bool {
         self.unread = 0..0;
-        if self.failure.is_some() || block_offset(self.next) >= self.snapshot.blocks_end() {
+        let snapshot: &SnapshotFile = self.snapshot.borrow();
+        if self.failure.is_some() || block_offset(self.next) >= snapshot.blocks_end() {
             return false;
         }
-        match self.snapshot.read_block(self.next, &mut self.block) {
+        match snapshot.read_block(self.next, &mut self.block) {
             Ok(count) => self.unread = 0..count,
             Err(failure) => self.failure = Some(failure),
         }
@@ -201,7 +212,7 @@ impl Contents<'_> {
     }
 }
 
-impl Read for Contents<'_> {
+impl<F: Borrow<SnapshotFile>> Read for Contents<F> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.unread.is_empty() && self.advance() {}
         if let Some(failure) = &self.failure {

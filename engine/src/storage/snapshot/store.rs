@@ -71,20 +71,26 @@ impl SnapshotStore {
         Ok(Some((snapshot.id(), snapshot.restore(read)?)))
     }
 
-    /// The same for the newest that is intact, since a crash may have left an older one. What is
-    /// wrong with the others is added to `damaged`.
-    pub fn load_intact<T>(
+    /// Gives `read` the snapshots from the newest on, until it meets no damage: a crash may have
+    /// left an older one. What is wrong with the others is added to `damaged`.
+    pub fn read_intact<T>(
         &self,
-        mut read: impl FnMut(&mut dyn Read) -> io::Result<T>,
         damaged: &mut Vec<StorageError>,
-    ) -> Result<Option<(SnapshotId, T)>, StorageError> {
+        mut read: impl FnMut(&SnapshotFile) -> Result<T, StorageError>,
+    ) -> Result<Option<T>, StorageError> {
         for slot in self.slots()?.into_iter().rev() {
-            match (self.open(slot)).and_then(|file| Ok((file.id(), file.restore(&mut read)?))) {
+            match self.open(slot).and_then(|file| read(&file)) {
                 Err(error) if error.is_snapshot_damage() => damaged.push(error),
-                loaded => return loaded.map(Some),
+                read => return read.map(Some),
             }
         }
         Ok(None)
+    }
+
+    /// Removes the snapshots up to that of `slot`.
+    pub fn remove(&self, slot: Slot) -> Result<(), StorageError> {
+        self.access.check_writable(&self.dir)?;
+        self.remove_below(slot.next())
     }
 
     /// Begins to verify the newest snapshot, which must reach `slot`.
@@ -239,9 +245,17 @@ impl Incoming {
 
     /// Verifies the whole file while `read` restores it, and then publishes it.
     pub fn finish<T>(
-        mut self,
+        self,
         read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
     ) -> Result<T, StorageError> {
+        Ok(self.finish_and_keep(read)?.0)
+    }
+
+    /// The same, and the file stays open.
+    pub fn finish_and_keep<T>(
+        mut self,
+        read: impl FnOnce(&mut dyn Read) -> io::Result<T>,
+    ) -> Result<(T, SnapshotFile), StorageError> {
         let path = self.draft.path.clone();
         if self.received() < self.id.bytes {
             return Err(damaged(&path, self.received()));
@@ -254,6 +268,6 @@ impl Incoming {
         }
         let restored = snapshot.restore(read)?;
         self.store.publish(self.draft, self.id.slot)?;
-        Ok(restored)
+        Ok((restored, snapshot))
     }
 }

@@ -6,13 +6,15 @@ use super::exchange::{Exchange, unless_blocked};
 use super::layout::{TOKEN_AT, get_levels, is_challenge, put_levels, put_notice};
 use super::proof::{Prover, Transcript, nonce};
 use crate::{
-    ANSWER_BYTES, Credentials, Error, HELLO_BYTES, Hello, Levels, Stream, Welcome, parse_answer,
+    ANSWER_BYTES, Credentials, Error, HELLO_BYTES, Hello, Levels, MachineTag, Refusal, Stream,
+    Welcome, parse_answer,
 };
 
 /// The caller's side of one handshake, for any kind of socket.
 pub struct Dialing {
     address: String,
     credentials: Credentials,
+    machine: MachineTag,
     /// The hello, and then the challenge.
     opening: Vec<u8>,
     exchange: Exchange,
@@ -47,6 +49,7 @@ impl Dialing {
         Ok(Dialing {
             address: address.to_owned(),
             credentials: credentials.clone(),
+            machine: levels.machine,
             opening: opening.into(),
             exchange: Exchange {
                 unsent: opening.into(),
@@ -79,7 +82,17 @@ impl Dialing {
             return Ok(None);
         };
         stream.peer_levels = get_levels(&answer);
-        parse_answer(&answer).map(Some)
+        let welcome = parse_answer(&answer).map_err(|mut error| {
+            if let Error::Refused(Refusal::WrongMachine { caller, .. }) = &mut error {
+                *caller = self.machine.name().to_owned();
+            }
+            error
+        })?;
+        if self.machine != MachineTag::NONE {
+            // A node of the first release has not looked at the tag.
+            (stream.peer_levels.machine.admit(self.machine)).map_err(Error::Refused)?;
+        }
+        Ok(Some(welcome))
     }
 
     /// The node's answer, proven if this side has credentials.

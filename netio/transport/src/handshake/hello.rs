@@ -18,6 +18,11 @@ impl fmt::Display for ClusterId {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Disk(pub [u8; 16]);
 
+impl Disk {
+    /// What a client says in place of one, if it only reads the node's own replica.
+    pub const LOCAL_READER: Self = Self(*b"local reads only");
+}
+
 /// What a connection is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Service {
@@ -56,6 +61,27 @@ pub struct Hello {
     pub shard: u16,
 }
 
+impl Hello {
+    /// That of a client which knows only an address, and asks what the cluster is.
+    pub fn discovery() -> Self {
+        Self {
+            cluster: String::new(),
+            cluster_id: None,
+            shards: 0,
+            from: None,
+            disk: Disk::default(),
+            to: 0,
+            service: Service::Client,
+            shard: 0,
+        }
+    }
+
+    /// Whether it is [that one](Self::discovery).
+    pub fn is_discovery(&self) -> bool {
+        *self == Self::discovery()
+    }
+}
+
 /// The node's half of a handshake that succeeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Welcome {
@@ -85,7 +111,9 @@ pub struct Local {
 impl Local {
     /// Decides whether `hello` is meant for this node, and comes from someone that it serves.
     pub fn check(&self, hello: &Hello) -> Result<Welcome, Refusal> {
-        self.check_destination(hello)?;
+        if !hello.is_discovery() {
+            self.check_destination(hello)?;
+        }
         self.check_caller(hello)?;
         let (cluster_id, disk) = (self.cluster_id, self.disk);
         Ok(Welcome { cluster_id, disk })

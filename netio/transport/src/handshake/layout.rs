@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut};
 
 use super::proof::{TOKEN_BYTES, Token};
 use super::{ClusterId, Disk, Hello, Service, Welcome};
-use crate::{Error, Levels, Refusal};
+use crate::{Error, Levels, MachineTag, Refusal};
 
 /// The version of the handshake, of the framing, and of the messages in the frames.
 pub const PROTOCOL_VERSION: u16 = 1;
@@ -20,7 +20,7 @@ const WELCOME: u16 = 0;
 const CHALLENGE: u16 = 0xfffe;
 const DISK_AT: usize = 100;
 const PROTECTION_AT: usize = 116;
-/// Two numbers. The six bytes after them are sent as zeros, and ignored.
+/// Two numbers, and then the state machine's tag. The first release sends zeros, and ignores them.
 const LEVELS_AT: usize = 118;
 /// Where a hello or a challenge has its nonce, and an answer its proof.
 pub(super) const TOKEN_AT: usize = HELLO_BYTES - TOKEN_BYTES;
@@ -54,12 +54,15 @@ pub(super) fn put_levels(message: &mut [u8], levels: Levels) {
         let out = &mut &mut message[LEVELS_AT..];
         out.put_u16_le(levels.supported);
         out.put_u16_le(levels.allowed);
+        out.put_slice(&levels.machine.hash);
     }
 }
 
 pub(super) fn get_levels(message: &[u8]) -> Levels {
     let input = &mut &message[LEVELS_AT..];
-    Levels::new(input.get_u16_le(), input.get_u16_le())
+    let (levels, mut hash) = (Levels::new(input.get_u16_le(), input.get_u16_le()), [0; 6]);
+    input.copy_to_slice(&mut hash);
+    levels.for_machine(MachineTag::from_hash(hash))
 }
 
 /// Turns a hello into a notice that the node lacks the level `needed`, by giving that level as the

@@ -6,7 +6,7 @@ use baton_tuning::{NodeId, ShardId};
 
 use super::bucket::Bucket;
 use super::io::TransferIo;
-use crate::apply::State;
+use crate::apply::Received;
 use crate::effects::{Report, Want};
 use crate::protocol::{Chunk, LogAsk, Pace, Partial, SnapshotAsk, TransferMessage};
 use crate::types::{Moment, Slot, SnapshotId};
@@ -183,13 +183,13 @@ impl Fetch {
     pub fn on_restored(
         &mut self,
         io: &mut dyn TransferIo,
-        restored: Option<(SnapshotId, Box<State>)>,
+        restored: Option<(SnapshotId, Received)>,
     ) {
-        let Some((id, state)) = restored else {
+        let Some((id, received)) = restored else {
             return self.give_up(io);
         };
         (self.want, self.step) = (None, Step::Ready);
-        io.report(self.shard, Report::SnapshotReceived { id, state });
+        io.report(self.shard, Report::SnapshotReceived { id, received });
     }
 
     fn abandon(&mut self, io: &mut dyn TransferIo) {

@@ -89,5 +89,7 @@ pub trait TransferIo {
     /// Starts writing a snapshot, and later calls [`Transfers::on_written`](super::Transfers::on_written).
     fn write_snapshot(&mut self, shard: ShardId, slot: Slot, state: Box<FrozenState>);
 
+    fn remove_snapshot(&mut self, shard: ShardId, id: SnapshotId);
+
     fn discard(&mut self, state: Box<State>);
 }

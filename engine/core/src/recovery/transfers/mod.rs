@@ -20,7 +20,7 @@ use self::io::read_value;
 pub use self::io::{Scrubbed, TransferIo, Unreadable};
 use self::scrubbing::Scrubbing;
 use self::serving::{Serving, Subject};
-use crate::apply::State;
+use crate::apply::Received;
 use crate::effects::{Job, Report};
 use crate::protocol::TransferMessage;
 use crate::types::{Moment, SnapshotId};
@@ -101,6 +101,8 @@ impl Transfers {
                 }
             }
             Job::WriteSnapshot { slot, state } => io.write_snapshot(shard, slot, state),
+            Job::YieldWriter => self.on_written(io, shard, None),
+            Job::RemoveSnapshot(id) => io.remove_snapshot(shard, id),
             Job::Reconfigure(configuration) => io.reconfigure(shard, configuration),
             Job::SetBudget(budget) => self.set_budget(budget),
             Job::Scrub(scrub) => self.scrubbing.queue(shard, scrub),
@@ -153,7 +155,7 @@ impl Transfers {
         &mut self,
         io: &mut dyn TransferIo,
         shard: ShardId,
-        restored: Option<(SnapshotId, Box<State>)>,
+        restored: Option<(SnapshotId, Received)>,
     ) {
         self.fetch(shard).on_restored(io, restored);
     }

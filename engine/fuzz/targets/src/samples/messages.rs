@@ -79,7 +79,7 @@ pub fn peer() -> Vec<Message> {
         Message::Upgraded(round, Level::SECOND),
         Message::IdleHeartbeat(heartbeat()),
         Message::Timeout { micros: 1000 },
-        Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true })),
+        Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true, version: baton_core::Version(2) })),
         Message::Reached(Box::new(SIGHTING)),
         Message::AskAdmission(Box::new(AdmissionAsk { epoch, disk: Disk::Founder, nonce: Nonce(7) })),
         Message::Digests(Box::new(Digests { state, first: slot, values, diverged, disputed: Some(slot) })),

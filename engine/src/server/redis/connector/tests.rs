@@ -38,10 +38,15 @@ fn a_front_end_dials_a_node_with_its_own_nodes_credentials() {
     let cluster = Cluster::load(batch.write(dir.path()).unwrap()).unwrap();
     let (id, shard, mut connector) = (NodeId::new(1), ShardId::new(0), None);
     Node::format(&cluster, id).unwrap();
-    let _node = Node::start_with_front_ends::<Table>(&cluster, id, &mut |env, queues, _| {
-        connector = Some(ShardConnector::new(env, queues.clone()));
-        Ok(FrontEnds::default())
-    })
+    let _node = Node::start_with_front_ends(
+        &cluster,
+        id,
+        crate::Application::of::<Table>(),
+        &mut |env, queues, _| {
+            connector = Some(ShardConnector::new(env, queues.clone()));
+            Ok(FrontEnds::default())
+        },
+    )
     .unwrap();
     let client = Client::builder(&cluster).timeout(patience).build().unwrap();
     client.read(shard, &Query::Len.to_vec()).wait().unwrap();

@@ -1,0 +1,309 @@
+//! One connection's worth of a change stream, buffered for any number of watches.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Mutex, Weak};
+use std::task::Waker;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use baton_core::EventNumber;
+use baton_core::protocol::Events;
+use baton_transport::{Error, Service};
+use baton_tuning::ShardId;
+use event_listener::{Event, EventListener};
+use mio::{Poll, Token};
+
+use crate::builder::Setup;
+use crate::connection::Connection;
+use crate::error::{Cause, ClientError};
+use crate::network::Network;
+use crate::session::{Delivery, Link, Subscription};
+use crate::sync::lock;
+
+/// It stops reading when it is this far ahead of its fastest watch, and keeps as much again.
+const AHEAD_BYTES: u64 = 1 << 20;
+
+/// What a run counts for beyond its events.
+const RUN_BYTES: u64 = 128;
+
+/// The most runs that a watch takes at a time.
+const MOST_TAKEN: usize = 64;
+
+/// A client's feeds, oldest first.
+pub(super) struct Feeds {
+    pub setup: Setup,
+    running: Mutex<Vec<Weak<Feed>>>,
+}
+
+impl Feeds {
+    pub fn new(setup: Setup) -> Self {
+        let running = Mutex::default();
+        Self { setup, running }
+    }
+
+    /// The oldest feed that has the event `next`, or is about to.
+    pub fn find(&self, shard: ShardId, next: EventNumber) -> Option<Arc<Feed>> {
+        find(&lock(&self.running), shard, next)
+    }
+
+    pub fn find_or_start(
+        &self,
+        shard: ShardId,
+        next: EventNumber,
+    ) -> Result<Arc<Feed>, ClientError> {
+        let mut running = lock(&self.running);
+        if let Some(feed) = find(&running, shard, next) {
+            return Ok(feed);
+        }
+        let feed = Feed::start(&self.setup, shard, next).map_err(ClientError::no_thread)?;
+        running.retain(|it| it.strong_count() > 0);
+        running.push(Arc::downgrade(&feed));
+        Ok(feed)
+    }
+}
+
+fn find(feeds: &[Weak<Feed>], shard: ShardId, next: EventNumber) -> Option<Arc<Feed>> {
+    let mut feeds = feeds.iter().filter_map(Weak::upgrade);
+    feeds.find(|it| it.shard == shard && lock(&it.shared.buffer).covers(next))
+}
+
+/// The watches' handle. Its thread ends when the last is dropped.
+pub(super) struct Feed {
+    shard: ShardId,
+    shared: Arc<Shared>,
+    thread: Waker,
+}
+
+struct Shared {
+    buffer: Mutex<Buffer>,
+    changed: Event,
+}
+
+struct Buffer {
+    /// Each with the bytes that the feed has had up to its end.
+    runs: VecDeque<(Events, u64)>,
+    end: EventNumber,
+    received: u64,
+    /// How much of that the fastest watch has taken.
+    taken: u64,
+    /// The latest outage since the last event, and how many there have been.
+    outage: (Option<ClientError>, u64),
+    ending: Option<ClientError>,
+}
+
+/// What a watch gets when it asks.
+pub(super) enum Taken {
+    Runs(VecDeque<Events>),
+    Nothing,
+    /// The feed has gone on without it.
+    Behind,
+    Failed(ClientError),
+}
+
+impl Buffer {
+    fn start(&self) -> EventNumber {
+        self.runs.front().map_or(self.end, |it| it.0.first)
+    }
+
+    fn covers(&self, next: EventNumber) -> bool {
+        self.ending.is_none() && (self.start()..=self.end).contains(&next)
+    }
+
+    fn is_full(&self) -> bool {
+        self.received - self.taken >= AHEAD_BYTES
+    }
+
+    fn add(&mut self, delivery: Delivery) {
+        match delivery {
+            Delivery::Events(events) => {
+                self.received += RUN_BYTES + events.run.as_bytes().len() as u64;
+                (self.end, self.outage.0) = (events.end(), None);
+                self.runs.push_back((events, self.received));
+                while (self.runs.pop_front_if(|it| it.1 + AHEAD_BYTES < self.taken)).is_some() {}
+            }
+            Delivery::Outage(error) => self.outage = (Some(error), self.outage.1 + 1),
+            Delivery::Overtaken(error) => self.ending = Some(error),
+        }
+    }
+}
+
+impl Feed {
+    fn start(setup: &Setup, shard: ShardId, next: EventNumber) -> io::Result<Arc<Self>> {
+        let (poll, network) = Network::new(&setup.cluster, setup.caller.clone())?;
+        let buffer = Mutex::new(Buffer {
+            runs: VecDeque::new(),
+            end: next,
+            received: 0,
+            taken: 0,
+            outage: (None, 0),
+            ending: None,
+        });
+        let changed = Event::new();
+        let (shared, waker) = (Arc::new(Shared { buffer, changed }), network.waker.clone());
+        let mut reader = FeedReader {
+            shard,
+            shared: shared.clone(),
+            network,
+            subscription: Subscription::new(&setup.options, next, Duration::ZERO),
+            connection: None,
+            origin: Instant::now(),
+        };
+        thread::Builder::new()
+            .name("baton-watch".into())
+            .spawn(move || {
+                if let Err(error) = reader.run(poll) {
+                    reader
+                        .shared
+                        .end(ClientError::not_applied(Cause::Closed).with_detail(error));
+                }
+            })?;
+        Ok(Arc::new(Self {
+            shard,
+            shared,
+            thread: waker,
+        }))
+    }
+
+    /// The runs from the one with `next` on. `outages` counts those that the watch has been told of.
+    pub fn take(&self, next: EventNumber, outages: &mut Option<u64>) -> Taken {
+        let buffer = &mut *lock(&self.shared.buffer);
+        let told = outages.replace(buffer.outage.1);
+        if next < buffer.start() {
+            return Taken::Behind;
+        } else if next == buffer.end {
+            let outage =
+                (buffer.outage.0.as_ref()).filter(|_| told.is_some_and(|it| it < buffer.outage.1));
+            return (buffer.ending.as_ref().or(outage).cloned())
+                .map_or(Taken::Nothing, Taken::Failed);
+        }
+        let first = buffer.runs.partition_point(|it| it.0.first <= next) - 1;
+        let runs = buffer
+            .runs
+            .range(first..buffer.runs.len().min(first + MOST_TAKEN));
+        let (was_full, last) = (buffer.is_full(), runs.clone().next_back());
+        buffer.taken = buffer.taken.max(last.map_or(0, |it| it.1));
+        if was_full && !buffer.is_full() {
+            self.thread.wake_by_ref();
+        }
+        Taken::Runs(runs.map(|it| it.0.clone()).collect())
+    }
+
+    pub fn listen(&self) -> EventListener {
+        self.shared.changed.listen()
+    }
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.shared.end(ClientError::not_applied(Cause::Closed));
+        self.thread.wake_by_ref();
+    }
+}
+
+impl Shared {
+    fn end(&self, error: ClientError) {
+        lock(&self.buffer).ending.get_or_insert(error);
+        self.changed.notify(usize::MAX);
+    }
+}
+
+/// The thread: a subscription, joined to a socket.
+struct FeedReader {
+    shard: ShardId,
+    shared: Arc<Shared>,
+    network: Network,
+    subscription: Subscription,
+    connection: Option<Connection>,
+    origin: Instant,
+}
+
+impl FeedReader {
+    fn run(&mut self, mut poll: Poll) -> io::Result<()> {
+        let (mut events, mut deliveries) = (mio::Events::with_capacity(8), Vec::new());
+        let mut was_full = false;
+        loop {
+            let buffer = lock(&self.shared.buffer);
+            let (has_ended, is_full) = (buffer.ending.is_some(), buffer.is_full());
+            drop(buffer);
+            if has_ended {
+                return Ok(());
+            }
+            let now = self.origin.elapsed();
+            if std::mem::replace(&mut was_full, is_full) {
+                self.subscription.handle_resumed(now);
+            }
+            let sleep = (!is_full).then(|| self.turn(now, &mut deliveries));
+            if !deliveries.is_empty() {
+                let mut buffer = lock(&self.shared.buffer);
+                deliveries.drain(..).for_each(|it| buffer.add(it));
+                drop(buffer);
+                self.shared.changed.notify(usize::MAX);
+            }
+            match poll.poll(&mut events, sleep) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+            for event in events.iter().filter(|it| it.token() == Token(0)) {
+                self.connection
+                    .iter_mut()
+                    .for_each(|it| it.handle_event(event));
+            }
+        }
+    }
+
+    /// Returns how long it may sleep.
+    fn turn(&mut self, now: Duration, deliveries: &mut Vec<Delivery>) -> Duration {
+        let mut result = self.read(now, deliveries);
+        deliveries.extend(self.subscription.handle_timeout(now));
+        while let Err(error) = result.and_then(|()| self.write(now)) {
+            self.connection = None;
+            self.subscription.handle_failure(now, error.into());
+            result = Ok(());
+        }
+        match self
+            .connection
+            .as_ref()
+            .is_some_and(Connection::is_readable)
+        {
+            true => Duration::ZERO,
+            false => self.subscription.poll_timeout().saturating_sub(now),
+        }
+    }
+
+    fn read(&mut self, now: Duration, deliveries: &mut Vec<Delivery>) -> Result<(), Error> {
+        if let Some(connection) = &mut self.connection
+            && connection.receive(&mut self.network)?
+        {
+            self.subscription.handle_activity(now);
+        }
+        while let Some(connection) = &mut self.connection
+            && let Some(response) = connection.next_response()?
+        {
+            deliveries.extend(self.subscription.handle_response(now, response));
+            self.relink(now)?;
+        }
+        Ok(())
+    }
+
+    fn relink(&mut self, now: Duration) -> Result<(), Error> {
+        while let Some(link) = self.subscription.poll_link(now) {
+            self.connection = None;
+            if let Link::Connect(node) = link {
+                let new =
+                    Connection::new(&self.network, Token(0), node, Service::Client, self.shard)?;
+                self.connection.insert(new).receive(&mut self.network)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, now: Duration) -> Result<(), Error> {
+        self.relink(now)?;
+        let Some(connection) = &mut self.connection else {
+            return Ok(());
+        };
+        (self.subscription.poll_request(now)).inspect(|request| connection.send(request));
+        connection.flush()
+    }
+}

@@ -1,0 +1,109 @@
+//! A [`Machine`] as the engine calls it: on bytes.
+
+use std::io::Read;
+
+use super::codec::{Codec, Scratch};
+use super::envelope::{self, Rejection};
+use super::machine::{Cx, Machine, MachineError};
+use crate::apply::dynamic::{Dynamic, Scope, WriteOut};
+use crate::apply::machine::{Context, Snapshot};
+use crate::apply::progress::Commit;
+use crate::types::{StreamPosition, Timestamp, Version};
+
+pub(in crate::apply) struct Typed<M> {
+    machine: M,
+    scratch: Scratch,
+}
+
+impl<M: Machine> Typed<M> {
+    pub fn new(machine: M) -> Self {
+        let scratch = Scratch::default();
+        Self { machine, scratch }
+    }
+
+    /// A command's own bytes, if every build that is a member at `current` makes the same of them.
+    #[inline]
+    fn admit(item: &[u8], current: Version) -> Result<&[u8], Rejection> {
+        let (stated, bytes) = envelope::split_command(item).ok_or(Rejection::Malformed)?;
+        if stated > current {
+            return Err(Rejection::TooNew(current));
+        }
+        // An earlier build cannot decode a command that understates its version.
+        let is_understated = || {
+            let command = <M::Codec as Codec<M::Command>>::decode(bytes);
+            command.is_ok_and(|it| M::version_of(&it) > current.0)
+        };
+        match M::VERSION > 1 && M::VERSION > current.0 && is_understated() {
+            true => Err(Rejection::Malformed),
+            false => Ok(bytes),
+        }
+    }
+}
+
+impl<M: Machine> Dynamic for Typed<M> {
+    #[inline]
+    fn apply(
+        &mut self,
+        scope: &mut Scope,
+        item: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        let command = Self::admit(item, Version(scope.context.version())).and_then(|bytes| {
+            let command = <M::Codec as Codec<M::Command>>::view(bytes, &mut self.scratch);
+            command.map_err(|_| Rejection::Malformed)
+        });
+        match command {
+            Ok(command) => {
+                let value = self.machine.apply(&mut Cx::new(scope), command)?;
+                envelope::put_reply::<M>(&value, reply)?;
+            }
+            Err(rejection) => envelope::put_rejection(rejection, reply),
+        }
+        Ok(())
+    }
+
+    fn skip(&self, reply: &mut Vec<u8>) {
+        envelope::put_rejection(Rejection::Skipped, reply);
+    }
+
+    #[inline]
+    fn query(
+        &mut self,
+        context: &Context,
+        position: StreamPosition,
+        item: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        let scratch = &mut self.scratch;
+        match (item.get(1..)).map(|bytes| <M::Codec as Codec<M::Query>>::view(bytes, scratch)) {
+            None => envelope::begin_answer(position, reply),
+            Some(Ok(query)) => {
+                envelope::begin_answer(position, reply);
+                M::Codec::encode(&self.machine.query(context, query)?, reply)?;
+            }
+            Some(Err(_)) => envelope::put_rejection(Rejection::Malformed, reply),
+        }
+        Ok(())
+    }
+
+    fn next_deadline(&self) -> Result<Option<Timestamp>, MachineError> {
+        self.machine.next_deadline()
+    }
+
+    fn advance(&mut self, scope: &mut Scope) -> Result<(), MachineError> {
+        self.machine.advance(&mut Cx::new(scope))
+    }
+
+    fn freeze(&self) -> Result<WriteOut, MachineError> {
+        let frozen = self.machine.snapshot()?;
+        Ok(Box::new(move |output| frozen.write_to(output)))
+    }
+
+    fn restore(&mut self, input: &mut dyn Read) -> Result<(), MachineError> {
+        self.machine.restore(input)
+    }
+
+    fn commit(&mut self, commit: &Commit) -> Result<(), MachineError> {
+        self.machine.commit(commit)
+    }
+}

@@ -1,0 +1,177 @@
+//! How typed values become bytes.
+
+use std::num::NonZeroUsize;
+
+use rkyv::api::high::{HighDeserializer, HighSerializer, HighValidator};
+use rkyv::bytecheck::CheckBytes;
+use rkyv::rancor;
+use rkyv::ser::allocator::ArenaHandle;
+use rkyv::ser::{Positional, Writer};
+use rkyv::util::AlignedVec;
+use rkyv::validation::Validator;
+use rkyv::validation::archive::ArchiveValidator;
+use rkyv::validation::shared::SharedValidator;
+
+/// An archive may nest this deep. A deeper one could overflow the stack of every replica.
+const MOST_DEPTH: Option<NonZeroUsize> = NonZeroUsize::new(64);
+
+/// An encoding of `T`. Bytes come from the network, so any must be refused without a panic, and
+/// every build must refuse the same ones.
+pub trait Codec<T: 'static> {
+    /// What a state machine is given to read: `T` itself, or something that borrows its bytes.
+    type View<'a>;
+
+    /// Appends `value` to `out`.
+    fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError>;
+
+    /// Checks `bytes`, and reads them as cheaply as it can.
+    fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError>;
+
+    /// Checks `bytes`, and makes a value of them.
+    fn decode(bytes: &[u8]) -> Result<T, CodecError>;
+}
+
+/// A value cannot be encoded, or bytes are no value.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct CodecError(Box<str>);
+
+impl CodecError {
+    /// An error with this message.
+    #[cold]
+    pub fn new(cause: impl ToString) -> Self {
+        Self(cause.to_string().into())
+    }
+}
+
+/// A buffer that a [`Codec`] may use for a view.
+#[derive(Debug, Default)]
+pub struct Scratch(AlignedVec);
+
+impl Scratch {
+    /// `bytes` at a multiple of 16 in memory. They are copied only if they lie elsewhere.
+    #[inline]
+    pub fn aligned<'a>(&'a mut self, bytes: &'a [u8]) -> &'a [u8] {
+        if (bytes.as_ptr().addr()).is_multiple_of(<AlignedVec>::ALIGNMENT) {
+            return bytes;
+        }
+        self.0.clear();
+        self.0.extend_from_slice(bytes);
+        &self.0
+    }
+}
+
+/// For types that derive serde's traits, in the postcard format. It has no field names, so a later
+/// version may add variants at the end of an enum, and must leave the rest as it is.
+#[derive(Clone, Copy, Debug)]
+pub enum Serde {}
+
+impl<T: serde::Serialize + serde::de::DeserializeOwned + 'static> Codec<T> for Serde {
+    type View<'a> = T;
+
+    #[inline]
+    fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        postcard::to_io(value, out)
+            .map(drop)
+            .map_err(CodecError::new)
+    }
+
+    #[inline]
+    fn view<'a>(bytes: &'a [u8], _: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
+        Self::decode(bytes)
+    }
+
+    #[inline]
+    fn decode(bytes: &[u8]) -> Result<T, CodecError> {
+        match postcard::take_from_bytes(bytes).map_err(CodecError::new)? {
+            (value, []) => Ok(value),
+            _ => Err(CodecError::new("bytes follow the value")),
+        }
+    }
+}
+
+/// For types that derive rkyv's traits. A state machine reads the archive in place. A later version
+/// may add variants at the end of an enum, as long as they do not enlarge its archived type.
+#[derive(Clone, Copy, Debug)]
+pub enum Rkyv {}
+
+/// Lets an archive begin in the midst of a buffer.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Appender {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Positional for Appender {
+    #[inline]
+    fn pos(&self) -> usize {
+        self.bytes.len() - self.start
+    }
+}
+
+impl<E> Writer<E> for Appender {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) -> Result<(), E> {
+        self.bytes.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
+impl<T> Codec<T> for Rkyv
+where
+    T: for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>> + 'static,
+    T::Archived: for<'a> CheckBytes<HighValidator<'a, rancor::Error>>
+        + rkyv::Deserialize<T, HighDeserializer<rancor::Error>>,
+{
+    type View<'a> = &'a T::Archived;
+
+    #[inline]
+    fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        if size_of::<T::Archived>() > 0 {
+            let (start, bytes) = (out.len(), std::mem::take(out));
+            let written = rkyv::api::high::to_bytes_in(value, Appender { bytes, start });
+            *out = written.map_err(CodecError::new)?.bytes;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
+        let bytes = scratch.aligned(bytes);
+        let archive = ArchiveValidator::with_max_depth(bytes, MOST_DEPTH);
+        let mut validator = Validator::new(archive, SharedValidator::new());
+        rkyv::api::access_with_context::<T::Archived, _, rancor::Error>(bytes, &mut validator)
+            .map_err(CodecError::new)
+    }
+
+    #[inline]
+    fn decode(bytes: &[u8]) -> Result<T, CodecError> {
+        let mut scratch = Scratch::default();
+        let archived = <Self as Codec<T>>::view(bytes, &mut scratch)?;
+        rkyv::deserialize(archived).map_err(CodecError::new)
+    }
+}
+
+/// For `Vec<u8>`, as it is.
+#[derive(Clone, Copy, Debug)]
+pub enum Raw {}
+
+impl Codec<Vec<u8>> for Raw {
+    type View<'a> = &'a [u8];
+
+    #[inline]
+    fn encode(value: &Vec<u8>, out: &mut Vec<u8>) -> Result<(), CodecError> {
+        out.extend_from_slice(value);
+        Ok(())
+    }
+
+    #[inline]
+    fn view<'a>(bytes: &'a [u8], _: &'a mut Scratch) -> Result<&'a [u8], CodecError> {
+        Ok(bytes)
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Vec<u8>, CodecError> {
+        Ok(bytes.to_vec())
+    }
+}
