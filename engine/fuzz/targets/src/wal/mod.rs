@@ -28,6 +28,9 @@ static SOUND: LazyLock<(Files, Vec<Met>)> = LazyLock::new(|| {
     (log, records)
 });
 
+/// The index of the segment that holds the last records of [`SOUND`].
+const LAST_USED: usize = 4;
+
 pub fn check(input: &[u8]) {
     let ([flags, segment, block, offset], rest) = choices(input);
     if flags & IS_EDITS != 0 {
@@ -62,6 +65,9 @@ fn check_edits(edits: &[u8]) {
             _ => bytes.truncate(at),
         }
     }
+    // An end that reads as never written is known to be lost only by the manifest's word.
+    let may_pass_for_torn = files.manifest != SOUND.0.manifest
+        && files.segments[LAST_USED] != SOUND.0.segments[LAST_USED];
     let met = readers::check(&files, FIRST_RECORD).expect("damage is no reason to refuse");
     let (mut due, mut is_in_hole) = (&records[..], false);
     for step in &met {
@@ -78,7 +84,7 @@ fn check_edits(edits: &[u8]) {
         }
     }
     assert!(
-        due.is_empty() || is_in_hole,
+        due.is_empty() || is_in_hole || may_pass_for_torn,
         "the end is lost in silence: {met:?}"
     );
 }
@@ -100,5 +106,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
     ];
     seeds.extend(edits.map(|edit| join(&[IS_EDITS, 0, 0, 0], &[edit])));
     seeds.push(join(&[IS_EDITS, 0, 0, 0], &[edits.as_flattened()]));
+    let manifest_and_end = [[0, 6, 0, 39, 39], [1, 4, 1, 235, 235]];
+    seeds.push(join(
+        &[IS_EDITS, 0, 0, 0],
+        &[manifest_and_end.as_flattened()],
+    ));
     seeds
 }
