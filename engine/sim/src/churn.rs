@@ -103,7 +103,10 @@ impl Churn {
         (world.coverage).add(Seen::ShardsWithDifferentMembers, differ.into());
         trace!(world, "churn: {chosen:?} at node {victim}");
         match chosen {
-            Move::Add => _ = self.add_any(cluster, patience),
+            Move::Add if world.shape.kind.is_named() && world.percent(40) => {
+                _ = self.add_any(cluster, operator::add_read_replica, patience)
+            }
+            Move::Add => _ = self.add_any(cluster, operator::add, patience),
             Move::Remove | Move::Replace if self.anchors.contains(victim) => {}
             Move::Remove => {
                 _ = cluster
@@ -145,7 +148,7 @@ impl Churn {
             (world.coverage).add(Seen::ResizesThereAndBack, has_grown.into());
         }
         self.resizing = match self.trend {
-            Trend::Growing => self.add_any(cluster, FOREVER),
+            Trend::Growing => self.add_any(cluster, operator::add, FOREVER),
             Trend::Shrinking => {
                 let candidates = voters.without(self.anchors);
                 let id = Some(victim).filter(|&id| candidates.contains(id));
@@ -156,7 +159,12 @@ impl Churn {
     }
 
     /// Adds a machine that is no member of some shard, if there is one.
-    fn add_any(&mut self, cluster: &mut Cluster, patience: Duration) -> Option<Order> {
+    fn add_any(
+        &mut self,
+        cluster: &mut Cluster,
+        how: fn(DiskId) -> Change,
+        patience: Duration,
+    ) -> Option<Order> {
         let world = &mut cluster.world;
         let is_outsider = |&id: &NodeId| {
             world
@@ -171,7 +179,7 @@ impl Churn {
             let is_founder = world.shape.founders().contains(id);
             match self.added.get(&id) {
                 Some(&disk) if !world.is_retired(disk) => {
-                    return Some(cluster.operate().order(operator::add(disk), patience));
+                    return Some(cluster.operate().order(how(disk), patience));
                 }
                 None if is_founder && !world.is_retired(DiskId::founder(id)) => return None,
                 _ => {}
@@ -184,6 +192,6 @@ impl Churn {
             let downtime = world.up_to(ms(30));
             cluster.operate().mount(disk, downtime);
         }
-        Some(cluster.operate().order(operator::add(disk), patience))
+        Some(cluster.operate().order(how(disk), patience))
     }
 }

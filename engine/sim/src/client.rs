@@ -4,16 +4,20 @@ use std::time::Duration;
 
 use baton_tuning::{NodeId, ShardId};
 
+use super::application::{Kind, version_of};
+use super::checks::stream;
 use super::coverage::Seen;
 use super::event::Event;
 use super::machine::{Command, Op, Reading};
 use super::world::World;
 use baton_client::internal::{Answers, Failure, Link, Options, Session};
 use baton_client::{ClientError, Outcome};
-use baton_core::Input;
+use baton_core::envelope::Rejection;
 use baton_core::protocol::{Access, ClientId, Response};
+use baton_core::{Input, Version};
 
-/// How a request ended. A write's reading is that after its last command.
+/// How a request ended. A write's reading is that after its last command, or the initial one if it
+/// may have been too new.
 pub type Ending = Result<Reading, ClientError>;
 
 /// The requests that a client makes by itself.
@@ -84,19 +88,28 @@ impl Client {
             item,
             alarm,
         };
-        let run = (0..items).map(|item| command(item).encode(padding));
+        let run = (0..items).map(|item| (world.shape.kind).command(command(item).encode(padding)));
         self.unfinished += 1;
         (self.session).write(world.now, run.collect(), items.into(), Token::Write(op));
         op
     }
 
     pub fn read(&mut self, world: &mut World) -> Op {
-        let (op, run) = (
-            world.checks[self.shard].begin(),
-            [b"?"].into_iter().collect(),
-        );
+        let op = world.checks[self.shard].begin();
         self.unfinished += 1;
-        self.session.read(world.now, run, 1, Token::Read(op));
+        (self.session).read(world.now, Kind::queries(), 1, Token::Read(op));
+        op
+    }
+
+    /// Asks for a state with all that any client has seen, so it is checked as other reads are.
+    pub fn read_locally(&mut self, world: &mut World) -> Op {
+        let checks = &mut world.checks[self.shard];
+        let (op, seen) = (checks.begin(), checks.steps_seen() as usize);
+        let last = checks.agreement.steps()[..seen].last();
+        let at_least = last.map(|step| step.slot.next()).unwrap_or_default();
+        self.unfinished += 1;
+        world.coverage.count(Seen::LocalReads);
+        (self.session).read_locally(world.now, Kind::queries(), 1, at_least, Token::Read(op));
         op
     }
 
@@ -188,7 +201,11 @@ impl Client {
         let room = Self::MOST_UNFINISHED.saturating_sub(self.unfinished);
         for _ in 0..room.min(world.random.u8(1..=workload.burst).into()) {
             if world.percent(workload.read_percent) {
-                self.read(world);
+                if world.shape.kind.is_named() && world.percent(40) {
+                    self.read_locally(world);
+                } else {
+                    self.read(world);
+                }
                 continue;
             }
             let random = &mut world.random;
@@ -221,8 +238,24 @@ fn end_write(
         }
         Outcome::Unknown | Outcome::Applied => world.coverage.count(Seen::WritesUnknown),
     })?;
-    let replies = answers.iter().map(|reply| reply.ok().map(Reading::decode));
-    let reading = world.checks[shard].on_written(op, replies);
+    let (kind, checks) = (world.shape.kind, &mut world.checks[shard]);
+    let replies = Vec::from_iter(answers.iter().map(|reply| Some(kind.reply(reply.ok()?))));
+    // With its replies lost, a write that needs a later version may have been refused or not.
+    let may_be_too_new = kind.is_named() && version_of(op) > Version::FIRST;
+    match replies[0] {
+        Some(Err(Rejection::TooNew(_))) if may_be_too_new => {
+            checks.outcomes.on_not_applied(op);
+            world.coverage.count(Seen::CommandsTooNew);
+            return Ok(Reading::default());
+        }
+        None if may_be_too_new => return Ok(Reading::default()),
+        _ => {}
+    }
+    let accepted = |reply: Result<_, _>| reply.expect("outcomes: a sound command is rejected");
+    let reading = checks.on_written(op, replies.into_iter().map(|it| it.map(accepted)));
+    if let Some(position) = answers.position() {
+        stream::check_position(position, reading, checks.agreement.steps());
+    }
     world.coverage.count(Seen::WritesAcknowledged);
     if answers.whole().is_err() {
         world.coverage.count(Seen::RepliesLost);
@@ -236,9 +269,13 @@ fn end_read(
     op: Op,
     result: Result<Answers, ClientError>,
 ) -> Ending {
-    let reading = result?.replies().iter().next().map(Reading::decode);
-    let reading = reading.expect("a small query has its reply");
-    world.checks[shard].on_read(op, reading);
+    let (answers, checks) = (result?, &mut world.checks[shard]);
+    let (answer, position) = world.shape.kind.answer(answers.replies());
+    let reading = Reading::decode(answer);
+    checks.on_read(op, reading);
+    if let Some(position) = position {
+        stream::check_position(position, reading, checks.agreement.steps());
+    }
     world.coverage.count(Seen::ReadsAnswered);
     Ok(reading)
 }

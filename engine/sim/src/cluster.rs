@@ -15,11 +15,12 @@ use super::network::Network;
 use super::node::{Node, Stop, TICK};
 use super::operator::{Operating, Operator};
 use super::shape::{Build, Shape};
-use super::world::{ADMINS, World};
+use super::watcher::{self, Watcher};
+use super::world::{ADMINS, WATCHERS, World};
 use super::{FOREVER, ms};
 use baton_client::ShardStatus;
 use baton_client::internal::Options;
-use baton_core::protocol::{Access, Request, Response, Run};
+use baton_core::protocol::{Access, Request, Response};
 use baton_core::{Input, Level};
 
 /// How long anything may take that must happen.
@@ -29,6 +30,7 @@ pub struct Cluster {
     pub world: World,
     pub nodes: Vec<Node>,
     pub clients: Vec<Client>,
+    pub watchers: Vec<Watcher>,
     pub operator: Operator,
     pub admin_responses: Vec<Response>,
 }
@@ -61,6 +63,7 @@ impl Cluster {
             world,
             nodes,
             clients: Vec::new(),
+            watchers: Vec::new(),
             operator: Operator::new(shards),
             admin_responses: Vec::new(),
         }
@@ -69,6 +72,15 @@ impl Cluster {
     pub fn add_client_of(&mut self, shard: ShardId, options: &Options) -> usize {
         let index = self.clients.len();
         self.clients.push(Client::new(index, shard, options));
+        index
+    }
+
+    /// It begins with the event `first`.
+    pub fn add_watcher(&mut self, shard: ShardId, options: Options, first: u64) -> usize {
+        let index = self.watchers.len();
+        let mut watcher = Watcher::new(index, shard, options, first, self.world.now);
+        watcher.poll(&mut self.world);
+        self.watchers.push(watcher);
         index
     }
 
@@ -151,12 +163,8 @@ impl Cluster {
         });
         for shard in shards.ids() {
             for id in Vec::from_iter(self.members(shard).map(|node| node.machine.id)) {
-                let replica = self
-                    .node(id.get())
-                    .replica_mut(shard)
-                    .expect("it is current");
-                let answers = replica.peek(&Run::from_iter([b"?"]));
-                let reading = Reading::decode(answers.iter().next().expect("an answer"));
+                let replies = self.node(id.get()).peek(shard).expect("it is current");
+                let reading = Reading::decode(self.world.shape.kind.answer(&replies).0);
                 self.world.checks[shard].agreement.on_converged(reading);
             }
         }
@@ -205,10 +213,14 @@ impl Cluster {
                     .on_response(from, response.as_ref(), world.now);
                 self.admin_responses.extend(response);
             }
+            Event::Response(_, from, response) if from.0 >= WATCHERS => {
+                self.watchers[watcher::owner(from)].on_response(world, from, response);
+            }
             Event::Response(_, from, response) => {
                 self.clients[client::owner(from)].on_response(world, from, response);
             }
             Event::WakeClient(client) => self.clients[client].on_wake(world),
+            Event::WakeWatcher(watcher) => self.watchers[watcher].on_wake(world),
             Event::WakeOperator => self.operate().on_wake(),
         }
         let (world, nodes) = (&mut self.world, &mut self.nodes);
@@ -320,11 +332,16 @@ impl Cluster {
                 &mut node.paused_until,
                 &mut machine.congested_until,
                 &mut machine.core_stopped_until,
+                &mut machine.apply_stalled_until,
                 &mut machine.disk.stalled_until,
                 &mut machine.disk.full_until,
                 &mut machine.disk.rotten_until,
             ];
             ends.into_iter().for_each(|end| *end = Duration::ZERO);
+            (machine.volatile.shards.iter_mut()).for_each(|it| it.is_error_due = false);
+            if node.has_failed_machine() {
+                node.stop(&mut self.world, Stop::Clean, Duration::ZERO);
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use baton_core::protocol::Configuration;
+use baton_core::protocol::{Configuration, Rank};
 use baton_core::{AbstainReason, Notice, StandReason, StepDownReason, Waiver};
 
 macro_rules! seen {
@@ -38,6 +38,9 @@ seen! {
     AbstentionsForHoles AbstentionsForRollbacks Readmissions Rejoins
     MinoritiesHealed SpreadDamageHealed RunsStuck
     ReplicasFenced Disputes Rebuilds
+    StartsFromStores LazyCommitsLost SnapshotsInstalledInStores InstallationsResumed SnapshotsRemoved
+    AppliesStalled MachinesFailed VersionsRaised CommandsTooNew OutdatedMachinesStopped
+    EventsDelivered WatchersOvertaken WatchesOfTheFuture LocalReads FencingTokens ReadReplicasAdded
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,8 +76,11 @@ impl Coverage {
 
     pub fn on_change(&mut self, before: &Configuration, after: &Configuration) {
         let joiners = |configuration: &Configuration| configuration.membership().joiners.len();
+        let read_replicas = |it: &Configuration| it.of_rank(Rank::ReadReplica).len();
         self.count(match after.members.len().cmp(&before.members.len()) {
             _ if after.level > before.level => Seen::LevelsRaised,
+            _ if after.version > before.version => Seen::VersionsRaised,
+            _ if read_replicas(after) > read_replicas(before) => Seen::ReadReplicasAdded,
             Ordering::Greater => Seen::MembersAdded,
             Ordering::Less => Seen::MembersRemoved,
             Ordering::Equal if joiners(after) < joiners(before) => Seen::JoinersPromoted,
@@ -111,6 +117,7 @@ impl Coverage {
             Notice::Abstaining(AbstainReason::RolledBack { .. }) => Seen::AbstentionsForRollbacks,
             Notice::Fenced => Seen::ReplicasFenced,
             Notice::Disputed { .. } => Seen::Disputes,
+            Notice::ApplyStalled(_) => Seen::AppliesStalled,
             Notice::Rebuilt => Seen::Rebuilds,
             _ => return,
         };

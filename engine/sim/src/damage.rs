@@ -9,10 +9,12 @@ use baton_core::Level;
 use baton_tuning::{NodeId, ShardId};
 use baton_wal::simulation::{Fault, SECTOR};
 
+use super::application::Kind;
 use super::checks::membership::members;
 use super::cluster::Cluster;
 use super::coverage::Seen;
 use super::disk::DiskId;
+use super::machine_store::MachineStore;
 use super::ms;
 use super::node::Stop;
 use super::shape::pick;
@@ -32,6 +34,7 @@ pub enum Reach {
 enum Strike<'a> {
     File(String, Fault),
     LoseSnapshot,
+    LoseStore,
     Wipe,
     RollBack(&'a Files, Part),
 }
@@ -45,10 +48,18 @@ enum Part {
 }
 
 impl Strike<'_> {
-    fn apply(&self, Files { volume, snapshot }: &mut Files) {
+    fn apply(
+        &self,
+        Files {
+            volume,
+            snapshot,
+            state,
+        }: &mut Files,
+    ) {
         match self {
             Self::File(name, fault) => volume.inject(name, fault.clone()),
             Self::LoseSnapshot => snapshot.iter_mut().for_each(|it| it.damaged = true),
+            Self::LoseStore => *state = MachineStore::default(),
             Self::Wipe => volume.wipe(),
             Self::RollBack(copy, part) => {
                 match part {
@@ -61,6 +72,7 @@ impl Strike<'_> {
                 }
                 if let Part::Directory | Part::Snapshot = part {
                     snapshot.clone_from(&copy.snapshot);
+                    *state = copy.state.copy();
                 }
             }
         }
@@ -119,6 +131,7 @@ impl Damage {
         if !self.copies.contains_key(&(disk, shard)) || choice == 1 {
             self.copies.insert((disk, shard), files.copy());
         }
+        let is_on_disk = cluster.world.shape.kind == Kind::OnDisk;
         let (random, copy) = (&mut cluster.world.random, &self.copies[&(disk, shard)]);
         let mut names = files.volume.files();
         names.retain(|(name, used)| *used > 0 && !name.ends_with(".spare"));
@@ -132,6 +145,7 @@ impl Damage {
         let (sector, from_sector) = (offset / SECTOR, from / SECTOR);
         let is_gentle = self.reach == Reach::Anywhere && random.u8(..4) > 0;
         let strike = match choice {
+            2 if is_on_disk && coin => Strike::LoseStore,
             2 => Strike::LoseSnapshot,
             3 | 4 => Strike::File(name, Fault::Zero { sector }),
             5 => Strike::File(
@@ -169,7 +183,7 @@ impl Damage {
             ),
         };
         let is_wiped = matches!(strike, Strike::Wipe);
-        if is_wiped || matches!(strike, Strike::RollBack(..)) || random.bool() {
+        if is_wiped || matches!(strike, Strike::RollBack(..) | Strike::LoseStore) || random.bool() {
             cluster.stop(node.get(), stop, downtime);
         }
         if strike_if_detectable(cluster, disk, shard, &strike) && is_wiped {

@@ -1,6 +1,6 @@
 //! State machines that go wrong, and the operator who has them rebuilt.
 
-use baton_core::protocol::{Access, Condition, Request, Run};
+use baton_core::protocol::{Access, Condition, Request};
 use baton_core::{Input, Level};
 use baton_tuning::ShardId;
 
@@ -31,11 +31,8 @@ pub fn step(cluster: &mut Cluster) {
 }
 
 fn answers(cluster: &mut Cluster, id: u16, shard: ShardId) -> Option<Answers> {
-    let replies = cluster
-        .node(id)
-        .replica_mut(shard)?
-        .peek(&Run::from_iter([b"?"]));
-    replies.iter().next().map(Answers::decode)
+    let replies = cluster.node(id).peek(shard)?;
+    Some(Answers::decode(cluster.world.shape.kind.answer(&replies).0))
 }
 
 /// While clients write, the operator rebuilds what is fenced. Where the alarm is raised instead,

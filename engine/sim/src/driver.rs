@@ -3,16 +3,19 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use baton_core::protocol::{ClientId, Request};
-use baton_core::{Input, Replica};
+use baton_core::protocol::{ClientId, Request, Run};
+use baton_core::{Input, Replica, Runner};
 use baton_tuning::NodeId;
 
+use super::application::Kind;
 use super::event::{Arrival, Event, Local};
 use super::host::Io;
-use super::{machine, us};
+use super::{machine, machine_thread, us};
 
 pub struct Driver {
     pub replica: Replica,
+    /// If the state machine has a thread of its own.
+    runner: Option<Runner>,
     pub clients: BTreeSet<ClientId>,
     /// What has arrived while the process was paused.
     pub held: Vec<Arrival>,
@@ -25,8 +28,9 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(replica: Replica) -> Self {
+    pub fn new(mut replica: Replica, kind: Kind) -> Self {
         Self {
+            runner: kind.is_named().then(|| replica.take_runner()).flatten(),
             replica,
             clients: BTreeSet::new(),
             held: Vec::new(),
@@ -48,6 +52,18 @@ impl Driver {
         let is_abstaining = !self.replica.inspect().has_memory;
         io.checks().on_start(disk, promised, is_abstaining);
         io.checks().epochs.on_start(disk, epoch, promised);
+    }
+
+    /// The answer of the state as it is.
+    pub fn peek(&mut self) -> Run {
+        let runner = self.runner.as_mut().or(self.replica.runner());
+        let replies = runner.expect("one of them has it").peek(&Kind::queries());
+        replies.unwrap_or_else(|fault| panic!("{}", fault.message))
+    }
+
+    /// Has the state machine's own thread do a task.
+    pub fn run_task(&mut self, io: &mut Io<'_>) -> Option<Input> {
+        machine_thread::run_task(self.runner.as_mut()?, io).map(Input::Done)
     }
 
     pub fn has_left(&self) -> bool {
@@ -138,7 +154,10 @@ impl Driver {
         let mut spent = Duration::ZERO;
         while self.replica.may_apply(spent) {
             self.handle(io, Input::Apply);
-            spent += io.world.shape.apply_time;
+            spent += match self.runner {
+                Some(_) => us(5),
+                None => io.world.shape.apply_time,
+            };
         }
         self.handle(io, Input::Serve);
 
@@ -154,6 +173,10 @@ impl Driver {
         }
         io.start_sync();
         let epoch = io.host().epoch.unwrap_or_default();
-        io.world.checks[io.shard].after_turn(io.machine.id, epoch, self.replica.inspect());
+        let (checks, inspection) = (&mut io.world.checks[io.shard], self.replica.inspect());
+        checks.after_turn(io.machine.id, epoch, inspection);
+        if let Some((token, round)) = self.replica.fencing_token().zip(inspection.followed) {
+            checks.tokens.on_held(io.machine.id, token, round);
+        }
     }
 }

@@ -22,6 +22,7 @@ pub enum Event {
     /// Without a response, the connection has closed.
     Response(ShardId, ClientId, Option<Response>),
     WakeClient(usize),
+    WakeWatcher(usize),
     WakeOperator,
 }
 
@@ -52,6 +53,7 @@ pub enum Local {
     Turn(ShardId),
     Alarm(ShardId),
     Synced(ShardId),
+    MachineThread(ShardId),
     Arrival(ShardId, Box<Arrival>),
     RecoveryCore,
     Task(Box<Task>),

@@ -13,7 +13,7 @@ use super::node::Stop;
 use super::shape::{Build, pick};
 use super::world::CrashPoint;
 use super::{divergence, ms};
-use baton_core::Input;
+use baton_core::{Input, Version};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fault {
@@ -52,6 +52,12 @@ enum Fault {
     Congest,
     BreakClientLink,
     CloseSession,
+    StallApply,
+    /// The state machine meets an I/O error. Its node is restarted by a later fault, or at the end.
+    FailMachine,
+    /// A restart with either version of the state machine.
+    ChangeVersion,
+    BreakWatcherLink,
 }
 
 #[rustfmt::skip]
@@ -64,6 +70,14 @@ const FAULTS: [Fault; 30] = {
         TwoTakeovers, ChangeBuild, Suspect, CutChannel,
     ]
 };
+
+const APPLICATION_FAULTS: [Fault; 5] = [
+    Fault::StallApply,
+    Fault::FailMachine,
+    Fault::ChangeVersion,
+    Fault::BreakWatcherLink,
+    Fault::Congest,
+];
 
 const CRASH_POINTS: [CrashPoint; 6] = [
     CrashPoint::Promised,
@@ -111,8 +125,12 @@ impl Faults {
         if has_victims || kinds.contains(&Fault::DamageSnapshot) {
             cluster.operator.fragile = fragile;
         }
-        // Older builds know nothing of either.
-        kinds.retain(|&kind| !has_victims || kind != Fault::ChangeBuild);
+        // Older builds know nothing of either, nor of applications.
+        let is_named = world.shape.kind.is_named();
+        kinds.retain(|&kind| !(has_victims || is_named) || kind != Fault::ChangeBuild);
+        if is_named {
+            kinds.extend((0..random.u8(1..5)).map(|_| pick(random, &APPLICATION_FAULTS)));
+        }
         let background = match theme {
             Theme::Plain => None,
             Theme::ChangingMembers => {
@@ -281,6 +299,19 @@ impl Faults {
             Fault::Congest => cluster.node(id).machine.congested_until = until,
             Fault::BreakClientLink => cluster.clients[client].break_link(world),
             Fault::CloseSession => cluster.clients[client].close_session(world),
+            Fault::StallApply => cluster.node(id).machine.apply_stalled_until = until,
+            Fault::FailMachine => {
+                cluster.node(id).machine.volatile.shards[shard].is_error_due = true
+            }
+            Fault::ChangeVersion => {
+                let version = pick(&mut world.random, &[1, 2, 2, 2]);
+                *world.shape.version(NodeId::new(id)) = Version(version);
+                cluster.restart(id);
+            }
+            Fault::BreakWatcherLink => {
+                let watcher = world.random.usize(..cluster.watchers.len());
+                cluster.watchers[watcher].break_link(world);
+            }
         }
     }
 }

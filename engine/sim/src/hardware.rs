@@ -26,6 +26,8 @@ pub struct Machine {
     pub clock_error: i64,
     pub congested_until: Duration,
     pub core_stopped_until: Duration,
+    /// Until then, no state machine on a thread of its own gets anything done.
+    pub apply_stalled_until: Duration,
     /// Counts the processes that have ended here.
     pub life: u32,
     pub volatile: Volatile,
@@ -64,7 +66,13 @@ pub struct ShardHost {
     pub is_syncing: bool,
     /// Its state machine goes wrong at the next command.
     pub is_faulty: bool,
+    /// It meets an I/O error at the next command or commit.
+    pub is_error_due: bool,
+    pub has_failed: bool,
     pub has_turn_due: bool,
+    /// What waits for the state machine's thread.
+    pub tasks: VecDeque<baton_core::Task>,
+    pub has_task_due: bool,
     pub reports: VecDeque<Report>,
 }
 

@@ -10,6 +10,7 @@ use super::coverage::Seen;
 use super::event::{Local, Task};
 use super::hardware::{Machine, ShardHost};
 use super::store::Store;
+use super::us;
 use super::world::{CrashPoint, World};
 
 /// What a right wall clock shows when a run begins, in milliseconds.
@@ -64,6 +65,21 @@ impl<'a> Io<'a> {
         }
     }
 
+    /// Has the state machine's thread go on, if it has work.
+    pub fn run_machine_soon(&mut self) {
+        let host = self.host();
+        if !host.tasks.is_empty() && !std::mem::replace(&mut host.has_task_due, true) {
+            let delay = self.world.shape.apply_time / 10 + us(20);
+            (self.machine).later(self.world, delay, Local::MachineThread(self.shard));
+        }
+    }
+
+    /// To the checkers, what a state machine's store has synced is as a snapshot.
+    pub fn note_store(&mut self) {
+        let (disk, end) = (self.machine.disk.id, self.store().files.state.synced());
+        self.checks().on_snapshot(disk, end);
+    }
+
     pub fn is_disk_stalled(&self) -> bool {
         self.world.now < self.machine.disk.stalled_until
     }
@@ -116,6 +132,15 @@ impl<'a> Io<'a> {
                 );
                 world.checks[self.shard].on_learned(slot, &batch);
             }
+            Effect::Run(task) => {
+                self.host().tasks.push_back(task);
+                self.run_machine_soon();
+            }
+            Effect::Failed(failure) => {
+                assert!(!failure.fault.is_panic, "{}", failure.fault.message);
+                world.coverage.count(Seen::MachinesFailed);
+            }
+            Effect::QueryFailed(fault) => panic!("{}", fault.message),
             Effect::Stop(reason) => {
                 world.on_stop(disk.id, self.shard, reason);
                 world.crashing = Some(self.machine.id);

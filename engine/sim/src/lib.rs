@@ -13,6 +13,7 @@ macro_rules! trace {
 }
 
 mod addresses;
+mod application;
 mod checks;
 mod churn;
 mod client;
@@ -29,6 +30,8 @@ mod healing;
 mod host;
 mod links;
 mod machine;
+mod machine_store;
+mod machine_thread;
 mod network;
 mod node;
 mod operator;
@@ -41,6 +44,7 @@ mod snapshot_file;
 mod startup;
 mod store;
 mod survey;
+mod watcher;
 mod world;
 
 use std::time::Duration;

@@ -70,7 +70,7 @@ impl Command {
         bytes
     }
 
-    fn decode(mut bytes: &[u8]) -> Self {
+    pub fn decode(mut bytes: &[u8]) -> Self {
         Self {
             client: bytes.get_u8(),
             op: Op(bytes.get_u32()),
@@ -88,7 +88,7 @@ pub struct Reading {
 }
 
 impl Reading {
-    fn encode(self, out: &mut Vec<u8>) {
+    pub fn encode(self, out: &mut Vec<u8>) {
         out.put_u64(self.steps);
         out.put_u64(self.digest);
     }
@@ -110,7 +110,7 @@ pub struct Step {
     pub after: Reading,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Chain {
     reading: Reading,
     time: Timestamp,
@@ -119,8 +119,13 @@ pub struct Chain {
 }
 
 impl Chain {
+    pub fn reading(&self) -> Reading {
+        self.reading
+    }
+
     fn step(&mut self, context: &Context, bytes: &[u8], command: Option<Command>) {
-        let place = context.slot().get() << 48 ^ u64::from(context.level().0) << 44;
+        let rules = u64::from(context.level().0) << 44 ^ u64::from(context.version() - 1) << 42;
+        let place = context.slot().get() << 48 ^ rules;
         let seed = self.reading.digest ^ context.time().as_millis() ^ place;
         self.reading.steps += 1;
         self.reading.digest = xxh3_64_with_seed(bytes, seed);

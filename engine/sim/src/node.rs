@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_core::protocol::TransferMessage;
+use baton_core::protocol::{Run, TransferMessage};
 use baton_core::{Input, Replica, TransferSettings, Transfers};
 use baton_tuning::{Budget, NodeId, ShardId};
 
@@ -56,6 +56,7 @@ impl Node {
                 clock_error: 0,
                 congested_until: Duration::ZERO,
                 core_stopped_until: Duration::ZERO,
+                apply_stalled_until: Duration::ZERO,
                 life: 0,
                 volatile: Volatile::new(shards),
             },
@@ -72,10 +73,14 @@ impl Node {
             .map(|process| &process.shards[shard].replica)
     }
 
-    pub fn replica_mut(&mut self, shard: ShardId) -> Option<&mut Replica> {
-        self.process
-            .as_mut()
-            .map(|process| &mut process.shards[shard].replica)
+    /// The answer of the state as it is.
+    pub fn peek(&mut self, shard: ShardId) -> Option<Run> {
+        Some(self.process.as_mut()?.shards[shard].peek())
+    }
+
+    pub fn has_failed_machine(&self) -> bool {
+        let mut hosts = self.machine.volatile.shards.iter();
+        hosts.any(|host| host.has_failed)
     }
 
     pub fn set_budget(&mut self, budget: Budget) {
@@ -90,14 +95,18 @@ impl Node {
         let (disk, level) = (machine.disk.id, world.shape.build(me).max_level());
         trace!(world, "{disk} starts, up to level {level}");
         (world.coverage).add(Seen::RetiredDisksStarted, world.is_retired(disk).into());
-        (world.checks.iter_mut()).for_each(|it| it.levels.on_start(disk, level));
+        let (kind, version) = (world.shape.kind, *world.shape.version(me));
+        for checks in world.checks.iter_mut() {
+            checks.levels.on_start(disk, level);
+            checks.versions.on_start(disk, version);
+        }
         machine.volatile.started = world.now + machine.clock_lead;
         machine.volatile.max_level = level;
         let shards = world.shape.shards;
         let opened = shards.try_map(|shard| {
             let replica = startup::open(&mut Io::new(world, machine, shard));
             world.checks[shard].collect_steps(me);
-            replica.map(Driver::new).map_err(|failure| (shard, failure))
+            (replica.map(|it| Driver::new(it, kind))).map_err(|failure| (shard, failure))
         });
         let mut drivers = match opened {
             Ok(drivers) => drivers,
@@ -138,6 +147,9 @@ impl Node {
             let io = &mut Io::new(world, machine, shard);
             if stop == Stop::Clean {
                 process.shards[shard].take(io, Input::Close.into());
+                while !io.host().tasks.is_empty() {
+                    process.shards[shard].run_task(io);
+                }
             }
             end_log(io, stop);
         }
@@ -167,6 +179,7 @@ impl Node {
                     io.store().seal();
                 }
                 io.start_sync();
+                io.run_machine_soon();
                 if process.shards[shard].is_overdue(io) {
                     self.turn(world, shard);
                 }
@@ -221,6 +234,10 @@ impl Node {
                     self.on_arrival(world, shard, synced);
                 }
             }
+            Local::MachineThread(shard) => {
+                hosts[shard].has_task_due = false;
+                self.run_machine(world, shard);
+            }
             Local::Arrival(shard, arrival) => self.on_arrival(world, shard, *arrival),
             Local::RecoveryCore => self.run_core(world),
             Local::Task(task) => self.machine.send_to_core(world, *task),
@@ -237,6 +254,17 @@ impl Node {
         if let Some((process, machine)) = self.running(world) {
             CoreIo { world, machine }.run(&mut process.transfers);
         }
+    }
+
+    fn run_machine(&mut self, world: &mut World, shard: ShardId) {
+        let is_stalled = world.now < self.machine.apply_stalled_until;
+        let Some((process, machine)) = self.running(world).filter(|_| !is_stalled) else {
+            return;
+        };
+        let io = &mut Io::new(world, machine, shard);
+        let done = process.shards[shard].run_task(io);
+        io.run_machine_soon();
+        (done.into_iter()).for_each(|it| self.on_arrival(world, shard, it.into()));
     }
 
     fn turn(&mut self, world: &mut World, shard: ShardId) {
@@ -281,6 +309,8 @@ fn end_log(io: &mut Io<'_>, stop: Stop) {
     }
     let (world, store) = (&mut *io.world, &mut io.machine.disk.stores[io.shard]);
     (world.coverage).add(Seen::RecordsUnsynced, store.unsynced() as u64);
+    let lost = store.files.state.crash(&mut world.random);
+    (world.coverage).add(Seen::LazyCommitsLost, lost as u64);
     let chance = if world.shape.steady {
         0
     } else {

@@ -102,6 +102,14 @@ pub fn add(disk: DiskId) -> Change {
     }
 }
 
+pub fn add_read_replica(disk: DiskId) -> Change {
+    Change::AddReadReplica {
+        id: disk.node,
+        disk: disk.identity(),
+        address: disk.to_string(),
+    }
+}
+
 pub fn replace(disk: DiskId) -> Change {
     Change::Replace {
         id: disk.node,

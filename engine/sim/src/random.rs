@@ -5,10 +5,11 @@ use std::panic;
 use std::time::{Duration, Instant};
 
 use baton_core::Level;
-use baton_core::protocol::{Change, Verdict};
+use baton_core::protocol::{Change, Rank, Verdict};
 use baton_tuning::{Budget, Detector, ShardId, Validation};
 use fastrand::Rng;
 
+use super::application::{Kind, LATEST_VERSION};
 use super::checks::membership::voters;
 use super::client::Workload;
 use super::cluster::Cluster;
@@ -52,6 +53,11 @@ fn run(seed: u64) -> (u64, Coverage) {
     if matches!(seed % 8, 2 | 3) && !tests_the_claim {
         shape.shards = Shards::Several(random.u16(2..=3));
     }
+    match seed % 11 {
+        3 => make_application(&mut shape, Kind::InMemory, &mut random),
+        5 | 8 | 10 => make_application(&mut shape, Kind::OnDisk, &mut random),
+        _ => {}
+    }
     let mut cluster = Cluster::new(shape, random);
     for shard in cluster.world.shape.shards.ids() {
         // More load than the cluster can take must not look like a lack of progress.
@@ -61,6 +67,9 @@ fn run(seed: u64) -> (u64, Coverage) {
             &[80, 400, 2000]
         };
         add_clients(&mut cluster, shard, timeouts);
+        if cluster.world.shape.kind.is_named() {
+            add_watchers(&mut cluster, shard);
+        }
     }
     if tests_the_claim {
         serve_without_recovery(&mut cluster);
@@ -114,6 +123,26 @@ fn prepare(shape: &mut Shape, theme: Theme, random: &mut Rng) {
                 &[Budget::BytesPerSecond(2 << 20), Budget::Unlimited],
             );
         }
+    }
+}
+
+fn make_application(shape: &mut Shape, kind: Kind, random: &mut Rng) {
+    (shape.kind, shape.builds) = (kind, [Build::Latest; 7]);
+    let outdated = pick(random, &[0, 1, 1, 7]);
+    shape.versions[outdated..].fill(LATEST_VERSION);
+    shape.settings.limits.event_bytes = pick(random, &[1000, 4000, 1 << 20]);
+}
+
+/// One begins with the first event, and one with an event that is yet to come.
+fn add_watchers(cluster: &mut Cluster, shard: ShardId) {
+    for first in [0, cluster.world.random.u64(1..40)] {
+        let mut nodes = Vec::from_iter(cluster.world.shape.ids());
+        cluster.world.random.shuffle(&mut nodes);
+        let options = Options {
+            patience: ms(pick(&mut cluster.world.random, &[120, 250])),
+            ..Options::new(nodes)
+        };
+        cluster.add_watcher(shard, options, first);
     }
 }
 
@@ -282,17 +311,23 @@ fn recover(cluster: &mut Cluster) {
         promote_all(cluster);
     }
     upgrade(cluster);
+    cluster.run_until("every event at every watcher", |it| {
+        let end = |shard| it.world.checks[shard].agreement.steps().len() as u64;
+        it.watchers.iter().all(|it| it.next.0 >= end(it.shard))
+    });
 }
 
 fn run_latest_builds(cluster: &mut Cluster) {
+    let latest = cluster.world.shape.kind.latest_version();
     for id in cluster.world.shape.ids() {
-        if *cluster.world.shape.build(id) != Build::Latest {
+        let version = std::mem::replace(cluster.world.shape.version(id), latest);
+        if *cluster.world.shape.build(id) != Build::Latest || version != latest {
             cluster.restart_with(id.get(), Build::Latest);
         }
     }
 }
 
-/// Once every node runs the latest build, the level rises.
+/// Once every node runs the latest build, the level and the version rise.
 fn upgrade(cluster: &mut Cluster) {
     run_latest_builds(cluster);
     cluster.run_until("the latest level", |it| {
@@ -300,10 +335,9 @@ fn upgrade(cluster: &mut Cluster) {
         if it.world.now.as_millis() % 200 == 0 {
             it.world.shape.ids().for_each(|id| it.world.connect(id));
         }
-        it.world
-            .checks
-            .iter()
-            .all(|it| it.epochs.in_force().level == Level::LATEST)
+        let latest = (Level::LATEST, it.world.shape.kind.latest_version());
+        let mut in_force = it.world.checks.iter().map(|it| it.epochs.in_force());
+        in_force.all(|it| (it.level, it.version) == latest)
     });
     cluster.converge();
 }
@@ -314,7 +348,7 @@ fn promote_all(cluster: &mut Cluster) {
     cluster.run_until("the promotion of every joiner", |cluster| {
         cluster.world.checks.iter().all(|checks| {
             let configuration = checks.epochs.latest();
-            configuration.membership().joiners.is_empty()
+            configuration.of_rank(Rank::Joiner).is_empty()
                 && voters(configuration)
                     .all(|it| cluster.nodes.iter().any(|node| node.machine.disk.id == it))
         })

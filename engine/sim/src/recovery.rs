@@ -1,20 +1,24 @@
 //! The recovery core: the world as its transfers see it.
 
+use std::io::Cursor;
+
 use baton_codec::Blob;
 use baton_core::Position;
 use baton_tuning::{NodeId, ShardId};
 
+use super::application::{Kind, NAME, check_is_too_new};
 use super::coverage::Seen;
 use super::event::{Local, Task};
 use super::hardware::Machine;
 use super::host::Io;
+use super::machine_store::MachineStore;
 use super::snapshot_file::SnapshotFile;
 use super::world::{CrashPoint, World};
 use baton_core::Slot;
 use baton_core::protocol::{Pace, Record, TransferMessage};
 use baton_core::{
-    Batch, FrozenState, Job, Moment, Report, Scrub, Scrubbed, SnapshotId, State, TransferIo,
-    Transfers, Unreadable,
+    Batch, FrozenState, Job, MachineError, Moment, Received, Report, Scrub, Scrubbed, SnapshotId,
+    State, TransferIo, Transfers, Unreadable,
 };
 
 pub struct CoreIo<'a> {
@@ -42,13 +46,27 @@ impl CoreIo<'_> {
                     transfers.on_written(self, shard, id);
                 }
                 Task::FinishRestoring(shard, file) => {
-                    let state = Box::new(file.restore());
-                    let restored = self.publish(shard, file).map(|id| (id, state));
+                    let received = self.receive(&file).inspect_err(check_is_too_new);
+                    let restored = (received.ok())
+                        .and_then(|received| Some((self.publish(shard, file)?, received)));
                     transfers.on_restored(self, shard, restored);
                 }
             }
         }
         transfers.poll(self);
+    }
+
+    fn receive(&mut self, file: &SnapshotFile) -> Result<Received, MachineError> {
+        let shape = &mut self.world.shape;
+        let (kind, version) = (shape.kind, *shape.version(self.machine.id));
+        if kind == Kind::OnDisk {
+            let barrier = State::check_snapshot(&mut file.contents(), NAME, version)?;
+            let contents = Box::new(Cursor::new(file.contents().to_vec()));
+            return Ok(Received::File { barrier, contents });
+        }
+        let mut state = kind.open(version, &MachineStore::default(), shape.sessions)?;
+        file.load(&mut state)?;
+        Ok(Received::State(state.into()))
     }
 
     fn count_sharing(&mut self, shard: ShardId, job: &Job) {
@@ -61,6 +79,7 @@ impl CoreIo<'_> {
                 core.fetching.insert(shard);
                 coverage.add(Seen::FetchesSharingBudget, (core.fetching.len() > 1).into());
             }
+            Job::YieldWriter => core.writer = None,
             Job::Want(_) => _ = core.fetching.remove(&shard),
             _ => {}
         }
@@ -238,6 +257,12 @@ impl TransferIo for CoreIo<'_> {
 
     fn write_snapshot(&mut self, shard: ShardId, slot: Slot, state: Box<FrozenState>) {
         self.finish_later(Task::FinishWriting(shard, slot, state));
+    }
+
+    fn remove_snapshot(&mut self, shard: ShardId, id: SnapshotId) {
+        let snapshot = &mut self.machine.disk.stores[shard].files.snapshot;
+        let removed = snapshot.take_if(|it| it.id.slot == id.slot);
+        (self.world.coverage).add(Seen::SnapshotsRemoved, removed.is_some().into());
     }
 
     fn discard(&mut self, _: Box<State>) {}

@@ -6,9 +6,10 @@ use std::time::Duration;
 use baton_tuning::{Budget, Detector, NodeId, Profile, Settings, ShardId, Validation};
 use fastrand::Rng;
 
+use super::application::Kind;
 use super::shards::Shards;
 use super::{ms, us};
-use baton_core::{Level, NodeSet, SessionLimits};
+use baton_core::{Level, NodeSet, SessionLimits, Version};
 
 /// No run of commands is longer, in bytes.
 pub const MOST_RUN_BYTES: usize = 1000;
@@ -46,6 +47,9 @@ pub struct Shape {
     pub spares: u16,
     /// What each machine runs, by id from 1.
     pub builds: [Build; 7],
+    pub kind: Kind,
+    /// The state machine's version in each of those builds.
+    pub versions: [Version; 7],
     /// Whether each machine's replica may become idle, if there is one shard.
     pub may_idle: [bool; 7],
     /// By how much each machine multiplies the heartbeat interval and the election timeout.
@@ -58,7 +62,8 @@ pub struct Shape {
     pub latency: Duration,
     pub sync_time: Duration,
     pub snapshot_time: Duration,
-    /// What a replica is told that each slot took to apply. The clock does not move.
+    /// What a replica is told that each slot took to apply. The clock moves, by a tenth of it, only
+    /// for a machine on a thread of its own.
     pub apply_time: Duration,
     /// Whether messages go through their wire format, which is slow.
     pub encodes: bool,
@@ -83,6 +88,8 @@ impl Shape {
             nodes,
             spares: 0,
             builds: [Build::HeldBack; 7],
+            kind: Kind::Plain,
+            versions: [Version::FIRST; 7],
             may_idle: [false; 7],
             slowness: [1; 7],
             shards: Shards::One(ShardId::new(0)),
@@ -106,6 +113,8 @@ impl Shape {
                 true => [Build::Latest; 7],
                 false => std::array::from_fn(|_| pick(random, &Build::ALL)),
             },
+            kind: Kind::Plain,
+            versions: [Version::FIRST; 7],
             may_idle: std::array::from_fn(|_| random.u8(..4) > 0),
             slowness: [1; 7],
             shards: Shards::One(ShardId::new(random.u16(..16))),
@@ -144,6 +153,10 @@ impl Shape {
 
     pub fn build(&mut self, node: NodeId) -> &mut Build {
         &mut self.builds[usize::from(node.get()) - 1]
+    }
+
+    pub fn version(&mut self, node: NodeId) -> &mut Version {
+        &mut self.versions[usize::from(node.get()) - 1]
     }
 
     /// Of several shards, the first watches the peers for the others.

@@ -1,11 +1,10 @@
 //! A snapshot, as a disk holds it and a transfer carries it.
 
+use std::io;
 use std::rc::Rc;
 
 use baton_core::{FrozenState, Slot, SnapshotId, State};
 use xxhash_rust::xxh3::xxh3_64;
-
-use super::machine::Chain;
 
 #[derive(Clone, Debug)]
 pub struct SnapshotFile {
@@ -37,13 +36,18 @@ impl SnapshotFile {
         }
     }
 
-    pub fn restore(&self) -> State {
-        let (mut body, sum) = self.bytes.split_last_chunk().expect("it has a checksum");
+    pub fn contents(&self) -> &[u8] {
+        let (body, sum) = self.bytes.split_last_chunk().expect("it has a checksum");
         assert!(
             xxh3_64(body).to_le_bytes() == *sum,
             "transfer: {:?} was put together wrongly",
             self.id
         );
-        State::restore::<Chain>(self.id.slot, &mut body).expect("a sound snapshot can be read")
+        body
+    }
+
+    /// Fails only if it is of a later version than the build of `state`.
+    pub fn load(&self, state: &mut State) -> io::Result<()> {
+        state.load(self.id.slot, &mut self.contents())
     }
 }

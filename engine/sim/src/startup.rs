@@ -3,13 +3,17 @@
 use std::num::NonZeroU16;
 
 use baton_core::protocol::{self, Record, StopReason};
-use baton_core::{Level, Loss, NodeSet, Options, Position, Replay, Replica, State};
+use baton_core::{
+    Level, Loss, MachineError, NodeSet, Options, Position, Replay, Replica, Slot, State, Version,
+};
 use baton_wal::Replayed;
 
-use super::coverage::Seen;
+use super::application::{LATEST_VERSION, NAME, check_is_too_new};
+use super::coverage::{Coverage, Seen};
 use super::host::Io;
-use super::machine::Chain;
-use super::shape::Build;
+use super::shape::{Build, Shape};
+use super::snapshot_file::SnapshotFile;
+use super::store::Store;
 
 pub enum Failure {
     Stopped(StopReason),
@@ -23,8 +27,33 @@ impl From<StopReason> for Failure {
 }
 
 pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
+    let replica = replay(io);
+    io.note_store();
+    replica
+}
+
+fn open_state(
+    shape: &Shape,
+    version: Version,
+    store: &Store,
+    coverage: &mut Coverage,
+) -> Result<State, MachineError> {
+    let mut state = (shape.kind).open(version, &store.files.state, shape.sessions)?;
+    let has_state = state.applied() > Slot::default();
+    coverage.add(Seen::StartsFromStores, has_state.into());
+    let is_ahead = |file: &&SnapshotFile| !state.is_on_disk() || file.id.slot > state.applied();
+    if let Some(file) = store.snapshot().filter(is_ahead) {
+        coverage.count(Seen::SnapshotsRestored);
+        coverage.add(Seen::InstallationsResumed, state.is_on_disk().into());
+        file.load(&mut state)?;
+    }
+    Ok(state)
+}
+
+fn replay(io: &mut Io<'_>) -> Result<Replica, Failure> {
     let shard = io.shard;
     let (now, world, machine) = (io.clocks(), &mut *io.world, &mut *io.machine);
+    let version = *world.shape.version(machine.id);
     let (build, shape) = (*world.shape.build(machine.id), &world.shape);
     let disk = machine.disk.id.identity();
     let mut options = Options {
@@ -39,9 +68,9 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
         may_idle: shape.may_idle(machine.id, shard),
         settings: shape.settings.clone(),
         supported: Level::LATEST,
-        machine: "test",
-        version: baton_core::Version::FIRST,
-        has_role: false,
+        machine: NAME,
+        version,
+        has_role: shape.kind.is_named(),
         seed: world.random.u64(..),
     };
     let slowness = shape.slowness[usize::from(machine.id.get()) - 1];
@@ -54,13 +83,12 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
     }
     let (id, store) = (machine.disk.id, &mut machine.disk.stores[shard]);
     let is_snapshot_damaged = store.set_aside_damage();
-    let mut replay = match store.snapshot() {
-        Some(file) => {
-            world.coverage.count(Seen::SnapshotsRestored);
-            Replay::new(options, file.restore(), Some(file.id))?
-        }
-        None => Replay::new(options, State::new::<Chain>(shape.sessions), None)?,
-    };
+    let state = open_state(shape, version, store, &mut world.coverage).map_err(|error| {
+        check_is_too_new(&error);
+        let (needed, supported) = (LATEST_VERSION, version);
+        StopReason::VersionTooHigh { needed, supported }
+    })?;
+    let mut replay = Replay::new(options, state, store.snapshot().map(|file| file.id))?;
     if is_snapshot_damaged {
         replay.damage(Loss::Snapshot);
     }
@@ -103,6 +131,9 @@ pub fn open(io: &mut Io<'_>) -> Result<Replica, Failure> {
     replayed?;
     (world.coverage).add(Seen::StartsWithoutState, replay.needs_snapshot().into());
     let replica = Replica::new(replay, now)?;
+    if let Some(failure) = replica.failure() {
+        panic!("{}", failure.fault.message);
+    }
     let crashes = !world.shape.steady && world.percent(3);
     let changes = if crashes {
         world.random.usize(..24)

@@ -1,4 +1,5 @@
-//! What outlives a process, of one shard: the real log on simulated sectors, and the newest snapshot.
+//! What outlives a process, of one shard: the real log on simulated sectors, the newest snapshot,
+//! and the state machine's store.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -8,6 +9,7 @@ use baton_core::{Position, Unreadable};
 use baton_wal::simulation::{self, Log, Scanned, Volume};
 use baton_wal::{LogId, Reader, Replayed, Scrubber};
 
+use super::machine_store::MachineStore;
 use super::snapshot_file::SnapshotFile;
 
 const ID: LogId = LogId(7);
@@ -20,6 +22,7 @@ fn in_log(at: Position) -> baton_wal::Position {
 pub struct Files {
     pub volume: Volume,
     pub snapshot: Option<SnapshotFile>,
+    pub state: MachineStore,
 }
 
 impl Files {
@@ -27,6 +30,7 @@ impl Files {
         Self {
             volume: self.volume.copy(),
             snapshot: self.snapshot.clone(),
+            state: self.state.copy(),
         }
     }
 
@@ -61,6 +65,7 @@ impl Store {
             files: Files {
                 volume,
                 snapshot: None,
+                state: MachineStore::default(),
             },
             open: None,
             unsynced: VecDeque::new(),

@@ -28,7 +28,7 @@ impl Survey {
     pub fn of(files: &Files) -> Self {
         let sound = files.snapshot.as_ref().filter(|it| !it.damaged);
         let mut survey = Self {
-            snapshot: sound.map(|it| it.id.slot).unwrap_or_default(),
+            snapshot: (sound.map(|it| it.id.slot).unwrap_or_default()).max(files.state.synced()),
             ..Self::default()
         };
         // Records behind a hole count only once another has vouched for the epoch that they are of.

@@ -21,6 +21,9 @@ use baton_core::{Input, Level, Notice};
 /// The same for all, which keeps each client's connection in order.
 const CLIENT_LATENCY: Duration = us(100);
 
+/// Watchers' connections are numbered from here.
+pub const WATCHERS: u64 = 1 << 62;
+
 /// Administrators' connections are numbered from here.
 pub const ADMINS: u64 = 1 << 63;
 
@@ -160,6 +163,11 @@ impl World {
         trace!(self, "{disk} stops: {reason}");
         if let Some(stops) = &mut self.stops {
             return stops.push((disk.node, reason));
+        }
+        if let StopReason::VersionTooHigh { needed, .. } = reason {
+            self.checks[shard].versions.on_stop(disk, needed);
+            *self.shape.version(disk.node) = needed;
+            return self.coverage.count(Seen::OutdatedMachinesStopped);
         }
         self.checks[shard].levels.on_stop(disk, reason);
         self.coverage.count(Seen::OutdatedBuildsStopped);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use crate::disk::DiskId;
 use baton_core::Slot;
-use baton_core::protocol::{Change, Configuration, Message, Record};
+use baton_core::protocol::{Change, Configuration, Message, Rank, Record};
 use baton_core::{Batch, Epoch, Holdings, Level, NodeSet, Round};
 
 pub fn opened_by(batch: &Batch) -> Option<Configuration> {
@@ -96,6 +96,11 @@ impl Epochs {
         assert!(
             !members(&next).any(|disk| epoch == self.in_force && self.is_retired(disk)),
             "membership: {next:?} takes back a retired disk"
+        );
+        let read_replicas = self.of_epoch(epoch).of_rank(Rank::ReadReplica);
+        assert!(
+            !voters(&next).any(|disk| read_replicas.contains(disk.node)),
+            "membership: {next:?} gives a read replica a vote"
         );
         if next.epoch > self.in_force && !self.proposed.contains(&next) {
             self.proposed.push(next);

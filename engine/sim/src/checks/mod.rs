@@ -12,7 +12,10 @@ mod order;
 mod outcomes;
 mod promises;
 mod reads;
+pub mod stream;
 mod takeovers;
+mod tokens;
+mod versions;
 mod votes;
 
 use baton_tuning::NodeId;
@@ -30,8 +33,10 @@ use self::outcomes::Outcomes;
 use self::promises::Promises;
 use self::reads::Reads;
 use self::takeovers::Takeovers;
+use self::tokens::Tokens;
+use self::versions::Versions;
 use self::votes::Votes;
-use super::coverage::Coverage;
+use super::coverage::{Coverage, Seen};
 use super::disk::DiskId;
 use super::machine::{self, Op, Reading, Step};
 use super::shape::Shape;
@@ -47,6 +52,8 @@ pub struct Checks {
     pub levels: Levels,
     pub losses: Losses,
     pub takeovers: Takeovers,
+    pub tokens: Tokens,
+    pub versions: Versions,
     pub outcomes: Outcomes,
     bounds: Bounds,
     durability: Durability,
@@ -70,6 +77,8 @@ impl Checks {
             handover: Handover::default(),
             levels: Levels::default(),
             takeovers: Takeovers::default(),
+            tokens: Tokens::default(),
+            versions: Versions::default(),
             order: Order::default(),
             promises: Promises::default(),
             reads: Reads::default(),
@@ -113,7 +122,9 @@ impl Checks {
         if let Record::Vote(vote, _) = record
             && let Some(next) = opened_by(&vote.batch)
         {
-            (self.levels).on_proposed(self.epochs.of_epoch(vote.mark.round.epoch), &next);
+            let current = self.epochs.of_epoch(vote.mark.round.epoch);
+            self.levels.on_proposed(current, &next);
+            self.versions.on_proposed(current, &next);
             self.handover.on_proposed(vote.slot, &next);
             (self.epochs).on_proposed(vote.mark.round.epoch, vote.slot, next);
         }
@@ -167,6 +178,7 @@ impl Checks {
 
     pub fn tally(&self, coverage: &mut Coverage) {
         self.agreement.tally(coverage);
+        coverage.add(Seen::FencingTokens, self.tokens.count());
         self.durability.tally(&self.epochs, coverage);
         for pair in self.epochs.history().windows(2) {
             coverage.on_change(&pair[0], &pair[1]);
@@ -185,12 +197,22 @@ impl Checks {
         let members = self.epochs.of_epoch(epoch).members.len();
         self.bounds.on_load(node, members, load);
         self.agreement.on_applied(load.applied);
+        self.check_steps();
+    }
+
+    pub fn check_steps(&mut self) {
         for step in self.steps.drain(..) {
+            self.agreement.on_applied(step.slot.next());
             if self.agreement.on_step(step) {
                 self.order.on_step(step);
                 self.outcomes.on_step(step);
             }
         }
+    }
+
+    /// The most steps that any reply has shown.
+    pub fn steps_seen(&self) -> u64 {
+        self.reads.seen()
     }
 
     /// A client submits a request.

@@ -17,6 +17,10 @@ impl Reads {
         Op(self.floors.len() as u32 - 1)
     }
 
+    pub fn seen(&self) -> u64 {
+        self.seen
+    }
+
     pub fn on_seen(&mut self, reading: Reading) {
         self.seen = self.seen.max(reading.steps);
     }

@@ -2,6 +2,7 @@
 //! All the checkers watch them too.
 
 mod activation;
+mod applications;
 mod barriers;
 mod divergence;
 mod elections;
@@ -13,12 +14,14 @@ mod network;
 mod recovery;
 mod requests;
 mod shards;
+mod stream;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use baton_tuning::{Budget, NodeId, ShardId};
 
+use super::application::{Kind, LATEST_VERSION};
 use super::client::{Ending, Workload};
 use super::cluster::Cluster;
 use super::coverage::Seen;
@@ -56,6 +59,12 @@ fn cluster_with(nodes: u16, adjust: impl FnOnce(&mut Shape)) -> Cluster {
 
 fn no_budget(shape: &mut Shape) {
     shape.settings.recovery.budget = Budget::BytesPerSecond(0);
+}
+
+/// A state machine on disk, at its latest version.
+fn application(shape: &mut Shape) {
+    (shape.kind, shape.builds) = (Kind::OnDisk, [Build::Latest; 7]);
+    shape.versions = [LATEST_VERSION; 7];
 }
 
 fn spares(shape: &mut Shape) {
