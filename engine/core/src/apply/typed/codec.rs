@@ -12,8 +12,10 @@ use rkyv::validation::Validator;
 use rkyv::validation::archive::ArchiveValidator;
 use rkyv::validation::shared::SharedValidator;
 
-/// An archive may nest this deep. A deeper one could overflow the stack of every replica.
-const MOST_DEPTH: Option<NonZeroUsize> = NonZeroUsize::new(64);
+use super::nesting::Nested;
+
+/// A value may nest this deep. A deeper one could overflow the stack of every replica.
+const MOST_DEPTH: usize = 64;
 
 /// An encoding of `T`. Bytes come from the network, so any must be refused without a panic, and
 /// every build must refuse the same ones.
@@ -83,8 +85,11 @@ impl<T: serde::Serialize + serde::de::DeserializeOwned + 'static> Codec<T> for S
 
     #[inline]
     fn decode(bytes: &[u8]) -> Result<T, CodecError> {
-        match postcard::take_from_bytes(bytes).map_err(CodecError::new)? {
-            (value, []) => Ok(value),
+        let mut input = postcard::Deserializer::from_bytes(bytes);
+        let (inner, levels_left) = (&mut input, MOST_DEPTH);
+        let value = T::deserialize(Nested { inner, levels_left }).map_err(CodecError::new)?;
+        match input.finalize().map_err(CodecError::new)? {
+            [] => Ok(value),
             _ => Err(CodecError::new("bytes follow the value")),
         }
     }
@@ -139,7 +144,7 @@ where
     #[inline]
     fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
         let bytes = scratch.aligned(bytes);
-        let archive = ArchiveValidator::with_max_depth(bytes, MOST_DEPTH);
+        let archive = ArchiveValidator::with_max_depth(bytes, NonZeroUsize::new(MOST_DEPTH));
         let mut validator = Validator::new(archive, SharedValidator::new());
         rkyv::api::access_with_context::<T::Archived, _, rancor::Error>(bytes, &mut validator)
             .map_err(CodecError::new)

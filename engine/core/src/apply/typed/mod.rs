@@ -5,6 +5,7 @@ mod codec;
 #[doc(hidden)]
 pub mod envelope;
 mod machine;
+mod nesting;
 
 pub(super) use adapter::Typed;
 pub use codec::{Codec, CodecError, Raw, Rkyv, Scratch, Serde};
