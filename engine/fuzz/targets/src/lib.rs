@@ -4,6 +4,7 @@
 //! choose what the rest is taken for, how it is cut into pieces, and whether its checksums are
 //! repaired. The repairs follow `docs/contributing/formats.md` and share no code with the parsers.
 
+mod application;
 mod backup;
 mod bounds;
 mod cluster_file;
@@ -43,11 +44,12 @@ macro_rules! targets {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 8] = targets! {
+pub static TARGETS: [Target; 9] = targets! {
     "frames" => frames,
     "handshake" => handshake,
     "wal" => wal,
     "snapshot" => snapshot,
+    "application" => application,
     "backup" => backup,
     "resp" => resp,
     "cluster-file" => cluster_file,

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use baton_codec::{Frame, Wire, decode, encode};
 use baton_core::founding::FounderState;
-use baton_core::protocol::{Message, Request, Response, TransferMessage};
+use baton_core::protocol::{Description, Message, Request, Response, TransferMessage};
 use baton_core::{Level, NodeSet};
 
 use super::stream::{body_of, frame_of};
@@ -14,12 +14,13 @@ use crate::samples::messages;
 
 pub fn check(input: &[u8]) {
     let ([kind], body) = choices(input);
-    match kind % 5 {
+    match kind % 6 {
         0 => round_trip(body).into_iter().for_each(check_peer_message),
         1 => drop(round_trip::<TransferMessage>(body)),
         2 => drop(round_trip::<Request>(body)),
         3 => round_trip(body).into_iter().for_each(check_status),
-        _ => drop(round_trip::<FounderState>(body)),
+        4 => drop(round_trip::<FounderState>(body)),
+        _ => drop(round_trip::<Description>(body)),
     }
 }
 
@@ -57,6 +58,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         seeds_of(2, messages::requests()),
         seeds_of(3, messages::responses()),
         seeds_of(4, messages::founding()),
+        seeds_of(5, vec![messages::description()]),
     ];
     kinds.concat()
 }

@@ -3,7 +3,7 @@
 use baton_core::founding::{DiskId, FounderState, Roster, SourceId, Stage};
 use baton_core::protocol::entry::RequestId;
 use baton_core::protocol::*;
-use baton_core::{Certainty, Epoch, Holding, Holdings, Level, SnapshotId, Span};
+use baton_core::{Certainty, Epoch, EventNumber, Holding, Holdings, Level, SnapshotId, Span};
 use baton_tuning::{Budget, ShardId};
 
 use super::log::{self, DIVERGENCE, MARK, NODE, ROUND, SIGHTING, SLOT, TIME};
@@ -114,6 +114,9 @@ pub fn requests() -> Vec<Request> {
         Request::SetBudget(Budget::BytesPerSecond(1 << 20)),
         Request::Fence,
         Request::Rebuild,
+        Request::ReadLocally { id: ReadId(1), queries: log::run(), at_least: SLOT },
+        Request::Watch(EventNumber(3)),
+        Request::Change(Change::AddReadReplica { id: NODE, disk: Disk::Joined([3; 16]), address: "db".into() }),
     ];
     plain.into_iter().chain(log::changes().map(Request::Change)).collect()
 }
@@ -136,7 +139,19 @@ pub fn responses() -> Vec<Response> {
         Response::Verdict(Verdict::Refused(Objection::TooMany)),
         Response::status(status, Level::SECOND),
         Response::Superseded { by: NODE },
+        Response::Unanswerable { id: ReadId(1) },
+        Response::Events(Events { slot: SLOT, first: EventNumber(3), run: log::run() }),
+        Response::Overtaken { oldest: EventNumber(3) },
     ]
+}
+
+pub fn description() -> Description {
+    Description {
+        name: "demo".into(),
+        shards: 2,
+        node: NODE,
+        addresses: vec![(NODE, "db1:7101".into())],
+    }
 }
 
 pub fn founding() -> Vec<FounderState> {

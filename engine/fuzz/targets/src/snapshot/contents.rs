@@ -25,12 +25,7 @@ pub fn check_state(input: &[u8]) {
         _ => rest.to_vec(),
     };
     let restore = |cut| {
-        let restore = || {
-            State::restore::<Table>(
-                baton_core::Slot::default(),
-                &mut Pieces::new(&contents, cut),
-            )
-        };
+        let restore = || State::restore::<Table>(Slot::default(), &mut Pieces::new(&contents, cut));
         in_memory(most_memory(&contents), restore).map_err(|error| error.to_string())
     };
     let (whole, in_pieces) = (restore(0), restore(cut));
@@ -45,7 +40,7 @@ pub fn check_state(input: &[u8]) {
 
     let mut copy = Vec::new();
     State::copy_for_new_cluster(&mut &contents[..], &mut copy).unwrap();
-    assert!(State::restore::<Table>(baton_core::Slot::default(), &mut &copy[..]).is_ok());
+    assert!(State::restore::<Table>(Slot::default(), &mut &copy[..]).is_ok());
 }
 
 /// An archive has its barrier first, if it has one.

@@ -35,6 +35,7 @@ mutations! {
     handshakes_keep_their_properties: "handshake", 30_000;
     logs_keep_their_properties: "wal", 2_000;
     snapshots_keep_their_properties: "snapshot", 5_000;
+    applications_keep_their_properties: "application", 30_000;
     backups_keep_their_properties: "backup", 20_000;
     redis_requests_keep_their_properties: "resp", 5_000;
     cluster_files_keep_their_properties: "cluster-file", 40_000;
