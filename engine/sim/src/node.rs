@@ -98,7 +98,7 @@ impl Node {
         let (kind, version) = (world.shape.kind, *world.shape.version(me));
         for checks in world.checks.iter_mut() {
             checks.levels.on_start(disk, level);
-            checks.versions.on_start(disk, version);
+            checks.versions.on_start(me, version);
         }
         machine.volatile.started = world.now + machine.clock_lead;
         machine.volatile.max_level = level;
