@@ -5,7 +5,7 @@
 //! node needs Linux with io_uring.
 //!
 //! Depend on this crate with `default-features = false`: its one feature, `server`,
-//! adds only the `baton` command.
+//! adds only the `baton` command, and `Commands`, which gives that to your own binary.
 //!
 //! # A replicated counter
 //!
@@ -182,3 +182,5 @@ pub use error::{NodeError, NodeErrorKind};
 pub use node::{Node, NodeBuilder, Reloader, Stopper};
 pub use observe::{Counter, Gauge, MetricError, Metrics};
 pub use role::{Role, RoleWatch};
+#[cfg(feature = "server")]
+pub use server::Commands;

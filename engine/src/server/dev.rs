@@ -9,7 +9,9 @@ use anyhow::anyhow;
 use baton_client::Admin;
 use baton_tuning::{Cluster, LocalCluster};
 
+use super::commands::OnStart;
 use super::output::print;
+use super::program::Program;
 use super::serve;
 use crate::node::Node;
 
@@ -23,7 +25,12 @@ pub(super) struct OtherSize {
     nodes: usize,
 }
 
-pub(super) fn run(nodes: Option<u16>, dir: Option<PathBuf>) -> anyhow::Result<()> {
+pub(super) fn run(
+    program: &Program,
+    on_start: &mut OnStart,
+    nodes: Option<u16>,
+    dir: Option<PathBuf>,
+) -> anyhow::Result<()> {
     let signals = serve::prepare_process()?;
     let scratch;
     let dir = match dir {
@@ -37,25 +44,30 @@ pub(super) fn run(nodes: Option<u16>, dir: Option<PathBuf>) -> anyhow::Result<()
     let cluster = if file.exists() {
         Cluster::load(&file)?
     } else {
-        found(&dir, nodes.unwrap_or(3))?
+        found(program, &dir, nodes.unwrap_or(3))?
     };
     let (wanted, nodes) = (nodes.map(usize::from), cluster.nodes.len());
     if wanted.is_some_and(|wanted| wanted != nodes) {
         return Err(OtherSize { file, nodes }.into());
     }
-    let started = cluster.nodes.iter().map(|it| serve::start(&cluster, it.id));
+    let started = cluster
+        .nodes
+        .iter()
+        .map(|it| serve::start(program, &cluster, it.id));
     let started = started.collect::<Result<Vec<_>, _>>()?;
     await_coordinators(&cluster);
-    print(describe(&cluster, &file)?)?;
+    (started.iter()).try_for_each(|node| serve::announce(node, on_start))?;
+    print(describe(program, &cluster, &file)?)?;
     // The cluster must not outlive its terminal.
     let on_hangup = || ControlFlow::Break(());
     Ok(serve::run_until_signalled(started, signals, on_hangup)?)
 }
 
-fn found(dir: &Path, nodes: u16) -> anyhow::Result<Cluster> {
+fn found(program: &Program, dir: &Path, nodes: u16) -> anyhow::Result<Cluster> {
     std::fs::create_dir_all(dir)
         .map_err(|error| anyhow!("cannot create {}: {error}", dir.display()))?;
-    let local = LocalCluster::new(nodes).name("dev").redis(true).admin(true);
+    let local = LocalCluster::new(nodes).name("dev").admin(true);
+    let local = local.redis(program.application.is_table());
     let cluster = Cluster::load(local.write(dir)?)?;
     for node in &cluster.nodes {
         Node::format(&cluster, node.id)?;
@@ -74,7 +86,7 @@ fn await_coordinators(cluster: &Cluster) {
     }
 }
 
-fn describe(cluster: &Cluster, file: &Path) -> Result<String, std::fmt::Error> {
+fn describe(program: &Program, cluster: &Cluster, file: &Path) -> Result<String, std::fmt::Error> {
     let mut text = String::new();
     for node in &cluster.nodes {
         write!(text, "node {}  {}", node.id, node.address)?;
@@ -92,9 +104,15 @@ fn describe(cluster: &Cluster, file: &Path) -> Result<String, std::fmt::Error> {
         let (host, port) = (shell_word(redis.host()), redis.port());
         writeln!(text, "  redis-cli -h {host} -p {port}")?;
     }
-    writeln!(text, "  baton status --config {file}")?;
-    let load = "--rate 10000 --duration 10s";
-    writeln!(text, "  baton-loadgen run --config {file} {load}")?;
+    writeln!(
+        text,
+        "  {} status --config {file}",
+        shell_word(&program.name)
+    )?;
+    if program.application.is_table() {
+        let load = "--rate 10000 --duration 10s";
+        writeln!(text, "  baton-loadgen run --config {file} {load}")?;
+    }
     writeln!(text, "\nCtrl-C stops the cluster.")?;
     Ok(text)
 }

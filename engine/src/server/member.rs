@@ -7,9 +7,10 @@ use baton_tuning::{Cluster, NodeId};
 
 use super::arguments::{MemberArguments, MemberCommand};
 use super::output::print;
+use super::program::Program;
 use crate::storage::DataDir;
 
-pub(super) fn run(command: MemberCommand) -> anyhow::Result<()> {
+pub(super) fn run(program: &Program, command: MemberCommand) -> anyhow::Result<()> {
     let (MemberCommand::Add(arguments)
     | MemberCommand::Remove(arguments)
     | MemberCommand::Replace(arguments)
@@ -44,7 +45,7 @@ pub(super) fn run(command: MemberCommand) -> anyhow::Result<()> {
         Progress::Changed => done,
         Progress::AlreadySo => needless,
     };
-    print(format_args!("node {id} {outcome}\n"))
+    print(program.reword(format_args!("node {id} {outcome}\n")))
 }
 
 fn format(cluster: &Cluster, admin: &Admin, id: NodeId) -> anyhow::Result<Disk> {

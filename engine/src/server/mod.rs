@@ -1,132 +1,32 @@
-//! The `baton` command: nodes that run the bundled table, and their administration.
+//! The `baton` command: nodes that run the bundled table or an application, and their administration.
 //!
 //! It is public only so that Baton's own binaries can call it.
 
 mod arguments;
 mod backup;
+mod commands;
 mod dev;
+mod dispatch;
 mod doctor;
 mod inspect;
 mod logging;
 mod member;
 mod output;
+mod program;
 pub(crate) mod redis;
 mod restore;
 mod serve;
 mod status;
 
 use std::ffi::OsString;
-use std::io::{self, Write};
 use std::process::ExitCode;
-use std::sync::Arc;
 
-use baton_client::{Admin, AdminError};
-use baton_tuning::{Budget, Cluster, ConfigError, Detector, NodeId, ShardId};
-use clap::Parser;
-use signal_hook::consts::SIGXFSZ;
-use tracing::Level;
+use baton_table::Table;
 
-use self::arguments::{Arguments, Command, NodeArguments};
-use self::output::print;
-use crate::error::{Failure, NodeError, NodeErrorKind};
-use crate::node::Node;
+pub use self::commands::Commands;
+use crate::application::Application;
 
 /// Runs the command line `arguments`, of which the first is the program's name.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let arguments = Arguments::parse_from(arguments);
-    let is_dev = matches!(arguments.command, Command::Dev { .. });
-    let usual = if is_dev { Level::ERROR } else { Level::INFO };
-    let log = logging::start(arguments.log.unwrap_or(usual), arguments.log_format);
-    let result = run(arguments.command);
-    drop(log);
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            _ = writeln!(io::stderr(), "baton: {error}");
-            ExitCode::from(if is_misuse(&error) { 2 } else { 1 })
-        }
-    }
-}
-
-fn run(command: Command) -> anyhow::Result<()> {
-    // Under `ulimit -f`, this signal would end the process before it could name the file.
-    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-    match command {
-        Command::Dev { nodes, dir } => dev::run(nodes, dir),
-        Command::Init(NodeArguments { file, node }) => {
-            let cluster = file.load()?;
-            Node::format(&cluster, node)?;
-            let data = cluster.node(node)?.data.display();
-            print(format_args!("formatted {data} for node {node}\n"))
-        }
-        Command::Serve(NodeArguments { file, node }) => serve::run(&file.load()?, node),
-        Command::Status { file, json, watch } => {
-            let show = if watch { status::watch } else { status::run };
-            show(&file.load()?, json)
-        }
-        Command::Budget { file, budget, node } => set_budget(&file.load()?, budget, node),
-        Command::Transfer { file, to, shard } => transfer(&file.load()?, to, shard),
-        Command::Rebuild { target, shard } => rebuild(&target.file.load()?, target.node, shard),
-        Command::Member(command) => member::run(command),
-        Command::Backup { file, to } => backup::run(&file.load()?, &to),
-        Command::Restore(arguments) => restore::run(&arguments),
-        Command::Inspect { dir, json } => inspect::run(&dir, json),
-        Command::Doctor { config, node } => match config.zip(node) {
-            Some((file, node)) => doctor::run(&Cluster::load(file)?, node),
-            None => doctor::run_without_file(),
-        },
-    }
-}
-
-fn transfer(cluster: &Cluster, to: NodeId, shard: Option<ShardId>) -> anyhow::Result<()> {
-    Admin::new(cluster).transfer(to, shard)?;
-    let detector = cluster.settings.election.detector;
-    if detector != Detector::Balanced {
-        tracing::warn!("the {detector} detector gives the shards back to the node that it prefers");
-    }
-    match shard {
-        Some(shard) => print(format_args!("node {to} coordinates shard {shard}\n")),
-        None => print(format_args!("node {to} coordinates all shards\n")),
-    }
-}
-
-fn rebuild(cluster: &Cluster, node: NodeId, shard: Option<ShardId>) -> anyhow::Result<()> {
-    let rebuilt = baton_client::internal::rebuild(&Admin::new(cluster), node, shard)?;
-    if rebuilt.is_empty() {
-        return print(format_args!(
-            "node {node} has no shard that is known to have diverged\n"
-        ));
-    }
-    let report = |shard| {
-        print(format_args!(
-            "node {node} has rebuilt shard {shard} from a peer\n"
-        ))
-    };
-    rebuilt.into_iter().try_for_each(report)
-}
-
-fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow::Result<()> {
-    let mut failures = Vec::new();
-    for node in baton_client::internal::set_budget(&Admin::new(cluster), node, budget)? {
-        match node.shards {
-            Ok(_) => print(format_args!("node {} recovers at {budget}\n", node.id))?,
-            Err(error) => failures.push(error.to_string()),
-        }
-    }
-    if !failures.is_empty() {
-        anyhow::bail!("not every budget has changed: {}", failures.join("; "));
-    }
-    Ok(())
-}
-
-/// Whether the fault is in the command line or the cluster file.
-fn is_misuse(error: &anyhow::Error) -> bool {
-    let kind =
-        (error.downcast_ref().map(NodeError::kind)).or(error.downcast_ref().map(Failure::kind));
-    use AdminError::{NoSuchNode, NoSuchShard};
-    let admin = error.downcast_ref();
-    error.is::<ConfigError>()
-        || error.is::<dev::OtherSize>()
-        || kind == Some(NodeErrorKind::Config)
-        || matches!(admin, Some(NoSuchNode(_) | NoSuchShard { .. }))
+    (Commands::new(Application::of::<Table>()).name("baton")).run_with(arguments)
 }

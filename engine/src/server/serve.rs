@@ -2,24 +2,31 @@
 
 use std::ops::ControlFlow;
 
-use baton_table::Table;
 use baton_tuning::{Cluster, NodeId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{disable_transparent_huge_pages, sched_setaffinity};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::commands::OnStart;
+use super::program::Program;
 use super::{logging, redis};
-use crate::error::{Failure, NodeError};
+use crate::error::NodeError;
 use crate::node::{Node, Reloader};
 
-pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
+pub(super) fn run(
+    program: &Program,
+    on_start: &mut OnStart,
+    cluster: &Cluster,
+    id: NodeId,
+) -> anyhow::Result<()> {
     let signals = prepare_process()?;
-    let node = start(cluster, id)?;
+    let node = start(program, cluster, id)?;
     logging::move_to(&node.spare_cores);
     _ = sched_setaffinity(None, &node.spare_cores);
     let (address, bound) = (&cluster.node(id)?.address, node.local_addr());
     tracing::info!(node = %id, %address, %bound, shards = cluster.shards, profile = cluster.profile.name(), "listening");
+    announce(&node, on_start)?;
     let reloader = node.reloader();
     run_until_signalled(vec![node], signals, || {
         if let Err(error) = reload(cluster, &reloader) {
@@ -36,13 +43,22 @@ fn reload(cluster: &Cluster, reloader: &Reloader) -> anyhow::Result<()> {
     Ok(reloader.reload(reread.as_ref().unwrap_or(cluster))?)
 }
 
-pub(super) fn start(cluster: &Cluster, id: NodeId) -> Result<Node, Failure> {
-    Node::start_with_front_ends(
+pub(super) fn start(program: &Program, cluster: &Cluster, id: NodeId) -> anyhow::Result<Node> {
+    program.check_front_end(cluster.node(id)?)?;
+    let (application, front_ends) = (program.application.clone(), &mut redis::front_ends);
+    Ok(Node::start_with_front_ends(
         cluster,
         id,
-        crate::Application::of::<Table>(),
-        &mut redis::front_ends,
-    )
+        application,
+        front_ends,
+    )?)
+}
+
+/// Tells the application that `node` runs.
+pub(super) fn announce(node: &Node, on_start: &mut OnStart) -> anyhow::Result<()> {
+    let id = node.id();
+    on_start(node)
+        .map_err(|error| anyhow::anyhow!("the application cannot start on node {id}: {error}"))
 }
 
 /// Takes the limits that the process may have, and starts catching signals, so

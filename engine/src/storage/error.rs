@@ -50,14 +50,11 @@ pub(crate) enum StorageError {
          not formatted again: put the old directory back, or run `baton member replace`"
     )]
     Unformatted { path: PathBuf },
-    #[error(
-        "{path:?} is already formatted; start the node with `baton serve`, or give it another \
-         `data` directory"
-    )]
+    #[error("{path:?} is already formatted; start the node, or give it another `data` directory")]
     AlreadyFormatted { path: PathBuf },
     #[error(
         "the cluster file sets `healing.rejoin_cluster`, so its cluster exists already. Start the \
-         node with `baton serve`, or remove that setting to found a new cluster"
+         node, or remove that setting to found a new cluster"
     )]
     Pinned,
     #[error("{path:?} is not one of Baton's files; give the node an empty `data` directory")]

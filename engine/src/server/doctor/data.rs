@@ -1,7 +1,8 @@
 //! Reads the data directory as a start would, and changes nothing.
 
-use baton_table::Table;
+use baton_core::State;
 use baton_tuning::{Cluster, Node, ShardId};
+use baton_wal::Replayed;
 
 use super::finding::Finding;
 use super::ports::NodeState;
@@ -9,18 +10,24 @@ use crate::application::Application;
 use crate::error::Failure;
 use crate::machines::Machines;
 use crate::observe::Metrics;
-use crate::storage::{Damage, DataDir, Loading, StorageError};
+use crate::storage::{Damage, DataDir, Loading, StorageError, machine_file};
 
 const TOPIC: &str = "data";
 
-pub(super) fn check(cluster: &Cluster, node: &Node) -> (NodeState, Vec<Finding>) {
+pub(super) fn check(
+    application: &Application,
+    cluster: &Cluster,
+    node: &Node,
+) -> (NodeState, Vec<Finding>) {
     let (path, opened) = (&node.data, DataDir::open_read_only(&node.data));
     let state = match opened {
         Err(StorageError::InUse { .. }) => NodeState::Running,
         _ => NodeState::Stopped,
     };
-    let findings = match DataDir::check_identity(cluster, node.id).and(opened) {
-        Ok(dir) => check_contents(cluster, &dir),
+    let is_own = DataDir::check_identity(cluster, node.id)
+        .and_then(|()| machine_file::check(path, application.name()));
+    let findings = match is_own.and(opened) {
+        Ok(dir) => check_contents(application, cluster, &dir),
         Err(StorageError::InUse { .. }) => {
             let seen = format!("{path:?} is this node's, and the node is running");
             vec![Finding::fine(TOPIC, seen)]
@@ -38,11 +45,17 @@ pub(super) fn check(cluster: &Cluster, node: &Node) -> (NodeState, Vec<Finding>)
     (state, findings)
 }
 
-fn check_contents(cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
+fn check_contents(application: &Application, cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
     if let Err(error) = dir.check_permissions() {
         return vec![Finding::fatal(TOPIC, error)];
     }
-    let fault = |shard| match load(cluster, dir, shard) {
+    // Only its factory knows whether a `Machine` has a store, and opening one may change it.
+    let may_have_store = application.tag.is_named();
+    let read = |shard| match may_have_store {
+        true => verify(application, dir, shard),
+        false => load(application, cluster, dir, shard),
+    };
+    let fault = |shard| match read(shard) {
         Ok(damage) => {
             damage.map(|it| Finding::warning(TOPIC, format!("the node will heal this: {it}")))
         }
@@ -51,15 +64,48 @@ fn check_contents(cluster: &Cluster, dir: &DataDir) -> Vec<Finding> {
     let mut findings = Vec::from_iter(cluster.shard_ids().filter_map(fault));
     findings.extend(dir.identity_damage().map(|it| Finding::warning(TOPIC, it)));
     if findings.is_empty() {
-        let seen = format!("{:?} is this node's, and every shard loads", dir.path());
+        let checked = match may_have_store {
+            true => "its logs and snapshots are intact",
+            false => "every shard loads",
+        };
+        let seen = format!("{:?} is this node's, and {checked}", dir.path());
+        findings.push(Finding::fine(TOPIC, seen));
+    }
+    if may_have_store {
+        let seen =
+            "not checked: the state machine's own store, and whether the log replays into it";
         findings.push(Finding::fine(TOPIC, seen));
     }
     findings
 }
 
+/// Returns the first damage in Baton's own files. The state machine is not made.
+fn verify(
+    application: &Application,
+    dir: &DataDir,
+    shard: ShardId,
+) -> Result<Option<Damage>, Failure> {
+    let (name, version, mut damaged) = (application.name(), application.version, Vec::new());
+    dir.snapshots(shard).read_intact(&mut damaged, |file| {
+        file.restore(|input| State::check_snapshot(input, name, version))
+    })?;
+    let mut first = damaged.into_iter().next().map(Damage::Snapshot);
+    baton_wal::survey(&dir.wal_dir(shard), dir.log_id(shard), |found| {
+        if let Replayed::Damage(damage) = found {
+            first.get_or_insert_with(|| Damage::Log(damage.clone()));
+        }
+    })?;
+    Ok(first)
+}
+
 /// Returns the first damage that the node would start with.
-fn load(cluster: &Cluster, dir: &DataDir, shard: ShardId) -> Result<Option<Damage>, Failure> {
-    let machines = Machines::new(Application::of::<Table>(), dir, &Metrics::default());
+fn load(
+    application: &Application,
+    cluster: &Cluster,
+    dir: &DataDir,
+    shard: ShardId,
+) -> Result<Option<Damage>, Failure> {
+    let machines = Machines::new(application.clone(), dir, &Metrics::default());
     let (options, state) = (
         machines.options(dir, cluster, shard, 0),
         machines.open(shard)?,

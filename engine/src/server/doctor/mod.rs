@@ -16,9 +16,10 @@ use std::path::Path;
 
 use baton_tuning::{Cluster, NodeId, Placement, Topology};
 
-use self::finding::Severity;
+use self::finding::{Finding, Severity};
 use self::machine::Sysfs;
 use super::output::print;
+use super::program::Program;
 
 /// What is checked when there is no cluster file.
 const LONE_NODE: &str = r#"
@@ -26,12 +27,16 @@ const LONE_NODE: &str = r#"
     node = [{ id = 1, address = "127.0.0.1:7101", data = "." }]
 "#;
 
-pub(super) fn run_without_file() -> anyhow::Result<()> {
+pub(super) fn run_without_file(program: &Program) -> anyhow::Result<()> {
     print("With no cluster file: one node of the default profile, in the current directory.\n\n")?;
-    run(&Cluster::parse(LONE_NODE, Path::new("."))?, NodeId::new(1))
+    run(
+        program,
+        &Cluster::parse(LONE_NODE, Path::new("."))?,
+        NodeId::new(1),
+    )
 }
 
-pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
+pub(super) fn run(program: &Program, cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     let (node, sysfs) = (cluster.node(id)?, Sysfs(Path::new("/sys")));
     let placement = Placement::plan(cluster, id, &Topology::detect());
     let shard_threads = placement.as_ref().map_or(1, |it| it.executors.len());
@@ -51,13 +56,15 @@ pub(super) fn run(cluster: &Cluster, id: NodeId) -> anyhow::Result<()> {
     findings.extend(sysfs.links(cluster.settings.recovery.budget));
     // Without a file, the node's directory and address are made up.
     if cluster.file.is_some() {
-        let (state, of_data) = data::check(cluster, node);
+        let (state, of_data) = data::check(&program.application, cluster, node);
         findings.extend(of_data);
         findings.extend(ports::check(node, state));
+        let front_end = program.check_front_end(node).err();
+        findings.extend(front_end.map(|error| Finding::fatal("redis", error)));
         findings.extend(security::check(cluster, node));
     }
 
-    findings.iter().try_for_each(print)?;
+    (findings.iter()).try_for_each(|finding| print(program.reword(finding)))?;
     print(format_args!("\n{}", settings::describe(cluster, node)))?;
     let fatal = findings.iter().filter(|it| it.severity == Severity::Fatal);
     let mut topics = Vec::from_iter(fatal.map(|finding| finding.topic));

@@ -6,7 +6,6 @@ use std::time::Duration;
 use baton_tuning::{Budget, ConfigError, Profile};
 use tempfile::TempDir;
 
-use super::finding::Finding;
 use super::limits::Needs;
 use super::*;
 
