@@ -1,13 +1,84 @@
 //! A thread-per-core Multi-Paxos replication engine whose coordinator changes do not stop it.
 //!
-//! Implement [`StateMachine`], start a [`Node`] on each host, and send it commands
-//! with a [`Client`]. Baton brings the transport, the storage and the threads. A
-//! node needs Linux with io_uring.
+//! Implement [`Machine`], start a [`Node`] on each host, and send it commands with
+//! a [`TypedClient`]. Baton brings the transport, the storage and the threads. A
+//! node needs Linux with io_uring. The manual is `docs/embed.md` in Baton's
+//! repository, and `examples/queue` is a whole application to copy.
 //!
-//! Depend on this crate with `default-features = false`: its one feature, `server`,
-//! adds only the `baton` command, and `Commands`, which gives that to your own binary.
+//! The default feature, `server`, adds the `baton` command, and `Commands`, which gives
+//! that to your own binary. If you need neither, set `default-features = false`.
 //!
-//! # A replicated counter
+//! # A typed state machine
+//!
+//! ```
+//! use std::io::Read;
+//! use baton_engine::*;
+//!
+//! struct Names(Vec<String>);
+//!
+//! impl Schema for Names {
+//!     const NAME: &str = "names";
+//!     type Codec = Serde;
+//!     type Command = String;
+//!     type Reply = usize;
+//!     type Query = usize;
+//!     type Answer = Option<String>;
+//!     type Event = String;
+//! }
+//!
+//! impl Machine for Names {
+//!     // Every replica applies the same commands in the same order.
+//!     fn apply(&mut self, cx: &mut Cx<Self>, name: String) -> Result<usize, MachineError> {
+//!         cx.emit(&name)?;
+//!         self.0.push(name);
+//!         Ok(self.0.len() - 1)
+//!     }
+//!
+//!     fn query(&self, _: &Context, index: usize) -> Result<Option<String>, MachineError> {
+//!         Ok(self.0.get(index).cloned())
+//!     }
+//!
+//!     fn snapshot(&self) -> Result<Frozen, MachineError> {
+//!         Ok(serde_json::to_vec(&self.0)?.into())
+//!     }
+//!
+//!     fn restore(&mut self, input: &mut dyn Read) -> Result<(), MachineError> {
+//!         self.0 = serde_json::from_reader(input)?;
+//!         Ok(())
+//!     }
+//! }
+//!
+//! // A cluster file for one node, on a free loopback port.
+//! let dir = tempfile::tempdir()?;
+//! let cluster = Cluster::load(LocalCluster::new(1).write(dir.path())?)?;
+//! let (id, shard) = (NodeId::new(1), ShardId::new(0));
+//! Node::format(&cluster, id)?;
+//! let node = Node::builder(&cluster, id).machine(|_| Ok(Names(Vec::new()))).start()?;
+//!
+//! let client = TypedClient::<Names>::connect([node.local_addr()])?;
+//! let index = client.write(shard, &"Ada".into()).wait()?;
+//! assert_eq!(client.read(shard, &index).wait()?.as_deref(), Some("Ada"));
+//!
+//! let (_, event) = client.watch(shard, StreamPosition::START)?.wait()?;
+//! assert_eq!(event, "Ada");
+//! node.stop()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! | for | see |
+//! |---|---|
+//! | A state on disk | [`Machine::progress`], [`Machine::commit`] |
+//! | Work that falls due with time | [`Machine::next_deadline`] |
+//! | Upgrades that add a command | [`Schema::version_of`] |
+//! | Reads that need no quorum | [`TypedClient::read_at_least`] |
+//! | The change stream | [`Watch`] |
+//! | Work that one node does | [`Node::role`] |
+//! | Metrics of your own | [`Metrics`] |
+//!
+//! # The simplest case
+//!
+//! A [`StateMachine`] is a state in memory, on bytes, with no name, versions or events.
+//! Its client is [`Client`].
 //!
 //! ```
 //! use std::io::{self, Read};
@@ -19,7 +90,6 @@
 //! impl StateMachine for Counter {
 //!     type Snapshot = Vec<u8>;
 //!
-//!     // Every replica applies the same commands in the same order.
 //!     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
 //!         if command == b"add" {
 //!             self.0 += 1;
@@ -86,9 +156,9 @@
 //! ```
 //!
 //! On each host, call [`Node::format`] once, as a step of installing. At every
-//! start call [`Node::start`], and then [`Node::wait`], which returns when a
-//! [`Stopper`] has stopped the node, or with the reason that it failed. The cluster
-//! serves once all its nodes have met, and from then on while a majority is up.
+//! start call [`NodeBuilder::start`] or [`Node::start`], and then [`Node::wait`], which
+//! returns when a [`Stopper`] has stopped the node, or with the reason that it failed. The
+//! cluster serves once all its nodes have met, and from then on while a majority is up.
 //!
 //! Each shard is a log and a state machine of its own, so shards run in parallel
 //! and no command spans two. [`Admin`] shows the shards and moves their coordinators.

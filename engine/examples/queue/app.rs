@@ -189,8 +189,8 @@ fn announce(client: &TypedClient<Queue>, role: &mut RoleWatch, to: &str, job: Jo
 pub fn main<const VERSION: u32>() -> ExitCode {
     let start = |node: &Node| {
         let (worker, hook, mut role) = (node.client()?, node.client()?, node.role(SHARD));
-        let (to, print) = (env::var("QUEUE_WEBHOOK")?, |name: &str| println!("{name}"));
-        thread::spawn(move || follow(&worker, Waiting, |_| work(&worker, print)));
+        let to = env::var("QUEUE_WEBHOOK").or(Err("set QUEUE_WEBHOOK to a host:port"))?;
+        thread::spawn(move || follow(&worker, Waiting, |_| work(&worker, |it| println!("{it}"))));
         thread::spawn(move || follow(&hook, Done, |job| announce(&hook, &mut role, &to, job)));
         Ok(())
     };
