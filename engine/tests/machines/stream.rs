@@ -98,3 +98,21 @@ fn watches_share_a_connection_and_a_slow_one_holds_up_no_other() {
     drop((fast, slow));
     eventually(|| bed.status(1).watchers == 0);
 }
+
+#[test]
+fn a_watch_from_the_end_of_an_unread_backlog_goes_on() {
+    let bed = Bed::new(LocalCluster::new(1), Place::Memory);
+    let (_node, client) = (bed.start(1), bed.client());
+    let mut first = client.watch(SHARD, StreamPosition::START).unwrap();
+    let large = Command::Add("x".repeat(1_500_000));
+    let (_, end) = client.write(SHARD, &large).with_position().wait().unwrap();
+    // Whenever it is asked after the large event has come, it moves to the first one's connection.
+    let mut second = client.watch(SHARD, end).unwrap();
+    eventually(|| {
+        assert!(second.wait_for(Duration::ZERO).is_none());
+        bed.status(1).watchers == 1
+    });
+    add(&client, 0..2);
+    assert_eq!(take(&mut second, 2), texts(0..2));
+    assert_eq!(take(&mut first, 3)[1..], texts(0..2));
+}

@@ -172,6 +172,8 @@ impl Feed {
         if next < buffer.start() {
             return Taken::Behind;
         } else if next == buffer.end {
+            // A watch may have begun here, behind runs that no other has taken.
+            self.note_taken(buffer, buffer.received);
             let outage =
                 (buffer.outage.0.as_ref()).filter(|_| told.is_some_and(|it| it < buffer.outage.1));
             return (buffer.ending.as_ref().or(outage).cloned())
@@ -181,12 +183,18 @@ impl Feed {
         let runs = buffer
             .runs
             .range(first..buffer.runs.len().min(first + MOST_TAKEN));
-        let (was_full, last) = (buffer.is_full(), runs.clone().next_back());
-        buffer.taken = buffer.taken.max(last.map_or(0, |it| it.1));
+        let reached = runs.clone().next_back().map_or(0, |it| it.1);
+        let runs = runs.map(|it| it.0.clone()).collect();
+        self.note_taken(buffer, reached);
+        Taken::Runs(runs)
+    }
+
+    fn note_taken(&self, buffer: &mut Buffer, reached: u64) {
+        let was_full = buffer.is_full();
+        buffer.taken = buffer.taken.max(reached);
         if was_full && !buffer.is_full() {
             self.thread.wake_by_ref();
         }
-        Taken::Runs(runs.map(|it| it.0.clone()).collect())
     }
 
     pub fn listen(&self) -> EventListener {
