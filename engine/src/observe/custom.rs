@@ -11,9 +11,12 @@ use prometheus::{IntCounter, Opts, Registry};
 #[derive(Clone, Default)]
 pub struct Metrics {
     pub(super) registry: Registry,
-    made: Arc<Mutex<BTreeMap<(String, Option<ShardId>), Made>>>,
+    made: Arc<Mutex<BTreeMap<Key, Made>>>,
     shard: Option<ShardId>,
 }
+
+/// A name, and a label.
+type Key = (String, Option<ShardId>);
 
 #[derive(Clone)]
 enum Made {

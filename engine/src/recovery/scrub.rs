@@ -7,7 +7,7 @@ use baton_wal::{Position, Scrubber};
 use crate::storage::{DataDir, SnapshotScrub, StorageError};
 
 pub(super) enum FileScrub {
-    Log(Scrubber),
+    Log(Box<Scrubber>),
     Snapshot(SnapshotScrub),
 }
 
@@ -39,7 +39,7 @@ impl FileScrub {
                 let [first, last] =
                     [records.start(), records.end()].map(|it| Position::from_bits(it.0));
                 let (dir, id) = (data.wal_dir(shard), data.log_id(shard));
-                Ok(Self::Log(Scrubber::new(&dir, id, first..=last)))
+                Ok(Self::Log(Scrubber::new(&dir, id, first..=last).into()))
             }
             Scrub::Snapshot(id) => Ok(Self::Snapshot(data.snapshots(shard).scrub(id.slot)?)),
         }

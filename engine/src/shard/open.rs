@@ -98,8 +98,10 @@ impl ShardQueues {
         if let Some(failure) = replica.failure() {
             env.machines.on_failed(shard, failure.clone())?;
         }
-        if let Some(link) = &self.machine {
-            _ = (replica.take_runner()).map(|runner| link.runner.send(runner));
+        if let Some(link) = &self.machine
+            && let Some(runner) = replica.take_runner()
+        {
+            _ = link.runner.send(runner);
         }
         progress.finish();
         Ok(OpenedShard {

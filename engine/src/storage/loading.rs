@@ -41,14 +41,22 @@ impl Loading {
     ) -> Result<Self, StorageError> {
         let mut damaged = Vec::new();
         let id = if state.is_on_disk() {
-            snapshots.read_intact(&mut damaged, |file| {
+            let (applied, mut later) = (state.applied(), None);
+            let id = snapshots.read_intact(&mut damaged, |file| {
                 // An installation has been cut off, or the node was restored from a backup.
-                if file.id().slot > state.applied() {
+                if file.id().slot > applied {
                     file.restore(|_| Ok(()))?;
-                    file.restore(|input| state.load(file.id().slot, input))?;
+                    later = Some(file.id().slot);
                 }
                 Ok(file.id())
-            })?
+            })?;
+            // Damage that shows only now ends the start, since it leaves half a state.
+            if let Some(end) = later {
+                snapshots
+                    .open(end)?
+                    .restore(|input| state.load(end, input))?;
+            }
+            id
         } else {
             snapshots.read_intact(&mut damaged, |file| {
                 state = file.restore(|input| load(file.id().slot, input))?;

@@ -133,7 +133,8 @@ impl State {
     }
 
     /// Replaces the state by what [`FrozenState::write_to`] wrote of the slots below `end`. On disk,
-    /// that is synced when this returns. After an error, the state is of no further use.
+    /// that is synced when this returns. After an error, the state is of no further use. An `input`
+    /// that has failed must go on failing.
     pub fn load(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
         let metadata = Metadata::read(input)?;
         let named = self.read_label(input)?.map(|it| Named::read(it, input));
@@ -144,6 +145,10 @@ impl State {
         (self.adopt(Reach { applied, loaded }, metadata, named.transpose()?))
             .map_err(io::Error::other)?;
         self.machine.restore(input).map_err(io::Error::other)?;
+        if self.is_on_disk() {
+            // The machine may have taken an error of `input` for its end.
+            io::copy(input, &mut io::sink())?;
+        }
         self.commit(Durability::Synced).map_err(io::Error::other)
     }
 

@@ -192,7 +192,7 @@ impl SnapshotStore {
         Draft::create(&self.dir)
     }
 
-    fn open(&self, slot: Slot) -> Result<SnapshotFile, StorageError> {
+    pub fn open(&self, slot: Slot) -> Result<SnapshotFile, StorageError> {
         let path = self.path(slot);
         let file = File::open(&path).doing("open", &path)?;
         SnapshotFile::new(file, path, self.shard, slot)

@@ -97,6 +97,7 @@ pub trait Machine: Schema + Send + Sized {
 
     /// For a state on disk, the records that its commits have left, in any order. It is asked
     /// once, before all else. A new store has `Some` of none.
+    #[expect(clippy::type_complexity, reason = "an implementor has to spell it out")]
     fn progress(&self) -> Result<Option<Vec<(u64, Vec<u8>)>>, MachineError> {
         Ok(None)
     }
