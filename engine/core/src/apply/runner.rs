@@ -1,5 +1,7 @@
 //! The state machine's side of the seam. It may run on any thread.
 
+use std::io::{self, Read};
+
 use baton_tuning::{Settings, ShardId, Skip};
 
 use super::digests::add_outcome;
@@ -52,6 +54,16 @@ impl Runner {
             .outlook()
             .inspect_err(|_| self.has_halted = true)?;
         Ok(self.outlook)
+    }
+
+    /// The state's next deadline, for a caller that has no replica to keep it.
+    pub fn next_deadline(&mut self) -> Result<Option<Timestamp>, MachineFailure> {
+        self.look().map(|outlook| outlook.next_deadline)
+    }
+
+    /// Does a [`Task::Install`] up to its commit, so that a test can crash the state there.
+    pub fn install_uncommitted(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
+        self.state.load_uncommitted(end, input)
     }
 
     /// Whether the last [`Task::Tidy`] has left work for another.

@@ -135,6 +135,11 @@ impl State {
     /// Replaces the state by what [`FrozenState::write_to`] wrote of the slots below `end`. On disk,
     /// that is synced when this returns. After an error, the state is of no further use.
     pub fn load(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
+        self.load_uncommitted(end, input)?;
+        self.commit(Durability::Synced).map_err(io::Error::other)
+    }
+
+    pub(super) fn load_uncommitted(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
         let metadata = Metadata::read(input)?;
         let named = self.read_label(input)?.map(|it| Named::read(it, input));
         if let Some(stored) = &mut self.stored {
@@ -143,8 +148,7 @@ impl State {
         let (applied, loaded) = (end, end);
         (self.adopt(Reach { applied, loaded }, metadata, named.transpose()?))
             .map_err(io::Error::other)?;
-        self.machine.restore(input).map_err(io::Error::other)?;
-        self.commit(Durability::Synced).map_err(io::Error::other)
+        self.machine.restore(input).map_err(io::Error::other)
     }
 
     fn read_label(&self, input: &mut dyn Read) -> io::Result<Option<Label>> {
