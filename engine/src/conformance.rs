@@ -1,10 +1,12 @@
 //! Checks that a user's state machine is fit to be replicated.
 
 mod error;
+mod machine;
 mod script;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::panic::resume_unwind;
 use std::time::{Duration, UNIX_EPOCH};
 use std::{io, thread};
@@ -12,6 +14,7 @@ use std::{io, thread};
 use baton_core::{Snapshot, StateMachine};
 
 pub use error::{ConformanceError, ConformanceFault};
+pub use machine::{Harness, check_machine};
 use script::{Queries, Script};
 
 /// How many commands go into each slot, in turn, in each of two scripts. The
@@ -106,11 +109,15 @@ fn check_determinism<S: StateMachine>(script: &Script<'_>) -> Result<(), Conform
     repeat(Queries::Skipped).map_err(|difference| difference.blame(ConformanceFault::SideEffect))
 }
 
+/// Evenly spread among `slots`, and their end.
+fn freezes(slots: Range<usize>) -> impl Iterator<Item = usize> {
+    let (stride, end) = (slots.len().div_ceil(FREEZES).max(1), slots.end);
+    slots.step_by(stride).chain([end])
+}
+
 fn check_snapshots<S: StateMachine>(script: &Script<'_>) -> Result<(), ConformanceError> {
-    let stride = script.len().div_ceil(FREEZES).max(1);
-    let freezes = (0..script.len()).step_by(stride).chain([script.len()]);
     let (mut machine, mut applied, mut unwritten) = (S::default(), 0, Vec::new());
-    for slot in freezes {
+    for slot in freezes(0..script.len()) {
         script
             .replay(&mut machine, applied..slot, Queries::Asked)
             .map_err(|difference| difference.blame(ConformanceFault::SideEffect))?;

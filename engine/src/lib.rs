@@ -177,7 +177,9 @@ pub use baton_core::{
     Timestamp, Version, View,
 };
 pub use baton_tuning::{Cluster, ClusterBuilder, ConfigError, LocalCluster, NodeId, ShardId};
-pub use conformance::{ConformanceError, ConformanceFault, check_state_machine};
+pub use conformance::{
+    ConformanceError, ConformanceFault, Harness, check_machine, check_state_machine,
+};
 pub use error::{NodeError, NodeErrorKind};
 pub use node::{Node, NodeBuilder, Reloader, Stopper};
 pub use observe::{Counter, Gauge, MetricError, Metrics};

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::iter::zip;
 
-/// Two instances of a state machine differed where they must agree.
+/// Two instances of a state machine differed where they must agree, or one failed.
 #[derive(Clone, PartialEq, Eq)]
 pub struct ConformanceError {
     fault: ConformanceFault,
@@ -22,6 +22,24 @@ pub enum ConformanceFault {
     IncompleteSnapshot,
     /// A snapshot changed after it was taken.
     UnfrozenSnapshot,
+    /// The factory or a method of a [`Machine`](crate::Machine) returned an error or panicked.
+    Failure,
+    /// A command needs a version above the machine's own.
+    FutureCommand,
+    /// Bytes that are no command had an effect.
+    MalformedCommand,
+    /// Results depend on when commits are made.
+    CommitDependence,
+    /// `restore` kept some of the state that it was to replace.
+    MergingRestore,
+    /// After a crash, the data was not that of the slot that Baton's records name.
+    TornCommit,
+    /// After a crash, Baton's records were not those that it had committed.
+    WrongProgress,
+    /// A crash lost a synced commit.
+    LostCommit,
+    /// A crash in an installation left neither the old state nor the new.
+    TornRestore,
 }
 
 impl ConformanceError {
@@ -39,9 +57,13 @@ impl ConformanceError {
 
 impl fmt::Display for ConformanceError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verb = match self.fault {
+            ConformanceFault::Failure | ConformanceFault::FutureCommand => "failed",
+            _ => "diverged",
+        };
         match self.command() {
-            Some(index) => write!(f, "diverged at command {index}")?,
-            None => write!(f, "diverged before the first command")?,
+            Some(index) => write!(f, "{verb} at command {index}")?,
+            None => write!(f, "{verb} before the first command")?,
         }
         if let Some(commands) = self.difference.snapshot {
             write!(f, ", from a snapshot taken before command {commands}")?;
@@ -74,6 +96,32 @@ impl ConformanceFault {
                 "The snapshot was right until later commands were applied: look for mutable state \
                  that it shares with the state machine"
             }
+            Self::Failure => {
+                "An error or a panic stops the replica: refuse a command with a reply instead"
+            }
+            Self::FutureCommand => "Raise `VERSION`, or no cluster will ever apply the command",
+            Self::MalformedCommand => {
+                "Look for a codec that panics, or whose `view` takes bytes that its `decode` refuses"
+            }
+            Self::CommitDependence => {
+                "Look for a `query`, `apply` or `next_deadline` that misses uncommitted writes"
+            }
+            Self::MergingRestore => "Have `restore` clear all that it replaces, committed or not",
+            Self::TornCommit => {
+                "Look for data that is stored outside the transaction of `commit`, or that the \
+                 factory does not read back"
+            }
+            Self::WrongProgress => {
+                "Have `commit` store each record that has a value and remove each that has none, \
+                 and `progress` return them all"
+            }
+            Self::LostCommit => {
+                "Have `commit` store its records under `ShardInfo::dir`, and wait for the disk if \
+                 `must_sync`"
+            }
+            Self::TornRestore => {
+                "Have `restore` pass on its reader's errors, and leave its writes to the next `commit`"
+            }
         }
     }
 }
@@ -100,6 +148,14 @@ impl Difference {
     pub fn restored_after(self, commands: usize) -> Self {
         Self {
             snapshot: Some(commands),
+            ..self
+        }
+    }
+
+    /// Says what had been done to the instance.
+    pub fn after(self, event: impl fmt::Display) -> Self {
+        Self {
+            detail: format!("after {event}, {}", self.detail),
             ..self
         }
     }

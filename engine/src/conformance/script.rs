@@ -8,13 +8,13 @@ use baton_core::{Context, Slot, StateMachine, Timestamp};
 use super::error::{Difference, contrast};
 
 /// Fixed, so that a failure repeats.
-const START: Timestamp = Timestamp::from_millis(1_700_000_000_000);
+pub(super) const START: Timestamp = Timestamp::from_millis(1_700_000_000_000);
 
 /// The milliseconds from each slot to the next, in turn.
-const TIME_STEPS: [u64; 11] = [1, 0, 2, 10, 0, 100, 1, 1_000, 5, 0, 60_000];
+pub(super) const TIME_STEPS: [u64; 11] = [1, 0, 2, 10, 0, 100, 1, 1_000, 5, 0, 60_000];
 
 /// The most deadlines that get a slot of their own after the last command.
-const IDLE_SLOTS: usize = 64;
+pub(super) const IDLE_SLOTS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Queries {
