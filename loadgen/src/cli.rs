@@ -53,12 +53,15 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn execute(command: impl FnOnce() -> Result<()>) -> ExitCode {
+pub(crate) fn execute(command: impl FnOnce() -> Result<()>) -> ExitCode {
     let installed = interrupt::install().map_err(anyhow::Error::from);
     let Err(error) = installed.and_then(|()| command()) else {
         return ExitCode::SUCCESS;
     };
-    let misuse = error.is::<Misuse>() || error.is::<ConfigError>();
     let _ = writeln!(io::stderr(), "baton-loadgen: {error:#}");
-    ExitCode::from(if misuse { 2 } else { 1 })
+    ExitCode::from(if is_misuse(&error) { 2 } else { 1 })
+}
+
+pub(crate) fn is_misuse(error: &anyhow::Error) -> bool {
+    error.is::<Misuse>() || error.is::<ConfigError>()
 }

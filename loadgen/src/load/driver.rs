@@ -8,11 +8,11 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use baton_engine::{Client, ShardId};
+use baton_engine::{Client, CodecError, ShardId};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::pipeline::{EndedBatch, Failure, Pipeline};
-use super::{Encoder, Kind, LATE, Outcome, Pace, Plan, Schedule};
+use super::{Kind, LATE, Outcome, Pace, Plan, Schedule, Source};
 use crate::interrupt::unparker;
 use crate::measure::{Counts, Loss, per_second};
 
@@ -38,12 +38,12 @@ const GRACE: Duration = Duration::from_secs(1);
 /// How long it blocks for a lone operation before it lets an interruption in.
 const LONE_WAIT: Duration = Duration::from_millis(10);
 
-pub(super) struct Driver {
+pub(super) struct Driver<S> {
     client: Client,
     plan: Plan,
     origin: Instant,
     control: Arc<Control>,
-    encoder: Encoder,
+    source: S,
     /// Two for each shard: its writes, then its reads.
     pipelines: Vec<Pipeline>,
     /// The index of the next operation.
@@ -58,15 +58,21 @@ pub(super) struct Driver {
     outcome: Outcome,
 }
 
-impl Driver {
-    pub fn new(client: Client, plan: Plan, origin: Instant, control: Arc<Control>) -> Self {
+impl<S: Source> Driver<S> {
+    pub fn new(
+        client: Client,
+        plan: Plan,
+        source: S,
+        origin: Instant,
+        control: Arc<Control>,
+    ) -> Self {
         let shards = (0..client.shards()).map(ShardId::new);
-        let pipelines =
-            shards.flat_map(|it| [Kind::Write, Kind::Read].map(|kind| Pipeline::new(it, kind)));
+        let pipelines = shards
+            .flat_map(|it| [Kind::Write, Kind::Read].map(|kind| Pipeline::new(it, kind, S::check)));
         Self {
             pipelines: pipelines.collect(),
             outcome: Outcome::new(plan, client.shards()),
-            encoder: Encoder::new(plan.workload),
+            source,
             client,
             plan,
             origin,
@@ -178,12 +184,23 @@ impl Driver {
         for index in self.next..self.next + count {
             let (kind, key) = self.plan.workload.operation(index);
             let pipeline = usize::from(self.client.shard_of(&key).get()) * 2 + kind as usize;
-            let item = self.encoder.encode(index, kind, &key);
-            if self.pipelines[pipeline].push(index, scheduled, item) {
-                self.send_batch(pipeline);
+            match self.source.item(index, kind, &key) {
+                Ok(item) if self.pipelines[pipeline].push(index, scheduled, item) => {
+                    self.send_batch(pipeline);
+                }
+                Ok(_) => {}
+                Err(error) => self.fail_unmade(&error),
             }
         }
         self.next += count;
+    }
+
+    #[cold]
+    fn fail_unmade(&mut self, error: &CodecError) {
+        let (now, outcome) = (self.now(), &mut self.outcome);
+        self.outstanding -= 1;
+        outcome.measurements.lost(None, now, Loss::Failed, 1);
+        (outcome.first_error).get_or_insert_with(|| format!("it cannot be encoded: {error}"));
     }
 
     /// Fails the operations below `index` without making them, and returns how many they are.

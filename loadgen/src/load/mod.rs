@@ -1,4 +1,4 @@
-//! Load on a cluster's table, through the native client.
+//! Load on a cluster, through the native client.
 //!
 //! A [`Load`] runs on a thread of its own, so that its owner is free to cause faults, and to note
 //! their times by [`Load::now`]. Its backlog is bounded by the client's `queue_bytes`.
@@ -7,6 +7,7 @@ mod driver;
 mod outcome;
 mod pipeline;
 mod plan;
+mod source;
 mod workload;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,7 +16,6 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use baton_engine::table::Query;
 use baton_engine::{Client, ShardId};
 
 use crate::interrupt;
@@ -23,6 +23,7 @@ use crate::measure::Counts;
 use driver::{Control, Driver};
 pub use outcome::{Acknowledged, Generator, LATE, Outcome};
 pub use plan::{Pace, Plan, Schedule};
+pub(crate) use source::{OWN_COMMANDS, Source};
 pub use workload::{Encoder, Key, Keys, Kind, MAX_KEYS, Workload};
 
 /// A load under way. Dropping it abandons it.
@@ -36,13 +37,19 @@ pub struct Load {
 impl Load {
     /// Waits until every shard answers, so that connecting is not measured, and starts the load.
     pub fn start(client: Client, plan: Plan) -> Result<Self> {
-        let query = Query::Len.to_vec();
+        Self::start_with(client, plan, Encoder::new(plan.workload))
+    }
+
+    /// The same, with the commands and queries of `source` in place of the table's.
+    pub(crate) fn start_with<S: Source>(client: Client, plan: Plan, mut source: S) -> Result<Self> {
+        let query = source.probe()?;
         let probe = |shard| (shard, client.read(ShardId::new(shard), &query));
         for (shard, reply) in Vec::from_iter((0..client.shards()).map(probe)) {
-            interrupt::block_on(reply)?.with_context(|| format!("shard {shard} does not serve"))?;
+            let reply = interrupt::block_on(reply)?;
+            S::check_probe(&reply.with_context(|| format!("shard {shard} does not serve"))?)?;
         }
         let (origin, control) = (Instant::now(), Arc::default());
-        let driver = Driver::new(client, plan, origin, Arc::clone(&control));
+        let driver = Driver::new(client, plan, source, origin, Arc::clone(&control));
         let thread = thread::Builder::new().name("load".into());
         Ok(Self {
             origin,

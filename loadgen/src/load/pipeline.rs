@@ -6,15 +6,17 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use baton_engine::table::Reply;
 use baton_engine::{Batch, BatchReply, Cause, Client, ClientError, Outcome, Replies, ShardId};
 
 use super::Kind;
 use crate::measure::{Cohort, Loss};
 
+type Check = fn(Kind, &Replies) -> Result<(), String>;
+
 pub(super) struct Pipeline {
     shard: ShardId,
     kind: Kind,
+    check: Check,
     batch: Batch,
     cohorts: Vec<Cohort>,
     /// The workload's indexes since the last batch. Those of this pipeline are in `batch`.
@@ -38,10 +40,11 @@ pub(super) enum Failure {
 }
 
 impl Pipeline {
-    pub fn new(shard: ShardId, kind: Kind) -> Self {
+    pub fn new(shard: ShardId, kind: Kind, check: Check) -> Self {
         Self {
             shard,
             kind,
+            check,
             batch: Batch::new(),
             cohorts: Vec::new(),
             span: 0..0,
@@ -114,25 +117,15 @@ impl Pipeline {
 
     fn judge(&self, result: Result<Replies, ClientError>) -> Result<(), Failure> {
         match result {
-            Ok(replies) => self.check(&replies),
+            Ok(replies) => {
+                (self.check)(self.kind, &replies).map_err(|why| Failure::Error(self.doubt(), why))
+            }
             Err(error) if error.cause() == Cause::Overloaded => Err(Failure::Shed),
             Err(error) if error.outcome() == Outcome::NotApplied => {
                 Err(Failure::Error(Loss::Failed, error.to_string()))
             }
             Err(error) => Err(Failure::Error(Loss::Unknown, error.to_string())),
         }
-    }
-
-    fn check(&self, replies: &Replies) -> Result<(), Failure> {
-        let is_expected = |reply: &&[u8]| match self.kind {
-            Kind::Write => matches!(Reply::decode(reply), Ok(Reply::Done)),
-            Kind::Read => matches!(Reply::decode(reply), Ok(Reply::Value(_))),
-        };
-        let Some(reply) = replies.iter().find(|reply| !is_expected(reply)) else {
-            return Ok(());
-        };
-        let why = format!("unexpected reply: {:?}", Reply::decode(reply));
-        Err(Failure::Error(self.doubt(), why))
     }
 
     /// What an operation counts as when its fate is not known.

@@ -7,16 +7,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use baton_engine::{Client, Cluster, NodeId};
+use baton_engine::{Client, ClientBuilder, Cluster, NodeId, ShardId};
 use clap::value_parser;
 
 use crate::arguments::{Misuse, parse_rate, parse_size, parse_time, parse_value_size};
 use crate::interrupt;
-use crate::load::{Keys, Load, MAX_KEYS, Pace, Plan, Workload};
+use crate::load::{Encoder, Keys, Load, MAX_KEYS, OWN_COMMANDS, Pace, Plan, Source, Workload};
 use crate::terminal::{Progress, print_result};
-use report::Report;
+pub use report::Report;
 
 const REFRESH: Duration = Duration::from_millis(100);
+/// For how long the nodes get to refuse a client, before it is given its full timeout.
+const REFUSAL_TIME: Duration = Duration::from_millis(500);
 const MAX_WINDOW: u64 = 1 << 24;
 
 #[derive(Debug, clap::Args)]
@@ -78,23 +80,56 @@ fn parse_rate_or_max(text: &str) -> Result<Rate, String> {
 }
 
 pub(crate) fn main(options: &Options) -> Result<()> {
-    let plan = options.plan()?;
-    let load = Load::start(options.client()?, plan)?;
+    main_with(options, Encoder::new)
+}
+
+pub(crate) fn main_with<S: Source>(
+    options: &Options,
+    source: impl FnOnce(Workload) -> S,
+) -> Result<()> {
+    let (load, plan) = start(options, source)?;
     let mut progress = Progress::new(plan.duration);
     while !load.is_finished() && interrupt::sleep(REFRESH).is_ok() {
         progress.update(&load, "");
     }
     drop(progress);
-    let outcome = load.finish();
-    let report = Report::new(&outcome, options.series);
+    let report = Report::new(&load.finish(), options.series);
     print_result(&report, options.json)?;
-    for warning in &report.warnings {
+    for warning in report.warnings() {
         eprintln!("warning: {warning}");
     }
     interrupt::check()?;
-    let acknowledged = outcome.counts().acknowledged;
-    ensure!(acknowledged > 0, "no operation was acknowledged");
+    ensure!(report.acknowledged() > 0, "no operation was acknowledged");
     Ok(())
+}
+
+/// Runs the load, and prints nothing.
+pub(crate) fn measure<S: Source>(
+    options: &Options,
+    source: impl FnOnce(Workload) -> S,
+) -> Result<Report> {
+    let (load, _) = start(options, source)?;
+    Ok(Report::new(&load.finish(), options.series))
+}
+
+fn start<S: Source>(options: &Options, source: impl FnOnce(Workload) -> S) -> Result<(Load, Plan)> {
+    let plan = options.plan()?;
+    let (client, mut source) = (options.client()?.machine(S::MACHINE), source(plan.workload));
+    check_machine(client.clone(), &source.probe()?, options.timeout)?;
+    Ok((Load::start_with(client.build()?, plan, source)?, plan))
+}
+
+/// Fails soon if the nodes run another state machine. A client tries on until its timeout, because
+/// other refusals pass.
+pub(crate) fn check_machine(client: ClientBuilder, probe: &[u8], timeout: Duration) -> Result<()> {
+    let hasty = client.timeout(timeout.min(REFUSAL_TIME)).build()?;
+    match interrupt::block_on(hasty.read(ShardId::new(0), probe))? {
+        // Only its words tell this refusal from the others.
+        Err(error) if error.to_string().contains("and the caller is for") => {
+            bail!("the cluster runs another state machine; {OWN_COMMANDS}: {error}")
+        }
+        _ => Ok(()),
+    }
 }
 
 impl Options {
@@ -117,7 +152,7 @@ impl Options {
         Ok(plan)
     }
 
-    fn client(&self) -> Result<Client> {
+    fn client(&self) -> Result<ClientBuilder> {
         let cluster = Cluster::load(&self.config)?;
         let mut client = Client::builder(&cluster);
         for &node in &self.nodes {
@@ -126,7 +161,6 @@ impl Options {
         if !self.nodes.is_empty() {
             client = client.nodes(self.nodes.iter().copied());
         }
-        let client = client.timeout(self.timeout).queue_bytes(self.backlog);
-        Ok(client.build()?)
+        Ok(client.timeout(self.timeout).queue_bytes(self.backlog))
     }
 }

@@ -9,9 +9,10 @@ use crate::load::Outcome;
 use crate::measure::{ALWAYS, Counts, Latencies, Sample};
 use crate::terminal::{grouped, millis};
 
-/// Scripts depend on these names.
+/// What a load came to. It displays as the text of `baton-loadgen run`, and serializes as its JSON.
+// Scripts depend on these names.
 #[derive(Debug, Serialize)]
-pub(super) struct Report {
+pub struct Report {
     offered_per_s: Option<u64>,
     window: Option<u64>,
     duration_s: f64,
@@ -23,7 +24,7 @@ pub(super) struct Report {
     percentiles: Percentiles,
     longest_gap_ms: Millis,
     generator_limited: bool,
-    pub warnings: Vec<String>,
+    warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     series: Option<Vec<Point>>,
 }
@@ -56,7 +57,32 @@ impl Serialize for Millis {
 }
 
 impl Report {
-    pub fn new(outcome: &Outcome, with_series: bool) -> Self {
+    /// How many operations were answered.
+    pub fn acknowledged(&self) -> u64 {
+        self.counts.acknowledged
+    }
+
+    /// How many were certainly not applied.
+    pub fn failed(&self) -> u64 {
+        self.counts.failed
+    }
+
+    /// How many may have been applied.
+    pub fn unknown(&self) -> u64 {
+        self.counts.unknown
+    }
+
+    /// Acknowledgements per second.
+    pub fn per_second(&self) -> f64 {
+        self.achieved_per_s
+    }
+
+    /// What a reader of the figures must be told, such as the first error.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    pub(super) fn new(outcome: &Outcome, with_series: bool) -> Self {
         let measured = &outcome.measurements;
         let point = |sample: Sample| Point {
             start_s: sample.window.start.as_micros() as f64 / 1e6,

@@ -11,7 +11,7 @@ use baton_engine::{Client, ClientBuilder, ClientError, Cluster, ShardId};
 use fastrand::Rng;
 
 use super::history::{Ending, History, Record, Request};
-use super::keys::{KeyId, Keys};
+use super::keys::{KeyId, Keys, Scope};
 use super::redis_clients::{Ports, RedisClient};
 use super::resp;
 use super::setup::MAX_ROUND;
@@ -37,32 +37,21 @@ const FILLER: Workload = Workload {
 
 type Response = Result<Vec<u8>, ClientError>;
 
-struct CheckedClient {
-    client: Client,
+pub(crate) struct CheckedClient {
+    pub client: Client,
     /// How many operations it sends before it waits.
-    depth: usize,
+    pub depth: usize,
 }
 
-/// The native ones last for the whole run, so that their sessions go through snapshots and restarts.
-pub(super) struct Clients {
-    checked: Vec<CheckedClient>,
-    redis: Ports,
-    /// It sends the filler load, and does the work between two rounds.
-    unchecked: Client,
-    keys: Mutex<Keys>,
-    origin: Instant,
-    /// The checked clients all send at the same moments, so that they collide even at a low rate.
-    interval: Duration,
-}
-
-impl Clients {
-    pub fn new(cluster: &Cluster, rate: u64, origin: Instant) -> Result<Self> {
+impl CheckedClient {
+    /// Some that roam, and one for each node, all made from `builder`.
+    pub fn all(cluster: &Cluster, builder: &ClientBuilder) -> Result<Vec<Self>> {
         let build = |builder: ClientBuilder, millis, depth| -> Result<_> {
             let builder = builder.patience(Duration::from_millis(500));
             let client = builder.timeout(Duration::from_millis(millis)).build()?;
-            Ok(CheckedClient { client, depth })
+            Ok(Self { client, depth })
         };
-        let roaming = || Client::builder(cluster);
+        let roaming = || builder.clone();
         let mut checked = vec![
             build(roaming(), 3000, PIPELINE)?,
             build(roaming().follow_coordinator(false), 1000, PIPELINE)?,
@@ -72,15 +61,60 @@ impl Clients {
         for node in &cluster.nodes {
             checked.push(build(roaming().nodes([node.id]), 700, 1)?);
         }
+        Ok(checked)
+    }
+}
+
+/// The checked clients all send at the same moments, so that they collide even at a low rate.
+#[derive(Clone, Copy)]
+pub(crate) struct Turns {
+    origin: Instant,
+    interval: Duration,
+}
+
+impl Turns {
+    /// For `rate` operations a second, of which each turn has `per_turn`.
+    pub fn new(origin: Instant, per_turn: usize, rate: u64) -> Self {
+        let interval = Duration::from_secs_f64(per_turn as f64 / rate as f64);
+        Self { origin, interval }
+    }
+
+    /// Sleeps until the clients next send, and returns the place of the key that they favour then.
+    pub fn wait(self, rng: &mut Rng) -> usize {
+        let (now, interval) = (self.origin.elapsed().as_nanos(), self.interval.as_nanos());
+        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.interval / 2);
+        thread::sleep(Duration::from_nanos_u128(interval - now % interval) + jitter);
+        (now / interval) as usize
+    }
+
+    /// The time of a [`Record`].
+    pub fn now(self) -> i64 {
+        self.origin.elapsed().as_nanos() as i64
+    }
+}
+
+/// The native ones last for the whole run, so that their sessions go through snapshots and restarts.
+pub(super) struct Clients {
+    checked: Vec<CheckedClient>,
+    redis: Ports,
+    /// It sends the filler load, and does the work between two rounds.
+    unchecked: Client,
+    keys: Mutex<Keys>,
+    turns: Turns,
+}
+
+impl Clients {
+    pub fn new(cluster: &Cluster, rate: u64, origin: Instant) -> Result<Self> {
+        let builder = Client::builder(cluster);
+        let checked = CheckedClient::all(cluster, &builder)?;
         let depths = checked.iter().map(|it| it.depth);
         let per_interval: usize = depths.chain(REDIS_CLIENTS.map(|it| it.1)).sum();
         Ok(Self {
             checked,
             redis: Ports::new(cluster)?,
-            unchecked: roaming().timeout(Duration::from_secs(3)).build()?,
-            keys: Mutex::default(),
-            origin,
-            interval: Duration::from_secs_f64(per_interval as f64 / rate as f64),
+            unchecked: builder.timeout(Duration::from_secs(3)).build()?,
+            keys: Mutex::new(Keys::new("verify".into(), Scope::Key)),
+            turns: Turns::new(origin, per_interval, rate),
         })
     }
 
@@ -137,7 +171,7 @@ impl Clients {
 
     /// Reads a key until that succeeds, and adds the read to its history.
     pub fn read_finally(&self, testbed: &mut Testbed, history: &mut History) -> Result<()> {
-        let (request, key, called) = (Request::Read, &history.key, self.now());
+        let (request, key, called) = (Request::Read, &history.key, self.turns.now());
         let what = format!("a read of {key}");
         let reply = testbed.insist(&what, || request.submit(&self.unchecked, key))?;
         let record = self.record(self.checked.len(), called, request, &Ok(reply));
@@ -157,10 +191,15 @@ impl Clients {
 
     fn call_when_due(&self, index: usize, rng: &mut Rng) {
         let CheckedClient { client, depth } = &self.checked[index];
-        let hot_place = self.await_turn(rng);
+        let hot_place = self.turns.wait(rng);
         let call = |_| {
             let (key, name, request) = self.begin(hot_place, rng);
-            (key, request, self.now(), request.submit(client, &name))
+            (
+                key,
+                request,
+                self.turns.now(),
+                request.submit(client, &name),
+            )
         };
         for (key, request, called, reply) in Vec::from_iter((0..*depth).map(call)) {
             let record = self.record(index, called, request, &reply.wait());
@@ -169,11 +208,11 @@ impl Clients {
     }
 
     fn call_redis_when_due(&self, client: &mut RedisClient<'_>, depth: usize, rng: &mut Rng) {
-        let (hot_place, mut commands) = (self.await_turn(rng), Vec::new());
+        let (hot_place, mut commands) = (self.turns.wait(rng), Vec::new());
         let calls = Vec::from_iter((0..depth).map(|_| {
             let (key, name, request) = self.begin(hot_place, rng);
             commands.extend(resp::encode(request, &name));
-            (key, request, self.now())
+            (key, request, self.turns.now())
         }));
         client.send(&commands, rng);
         for (key, request, called) in calls {
@@ -181,21 +220,13 @@ impl Clients {
             let record = Record {
                 client: client.id,
                 called,
-                ended: self.now(),
+                ended: self.turns.now(),
                 request,
                 ending,
                 error,
             };
             self.keys().end(key, record);
         }
-    }
-
-    /// Sleeps until the clients next send, and returns the place of the key that they favour then.
-    fn await_turn(&self, rng: &mut Rng) -> usize {
-        let (now, interval) = (self.origin.elapsed().as_nanos(), self.interval.as_nanos());
-        let jitter = Duration::from_micros(rng.u64(..3000)).min(self.interval / 2);
-        thread::sleep(Duration::from_nanos_u128(interval - now % interval) + jitter);
-        (now / interval) as usize
     }
 
     /// Makes up an operation, and gives its key's name too.
@@ -210,15 +241,11 @@ impl Clients {
         Record {
             client: client as u32,
             called,
-            ended: self.now(),
+            ended: self.turns.now(),
             request,
             ending: Ending::of(result),
             error: result.as_ref().err().map(ClientError::to_string),
         }
-    }
-
-    fn now(&self) -> i64 {
-        self.origin.elapsed().as_nanos() as i64
     }
 
     fn keys(&self) -> MutexGuard<'_, Keys> {
@@ -226,7 +253,7 @@ impl Clients {
     }
 }
 
-struct RaiseOnDrop<'a>(&'a AtomicBool);
+pub(crate) struct RaiseOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for RaiseOnDrop<'_> {
     fn drop(&mut self) {

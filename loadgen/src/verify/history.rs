@@ -40,8 +40,8 @@ pub enum Answer {
 /// How an operation ended. An error is taken at its word, so that a false one is caught.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Ending {
-    Acknowledged(Answer),
+pub enum Ending<A = Answer> {
+    Acknowledged(A),
     /// It took effect, and its answer is lost.
     Applied,
     /// It never takes effect.
@@ -52,25 +52,25 @@ pub enum Ending {
 
 /// One operation, with its times in nanoseconds since the start of the run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Record {
+pub struct Record<R = Request, A = Answer> {
     /// Who called. The writes of one client take effect in the order of their calls.
     pub client: u32,
     /// No later than the call.
     pub called: i64,
     /// No earlier than the answer or the error.
     pub ended: i64,
-    pub request: Request,
-    pub ending: Ending,
+    pub request: R,
+    pub ending: Ending<A>,
     /// The client's error, for people.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
 }
 
 /// Every operation on a key, which was absent before them.
-#[derive(Clone, Debug, Default)]
-pub(super) struct History {
+#[derive(Clone, Debug)]
+pub(crate) struct History<R = Request, A = Answer> {
     pub key: String,
-    pub records: Vec<Record>,
+    pub records: Vec<Record<R, A>>,
 }
 
 impl Request {
@@ -110,11 +110,20 @@ impl Answer {
 
 impl Ending {
     pub(super) fn of(result: &Result<Vec<u8>, ClientError>) -> Self {
+        Self::read(result, |bytes| {
+            let strange = || Answer::Strange(format!("{bytes:02x?}"));
+            Self::Acknowledged(Answer::decode(bytes).unwrap_or_else(strange))
+        })
+    }
+}
+
+impl<A> Ending<A> {
+    pub(crate) fn read(
+        result: &Result<Vec<u8>, ClientError>,
+        answered: impl FnOnce(&[u8]) -> Self,
+    ) -> Self {
         match result.as_ref().map_err(ClientError::outcome) {
-            Ok(bytes) => {
-                let strange = || Answer::Strange(format!("{bytes:02x?}"));
-                Self::Acknowledged(Answer::decode(bytes).unwrap_or_else(strange))
-            }
+            Ok(bytes) => answered(bytes),
             Err(Outcome::Applied) => Self::Applied,
             Err(Outcome::NotApplied) => Self::NotApplied,
             Err(Outcome::Unknown) => Self::Unknown,
@@ -138,7 +147,7 @@ impl Record {
     }
 }
 
-impl fmt::Display for Record {
+impl<R: fmt::Debug, A: fmt::Debug> fmt::Display for Record<R, A> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.ending {
             Ending::Acknowledged(answer) => write!(f, "{:?} → {answer:?}", self.request),

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use baton_engine::Client;
 use fastrand::Rng;
 
-use super::history::{Ending, History, Record, Request};
+use super::history::{Answer, Ending, History, Record, Request};
 
 /// Each shard has a register and a counter in use.
 const KEYS_PER_SHARD: usize = 2;
@@ -21,11 +21,19 @@ const _: () = assert!(MAX_OPERATIONS as i64 * MAX_AMOUNT < VALUE_STEP);
 
 /// A key among those of the round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct KeyId(u64);
+pub(crate) struct KeyId(u64);
 
-#[derive(Debug, Default)]
-struct Key {
-    history: History,
+/// What one history covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    Key,
+    /// Each shard has one key, which never retires.
+    Shard,
+}
+
+#[derive(Debug)]
+struct Key<R, A> {
+    history: History<R, A>,
     called: usize,
     /// Operations under way, and those whose outcome is unknown.
     open: usize,
@@ -33,10 +41,13 @@ struct Key {
     last_seen: Option<i64>,
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Keys {
-    all: BTreeMap<KeyId, Key>,
+#[derive(Debug)]
+pub(crate) struct Keys<R = Request, A = Answer> {
+    all: BTreeMap<KeyId, Key<R, A>>,
     in_use: BTreeMap<usize, KeyId>,
+    /// What each name starts with.
+    prefix: String,
+    scope: Scope,
     names: u64,
     values: i64,
 }
@@ -44,17 +55,10 @@ pub(super) struct Keys {
 impl Keys {
     /// Makes up an operation on the key in `place`, which is any number.
     pub fn begin(&mut self, client: &Client, place: usize, rng: &mut Rng) -> (KeyId, Request) {
-        let place = place % (KEYS_PER_SHARD * usize::from(client.shards()));
-        let has_room = |key: &Key| key.called < MAX_OPERATIONS && key.open < MAX_OPEN;
-        let id = match self.in_use.get(&place) {
-            Some(id) if has_room(&self.all[id]) => *id,
-            _ => self.replace(client, place),
-        };
+        let id = self.open(client, place);
         self.values += 1;
         let value = self.values * VALUE_STEP;
         let key = self.key(id);
-        key.called += 1;
-        key.open += 1;
         // Nothing overwrites a counter, so one wrong add shows in it for ever.
         let is_counter = place.is_multiple_of(KEYS_PER_SHARD);
         let request = match rng.u8(..10) {
@@ -66,19 +70,55 @@ impl Keys {
         (id, request)
     }
 
+    pub fn end(&mut self, id: KeyId, record: Record) {
+        let key = self.key(id);
+        key.last_seen = record.seen().or(key.last_seen);
+        self.close(id, record);
+    }
+}
+
+impl<R, A> Keys<R, A> {
+    pub fn new(prefix: String, scope: Scope) -> Self {
+        Self {
+            all: BTreeMap::new(),
+            in_use: BTreeMap::new(),
+            prefix,
+            scope,
+            names: 0,
+            values: 0,
+        }
+    }
+
+    /// Counts an operation as under way on the key in `place`, which is any number.
+    pub fn open(&mut self, client: &Client, place: usize) -> KeyId {
+        let shards = usize::from(client.shards());
+        let place = match self.scope {
+            Scope::Key => place % (KEYS_PER_SHARD * shards),
+            Scope::Shard => place % shards * KEYS_PER_SHARD,
+        };
+        let has_room = |key: &Key<R, A>| key.called < MAX_OPERATIONS && key.open < MAX_OPEN;
+        let id = match self.in_use.get(&place) {
+            Some(id) if self.scope == Scope::Shard || has_room(&self.all[id]) => *id,
+            _ => self.replace(client, place),
+        };
+        let key = self.key(id);
+        key.called += 1;
+        key.open += 1;
+        id
+    }
+
     pub fn name(&self, id: KeyId) -> &str {
         &self.all[&id].history.key
     }
 
-    pub fn end(&mut self, id: KeyId, record: Record) {
+    pub fn close(&mut self, id: KeyId, record: Record<R, A>) {
         let key = self.key(id);
-        key.open -= usize::from(record.ending != Ending::Unknown);
-        key.last_seen = record.seen().or(key.last_seen);
+        key.open -= usize::from(!matches!(record.ending, Ending::Unknown));
         key.history.records.push(record);
     }
 
     /// Retires every key. No operation may be under way.
-    pub fn retire_all(&mut self) -> Vec<History> {
+    pub fn retire_all(&mut self) -> Vec<History<R, A>> {
         self.in_use.clear();
         let all = std::mem::take(&mut self.all);
         all.into_values().map(|key| key.history).collect()
@@ -87,18 +127,25 @@ impl Keys {
     fn replace(&mut self, client: &Client, place: usize) -> KeyId {
         let key = loop {
             self.names += 1;
-            let name = format!("verify-{}", self.names);
+            let name = format!("{}-{}", self.prefix, self.names);
             if usize::from(client.shard_of(name.as_bytes()).get()) == place / KEYS_PER_SHARD {
                 break name;
             }
         };
         let id = KeyId(self.names);
-        self.all.entry(id).or_default().history.key = key;
+        let records = Vec::new();
+        let key = Key {
+            history: History { key, records },
+            called: 0,
+            open: 0,
+            last_seen: None,
+        };
+        self.all.insert(id, key);
         self.in_use.insert(place, id);
         id
     }
 
-    fn key(&mut self, id: KeyId) -> &mut Key {
+    fn key(&mut self, id: KeyId) -> &mut Key<R, A> {
         (self.all.get_mut(&id)).expect("a key stays until the end of its round")
     }
 }

@@ -3,13 +3,13 @@
 //! A run is a series of rounds on one cluster. Each has faults, then a recovery, then the checks.
 
 pub mod checker;
-mod clients;
+pub(crate) mod clients;
 mod counters;
 mod faults;
 mod healing;
 pub mod history;
 mod injector;
-mod keys;
+pub(crate) mod keys;
 mod node_log;
 mod redis_clients;
 mod repairs;
@@ -35,7 +35,7 @@ pub(crate) use setup::Options;
 use setup::Setup;
 
 /// For one key, which usually takes milliseconds.
-const CHECK_LIMIT: Duration = Duration::from_secs(60);
+pub(crate) const CHECK_LIMIT: Duration = Duration::from_secs(60);
 
 pub(crate) fn main(options: &Options) -> Result<()> {
     let mut setup = Setup::new(options)?;

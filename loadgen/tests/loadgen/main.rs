@@ -1,5 +1,6 @@
 //! The program and its testbeds, on real processes.
 
+mod application;
 mod audit;
 mod demo;
 mod namespaces;
