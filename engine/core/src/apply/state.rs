@@ -136,6 +136,11 @@ impl State {
     /// that is synced when this returns. After an error, the state is of no further use. An `input`
     /// that has failed must go on failing.
     pub fn load(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
+        self.load_uncommitted(end, input)?;
+        self.commit(Durability::Synced).map_err(io::Error::other)
+    }
+
+    pub(super) fn load_uncommitted(&mut self, end: Slot, input: &mut dyn Read) -> io::Result<()> {
         let metadata = Metadata::read(input)?;
         let named = self.read_label(input)?.map(|it| Named::read(it, input));
         if let Some(stored) = &mut self.stored {
@@ -149,7 +154,7 @@ impl State {
             // The machine may have taken an error of `input` for its end.
             io::copy(input, &mut io::sink())?;
         }
-        self.commit(Durability::Synced).map_err(io::Error::other)
+        Ok(())
     }
 
     fn read_label(&self, input: &mut dyn Read) -> io::Result<Option<Label>> {
