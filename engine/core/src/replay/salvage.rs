@@ -1,7 +1,7 @@
 //! Making a new cluster's state from one node's disk.
 
 use super::records::Replay;
-use crate::apply::{Done, FrozenState, MachineFailure, Task};
+use crate::apply::{Applier, Done, FrozenState, MachineFailure, Task};
 use crate::protocol::{Divergence, StopReason};
 use crate::types::{Batch, Certainty, Position, Round, Slot, Source, Span};
 
@@ -20,6 +20,8 @@ pub struct Salvage {
     pub is_end_lost: bool,
     /// The node knew its state to differ from a majority's.
     pub divergence: Option<Divergence>,
+    /// It has the state machine, whose store must stay open until `state` has been written out.
+    _applier: Applier,
 }
 
 /// Whether a value may be applied right after a vote that was cast in `round`, and never confirmed.
@@ -85,6 +87,7 @@ impl Salvage {
             unconfirmed,
             left_out,
             decided,
+            _applier: applier,
         })
     }
 }
