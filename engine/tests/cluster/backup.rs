@@ -129,6 +129,10 @@ fn a_damaged_backup_is_refused_and_the_restore_can_be_run_again() {
             .into_iter()
             .enumerate()
         {
+            // A backup without the state machine's name is one of the first release.
+            if fault.is_none() && name.ends_with("machine") {
+                continue;
+            }
             let (mut files, copy) = (
                 whole.clone(),
                 old.dir().join(format!("copy-{index}-{kind}")),
