@@ -154,6 +154,7 @@ pub mod server;
 mod shard;
 mod storage;
 pub mod table;
+mod tools;
 
 /// The types of a [`Cluster`]'s fields.
 pub mod config {
@@ -170,6 +171,7 @@ pub use baton_client::{
     Outcome, Positioned, Replies, Reply, TypedBatch, TypedBatchReply, TypedClient, TypedReplies,
     TypedReply, Watch,
 };
+pub use baton_core::founding::SourceId;
 pub use baton_core::protocol::{Condition, MAX_COMMAND_BYTES, MAX_REPLY_BYTES, ShardStatus};
 pub use baton_core::{
     Codec, CodecError, Commit, Context, Cx, FencingToken, Frozen, Level, Machine, MachineError,
@@ -184,3 +186,6 @@ pub use observe::{Counter, Gauge, MetricError, Metrics};
 pub use role::{Role, RoleWatch};
 #[cfg(feature = "server")]
 pub use server::Commands;
+pub use tools::{
+    BackupProgress, BackupReport, MemberChange, RestoreFrom, ToolError, ToolErrorKind, Tools,
+};

@@ -63,7 +63,7 @@ pub use typed::{
 #[doc(hidden)]
 pub mod internal {
     pub use crate::admin::{
-        BackupSource, Progress, change_members, cluster_id, cluster_id_at, rebuild, set_budget,
+        BackupError, BackupSource, ChangeError, Progress, change_members, cluster_id, cluster_id_at,
     };
     pub use crate::group_commit::{GroupCommit, Groups};
     pub use crate::security::{Phrase, SecurityError, SecurityFiles};

@@ -103,6 +103,10 @@ pub(super) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Print the log of a stopped node's data directory, without changing it.
+    Dump(DumpArguments),
+    /// Add to the cluster file a command that no replica is to apply, because it stops them all.
+    Skip(SkipArguments),
     /// Check this host, and print the settings in effect.
     Doctor {
         /// The cluster file.
@@ -117,7 +121,13 @@ pub(super) enum Command {
 #[derive(Debug, Subcommand)]
 pub(super) enum MemberCommand {
     /// On a new node's host: format its empty data directory, and add it.
-    Add(MemberArguments),
+    Add {
+        #[command(flatten)]
+        member: MemberArguments,
+        /// It gets the log and serves clients, and never votes.
+        #[arg(long)]
+        read_replica: bool,
+    },
     /// Take a node out of the cluster, whether it is running or not.
     Remove(MemberArguments),
     /// On the node's host: format its empty data directory, and retire its old disk.
@@ -148,6 +158,45 @@ pub(super) struct RestoreArguments {
 }
 
 #[derive(Debug, Args)]
+pub(super) struct DumpArguments {
+    /// The data directory.
+    pub dir: PathBuf,
+    /// Only this shard.
+    #[arg(long, value_name = "N")]
+    pub shard: Option<ShardId>,
+    /// Only this slot.
+    #[arg(long, value_name = "SLOT", conflicts_with_all = ["from", "to"])]
+    pub slot: Option<u64>,
+    /// The first slot to print.
+    #[arg(long, value_name = "SLOT")]
+    pub from: Option<u64>,
+    /// The last slot to print.
+    #[arg(long, value_name = "SLOT")]
+    pub to: Option<u64>,
+    /// Print JSON.
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct SkipArguments {
+    #[command(flatten)]
+    pub file: ClusterFile,
+    /// The command's shard.
+    #[arg(long, value_name = "N")]
+    pub shard: ShardId,
+    /// Its slot.
+    #[arg(long)]
+    pub slot: u64,
+    /// Its place among the slot's commands, from 0.
+    #[arg(long, value_name = "INDEX")]
+    pub command: u32,
+    /// Its CRC-32, as the node's log and `dump` give it.
+    #[arg(long, value_name = "CRC")]
+    pub checksum: u32,
+}
+
+#[derive(Debug, Args)]
 pub(super) struct MemberArguments {
     #[command(flatten)]
     pub file: ClusterFile,
@@ -160,7 +209,7 @@ pub(super) struct MemberArguments {
 pub(super) struct ClusterFile {
     /// The cluster file.
     #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    pub config: PathBuf,
 }
 
 impl ClusterFile {

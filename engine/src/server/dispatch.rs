@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use baton_client::{Admin, AdminError};
-use baton_tuning::{Budget, Cluster, ConfigError, Detector, NodeId, ShardId};
+use baton_tuning::{Budget, Cluster, ConfigError, Detector, NodeId, ShardId, Skip};
 use signal_hook::consts::SIGXFSZ;
 
-use super::arguments::{Command, NodeArguments};
+use super::arguments::{Command, NodeArguments, SkipArguments};
 use super::commands::OnStart;
 use super::output::print;
 use super::program::{NoRedis, Program};
-use super::{backup, dev, doctor, inspect, member, restore, serve, status};
+use super::{backup, dev, doctor, dump, inspect, member, restore, serve, status};
 use crate::error::{Failure, NodeError, NodeErrorKind};
 use crate::node::Node;
+use crate::tools::{ToolError, ToolErrorKind};
 
 pub(super) fn run(
     program: &Program,
@@ -35,15 +36,17 @@ pub(super) fn run(
         }
         Command::Status { file, json, watch } => {
             let show = if watch { status::watch } else { status::run };
-            show(&file.load()?, json)
+            show(program, &file.load()?, json)
         }
         Command::Budget { file, budget, node } => set_budget(&file.load()?, budget, node),
         Command::Transfer { file, to, shard } => transfer(&file.load()?, to, shard),
         Command::Rebuild { target, shard } => rebuild(&target.file.load()?, target.node, shard),
         Command::Member(command) => member::run(program, command),
         Command::Backup { file, to } => backup::run(&file.load()?, &to),
-        Command::Restore(arguments) => restore::run(&arguments),
+        Command::Restore(arguments) => restore::run(program, &arguments),
         Command::Inspect { dir, json } => inspect::run(&dir, json),
+        Command::Dump(arguments) => dump::run(&arguments),
+        Command::Skip(arguments) => skip(&arguments),
         Command::Doctor { config, node } => match config.zip(node) {
             Some((file, node)) => doctor::run(program, &Cluster::load(file)?, node),
             None => doctor::run_without_file(program),
@@ -64,7 +67,7 @@ fn transfer(cluster: &Cluster, to: NodeId, shard: Option<ShardId>) -> anyhow::Re
 }
 
 fn rebuild(cluster: &Cluster, node: NodeId, shard: Option<ShardId>) -> anyhow::Result<()> {
-    let rebuilt = baton_client::internal::rebuild(&Admin::new(cluster), node, shard)?;
+    let rebuilt = Admin::new(cluster).rebuild(node, shard)?;
     if rebuilt.is_empty() {
         return print(format_args!(
             "node {node} has no shard that is known to have diverged\n"
@@ -80,7 +83,7 @@ fn rebuild(cluster: &Cluster, node: NodeId, shard: Option<ShardId>) -> anyhow::R
 
 fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow::Result<()> {
     let mut failures = Vec::new();
-    for node in baton_client::internal::set_budget(&Admin::new(cluster), node, budget)? {
+    for node in Admin::new(cluster).set_budget(node, budget)? {
         match node.shards {
             Ok(_) => print(format_args!("node {} recovers at {budget}\n", node.id))?,
             Err(error) => failures.push(error.to_string()),
@@ -92,6 +95,24 @@ fn set_budget(cluster: &Cluster, budget: Budget, node: Option<NodeId>) -> anyhow
     Ok(())
 }
 
+fn skip(arguments: &SkipArguments) -> anyhow::Result<()> {
+    let &SkipArguments {
+        shard,
+        slot,
+        command,
+        checksum,
+        ..
+    } = arguments;
+    let file = &arguments.file.config;
+    let is_new = baton_tuning::append_skip(file, Skip::new(shard, slot, command, checksum))?;
+    let when = if is_new { "now" } else { "already" };
+    print(format_args!(
+        "{} {when} skips command {command} of slot {slot} on shard {shard}\n\
+         give this file to every node, and then restart them all\n",
+        file.display()
+    ))
+}
+
 /// Whether the fault is in the command line or the cluster file.
 pub(super) fn is_misuse(error: &anyhow::Error) -> bool {
     let kind =
@@ -101,6 +122,8 @@ pub(super) fn is_misuse(error: &anyhow::Error) -> bool {
     error.is::<ConfigError>()
         || error.is::<dev::OtherSize>()
         || error.is::<NoRedis>()
+        || error.is::<dump::BadSelection>()
+        || error.downcast_ref().map(ToolError::kind) == Some(ToolErrorKind::Config)
         || kind == Some(NodeErrorKind::Config)
         || matches!(admin, Some(NoSuchNode(_) | NoSuchShard { .. }))
 }

@@ -8,6 +8,7 @@ mod commands;
 mod dev;
 mod dispatch;
 mod doctor;
+mod dump;
 mod inspect;
 mod logging;
 mod member;

@@ -2,9 +2,10 @@
 
 use std::fmt::Display;
 
-use baton_tuning::{Node, NodeId};
+use baton_tuning::{Cluster, Node, NodeId};
 
 use crate::application::Application;
+use crate::tools::Tools;
 
 /// `baton`, or an application's binary.
 pub(super) struct Program {
@@ -23,6 +24,10 @@ impl Program {
     /// The library's hints name `baton`, as it does not know which program it is in.
     pub fn reword(&self, message: impl Display) -> String {
         (message.to_string()).replace("`baton ", &format!("`{} ", self.name))
+    }
+
+    pub fn tools(&self, cluster: &Cluster) -> Tools {
+        Tools::new(cluster).application(self.application.clone())
     }
 
     /// Fails if `node` is to have a front end that this program lacks.

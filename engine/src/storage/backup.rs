@@ -1,4 +1,4 @@
-//! A backup: one snapshot for each shard, and a manifest that is written last.
+//! A backup: one snapshot for each shard, its state machine's name, and a manifest that is written last.
 
 use std::fs::{self, DirBuilder};
 use std::io::{self, Read};
@@ -14,6 +14,7 @@ use super::error::{Doing, StorageError};
 use super::fields::{Fields, begin, seal};
 use super::files::{self, Access, DIR_MODE};
 use super::snapshot::SnapshotStore;
+use super::{layout, machine_file};
 
 const MAGIC: &[u8; 8] = b"BATONBAK";
 const VERSION: u16 = 1;
@@ -113,7 +114,12 @@ impl BackupDraft {
     }
 
     /// Makes it a backup. The snapshots must have been published.
-    pub fn finish(mut self, manifest: &Manifest) -> Result<(), StorageError> {
+    pub fn finish(
+        mut self,
+        manifest: &Manifest,
+        machine: Option<&str>,
+    ) -> Result<(), StorageError> {
+        machine.map_or(Ok(()), |name| machine_file::write(&self.root, name))?;
         files::sync_dir(&self.root)?;
         files::sync_parents(&self.root)?;
         files::replace(&self.root, MANIFEST, MANIFEST_DRAFT, &manifest.encode())?;
@@ -136,6 +142,8 @@ impl Drop for BackupDraft {
 pub(crate) struct Backup {
     root: PathBuf,
     pub manifest: Manifest,
+    /// The name of its state machine. The first release records none.
+    pub machine: Option<String>,
 }
 
 impl Backup {
@@ -151,11 +159,19 @@ impl Backup {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
                 Err(StorageError::BackupUnfinished { path: root.into() })
             }
+            _ if machine_file::is_damaged(root) => {
+                Err(damaged(&root.join(layout::MACHINE), "it fails its checks"))
+            }
             bytes => Ok(Self {
+                machine: machine_file::read(root),
                 manifest: Manifest::decode(&bytes.doing("read", &path)?, &path)?,
                 root: root.into(),
             }),
         }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.root
     }
 
     /// Streams `shard`'s snapshot to `read`, and verifies all of it.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use baton_core::founding::{DiskId, Stage};
-use baton_netio::ClusterId;
+use baton_netio::{ClusterId, MachineTag};
 use baton_tuning::{Cluster, NodeId, ShardId};
 use baton_wal::{LogId, Wal};
 
@@ -13,8 +13,8 @@ use super::error::{Doing, Mismatch, StorageError};
 use super::files::{self, Access, Lock};
 use super::identity::{Identity, Origin};
 use super::identity_file::{self, load, save};
-use super::layout;
 use super::snapshot::SnapshotStore;
+use super::{layout, machine_file};
 
 /// A formatted data directory, locked until this is dropped.
 #[derive(Debug)]
@@ -35,32 +35,38 @@ impl DataDir {
         if cluster.settings.healing.rejoin_cluster.is_some() {
             return Err(StorageError::Pinned);
         }
-        Self::format_as(cluster, node, Origin::Founder)
+        Self::format_as(cluster, node, Origin::Founder, None)
     }
 
-    /// Formats `node`'s directory to join the running cluster `id`, unless that
+    /// Formats `node`'s directory to join the running cluster `id`, which runs `machine`, unless that
     /// has been done: the directory may then be in use.
-    #[cfg(feature = "server")]
     pub fn format_joiner(
         cluster: &Cluster,
         node: NodeId,
         id: ClusterId,
+        machine: Option<&str>,
     ) -> Result<Identity, StorageError> {
         let root = &cluster.node(node)?.data;
         let is_done = |found: &Identity| (found.origin, found.node) == (Origin::Joiner(id), node);
         if !load(root).is_ok_and(|found| is_done(&found)) {
-            Self::format_as(cluster, node, Origin::Joiner(id))?;
+            Self::format_as(cluster, node, Origin::Joiner(id), machine)?;
         }
         load(root)
     }
 
-    fn format_as(cluster: &Cluster, node: NodeId, origin: Origin) -> Result<(), StorageError> {
+    fn format_as(
+        cluster: &Cluster,
+        node: NodeId,
+        origin: Origin,
+        machine: Option<&str>,
+    ) -> Result<(), StorageError> {
         let root = &cluster.node(node)?.data;
         files::create_dir(root)?;
         let _lock = Lock::take(root, Access::ReadWrite)?;
         for leftover in layout::leftovers(root)? {
             fs::remove_dir_all(&leftover).doing("remove", &leftover)?;
         }
+        machine.map_or(Ok(()), |name| machine_file::write(root, name))?;
         save(root, &lay_out(cluster, node, origin)?)
     }
 
@@ -71,7 +77,7 @@ impl DataDir {
         let pinned = cluster.settings.healing.rejoin_cluster.map(ClusterId);
         let dir = match (Self::open_for(root, Access::ReadWrite), pinned) {
             (Err(StorageError::Unformatted { .. }), Some(id)) => {
-                Self::format_as(cluster, node, Origin::Joiner(id))?;
+                Self::format_as(cluster, node, Origin::Joiner(id), None)?;
                 tracing::warn!("{root:?} was empty, and has been formatted to rejoin cluster {id}");
                 Self::open_for(root, Access::ReadWrite)?
             }
@@ -103,7 +109,6 @@ impl DataDir {
     }
 
     /// Opens any node's directory for inspection, unless that node is running.
-    #[cfg(feature = "server")]
     pub fn open_read_only(path: &Path) -> Result<Self, StorageError> {
         Self::open_for(path, Access::ReadOnly)
     }
@@ -164,6 +169,15 @@ impl DataDir {
 
     pub fn machine_dir(&self, shard: ShardId) -> PathBuf {
         layout::shard_dir(&self.root, shard).join(layout::MACHINE)
+    }
+
+    /// Whether it is of a `Machine`. If the name is lost, the directory that only those get tells.
+    pub fn has_named_machine(&self) -> bool {
+        let released = [MachineTag::TABLE, MachineTag::UNNAMED].map(MachineTag::name);
+        match machine_file::read(&self.root) {
+            Some(name) => !released.contains(&name.as_str()),
+            None => self.machine_dir(ShardId::new(0)).exists(),
+        }
     }
 
     /// The size of the files that `shard` is loaded from. Its last segments are only partly used.

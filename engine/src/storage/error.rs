@@ -66,13 +66,10 @@ pub(crate) enum StorageError {
     IdentityLost { path: PathBuf },
     #[error("{path:?} holds an unfinished restore; run `baton restore` again, or empty it")]
     RestoreUnfinished { path: PathBuf },
-    #[cfg(feature = "server")]
     #[error("{path:?} exists, and was left as it is; give the backup a new path")]
     BackupExists { path: PathBuf },
-    #[cfg(feature = "server")]
     #[error("{path:?} is an unfinished backup: it has no manifest. Use another, or copy it again")]
     BackupUnfinished { path: PathBuf },
-    #[cfg(feature = "server")]
     #[error("the backup is damaged in {path:?}: {fault}. Use another, or copy it again")]
     DamagedBackup { path: PathBuf, fault: String },
     #[error("{path:?} is in use by another process; stop it, or check this node's `data` setting")]

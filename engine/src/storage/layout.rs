@@ -17,6 +17,8 @@ pub(super) const IDENTITY_RESTORING: &str = "identity.restoring";
 pub(super) const MACHINE: &str = "machine";
 pub(super) const MACHINE_DRAFT: &str = "machine.new";
 pub(super) const SNAPSHOT_SUFFIX: &str = ".snap";
+/// In a shard that is being restored, a copy of a survivor's [`MACHINE`].
+pub(super) const MACHINE_COPY: &str = "machine.survivor";
 const WAL: &str = "wal";
 const SNAPSHOTS: &str = "snapshots";
 
@@ -51,7 +53,6 @@ fn is_shard(root: &Path, path: &Path) -> bool {
     shard.is_some_and(|shard| path == shard_dir(root, shard)) && path.is_dir()
 }
 
-#[cfg(feature = "server")]
 pub(super) fn shard_dirs(root: &Path) -> Result<Vec<PathBuf>, StorageError> {
     let paths = entries(root)?.into_iter();
     Ok(paths.filter(|path| is_shard(root, path)).collect())

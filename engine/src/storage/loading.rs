@@ -25,7 +25,6 @@ pub(crate) enum Damage {
 pub(crate) struct Loading {
     replay: Result<Replay, StopReason>,
     /// The one that it has begun with.
-    #[cfg(feature = "server")]
     pub snapshot: Option<SnapshotId>,
     pub damage: Vec<Damage>,
 }
@@ -57,7 +56,6 @@ impl Loading {
         };
         let mut loading = Self {
             replay: Replay::new(options, state, id),
-            #[cfg(feature = "server")]
             snapshot: id,
             damage: Vec::new(),
         };
@@ -95,7 +93,6 @@ impl Loading {
         }
     }
 
-    #[cfg(feature = "server")]
     pub fn into_replay(self) -> Result<Replay, StopReason> {
         self.replay
     }

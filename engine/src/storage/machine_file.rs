@@ -1,12 +1,12 @@
 //! The name of the state machine that a data directory or a backup is of.
 //!
 //! It is a file of its own, which the first release neither writes nor minds. Peers check the name
-//! too, so one that is missing or damaged is simply written anew.
+//! too, so a node whose file is missing or damaged simply writes it anew.
 
 use std::fs;
 use std::path::Path;
 
-use super::error::{Mismatch, StorageError};
+use super::error::{Doing, Mismatch, StorageError};
 use super::fields::{Fields, begin, seal};
 use super::files;
 use super::layout::{MACHINE, MACHINE_DRAFT};
@@ -19,6 +19,20 @@ pub(crate) fn read(root: &Path) -> Option<String> {
     let path = root.join(MACHINE);
     let bytes = fs::read(&path).ok()?;
     Fields::open(MAGIC, VERSION, &bytes, &path).ok()??.text()
+}
+
+/// Whether `root` has the file, and no name can be read from it.
+pub(super) fn is_damaged(root: &Path) -> bool {
+    root.join(MACHINE).exists() && read(root).is_none()
+}
+
+/// Takes the name off the record, without syncing that.
+pub(super) fn remove(root: &Path) -> Result<(), StorageError> {
+    let path = root.join(MACHINE);
+    match fs::remove_file(&path) {
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        removed => removed.doing("remove", &path),
+    }
 }
 
 /// Fails if `root` has another name on record.

@@ -2,7 +2,6 @@
 //!
 //! Everything here blocks, so none of it runs on a shard that is serving.
 
-#[cfg(feature = "server")]
 mod backup;
 mod data_dir;
 mod error;
@@ -15,21 +14,18 @@ mod identity_file;
 mod layout;
 mod loading;
 pub(crate) mod machine_file;
-#[cfg(feature = "server")]
 mod restoration;
 mod snapshot;
+mod store_copy;
 #[cfg(test)]
 pub(crate) mod tests;
 
-#[cfg(feature = "server")]
 pub(crate) use backup::{Backup, BackupDraft, Manifest};
 pub(crate) use data_dir::DataDir;
-#[cfg(feature = "server")]
-pub(crate) use error::Mismatch;
-pub(crate) use error::{StorageError, list};
+pub(crate) use error::{Mismatch, StorageError, list};
 pub(crate) use identity::Identity;
 pub(crate) use loading::{Damage, Loading};
 pub(crate) use machine_file::make_machine_dir;
-#[cfg(feature = "server")]
 pub(crate) use restoration::Restoration;
 pub(crate) use snapshot::{Incoming, Outgoing, SnapshotScrub, SnapshotStore};
+pub(crate) use store_copy::StoreCopy;

@@ -1,7 +1,7 @@
 //! A founder's directory while it is being filled from a backup.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use baton_core::founding::SourceId;
 use baton_tuning::{Cluster, NodeId, ShardId};
@@ -12,7 +12,9 @@ use super::error::{Doing, StorageError};
 use super::files::{self, Access, Lock};
 use super::identity::{Identity, Origin};
 use super::layout::{self, IDENTITY, IDENTITY_RESTORING};
+use super::machine_file;
 use super::snapshot::SnapshotStore;
+use super::store_copy::StoreCopy;
 
 /// Until it is finished, no node starts on the directory, and another restore may clear it.
 #[derive(Debug)]
@@ -34,6 +36,7 @@ impl Restoration {
         };
         files::create_file(&root.join(IDENTITY_RESTORING))?;
         files::sync_dir(&root)?;
+        machine_file::remove(&root)?;
         for leftover in leftovers {
             fs::remove_dir_all(&leftover).doing("remove", &leftover)?;
         }
@@ -50,6 +53,14 @@ impl Restoration {
         SnapshotStore::new(dir, shard, Access::ReadWrite)
     }
 
+    /// Copies the state machine's directory `original`, to where another restore would clear it.
+    pub fn copy_store(&self, shard: ShardId, original: &Path) -> Result<StoreCopy, StorageError> {
+        StoreCopy::new(
+            original,
+            layout::shard_dir(&self.root, shard).join(layout::MACHINE_COPY),
+        )
+    }
+
     /// Durably adds a record to `shard`'s log.
     pub fn append(&self, shard: ShardId, parts: &[&[u8]]) -> Result<(), StorageError> {
         let dir = layout::wal_dir(&self.root, shard);
@@ -60,7 +71,8 @@ impl Restoration {
     }
 
     /// One rename both gives the directory its identity and ends the leave to clear it.
-    pub fn finish(mut self, source: SourceId) -> Result<(), StorageError> {
+    pub fn finish(mut self, source: SourceId, machine: Option<&str>) -> Result<(), StorageError> {
+        machine.map_or(Ok(()), |name| machine_file::write(&self.root, name))?;
         self.identity.origin = Origin::Restored(source);
         let bytes = self.identity.encode();
         files::replace(&self.root, IDENTITY, IDENTITY_RESTORING, &bytes)

@@ -8,3 +8,5 @@ mod identity;
 mod ledger;
 mod roles;
 mod stream;
+#[cfg(feature = "server")]
+mod tools;

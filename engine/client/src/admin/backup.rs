@@ -39,6 +39,10 @@ type StoreError = Box<dyn std::error::Error + Send + Sync>;
 type Store<'a> = &'a mut dyn FnMut(NodeId, &Chunk) -> Result<(), StoreError>;
 
 #[derive(Debug, thiserror::Error)]
+#[expect(
+    missing_docs,
+    reason = "it is no interface, and its messages explain it"
+)]
 pub enum BackupError {
     #[error("no node can give shard {shard}, so no backup was made: {failures}")]
     NoDonor { shard: ShardId, failures: String },

@@ -79,6 +79,18 @@ impl Admin {
         self.run(&fanout, &targets).into_iter().collect()
     }
 
+    /// Sets the recovery budget of one node, or of all, until each restarts. It returns what each
+    /// has answered: a node with an error may have kept its budget.
+    pub fn set_budget(
+        &self,
+        node: Option<NodeId>,
+        budget: Budget,
+    ) -> Result<Vec<NodeStatus>, AdminError> {
+        node.map_or(Ok(()), |node| self.check_node(node))?;
+        let nodes = node.map_or_else(|| self.ids().collect(), |node| vec![node]);
+        Ok(self.statuses(&nodes, Request::SetBudget(budget)))
+    }
+
     fn statuses(&self, nodes: &[NodeId], request: Request) -> Vec<NodeStatus> {
         let targets = Vec::from_iter(nodes.iter().flat_map(|&node| self.shards_of(node)));
         let fanout = Fanout {
@@ -138,15 +150,4 @@ impl Admin {
         let known = self.cluster.node(node).is_ok();
         known.then_some(()).ok_or(AdminError::NoSuchNode(node))
     }
-}
-
-/// Sets the recovery budget of one node, or of all, until each restarts.
-pub fn set_budget(
-    admin: &Admin,
-    node: Option<NodeId>,
-    budget: Budget,
-) -> Result<Vec<NodeStatus>, AdminError> {
-    node.map_or(Ok(()), |node| admin.check_node(node))?;
-    let nodes = node.map_or_else(|| admin.ids().collect(), |node| vec![node]);
-    Ok(admin.statuses(&nodes, Request::SetBudget(budget)))
 }

@@ -30,6 +30,10 @@ pub enum Progress {
 }
 
 #[derive(Debug, thiserror::Error)]
+#[expect(
+    missing_docs,
+    reason = "it is no interface, and its messages explain it"
+)]
 pub enum ChangeError {
     #[error(
         "shard {shard} refuses the change: {objection}. Other shards may have made it: see `baton status`"

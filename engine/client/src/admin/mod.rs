@@ -7,8 +7,7 @@ mod handle;
 mod members;
 mod rebuild;
 
-pub use backup::BackupSource;
+pub use backup::{BackupError, BackupSource};
 pub use error::AdminError;
-pub use handle::{Admin, NodeStatus, set_budget};
-pub use members::{Progress, change_members, cluster_id, cluster_id_at};
-pub use rebuild::rebuild;
+pub use handle::{Admin, NodeStatus};
+pub use members::{ChangeError, Progress, change_members, cluster_id, cluster_id_at};

@@ -6,7 +6,7 @@ use baton_tuning::ShardId;
 use serde::Serialize;
 
 use super::survey::{Problem, SnapshotSurvey};
-use crate::storage::{Backup, Manifest};
+use crate::storage::Backup;
 
 #[derive(Serialize)]
 pub(super) struct BackupSurvey {
@@ -19,6 +19,7 @@ pub(super) struct BackupSurvey {
 pub(super) struct Summary {
     pub cluster: String,
     pub cluster_id: String,
+    pub machine: Option<String>,
     pub source: String,
     pub began_unix_ms: u64,
     /// By shard.
@@ -33,7 +34,7 @@ impl BackupSurvey {
                 let shards = (0..backup.manifest.snapshots.len() as u16).map(ShardId::new);
                 let errors = shards.filter_map(|shard| backup.load(shard, |_| Ok(())).err());
                 let problems = errors.map(problem).collect();
-                (Some(Summary::of(&backup.manifest)), problems)
+                (Some(Summary::of(&backup)), problems)
             }
             Err(error) => (None, vec![problem(error)]),
         };
@@ -42,8 +43,10 @@ impl BackupSurvey {
 }
 
 impl Summary {
-    fn of(manifest: &Manifest) -> Self {
+    fn of(backup: &Backup) -> Self {
+        let manifest = &backup.manifest;
         Self {
+            machine: backup.machine.clone(),
             cluster: manifest.name.clone(),
             cluster_id: manifest.cluster_id.to_string(),
             source: manifest.source_id().to_string(),

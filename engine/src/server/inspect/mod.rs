@@ -49,6 +49,7 @@ impl Display for BackupSurvey {
         if let Some(backup) = &self.backup {
             writeln!(f, "backup of cluster {:?}", backup.cluster)?;
             row(f, "cluster id", &backup.cluster_id)?;
+            row(f, "machine", machine(backup.machine.as_deref()))?;
             row(f, "source", &backup.source)?;
             let seconds = backup.began_unix_ms / 1000;
             row(f, "began", format_args!("{seconds} (Unix time)"))?;
@@ -59,6 +60,10 @@ impl Display for BackupSurvey {
         }
         verdict(f, &self.problems)
     }
+}
+
+fn machine(name: Option<&str>) -> String {
+    name.map_or("not on record".to_owned(), |name| format!("{name:?}"))
 }
 
 fn extent(SnapshotSurvey { slot, bytes }: &SnapshotSurvey) -> String {
@@ -80,6 +85,7 @@ impl Display for Owner {
         let unfounded = "none: the founders have not all met";
         let cluster_id = self.cluster_id.as_deref().unwrap_or(unfounded);
         row(f, "cluster id", cluster_id)?;
+        row(f, "machine", machine(self.machine.as_deref()))?;
         row(f, "founders", list(&self.founders))?;
         (self.source.iter()).try_for_each(|source| row(f, "source", source))?;
         row(f, "shards", self.shards)

@@ -10,7 +10,7 @@ use baton_tuning::{NodeId, ShardId};
 use baton_wal::Replayed;
 use serde::Serialize;
 
-use crate::storage::{DataDir, Identity, StorageError};
+use crate::storage::{DataDir, Identity, StorageError, machine_file};
 
 #[derive(Default, Serialize)]
 pub(super) struct Survey {
@@ -24,6 +24,8 @@ pub(super) struct Survey {
 pub(super) struct Owner {
     pub cluster: String,
     pub cluster_id: Option<String>,
+    /// The name of its state machine, if that is on record.
+    pub machine: Option<String>,
     pub node: NodeId,
     pub disk: String,
     pub founders: Vec<NodeId>,
@@ -91,7 +93,7 @@ impl Survey {
                 (survey.problems).extend(damage.map(|it| Problem::in_storage(&it, path)));
                 // One fault can both break a file and leave a hole.
                 (survey.problems).dedup_by_key(|it| (it.file.clone(), it.offset));
-                survey.identity = Some(Owner::of(identity));
+                survey.identity = Some(Owner::of(identity, machine_file::read(path)));
             }
             Err(
                 error @ (StorageError::DamagedIdentity { .. }
@@ -137,8 +139,9 @@ impl SnapshotSurvey {
 }
 
 impl Owner {
-    fn of(identity: Identity) -> Self {
+    fn of(identity: Identity, machine: Option<String>) -> Self {
         Self {
+            machine,
             cluster_id: identity.cluster_id().map(|id| id.to_string()),
             source: identity.source().map(|id| id.to_string()),
             cluster: identity.name,

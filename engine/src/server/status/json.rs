@@ -87,6 +87,15 @@ impl Serialize for ShardReport {
         map.serialize_entry("diverged", &status.diverged)?;
         map.serialize_entry("disputed", &status.disputed.map(Slot::get))?;
         map.serialize_entry("lost", &status.lost.map(Slot::get))?;
+        map.serialize_entry("read_replicas", &status.read_replicas)?;
+        map.serialize_entry("machine", &status.machine)?;
+        map.serialize_entry("version", &status.version)?;
+        map.serialize_entry("max_version", &status.max_version)?;
+        map.serialize_entry("failure", &status.failure)?;
+        map.serialize_entry("events", &status.events)?;
+        map.serialize_entry("watchers", &status.watchers)?;
+        map.serialize_entry("backlog_bytes", &status.backlog_bytes)?;
+        map.serialize_entry("apply_stalls", &status.apply_stalls)?;
         map.end()
     }
 }

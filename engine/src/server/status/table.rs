@@ -9,6 +9,8 @@ use baton_netio::ClusterId;
 use baton_tuning::NodeId;
 use bytesize::ByteSize;
 
+use super::machine;
+
 const HEADINGS: &str = "node  shard  coordinator       decided       applied  state\n";
 
 /// What the nodes said at one time.
@@ -63,7 +65,7 @@ pub(super) fn render(look: &Look, earlier: Option<&Look>) -> String {
             })),
         }
     }
-    text + &divergence_notes(look) + &level_note(look).unwrap_or_default()
+    text + &divergence_notes(look) + &machine::note(look) + &level_note(look).unwrap_or_default()
 }
 
 /// Names the replicas that any node knows to have diverged, since they may be down or not know.
@@ -98,6 +100,7 @@ fn state(node: NodeId, shard: &ShardStatus, left: Option<Duration>) -> String {
     let role = match shard.coordinator {
         _ if !shard.member => "not a member",
         _ if shard.condition == Condition::Abstaining => "abstaining",
+        _ if shard.read_replicas.contains(&node) => "read replica",
         _ if !shard.voter => "joining",
         Some(coordinator) if coordinator == node => "coordinating",
         Some(_) => "following",
@@ -108,6 +111,10 @@ fn state(node: NodeId, shard: &ShardStatus, left: Option<Duration>) -> String {
         (Condition::Abstaining, _) => return format!("{role}, healing until it is readmitted"),
         (Condition::Incomplete, Some(slot)) => {
             return format!("{role}, stopped: no replica in reach can give slot {slot}");
+        }
+        (Condition::Failed, _) => {
+            let reason = shard.failure.as_deref().unwrap_or("see its log");
+            return format!("{role}, failed: {reason}");
         }
         (Condition::Fenced, _) => format!("{role}, diverged and fenced"),
         (Condition::Rebuilding, _) => format!("{role}, rebuilding"),
