@@ -5,7 +5,7 @@
 use std::fmt::{Debug, Display};
 
 use baton_netio::ClusterId;
-use baton_tuning::{Cluster, Node};
+use baton_tuning::{Cluster, Node, Upgrade};
 
 pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     let (settings, cores) = (&cluster.settings, &node.cores);
@@ -40,6 +40,7 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     file.bare("connections", limits.connections);
     file.text("in_flight_bytes", size(limits.in_flight_bytes as u64));
     file.text("peer_queue_bytes", size(limits.peer_queue_bytes as u64));
+    file.text("event_bytes", size(limits.event_bytes as u64));
     file.table("cores");
     file.bare("shards", or_auto(cores.shards.as_ref()));
     file.bare("recovery", or_auto(cores.recovery));
@@ -53,10 +54,13 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     if let Some(id) = healing.rejoin_cluster {
         file.text("rejoin_cluster", ClusterId(id));
     }
-    if let Some(level) = settings.upgrade.max_level {
+    let upgrade = &settings.upgrade;
+    if *upgrade != Upgrade::default() {
         file.table("upgrade");
-        file.bare("max_level", level);
+        (upgrade.max_level.iter()).for_each(|level| file.bare("max_level", level));
+        (upgrade.max_version.iter()).for_each(|version| file.bare("max_version", version));
     }
+    (file.0).extend(settings.skips.iter().map(|skip| format!("\n{skip}\n")));
     file.0
 }
 

@@ -212,7 +212,8 @@ fn slow_syncs_and_stalls_are_warnings() {
 #[test]
 fn the_printed_settings_read_back_as_they_are() {
     let odd = "[election]\ntimeout = \"1500ms\"\n[log]\nretain_bytes = 0\ncache_bytes = \"99MB\"\n\
-               [cores]\nshards = [3, 1]\nrecovery = 2\n[upgrade]\nmax_level = 1";
+               [cores]\nshards = [3, 1]\nrecovery = 2\n[upgrade]\nmax_level = 1\nmax_version = 2\n\
+               [[skip]]\nshard = 0\nslot = 7\ncommand = 1\nchecksum = 9";
     for (profile, tables) in Profile::ALL
         .into_iter()
         .flat_map(|it| [(it, ""), (it, odd)])
