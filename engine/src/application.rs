@@ -1,11 +1,12 @@
 //! An application's state machine, as a node and the tools make it.
 
+use std::alloc::Layout;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use baton_core::{Codec, StoreOwner, Version};
 use baton_core::{Fault, Level, Machine, MachineError, SessionLimits, State, StateMachine};
-use baton_core::{StoreOwner, Version};
 use baton_netio::{MAX_CLUSTER_NAME_BYTES, MachineTag};
 use baton_tuning::{NodeId, ShardId};
 
@@ -21,6 +22,7 @@ type Open = dyn Fn(&ShardInfo) -> Result<State, MachineError> + Send + Sync;
 pub struct Application {
     pub(crate) tag: MachineTag,
     pub(crate) version: Version,
+    pub(crate) commands: Layout,
     pub(crate) substitute_reply: SubstituteReply,
     /// Why the schema cannot be used, if it cannot.
     flaw: Option<&'static str>,
@@ -71,6 +73,7 @@ impl Application {
         Self {
             tag,
             version: Version(M::VERSION),
+            commands: <M::Codec as Codec<M::Command>>::LAYOUT,
             substitute_reply: |_, _| None,
             flaw: match () {
                 _ if !is_plain => Some("`NAME` must be 1 to 64 bytes, with no control characters"),
@@ -93,6 +96,7 @@ impl Application {
                 MachineTag::UNNAMED
             },
             version: Version::FIRST,
+            commands: Layout::new::<()>(),
             substitute_reply: S::substitute_reply,
             flaw: None,
             open: Arc::new(|_| Ok(State::new::<S>(SessionLimits::default()))),

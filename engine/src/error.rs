@@ -179,7 +179,9 @@ impl Failure {
                 StorageError::Config(_) | StorageError::Pinned => NodeErrorKind::Config,
                 StorageError::Unformatted { .. } => NodeErrorKind::Unformatted,
                 StorageError::AlreadyFormatted { .. } => NodeErrorKind::AlreadyFormatted,
-                StorageError::WrongMachine { .. } => NodeErrorKind::Machine,
+                StorageError::WrongMachine(_) | StorageError::WrongLayout(_) => {
+                    NodeErrorKind::Machine
+                }
                 StorageError::InUse { .. } => NodeErrorKind::InUse,
                 _ => NodeErrorKind::Storage,
             },

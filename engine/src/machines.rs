@@ -1,6 +1,8 @@
 //! A node's state machines, as its threads share them.
 
 use std::io::{self, Read};
+use std::path::PathBuf;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use baton_core::{Call, MachineFailure, Options, Slot, State, StoreOwner};
@@ -9,13 +11,15 @@ use baton_tuning::{Cluster, ShardId, Skip};
 use crate::application::{Application, ShardInfo};
 use crate::error::Failure;
 use crate::observe::Metrics;
-use crate::storage::DataDir;
+use crate::storage::{DataDir, machine_file};
 
 pub(crate) struct Machines {
     pub application: Application,
     /// By shard, each with whether its state has turned out to be on disk.
     shards: Vec<(ShardInfo, AtomicBool)>,
     failed: AtomicUsize,
+    /// The data directory, until it is known to have the state machine on record.
+    unrecorded: Mutex<Option<PathBuf>>,
 }
 
 impl Machines {
@@ -35,6 +39,7 @@ impl Machines {
             application,
             shards: shards.collect(),
             failed: AtomicUsize::new(0),
+            unrecorded: Mutex::new(Some(data.path().to_owned())),
         }
     }
 
@@ -63,6 +68,16 @@ impl Machines {
     pub fn load(&self, shard: ShardId, end: Slot, input: &mut dyn Read) -> io::Result<State> {
         let mut state = self.open(shard).map_err(io::Error::other)?;
         state.load(end, input).map(|()| state)
+    }
+
+    /// A shard follows a coordinator, so this is the cluster's state machine. Until now, the wrong
+    /// program could have been started without harm. It writes once in a directory's life.
+    pub fn on_admitted(&self) -> Result<(), Failure> {
+        let (name, commands) = (self.application.name(), self.application.commands);
+        let root = self.unrecorded.lock().ok().and_then(|mut it| it.take());
+        Ok(root.map_or(Ok(()), |root| {
+            machine_file::write_build(&root, name, commands)
+        })?)
     }
 
     /// Says that `shard` applies nothing more. It fails if that leaves the node no shard that does.

@@ -104,7 +104,7 @@ impl Node {
         let placement = Placement::plan(cluster, id, &Topology::detect())?;
         baton_wal::probe().map_err(Failure::NoIoUring)?;
         let data = Arc::new(DataDir::open(cluster, id)?);
-        machine_file::check(data.path(), application.name())?;
+        machine_file::check_build(data.path(), application.name(), application.commands)?;
         let loading = LoadProgress::new(cluster.shard_ids().map(|it| data.stored_bytes(it)));
         let metrics = NodeMetrics::new(cluster, id, loading);
         let needs = DescriptorNeeds::of(cluster, placement.executors.len() + 1);

@@ -20,7 +20,6 @@ use crate::observe::{AdminPort, LoadProgress};
 use crate::recovery::{self, RecoveryThread, SnapshotWorker};
 use crate::runtime::{ConnectionQueue, Notifier, spsc};
 use crate::shard::{MachineThread, MakeFrontEnd, ShardConnection, ShardQueues, ShardThread};
-use crate::storage::machine_file;
 
 /// Connections that may wait for their thread to take them.
 const MOST_WAITING: usize = 1024;
@@ -138,12 +137,7 @@ pub(super) fn start_threads(
     await_loading(supervisor, &env.metrics.loading)?;
     supervisor.spawn("founding", Support, move |env, ready| {
         ready();
-        let founded = founding.run(&env.shutdown.stopping)?;
-        if founded.is_some() {
-            // Until now, the wrong program could have been started without harm.
-            machine_file::write(env.data.path(), env.machines.application.name())?;
-        }
-        _ = env.founded.set(founded);
+        _ = env.founded.set(founding.run(&env.shutdown.stopping)?);
         Ok(())
     })?;
     supervisor.await_ready()?;

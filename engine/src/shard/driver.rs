@@ -51,6 +51,8 @@ pub(super) struct Shard {
     pub now: Now,
     /// Whether this turn has left requests unread for want of room.
     pub was_full: bool,
+    /// Whether it has known a coordinator since it started.
+    pub has_followed: bool,
 }
 
 impl Shard {
@@ -106,6 +108,10 @@ impl Shard {
     pub fn serve(&mut self, now: Instant, ring: &mut Ring) -> Result<(), Failure> {
         let waker = self.waker.clone();
         let cx = &mut Context::from_waker(&waker);
+        if !self.has_followed && self.replica.inspect().followed.is_some() {
+            self.has_followed = true;
+            self.host.machines.on_admitted()?;
+        }
         let mut began = None::<Instant>;
         while (self.replica).may_apply(began.map_or(Duration::ZERO, |it| it.elapsed())) {
             began.get_or_insert_with(Instant::now);

@@ -175,6 +175,7 @@ impl OpenedShard {
             started: now,
             now: Now::default(),
             was_full: false,
+            has_followed: false,
         }
     }
 }

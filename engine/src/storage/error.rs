@@ -83,10 +83,17 @@ pub(crate) enum StorageError {
     WrongCluster(Mismatch<String>),
 
     #[error(
-        "{:?} is of the state machine {:?}, and this program has {:?}; use the application's own binary",
+        "{:?} is of the state machine {:?}, and this program has {:?}; use the application's own binary. \
+         If the wrong program has marked it, remove the file `machine` there",
         .0.path, .0.found, .0.wanted
     )]
     WrongMachine(Mismatch<String>),
+    #[error(
+        "{:?} holds archived commands of {} bytes aligned to {}, which this build could not read: its own \
+         have {} bytes aligned to {}. Put the fields of the new commands in a `Box`",
+        .0.path, .0.found.size(), .0.found.align(), .0.wanted.size(), .0.wanted.align()
+    )]
+    WrongLayout(Mismatch<std::alloc::Layout>),
     #[error(
         "{:?} belongs to node {}, not node {}; check the node's id and its `data` setting",
         .0.path, .0.found, .0.wanted

@@ -66,7 +66,7 @@ fn a_peer_with_another_state_machine_gets_nothing() {
     add(&client, 0..1);
     third.stop().unwrap();
     std::fs::remove_file(bed.cluster.nodes[2].data.join("machine")).unwrap();
-    let _table = Node::start::<Table>(&bed.cluster, id).unwrap();
+    let table = Node::start::<Table>(&bed.cluster, id).unwrap();
     let decided = bed.status(3).decided;
     add(&client, 1..50);
 
@@ -80,6 +80,10 @@ fn a_peer_with_another_state_machine_gets_nothing() {
         (bed.status(3).decided, bed.status(3).coordinator),
         (decided, None)
     );
+
+    table.stop().unwrap();
+    let _third = bed.start(3);
+    assert_eq!(all(&bed.client_of(3)), texts(0..50));
 }
 
 #[test]
@@ -114,4 +118,50 @@ fn a_new_cluster_takes_a_new_command_as_its_first() {
     );
     let _nodes = [1, 2, 3].map(|id| bed.try_start::<2>(id).unwrap());
     bed.client().write(SHARD, &Command::Clear).wait().unwrap();
+}
+
+/// Its commands are `BYTES` long.
+struct Wide<const BYTES: usize>;
+
+impl<const BYTES: usize> Schema for Wide<BYTES> {
+    const NAME: &str = "wide";
+    type Codec = Rkyv;
+    type Command = [u8; BYTES];
+    type Reply = ();
+    type Query = ();
+    type Answer = ();
+    type Event = ();
+}
+
+impl<const BYTES: usize> Machine for Wide<BYTES> {
+    fn apply(&mut self, _: &mut Cx<Self>, _: &[u8; BYTES]) -> Result<(), MachineError> {
+        Ok(())
+    }
+
+    fn query(&self, _: &Context, (): &()) -> Result<(), MachineError> {
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Result<Frozen, MachineError> {
+        Ok(Vec::new().into())
+    }
+
+    fn restore(&mut self, _: &mut dyn std::io::Read) -> Result<(), MachineError> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_build_that_could_not_read_the_archived_commands_is_refused() {
+    let bed = Bed::new(LocalCluster::new(1), Place::Memory);
+    let builder = || Node::builder(&bed.cluster, NodeId::new(1));
+    let node = builder().machine(|_| Ok(Wide::<8>)).start().unwrap();
+    let client = node.client::<Wide<8>>().unwrap();
+    client.write(SHARD, &[7; 8]).wait().unwrap();
+    node.stop().unwrap();
+
+    let error = builder().machine(|_| Ok(Wide::<12>)).start().unwrap_err();
+    assert_eq!(error.kind(), NodeErrorKind::Machine);
+    assert!(error.to_string().contains("of 8 bytes"), "{error}");
+    builder().machine(|_| Ok(Wide::<8>)).start().unwrap();
 }

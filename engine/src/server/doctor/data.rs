@@ -25,7 +25,7 @@ pub(super) fn check(
         _ => NodeState::Stopped,
     };
     let is_own = DataDir::check_identity(cluster, node.id)
-        .and_then(|()| machine_file::check(path, application.name()));
+        .and_then(|()| machine_file::check_build(path, application.name(), application.commands));
     let findings = match is_own.and(opened) {
         Ok(dir) => check_contents(application, cluster, &dir),
         Err(StorageError::InUse { .. }) => {

@@ -1,5 +1,6 @@
 //! How typed values become bytes.
 
+use std::alloc::Layout;
 use std::num::NonZeroUsize;
 
 use rkyv::api::high::{HighDeserializer, HighSerializer, HighValidator};
@@ -22,6 +23,10 @@ const MOST_DEPTH: usize = 64;
 pub trait Codec<T: 'static> {
     /// What a state machine is given to read: `T` itself, or something that borrows its bytes.
     type View<'a>;
+
+    /// For an encoding whose bytes can be read only by a type of the same size and alignment. A node
+    /// refuses a build whose commands have another layout than those in its log.
+    const LAYOUT: Layout = Layout::new::<()>();
 
     /// Appends `value` to `out`.
     fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError>;
@@ -96,7 +101,8 @@ impl<T: serde::Serialize + serde::de::DeserializeOwned + 'static> Codec<T> for S
 }
 
 /// For types that derive rkyv's traits. A state machine reads the archive in place. A later version
-/// may add variants at the end of an enum, as long as they do not enlarge its archived type.
+/// may add variants at the end of an enum, as long as its archived type keeps its size and alignment:
+/// put large fields in a `Box`.
 #[derive(Clone, Copy, Debug)]
 pub enum Rkyv {}
 
@@ -130,6 +136,8 @@ where
         + rkyv::Deserialize<T, HighDeserializer<rancor::Error>>,
 {
     type View<'a> = &'a T::Archived;
+
+    const LAYOUT: Layout = Layout::new::<T::Archived>();
 
     #[inline]
     fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
