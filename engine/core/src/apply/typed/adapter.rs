@@ -41,7 +41,7 @@ impl<M: Machine> Typed<M> {
 }
 
 impl<M: Machine> Dynamic for Typed<M> {
-    #[inline]
+    #[inline(always)]
     fn apply(
         &mut self,
         scope: &mut Scope,

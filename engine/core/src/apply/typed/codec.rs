@@ -53,18 +53,29 @@ impl CodecError {
 
 /// A buffer that a [`Codec`] may use for a view.
 #[derive(Debug, Default)]
-pub struct Scratch(AlignedVec);
+pub struct Scratch {
+    /// A copy of a known length to here takes no call, and lets the compiler drop checks.
+    small: Small,
+    large: AlignedVec,
+}
+
+#[derive(Debug, Default)]
+#[repr(align(16))]
+struct Small([[u8; 16]; 4]);
 
 impl Scratch {
-    /// `bytes` at a multiple of 16 in memory. They are copied only if they lie elsewhere.
-    #[inline]
+    /// `bytes` at a multiple of 16 in memory. Many are copied only if they lie elsewhere.
+    #[inline(always)]
     pub fn aligned<'a>(&'a mut self, bytes: &'a [u8]) -> &'a [u8] {
-        if (bytes.as_ptr().addr()).is_multiple_of(<AlignedVec>::ALIGNMENT) {
+        if let Some(small) = self.small.0.as_flattened_mut().get_mut(..bytes.len()) {
+            small.copy_from_slice(bytes);
+            return small;
+        } else if (bytes.as_ptr().addr()).is_multiple_of(<AlignedVec>::ALIGNMENT) {
             return bytes;
         }
-        self.0.clear();
-        self.0.extend_from_slice(bytes);
-        &self.0
+        self.large.clear();
+        self.large.extend_from_slice(bytes);
+        &self.large
     }
 }
 
@@ -129,6 +140,28 @@ impl<E> Writer<E> for Appender {
     }
 }
 
+trait Checked: rkyv::Portable + for<'a> CheckBytes<HighValidator<'a, rancor::Error>> {}
+
+impl<A: rkyv::Portable + for<'a> CheckBytes<HighValidator<'a, rancor::Error>>> Checked for A {}
+
+#[inline(always)]
+fn access<A: Checked>(aligned: &[u8]) -> Result<&A, CodecError> {
+    // Otherwise it would pass its check only where a buffer happens to lie right.
+    const { assert!(align_of::<A>() <= <AlignedVec>::ALIGNMENT) };
+    let archive = ArchiveValidator::with_max_depth(aligned, NonZeroUsize::new(MOST_DEPTH));
+    let mut validator = Validator::new(archive, SharedValidator::new());
+    rkyv::api::access_with_context::<A, _, rancor::Error>(aligned, &mut validator)
+        .map_err(CodecError::new)
+}
+
+#[inline(never)]
+fn access_any<'a, A: Checked>(
+    bytes: &'a [u8],
+    scratch: &'a mut Scratch,
+) -> Result<&'a A, CodecError> {
+    access(scratch.aligned(bytes))
+}
+
 impl<T> Codec<T> for Rkyv
 where
     T: for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>> + 'static,
@@ -151,11 +184,11 @@ where
 
     #[inline]
     fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
-        let bytes = scratch.aligned(bytes);
-        let archive = ArchiveValidator::with_max_depth(bytes, NonZeroUsize::new(MOST_DEPTH));
-        let mut validator = Validator::new(archive, SharedValidator::new());
-        rkyv::api::access_with_context::<T::Archived, _, rancor::Error>(bytes, &mut validator)
-            .map_err(CodecError::new)
+        // The first arm does the same, compiled for the one length of a value without pointers.
+        match bytes.len() == size_of::<T::Archived>() {
+            true => access(scratch.aligned(&bytes[..size_of::<T::Archived>()])),
+            false => access_any(bytes, scratch),
+        }
     }
 
     #[inline]
