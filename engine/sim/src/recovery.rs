@@ -260,8 +260,12 @@ impl TransferIo for CoreIo<'_> {
     }
 
     fn remove_snapshot(&mut self, shard: ShardId, id: SnapshotId) {
-        let snapshot = &mut self.machine.disk.stores[shard].files.snapshot;
-        let removed = snapshot.take_if(|it| it.id.slot == id.slot);
+        let files = &mut self.machine.disk.stores[shard].files;
+        assert!(
+            id.slot <= files.state.synced(),
+            "durability: {id:?} is removed before the store has synced as much"
+        );
+        let removed = files.snapshot.take_if(|it| it.id.slot == id.slot);
         (self.world.coverage).add(Seen::SnapshotsRemoved, removed.is_some().into());
     }
 
