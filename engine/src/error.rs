@@ -111,8 +111,8 @@ pub(crate) enum Failure {
     },
 
     #[error(
-        "cannot open the state machine of shard {shard}: it {fault}. If its store is damaged, \
-         move {dir:?} away, and the node fetches a peer's state"
+        "cannot open the state machine of shard {shard}: it {fault}. Only if its store is \
+         damaged or another's, move {dir:?} away, and the node fetches a peer's state"
     )]
     MachineNotOpened {
         shard: ShardId,

@@ -179,7 +179,9 @@ fn check(cluster: &Cluster, nodes: &[NodeId]) -> Result<(), String> {
         return Err("`nodes` must name at least one node".into());
     }
     match nodes.iter().find(|&&id| cluster.node(id).is_err()) {
-        Some(node) => Err(format!("the cluster file has no node {node}")),
+        Some(node) => Err(format!(
+            "the cluster, as its file or the first node reached describes it, has no node {node}"
+        )),
         None => Ok(()),
     }
 }

@@ -97,7 +97,8 @@ impl ConformanceFault {
                  that it shares with the state machine"
             }
             Self::Failure => {
-                "An error or a panic stops the replica: refuse a command with a reply instead"
+                "An error or a panic stops the replica: mend its cause, and refuse a bad command \
+                 with a reply instead"
             }
             Self::FutureCommand => "Raise `VERSION`, or no cluster will ever apply the command",
             Self::MalformedCommand => {

@@ -83,8 +83,7 @@ pub(crate) enum StorageError {
     WrongCluster(Mismatch<String>),
 
     #[error(
-        "{:?} is of the state machine {:?}, and this program has {:?}; use the application's own binary. \
-         If the wrong program has marked it, remove the file `machine` there",
+        "{:?} is of the state machine {:?}, and this program has {:?}; use the application's own binary",
         .0.path, .0.found, .0.wanted
     )]
     WrongMachine(Mismatch<String>),

@@ -9,7 +9,7 @@ use baton_wal::Replayed;
 
 use super::error::Cause;
 use crate::application::Application;
-use crate::storage::{Backup, DataDir, machine_file};
+use crate::storage::{Backup, DataDir, Mismatch, StorageError, machine_file};
 
 /// Returns the name that a directory restored from `backup` is to have on record.
 pub(super) fn check_backup<'a>(
@@ -24,6 +24,11 @@ pub(super) fn check_backup<'a>(
     }
     machine_file::check(backup.path(), own)?;
     if !application.tag.is_named() {
+        // The backup's file with the name may have been lost.
+        if let Ok(Some(name)) = backup.load(ShardId::new(0), |input| Ok(State::name_in(input)))? {
+            Mismatch::check(backup.path(), name, own.to_owned())
+                .map_err(StorageError::WrongMachine)?;
+        }
         return Ok(found);
     }
     for shard in (0..backup.manifest.snapshots.len() as u16).map(ShardId::new) {

@@ -87,14 +87,16 @@ impl Metadata {
 }
 
 impl Label {
-    pub fn read(input: &mut dyn Read, name: &str) -> io::Result<Self> {
+    /// None if the machine has no name, and then some of its own bytes have been read.
+    pub fn find(input: &mut dyn Read) -> io::Result<Option<Self>> {
         let mut magic = Vec::new();
         input.take(MAGIC.len() as u64).read_to_end(&mut magic)?;
-        if magic != MAGIC {
-            let cause = format!("it is the state of a machine without a name, and not of {name:?}");
-            return Err(invalid(cause));
-        }
-        read_frame(input)
+        (magic == MAGIC).then(|| read_frame(input)).transpose()
+    }
+
+    pub fn read(input: &mut dyn Read, name: &str) -> io::Result<Self> {
+        let cause = || format!("it is the state of a machine without a name, and not of {name:?}");
+        Self::find(input)?.ok_or_else(|| invalid(cause()))
     }
 
     /// Whether a build of the machine `name` that has the version `supported` may go on from it.

@@ -178,6 +178,12 @@ impl State {
             .map(|()| barrier)
     }
 
+    /// Reads as much of a snapshot as shows its machine's name, if that has one.
+    pub fn name_in(input: &mut dyn Read) -> io::Result<Option<String>> {
+        Metadata::read(input)?;
+        Ok(Label::find(input)?.map(|label| label.name))
+    }
+
     /// Copies a snapshot for a new cluster. The state machine's bytes stay as they are.
     pub fn copy_for_new_cluster(input: &mut dyn Read, output: &mut dyn Write) -> io::Result<()> {
         Metadata::at(Metadata::read(input)?.time, SessionLimits::default()).write_to(output)?;

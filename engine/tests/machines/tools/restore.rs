@@ -101,6 +101,9 @@ fn a_backup_names_its_machine_and_only_that_restores_it() {
     (new.ask(Baton, "serve --node 1")).assert_fails(1, &["\"ledger\"", "\"baton-table\""]);
     let _node = new.start(1, &application);
     assert_eq!(all(&new.client_of(1)), texts(0..5));
+
+    std::fs::remove_file(path.join("machine")).unwrap();
+    assert_refused(&Application::of::<Table>(), &path, &["\"ledger\""]);
 }
 
 #[test]
