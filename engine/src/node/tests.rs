@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use baton_core::protocol::TransferMessage;
 use baton_netio::{
-    BlockingConnection, Disk, Error, Hello, Levels, Limits, Listener, Local, Refusal, Service,
+    BlockingConnection, Disk, Error, Hello, Levels, Limits, Listener, Local, MachineTag, Refusal,
+    Service,
 };
 use baton_table::Table;
 use baton_tuning::{Cluster, LocalCluster, NodeId, ShardId};
@@ -17,7 +18,7 @@ use crate::env::NodeEnv;
 use crate::runtime::{Backlog, Executor, LinkOptions, Links, Pass, PeerEvent};
 
 const PATIENCE: Duration = Duration::from_secs(60);
-const HELD_BACK: Levels = Levels::new(2, 1);
+const HELD_BACK: Levels = Levels::new(2, 1).for_machine(MachineTag::TABLE);
 const LIMITS: Limits = Limits {
     frame_bytes: 4096,
     queue_bytes: 4096,
