@@ -16,7 +16,6 @@ use crate::reply::BatchReply;
 /// keeps its buffers when it is sent.
 pub struct TypedBatch<S> {
     pub(super) batch: Batch,
-    command: Vec<u8>,
     schema: PhantomData<fn(S)>,
 }
 
@@ -25,7 +24,6 @@ impl<S: Schema> TypedBatch<S> {
     pub fn new() -> Self {
         Self {
             batch: Batch::new(),
-            command: Vec::new(),
             schema: PhantomData,
         }
     }
@@ -33,11 +31,8 @@ impl<S: Schema> TypedBatch<S> {
     /// Appends a command, unless it cannot be encoded.
     #[inline]
     pub fn push(&mut self, command: &S::Command) -> Result<(), ClientError> {
-        self.command.clear();
-        let encoded = envelope::put_command::<S>(command, &mut self.command);
-        encoded.map_err(|cause| malformed(Outcome::NotApplied, cause))?;
-        self.batch.push(&self.command);
-        Ok(())
+        let encoded = (self.batch.0).push_with(|out| envelope::put_command::<S>(command, out));
+        encoded.map_err(|cause| malformed(Outcome::NotApplied, cause))
     }
 
     /// How many commands it holds.

@@ -77,6 +77,31 @@ impl RunBuilder {
         self.count += 1;
     }
 
+    /// Pushes what `write` appends, unless it fails. That spares a short item a copy.
+    #[inline]
+    pub fn push_with<E>(
+        &mut self,
+        write: impl FnOnce(&mut Vec<u8>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let start = self.bytes.len();
+        self.bytes.push(0);
+        write(&mut self.bytes).inspect_err(|_| self.bytes.truncate(start))?;
+        match self.bytes.len() - start - 1 {
+            length @ ..0x80 => self.bytes[start] = length as u8,
+            length => self.widen(start, length),
+        }
+        self.count += 1;
+        Ok(())
+    }
+
+    /// Puts a `length` of several bytes in place of the one at `start`.
+    #[inline(never)]
+    fn widen(&mut self, start: usize, length: usize) {
+        let last = length.ilog2() / 7;
+        let byte = |index| (length >> (7 * index)) as u8 & 0x7f | u8::from(index < last) << 7;
+        self.bytes.splice(start..=start, (0..last + 1).map(byte));
+    }
+
     /// Pushes `count` empty items.
     #[inline(never)]
     pub(crate) fn push_empty(&mut self, count: usize) {
@@ -200,6 +225,16 @@ mod tests {
         let items = [0, 1, 127, 128, 16_383, 16_384, 1 << 21].map(|length| vec![7; length]);
         let run: Run = items.iter().collect();
         assert!(run.iter().eq(items.iter().map(Vec::as_slice)));
+
+        let mut builder = RunBuilder::default();
+        for (item, result) in items.iter().flat_map(|it| [(it, Err(())), (it, Ok(()))]) {
+            let write = |out: &mut Vec<u8>| {
+                out.extend(item);
+                result
+            };
+            assert_eq!(builder.push_with(write), result);
+        }
+        assert!((builder.count(), builder.finish()) == (items.len(), run));
     }
 
     #[test]

@@ -15,7 +15,31 @@ pub(in crate::apply) struct Typed<M> {
     scratch: Scratch,
 }
 
+#[inline(always)]
+fn apply_view<M: Machine>(
+    machine: &mut M,
+    scope: &mut Scope,
+    bytes: &[u8],
+    scratch: &mut Scratch,
+    reply: &mut Vec<u8>,
+) -> Result<(), MachineError> {
+    match <M::Codec as Codec<M::Command>>::view(bytes, scratch) {
+        Ok(command) => {
+            let value = machine.apply(&mut Cx::new(scope), command)?;
+            envelope::put_reply::<M>(&value, reply)?;
+        }
+        Err(_) => envelope::put_rejection(Rejection::Malformed, reply),
+    }
+    Ok(())
+}
+
 impl<M: Machine> Typed<M> {
+    /// The length of a command without pointers, if that fits a [`Scratch`] itself, or else of none.
+    const SMALL_BYTES: usize = match <M::Codec as Codec<M::Command>>::LAYOUT.size() {
+        bytes @ 1..=Scratch::SMALL_BYTES => bytes,
+        _ => usize::MAX,
+    };
+
     pub fn new(machine: M) -> Self {
         let scratch = Scratch::default();
         Self { machine, scratch }
@@ -48,18 +72,21 @@ impl<M: Machine> Dynamic for Typed<M> {
         item: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError> {
-        let command = Self::admit(item, Version(scope.context.version())).and_then(|bytes| {
-            let command = <M::Codec as Codec<M::Command>>::view(bytes, &mut self.scratch);
-            command.map_err(|_| Rejection::Malformed)
-        });
-        match command {
-            Ok(command) => {
-                let value = self.machine.apply(&mut Cx::new(scope), command)?;
-                envelope::put_reply::<M>(&value, reply)?;
+        match Self::admit(item, Version(scope.context.version())) {
+            // With a buffer of its own and a known length, a small archive stays in registers.
+            Ok(bytes) if bytes.len() == Self::SMALL_BYTES => apply_view(
+                &mut self.machine,
+                scope,
+                bytes,
+                &mut Scratch::default(),
+                reply,
+            ),
+            Ok(bytes) => apply_view(&mut self.machine, scope, bytes, &mut self.scratch, reply),
+            Err(rejection) => {
+                envelope::put_rejection(rejection, reply);
+                Ok(())
             }
-            Err(rejection) => envelope::put_rejection(rejection, reply),
         }
-        Ok(())
     }
 
     fn skip(&self, reply: &mut Vec<u8>) {

@@ -64,6 +64,8 @@ pub struct Scratch {
 struct Small([[u8; 16]; 4]);
 
 impl Scratch {
+    pub(super) const SMALL_BYTES: usize = size_of::<Small>();
+
     /// `bytes` at a multiple of 16 in memory. Many are copied only if they lie elsewhere.
     #[inline(always)]
     pub fn aligned<'a>(&'a mut self, bytes: &'a [u8]) -> &'a [u8] {
@@ -182,7 +184,7 @@ where
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
         // The first arm does the same, compiled for the one length of a value without pointers.
         match bytes.len() == size_of::<T::Archived>() {

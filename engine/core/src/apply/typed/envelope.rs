@@ -54,13 +54,16 @@ pub fn put_query<S: Schema>(query: &S::Query, out: &mut Vec<u8>) -> Result<(), C
     S::Codec::encode(query, out)
 }
 
-/// A reply of no bytes stays empty, which costs a replica next to nothing.
+/// A reply such as `()` stays empty, which costs a replica next to nothing.
 #[inline]
 pub(super) fn put_reply<S: Schema>(reply: &S::Reply, out: &mut Vec<u8>) -> Result<(), CodecError> {
-    out.push(VALUE);
+    if size_of::<S::Reply>() > 0 {
+        out.push(VALUE);
+        return S::Codec::encode(reply, out);
+    }
     S::Codec::encode(reply, out)?;
-    if out.len() == 1 {
-        out.clear();
+    if !out.is_empty() {
+        out.insert(0, VALUE);
     }
     Ok(())
 }
