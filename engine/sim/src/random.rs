@@ -417,6 +417,12 @@ fn joiners_get_the_time_that_the_healed_budget_needs() {
     run(19_441);
 }
 
+/// More log than the cap piles up during each transfer of a snapshot.
+#[test]
+fn a_joiner_goes_on_voting_while_it_applies_what_has_waited() {
+    run(25_638);
+}
+
 #[test]
 fn a_seed_replays_identically() {
     for seed in 0..30 {

@@ -15,6 +15,9 @@ pub(crate) struct Backlog {
     stall: Duration,
     /// This shard's share of the disk for log that waits.
     most_bytes: u64,
+    /// What is left of the log that has piled up behind a gap. It is not held against the state
+    /// machine: refusing votes for it would open the next gap.
+    inherited_bytes: u64,
     /// Since when the runner has been at its current task, and whether that has been announced.
     busy: Option<(Moment, bool)>,
     stalls: u64,
@@ -28,6 +31,7 @@ impl Backlog {
             timeout: settings.election.timeout,
             stall: settings.election.disk_stall,
             most_bytes: settings.recovery.waiting_log_bytes / u64::from(options.shards),
+            inherited_bytes: 0,
             busy: None,
             stalls: 0,
             tidied: Moment::default(),
@@ -62,7 +66,11 @@ impl Backlog {
             self.tidied = out.now();
             applier.submit(Task::Tidy);
         }
-        if !applier.has_room() && log.cursor().waiting().disk_bytes() >= self.most_bytes {
+        let waiting = log.cursor().waiting().disk_bytes();
+        if waiting < self.inherited_bytes || (applier.has_room() && !log.has_next()) {
+            self.inherited_bytes = waiting;
+        }
+        if !applier.has_room() && waiting - self.inherited_bytes >= self.most_bytes {
             pressure = Pressure::Full;
         }
         if log.set_pressure(pressure) {

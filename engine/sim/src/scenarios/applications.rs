@@ -89,3 +89,20 @@ fn a_read_replica_serves_reads_and_never_counts() {
     assert!(cluster.wait(write).is_err());
     assert_eq!(cluster.steps(), written.steps);
 }
+
+#[test]
+fn a_stalled_machine_keeps_no_more_log_waiting_than_the_cap() {
+    let mut cluster = cluster_with(3, |shape| {
+        application(shape);
+        eager_compaction(shape);
+        shape.settings.recovery.waiting_log_bytes = 16 * SLOT_BYTES;
+    });
+    let client = cluster.settled_client(1);
+    cluster.node(3).machine.apply_stalled_until = FOREVER;
+    cluster.commit(client, 30);
+    let waiting = cluster.status(3).waiting_bytes;
+    cluster.commit(client, 100);
+    assert_eq!(cluster.status(3).waiting_bytes, waiting);
+    cluster.heal();
+    cluster.converge();
+}
