@@ -38,6 +38,7 @@ mod operator;
 mod random;
 mod recovery;
 mod scenarios;
+mod setup;
 mod shape;
 mod shards;
 mod snapshot_file;
