@@ -41,6 +41,7 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     file.text("in_flight_bytes", size(limits.in_flight_bytes as u64));
     file.text("peer_queue_bytes", size(limits.peer_queue_bytes as u64));
     file.text("event_bytes", size(limits.event_bytes as u64));
+    (limits.table_bytes.iter()).for_each(|&bytes| file.text("table_bytes", size(bytes)));
     file.table("cores");
     file.bare("shards", or_auto(cores.shards.as_ref()));
     file.bare("recovery", or_auto(cores.recovery));

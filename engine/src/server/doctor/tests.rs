@@ -213,6 +213,7 @@ fn slow_syncs_and_stalls_are_warnings() {
 fn the_printed_settings_read_back_as_they_are() {
     let odd = "[election]\ntimeout = \"1500ms\"\n[log]\nretain_bytes = 0\ncache_bytes = \"99MB\"\n\
                [cores]\nshards = [3, 1]\nrecovery = 2\n[upgrade]\nmax_level = 1\nmax_version = 2\n\
+               [limits]\ntable_bytes = \"3GB\"\n\
                [[skip]]\nshard = 0\nslot = 7\ncommand = 1\nchecksum = 9";
     for (profile, tables) in Profile::ALL
         .into_iter()
