@@ -341,6 +341,12 @@ fn a_joiner_goes_on_voting_while_it_applies_what_has_waited() {
     run(25_638);
 }
 
+/// A replica on disk applies a long backlog, and syncs its store many times in one sync of its log.
+#[test]
+fn checkpoints_wait_for_each_other() {
+    run(38_827);
+}
+
 #[test]
 fn a_seed_replays_identically() {
     for seed in 0..30 {

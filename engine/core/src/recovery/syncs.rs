@@ -50,7 +50,8 @@ impl Syncs {
     /// Returns whether the log has been compacted, and needs a checkpoint.
     pub fn on_synced(&mut self, applier: &Applier, log: &mut Log) -> bool {
         let (before, step) = self.compacted;
-        let is_due = self.asked.1 >= before + step;
+        // A store may sync faster than the log does, and checkpoints must not pile up.
+        let is_due = self.asked.1 >= before + step && !log.journal().is_releasing();
         if is_due {
             self.compacted.0 = self.asked.1;
             log.retain(applier.durable(), self.retain_bytes);
