@@ -127,7 +127,7 @@ impl Cluster {
     pub fn run_until(&mut self, goal: &str, mut is_done: impl FnMut(&mut Self) -> bool) {
         let deadline = self.world.now + PATIENCE;
         while !is_done(self) {
-            if self.world.now >= deadline && self.world.now >= deadline + self.joining_time() {
+            if self.world.now >= deadline && self.world.now >= deadline + self.recovery_time() {
                 let of_shard = |shard| {
                     self.nodes
                         .iter()
@@ -140,12 +140,11 @@ impl Cluster {
         }
     }
 
-    /// How long the budget takes to carry the log to each member that began with none.
-    fn joining_time(&self) -> Duration {
+    /// How long the budget takes to carry the log to each member: one that is back after long may
+    /// lack as much as a joiner. A snapshot with all events is about as large.
+    fn recovery_time(&self) -> Duration {
         let of_shard = |checks: &Checks| {
-            let joined =
-                members(checks.epochs.latest()).filter(|&it| it != DiskId::founder(it.node));
-            joined.count() as u64 * checks.agreement.wire_bytes()
+            checks.epochs.latest().members.len() as u64 * checks.agreement.wire_bytes()
         };
         let bytes: u64 = self.world.checks.iter().map(of_shard).sum();
         match self.world.shape.healed_budget() {
