@@ -23,15 +23,51 @@ pub(super) struct Scope {
     pub events: Emitted,
 }
 
-/// Each implementation gets its own copy of the two loops over a run, with its methods inlined.
-pub(super) trait Dynamic: Send {
+/// It is apart from [`Dynamic`] so that its loop is its only caller, and inlines it however large it is.
+pub(super) trait ApplyCommand {
     fn apply(
         &mut self,
         scope: &mut Scope,
         command: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError>;
+}
 
+pub(super) trait ApplyRun {
+    /// `begun` counts the run's commands, up to one that fails or panics. Some may precede these.
+    fn apply_run(
+        &mut self,
+        scope: &mut Scope,
+        commands: Items<'_>,
+        replies: &mut Replies,
+        begun: &mut usize,
+    ) -> Result<(), MachineError>;
+}
+
+impl<M: ApplyCommand> ApplyRun for M {
+    fn apply_run(
+        &mut self,
+        scope: &mut Scope,
+        mut commands: Items<'_>,
+        Replies { one, all }: &mut Replies,
+        begun: &mut usize,
+    ) -> Result<(), MachineError> {
+        let mut sink = Sink {
+            all,
+            end: *begun,
+            begun,
+        };
+        while let Some(stretch) = commands.next_stretch() {
+            sink.end += stretch.iter().len();
+            apply_stretch(self, scope, stretch, one, &mut sink)?;
+        }
+        sink.all.fill_to(sink.end);
+        Ok(())
+    }
+}
+
+/// Each implementation gets its own copy of the two loops over a run, with its methods inlined.
+pub(super) trait Dynamic: ApplyRun + Send {
     fn query(
         &mut self,
         context: &Context,
@@ -60,23 +96,6 @@ pub(super) trait Dynamic: Send {
         Usage::default()
     }
 
-    /// `begun` counts the commands, up to one that fails or panics.
-    fn apply_run(
-        &mut self,
-        scope: &mut Scope,
-        mut commands: Items<'_>,
-        Replies { one, all }: &mut Replies,
-        begun: &mut usize,
-    ) -> Result<(), MachineError> {
-        let mut sink = Sink { all, end: 0, begun };
-        while let Some(stretch) = commands.next_stretch() {
-            sink.end += stretch.iter().len();
-            apply_stretch(self, scope, stretch, one, &mut sink)?;
-        }
-        sink.all.fill_to(sink.end);
-        Ok(())
-    }
-
     /// After a failure or a panic, `replies` has those before it.
     fn query_run(
         &mut self,
@@ -100,7 +119,7 @@ pub(super) trait Dynamic: Send {
 /// A [`StateMachine`]: in memory, on bytes, with no events and no errors.
 pub(super) struct Plain<S>(pub S);
 
-impl<S: StateMachine> Dynamic for Plain<S> {
+impl<S: StateMachine> ApplyCommand for Plain<S> {
     #[inline(always)]
     fn apply(
         &mut self,
@@ -111,7 +130,9 @@ impl<S: StateMachine> Dynamic for Plain<S> {
         self.0.apply(&scope.context, command, reply);
         Ok(())
     }
+}
 
+impl<S: StateMachine> Dynamic for Plain<S> {
     #[inline(always)]
     fn query(
         &mut self,
@@ -157,8 +178,8 @@ impl<S: StateMachine> Dynamic for Plain<S> {
 /// knows that nothing else touches `reply`. It keeps no count, and leaves the registers to `apply`,
 /// which is inlined.
 #[inline(never)]
-fn apply_stretch<D: Dynamic + ?Sized>(
-    machine: &mut D,
+fn apply_stretch(
+    machine: &mut impl ApplyCommand,
     scope: &mut Scope,
     stretch: Stretch<'_>,
     reply: &mut Vec<u8>,

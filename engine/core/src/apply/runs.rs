@@ -55,23 +55,23 @@ impl RunApplier<'_> {
     fn apply_skipping(
         &mut self,
         index: usize,
-        commands: Items<'_>,
+        mut commands: Items<'_>,
         begun: &mut usize,
     ) -> Result<(), MachineError> {
-        let (before, Replies { one, all }) = (self.commands_before(index), &mut *self.replies);
-        for (place, command) in commands.enumerate() {
-            let named = ((before + place) as u32, crc32fast::hash(command));
-            *begun = place + 1;
-            one.clear();
-            match self
-                .skips
-                .iter()
-                .any(|it| (it.command, it.checksum) == named)
-            {
-                true => self.machine.skip(one),
-                false => self.machine.apply(self.scope, command, one)?,
+        let (before, mut rest) = (self.commands_before(index), commands.rest());
+        while let Some(command) = commands.next() {
+            let alone = Items::new(&rest[..rest.len() - commands.rest().len()]);
+            rest = commands.rest();
+            let named = ((before + *begun) as u32, crc32fast::hash(command));
+            if (self.skips.iter()).any(|it| (it.command, it.checksum) == named) {
+                let Replies { one, all } = &mut *self.replies;
+                one.clear();
+                self.machine.skip(one);
+                all.put(*begun, one);
+                *begun += 1;
+            } else {
+                (self.machine).apply_run(self.scope, alone, self.replies, begun)?;
             }
-            all.put(place, one);
         }
         Ok(())
     }

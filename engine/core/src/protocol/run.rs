@@ -60,7 +60,7 @@ impl RunBuilder {
     /// A buffer that has grown past this is handed over and not kept.
     const KEPT_BYTES: usize = 128 << 10;
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, item: &[u8]) {
         if let [byte] = *item {
             // The commonest reply, for which a call to copy it would cost more than all the rest.

@@ -5,7 +5,7 @@ use std::io::Read;
 use super::codec::{Codec, Scratch};
 use super::envelope::{self, Rejection};
 use super::machine::{Cx, Machine, MachineError};
-use crate::apply::dynamic::{Dynamic, Scope, WriteOut};
+use crate::apply::dynamic::{ApplyCommand, Dynamic, Scope, WriteOut};
 use crate::apply::machine::{Context, Snapshot};
 use crate::apply::progress::Commit;
 use crate::types::{StreamPosition, Timestamp, Version};
@@ -64,7 +64,7 @@ impl<M: Machine> Typed<M> {
     }
 }
 
-impl<M: Machine> Dynamic for Typed<M> {
+impl<M: Machine> ApplyCommand for Typed<M> {
     #[inline(always)]
     fn apply(
         &mut self,
@@ -88,7 +88,9 @@ impl<M: Machine> Dynamic for Typed<M> {
             }
         }
     }
+}
 
+impl<M: Machine> Dynamic for Typed<M> {
     fn skip(&self, reply: &mut Vec<u8>) {
         envelope::put_rejection(Rejection::Skipped, reply);
     }
