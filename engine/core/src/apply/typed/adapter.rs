@@ -45,6 +45,20 @@ impl<M: Machine> Typed<M> {
         Self { machine, scratch }
     }
 
+    #[inline(never)]
+    fn apply_any(
+        &mut self,
+        scope: &mut Scope,
+        item: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        match Self::admit(item, Version(scope.context.version())) {
+            Ok(bytes) => apply_view(&mut self.machine, scope, bytes, &mut self.scratch, reply)?,
+            Err(rejection) => envelope::put_rejection(rejection, reply),
+        }
+        Ok(())
+    }
+
     /// A command's own bytes, if every build that is a member at `current` makes the same of them.
     #[inline]
     fn admit(item: &[u8], current: Version) -> Result<&[u8], Rejection> {
@@ -72,21 +86,21 @@ impl<M: Machine> ApplyCommand for Typed<M> {
         item: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError> {
-        match Self::admit(item, Version(scope.context.version())) {
-            // With a buffer of its own and a known length, a small archive stays in registers.
-            Ok(bytes) if bytes.len() == Self::SMALL_BYTES => apply_view(
+        // A command of the first version needs no more checks once this build's is in effect. With a
+        // buffer of its own and a known length, a small archive stays in registers.
+        if let [1, bytes @ ..] = item
+            && bytes.len() == Self::SMALL_BYTES
+            && (M::VERSION == 1 || scope.context.version() >= M::VERSION)
+        {
+            return apply_view(
                 &mut self.machine,
                 scope,
                 bytes,
                 &mut Scratch::default(),
                 reply,
-            ),
-            Ok(bytes) => apply_view(&mut self.machine, scope, bytes, &mut self.scratch, reply),
-            Err(rejection) => {
-                envelope::put_rejection(rejection, reply);
-                Ok(())
-            }
+            );
         }
+        self.apply_any(scope, item, reply)
     }
 }
 

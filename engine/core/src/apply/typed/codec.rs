@@ -6,9 +6,10 @@ use std::num::NonZeroUsize;
 use rkyv::api::high::{HighDeserializer, HighSerializer, HighValidator};
 use rkyv::bytecheck::CheckBytes;
 use rkyv::rancor;
-use rkyv::ser::allocator::ArenaHandle;
-use rkyv::ser::{Positional, Writer};
-use rkyv::util::AlignedVec;
+use rkyv::ser::allocator::{ArenaHandle, SubAllocator};
+use rkyv::ser::sharing::Share;
+use rkyv::ser::{Positional, Serializer, Writer};
+use rkyv::util::{AlignedVec, with_arena};
 use rkyv::validation::Validator;
 use rkyv::validation::archive::ArchiveValidator;
 use rkyv::validation::shared::SharedValidator;
@@ -142,6 +143,20 @@ impl<E> Writer<E> for Appender {
     }
 }
 
+/// If it fails, `out` is as it was.
+#[inline(always)]
+fn append<A>(
+    value: &impl rkyv::Serialize<HighSerializer<Appender, A, rancor::Error>>,
+    allocator: A,
+    out: &mut Vec<u8>,
+) -> Result<(), rancor::Error> {
+    let (start, bytes) = (out.len(), std::mem::take(out));
+    let mut serializer = Serializer::new(Appender { bytes, start }, allocator, Share::new());
+    let written = rkyv::api::serialize_using(value, &mut serializer);
+    *out = serializer.into_writer().bytes;
+    written.map(drop).inspect_err(|_| out.truncate(start))
+}
+
 trait Checked: rkyv::Portable + for<'a> CheckBytes<HighValidator<'a, rancor::Error>> {}
 
 impl<A: rkyv::Portable + for<'a> CheckBytes<HighValidator<'a, rancor::Error>>> Checked for A {}
@@ -166,7 +181,9 @@ fn access_any<'a, A: Checked>(
 
 impl<T> Codec<T> for Rkyv
 where
-    T: for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>> + 'static,
+    T: for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>>
+        + for<'a> rkyv::Serialize<HighSerializer<Appender, SubAllocator<'a>, rancor::Error>>
+        + 'static,
     T::Archived: for<'a> CheckBytes<HighValidator<'a, rancor::Error>>
         + rkyv::Deserialize<T, HighDeserializer<rancor::Error>>,
 {
@@ -176,12 +193,14 @@ where
 
     #[inline]
     fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
-        if size_of::<T::Archived>() > 0 {
-            let (start, bytes) = (out.len(), std::mem::take(out));
-            let written = rkyv::api::high::to_bytes_in(value, Appender { bytes, start });
-            *out = written.map_err(CodecError::new)?.bytes;
+        if size_of::<T::Archived>() == 0 {
+            return Ok(());
         }
-        Ok(())
+        // Plain data needs no scratch space, and fetching the thread's costs as much as the rest.
+        if !std::mem::needs_drop::<T>() && append(value, SubAllocator::empty(), out).is_ok() {
+            return Ok(());
+        }
+        with_arena(|arena| append(value, arena.acquire(), out)).map_err(CodecError::new)
     }
 
     #[inline(always)]
@@ -221,5 +240,30 @@ impl Codec<Vec<u8>> for Raw {
 
     fn decode(bytes: &[u8]) -> Result<Vec<u8>, CodecError> {
         Ok(bytes.to_vec())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+    use std::os::unix::ffi::OsStrExt;
+
+    use super::*;
+
+    #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+    struct File(
+        String,
+        #[rkyv(with = rkyv::with::AsString)] std::path::PathBuf,
+    );
+
+    #[test]
+    fn a_value_that_cannot_be_archived_leaves_what_was_before_it() {
+        let file = File(
+            "a name that is not inline".into(),
+            OsStr::from_bytes(b"\xff").into(),
+        );
+        let mut out = b"earlier commands".to_vec();
+        assert!(Rkyv::encode(&file, &mut out).is_err());
+        assert_eq!(out, b"earlier commands");
     }
 }

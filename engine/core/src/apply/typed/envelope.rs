@@ -61,9 +61,11 @@ pub(super) fn put_reply<S: Schema>(reply: &S::Reply, out: &mut Vec<u8>) -> Resul
         out.push(VALUE);
         return S::Codec::encode(reply, out);
     }
-    S::Codec::encode(reply, out)?;
-    if !out.is_empty() {
-        out.insert(0, VALUE);
+    let mut bytes = Vec::new();
+    S::Codec::encode(reply, &mut bytes)?;
+    if !bytes.is_empty() {
+        out.push(VALUE);
+        out.append(&mut bytes);
     }
     Ok(())
 }
