@@ -347,6 +347,14 @@ fn checkpoints_wait_for_each_other() {
     run(38_827);
 }
 
+/// In these, a node compacts its log and restarts while a hole still hides a slot.
+#[test]
+fn a_hole_outlasts_compaction() {
+    [4353, 5194, 6190]
+        .into_iter()
+        .for_each(|seed| _ = run(seed));
+}
+
 #[test]
 fn a_seed_replays_identically() {
     for seed in 0..30 {
