@@ -347,10 +347,18 @@ fn checkpoints_wait_for_each_other() {
     run(38_827);
 }
 
-/// In these, a node compacts its log and restarts while a hole still hides a slot.
+/// These deny a vote if damaged segments are released while they still hide a slot.
 #[test]
 fn a_hole_outlasts_compaction() {
     [4353, 5194, 6190]
+        .into_iter()
+        .for_each(|seed| _ = run(seed));
+}
+
+/// These deny a vote if a node answers a peer before it has heard what that remembers.
+#[test]
+fn introductions_come_first() {
+    [2870, 3541, 4370]
         .into_iter()
         .for_each(|seed| _ = run(seed));
 }
