@@ -125,9 +125,13 @@ impl Cluster {
     /// Looks at `is_done` once per millisecond.
     #[track_caller]
     pub fn run_until(&mut self, goal: &str, mut is_done: impl FnMut(&mut Self) -> bool) {
-        let deadline = self.world.now + PATIENCE;
+        let (deadline, mut extra) = (self.world.now + PATIENCE, None);
         while !is_done(self) {
-            if self.world.now >= deadline && self.world.now >= deadline + self.recovery_time() {
+            // It is reckoned once, or a log that grows would put the deadline off for ever.
+            let now = self.world.now;
+            if now >= deadline
+                && now >= deadline + *extra.get_or_insert_with(|| self.recovery_time())
+            {
                 let of_shard = |shard| {
                     self.nodes
                         .iter()
@@ -140,16 +144,20 @@ impl Cluster {
         }
     }
 
-    /// How long the budget takes to carry the log to each member: one that is back after long may
+    /// How long it takes to carry the log to each member: one that is back after long may
     /// lack as much as a joiner. A snapshot with all events is about as large.
     fn recovery_time(&self) -> Duration {
         let of_shard = |checks: &Checks| {
             checks.epochs.latest().members.len() as u64 * checks.agreement.wire_bytes()
         };
         let bytes: u64 = self.world.checks.iter().map(of_shard).sum();
-        match self.world.shape.healed_budget() {
-            Budget::BytesPerSecond(rate @ 1..) => ms(1000 * bytes / rate),
-            _ => Duration::ZERO,
+        let (shape, checks) = (&self.world.shape, self.world.checks.iter());
+        let slots: u64 = checks.map(|it| it.agreement.end().get()).sum();
+        // The smallest caches take a round trip for every two or three slots.
+        let round_trips = shape.latency * slots as u32;
+        match shape.healed_budget() {
+            Budget::BytesPerSecond(rate @ 1..) => round_trips + ms(1000 * bytes / rate),
+            _ => round_trips,
         }
     }
 
