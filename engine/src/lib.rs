@@ -230,8 +230,8 @@ mod tools;
 pub mod config {
     pub use baton_tuning::{
         Address, Batching, Budget, Cores, Detector, Election, Healing, Limits, Log, Node,
-        NodeBuilder, OnDivergence, Profile, Recovery, Security, Settings, Skip, TlsFiles, Upgrade,
-        Validation,
+        NodeBuilder, OnDivergence, Profile, Recovery, Security, Settings, Skip, Suspicion,
+        TlsFiles, Upgrade, Validation,
     };
 }
 

@@ -47,6 +47,28 @@ impl Validation {
     }
 }
 
+/// How long a coordinator may be silent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Suspicion {
+    /// While requests wait for it, not much longer than its answers usually take.
+    Adaptive,
+    /// For the whole timeout.
+    Fixed,
+}
+
+impl Suspicion {
+    const ALL: [Self; 2] = [Self::Adaptive, Self::Fixed];
+
+    /// The name in the cluster file.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Adaptive => "adaptive",
+            Self::Fixed => "fixed",
+        }
+    }
+}
+
 /// What a replica does when a majority of the voters has answered otherwise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -95,6 +117,7 @@ pub(crate) use by_name;
 
 by_name!(Detector, "detector");
 by_name!(Validation, "validation");
+by_name!(Suspicion, "suspicion");
 by_name!(OnDivergence, "action");
 
 /// Suggests the name that `wrong` most resembles, or lists them all if it resembles none.

@@ -45,7 +45,7 @@ mod units;
 
 pub use address::Address;
 pub use builder::{ClusterBuilder, NodeBuilder};
-pub use choice::{Detector, OnDivergence, Validation};
+pub use choice::{Detector, OnDivergence, Suspicion, Validation};
 pub use cluster::{Cluster, Node};
 pub use error::{ConfigError, HostError, ValueError};
 pub use file::{append_skip, decode_text};

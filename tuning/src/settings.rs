@@ -4,7 +4,7 @@ use std::fmt;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
 
-use crate::{Budget, Detector, OnDivergence, ShardId, Validation};
+use crate::{Budget, Detector, OnDivergence, ShardId, Suspicion, Validation};
 
 /// A complete set of settings: a profile, with the cluster file's tables on top.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,6 +42,9 @@ pub struct Election {
     pub heartbeat: Duration,
     /// The silence after which a peer is suspected. At least two heartbeats.
     pub timeout: Duration,
+    /// Whether a coordinator may be suspected sooner. A cluster file that sets `heartbeat` or
+    /// `timeout`, and not this, gets [`Suspicion::Fixed`].
+    pub suspicion: Suspicion,
     /// A node whose WAL write takes longer than this gives up its shards.
     pub disk_stall: Duration,
 }

@@ -6,7 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use baton_tuning::{
-    Address, Budget, Cluster, ConfigError, Detector, NodeId, Profile, ShardId, Validation,
+    Address, Budget, Cluster, ConfigError, Detector, NodeId, Profile, ShardId, Suspicion,
+    Validation,
 };
 
 const EXAMPLE: &str = include_str!("fixtures/cluster.toml");
@@ -83,6 +84,28 @@ fn the_paper_profile_keeps_the_log_of_the_papers_absence() {
     let settings = Profile::Paper.settings();
     assert_eq!(settings.election.detector, Detector::LowestId);
     assert!(settings.log.retain_bytes >= 30 * 1000 * 4096);
+}
+
+#[test]
+fn timings_that_a_file_sets_are_fixed_unless_it_says_otherwise() {
+    let of = |keys| {
+        with(&format!("[election]\n{keys}"))
+            .settings
+            .election
+            .suspicion
+    };
+    assert_eq!(of("disk_stall = '5s'"), Suspicion::Adaptive);
+    assert_eq!(of("timeout = '200ms'"), Suspicion::Fixed);
+    assert_eq!(of("heartbeat = '10ms'"), Suspicion::Fixed);
+    assert_eq!(of("suspicion = 'fixed'"), Suspicion::Fixed);
+    assert_eq!(
+        of("timeout = '1s'\nsuspicion = 'adaptive'"),
+        Suspicion::Adaptive
+    );
+    assert_eq!(
+        Profile::Paper.settings().election.suspicion,
+        Suspicion::Fixed
+    );
 }
 
 #[test]

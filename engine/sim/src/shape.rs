@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use baton_tuning::{Budget, Detector, NodeId, Profile, Settings, ShardId, Validation};
+use baton_tuning::{Budget, Detector, NodeId, Profile, Settings, ShardId, Suspicion, Validation};
 use fastrand::Rng;
 
 use super::application::Kind;
@@ -81,6 +81,7 @@ impl Shape {
         settings.election.detector = Detector::LowestId;
         settings.election.heartbeat = ms(20);
         settings.election.timeout = ms(60);
+        settings.election.suspicion = Suspicion::Fixed;
         settings.election.disk_stall = ms(100);
         settings.batching.window = 4;
         settings.log.segment_bytes = 2 * SLOT_BYTES;

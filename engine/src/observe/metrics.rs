@@ -67,7 +67,7 @@ impl fmt::Display for Health {
 type Reading<T> = (&'static str, &'static str, fn(&ShardStatus, &Queues) -> T);
 
 #[rustfmt::skip]
-const GAUGES: [Reading<f64>; 23] = [
+const GAUGES: [Reading<f64>; 24] = [
     ("decided_slot", "All slots below this one are known to be decided.", |s, _| s.decided.get() as f64),
     ("applied_slot", "All slots below this one are applied.", |s, _| s.applied.get() as f64),
     ("lag_slots", "Slots decided and not applied here.", |s, _| (s.decided - s.applied) as f64),
@@ -84,6 +84,7 @@ const GAUGES: [Reading<f64>; 23] = [
     ("machine_failed", "1 if the state machine has failed, and applies nothing more.", |s, _| s.failure.is_some().into()),
     ("apply_backlog_bytes", "Slots that the state machine has been given, and has not applied.", |s, _| s.backlog_bytes as f64),
     ("watchers", "Connections that watch the change stream.", |s, _| s.watchers as f64),
+    ("relaying", "1 while this coordinator has followers pass its batches on.", |s, _| s.relaying.into()),
     ("last_activation_seconds", "From standing to serving, the last time.", |s, _| s.last_activation.as_secs_f64()),
     ("waiting_log_bytes", "Log that is held and not applied.", |s, _| s.waiting_bytes as f64),
     ("recovery_budget_bytes_per_second", "The node's recovery budget, over all shards.", |s, _| match s.budget {
@@ -97,12 +98,16 @@ const GAUGES: [Reading<f64>; 23] = [
 ];
 
 #[rustfmt::skip]
-const COUNTERS: [Reading<u64>; 7] = [
+const COUNTERS: [Reading<u64>; 11] = [
     ("damage_found_total", "How often files were found damaged or rolled back.", |s, _| s.damage_found),
     ("commands_total", "Commands applied.", |s, _| s.commands),
     ("events_total", "Events that the state machine has ever emitted.", |s, _| s.events),
     ("apply_stalls_total", "Calls of the state machine that outlasted the election timeout.", |s, _| s.apply_stalls),
     ("activations_total", "How often this node has become coordinator.", |s, _| s.activations),
+    ("relayed_slots_total", "Slots that this coordinator has had a follower pass on.", |s, _| s.relayed_slots),
+    ("resent_slots_total", "Relayed slots that it has had to send again.", |s, _| s.resent_slots),
+    ("early_suspicions_total", "Coordinators suspected before the election timeout.", |s, _| s.early_suspicions),
+    ("false_suspicions_total", "Those of them that were heard again within the timeout.", |s, _| s.false_suspicions),
     ("recovery_fetched_bytes_total", "Log and snapshots fetched by the recovery core.", |s, _| s.recovered_bytes),
     ("snapshots_installed_total", "Snapshots installed from peers.", |s, _| s.snapshots_installed),
 ];

@@ -97,6 +97,7 @@ impl Output {
             validation,
             heartbeat,
             timeout,
+            suspicion,
             disk_stall,
         } = *election;
         self.line("[election]");
@@ -104,6 +105,7 @@ impl Output {
         self.text("validation", validation);
         self.text("heartbeat", Time(heartbeat));
         self.text("timeout", Time(timeout));
+        self.text("suspicion", suspicion);
         self.text("disk_stall", Time(disk_stall));
     }
 

@@ -10,7 +10,7 @@ use super::keys;
 use crate::host::MAX_CORE;
 use crate::{
     Batching, ConfigError, Cores, Election, Healing, Limits, Log, Recovery, Settings, ShardId,
-    Skip, Upgrade,
+    Skip, Suspicion, Upgrade,
 };
 
 pub(super) const MAX_SHARDS: u16 = 256;
@@ -65,9 +65,12 @@ impl<'a> Layers<'a> {
         table.allow_only(keys).map(|()| Some(table))
     }
 
+    fn overridden(&self, key: &str) -> Option<Field<'a>> {
+        self.overrides.iter().rev().find_map(|table| table.get(key))
+    }
+
     fn get(&self, key: &str) -> Result<Field<'a>, ConfigError> {
-        let overridden = self.overrides.iter().rev().find_map(|table| table.get(key));
-        overridden.map_or_else(|| self.profile.require(key), Ok)
+        (self.overridden(key)).map_or_else(|| self.profile.require(key), Ok)
     }
 
     /// The setting with this dotted name.
@@ -96,11 +99,18 @@ pub(super) fn settings(root: &Layers, shards: u16) -> Result<Settings, ConfigErr
 }
 
 fn election(table: &Layers) -> Result<Election, ConfigError> {
+    let is_set = |key| table.overridden(key).is_some();
+    // Whoever has chosen the timings means them.
+    let is_fixed = (is_set("heartbeat") || is_set("timeout")) && !is_set("suspicion");
     Ok(Election {
         detector: table.get("detector")?.parse()?,
         validation: table.get("validation")?.parse()?,
         heartbeat: table.get("heartbeat")?.duration(MILLISECOND..=MINUTE)?,
         timeout: table.get("timeout")?.duration(2 * MILLISECOND..=HOUR)?,
+        suspicion: match is_fixed {
+            true => Suspicion::Fixed,
+            false => table.get("suspicion")?.parse()?,
+        },
         disk_stall: table.get("disk_stall")?.duration(MILLISECOND..=HOUR)?,
     })
 }

@@ -123,6 +123,21 @@ pub struct ShardStatus {
     /// Why the state machine has [failed](Condition::Failed).
     #[serde(default)]
     pub failure: Option<String>,
+    /// Whether this node coordinates, and has followers pass its batches on because its link is full.
+    #[serde(default)]
+    pub relaying: bool,
+    /// Slots that it has proposed in that way.
+    #[serde(default)]
+    pub relayed_slots: u64,
+    /// How often it has sent one of them again, because a follower had not passed it on in time.
+    #[serde(default)]
+    pub resent_slots: u64,
+    /// How often it has suspected a coordinator before the election timeout.
+    #[serde(default)]
+    pub early_suspicions: u64,
+    /// How many of those were heard again within that timeout.
+    #[serde(default)]
+    pub false_suspicions: u64,
 }
 
 /// What, if anything, is wrong with a replica's own data.
@@ -219,6 +234,11 @@ impl ShardStatus {
             backlog_bytes: 0,
             apply_stalls: 0,
             failure: None,
+            relaying: false,
+            relayed_slots: 0,
+            resent_slots: 0,
+            early_suspicions: 0,
+            false_suspicions: 0,
         }
     }
 }

@@ -21,6 +21,7 @@ pub(super) fn describe(cluster: &Cluster, node: &Node) -> String {
     file.text("validation", election.validation);
     file.time("heartbeat", election.heartbeat);
     file.time("timeout", election.timeout);
+    file.text("suspicion", election.suspicion);
     file.time("disk_stall", election.disk_stall);
     file.table("batching");
     file.text("batch_bytes", size(batching.batch_bytes as u64));

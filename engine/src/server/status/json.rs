@@ -96,6 +96,11 @@ impl Serialize for ShardReport {
         map.serialize_entry("watchers", &status.watchers)?;
         map.serialize_entry("backlog_bytes", &status.backlog_bytes)?;
         map.serialize_entry("apply_stalls", &status.apply_stalls)?;
+        map.serialize_entry("relaying", &status.relaying)?;
+        map.serialize_entry("relayed_slots", &status.relayed_slots)?;
+        map.serialize_entry("resent_slots", &status.resent_slots)?;
+        map.serialize_entry("early_suspicions", &status.early_suspicions)?;
+        map.serialize_entry("false_suspicions", &status.false_suspicions)?;
         map.end()
     }
 }
