@@ -13,7 +13,7 @@ use crate::log::Log;
 use crate::protocol::{
     Access, ClientId, LeaveReason, Message, Nonce, Request, Response, ShardStatus, StopReason,
 };
-use crate::recovery::{Backlog, CatchUp, Snapshots, Syncs, donor};
+use crate::recovery::{Backlog, CatchUp, Retention, Snapshots, Syncs, donor};
 use crate::replay::Replay;
 use crate::requests::Requests;
 use crate::types::{Batch, FencingToken, Moment, Now, Quota, Round, Slot, SnapshotId, Usage};
@@ -27,6 +27,7 @@ pub struct Replica {
     catch_up: CatchUp,
     snapshots: Snapshots,
     syncs: Syncs,
+    retention: Retention,
     backlog: Backlog,
     healer: Healer,
     out: Outbox,
@@ -64,6 +65,7 @@ impl Replica {
             catch_up: CatchUp::new(&options, disk.epochs.members()),
             snapshots: Snapshots::new(&options.settings, random.f32()),
             syncs: Syncs::new(&options, &disk.applier),
+            retention: Retention::new(&options),
             backlog: Backlog::new(&options),
             healer: Healer::new(
                 &options,
@@ -205,11 +207,11 @@ impl Replica {
             }
             Done::Answered(answers) => self.requests.on_answered(answers, out),
             Done::Committed(Some(_)) => {
-                if self.syncs.on_synced(&self.applier, log) {
-                    self.agents.checkpoint(log, out);
-                }
                 // A repair may have waited for it.
                 out.wake_now();
+                if self.syncs.on_synced(log) {
+                    self.compact();
+                }
             }
             Done::Frozen(slot, state) => self.snapshots.on_frozen(slot, state, out),
             Done::Installed(it) => it
@@ -360,16 +362,26 @@ impl Replica {
             Report::SnapshotWanted { at_least } => snapshots.want(at_least),
             Report::Damaged(damaged) => self.healer.on_damaged(damaged, &self.applier, log, out),
             Report::Scrubbed => self.healer.repair.on_scrubbed(out.now()),
-            Report::WriterFree => snapshots.freeze(&mut self.applier, log, out),
+            Report::WriterFree => {
+                self.retention.on_freeze(&self.applier, log, out.now());
+                snapshots.freeze(&mut self.applier, log, out);
+            }
             Report::SnapshotWritten(None) => snapshots.on_failed(out.now()),
             Report::SnapshotWritten(Some(id)) => {
-                snapshots.on_written(id, &mut self.applier, log, out);
-                agents.checkpoint(log, out);
+                snapshots.on_written(id, &mut self.applier, out);
+                self.compact();
             }
             Report::SnapshotProgress { bytes, left } => catch_up.on_chunk(bytes, left),
             Report::SnapshotReceived { id, received } => self.on_snapshot(id, received)?,
         }
         Ok(())
+    }
+
+    /// More of the state is durable than before.
+    fn compact(&mut self) {
+        let (agents, log, out) = (&self.agents, &mut self.log, &mut self.out);
+        (self.retention).compact(&self.applier, &agents.election, log, out.now());
+        agents.checkpoint(log, out);
     }
 
     /// A peer's snapshot is durable here.

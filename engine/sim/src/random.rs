@@ -347,6 +347,12 @@ fn checkpoints_wait_for_each_other() {
     run(38_827);
 }
 
+/// A replica on disk misses a slot during each transfer of a snapshot.
+#[test]
+fn donors_keep_the_log_behind_a_snapshot_in_transit() {
+    run(80_646);
+}
+
 /// These deny a vote if damaged segments are released while they still hide a slot.
 #[test]
 fn a_hole_outlasts_compaction() {

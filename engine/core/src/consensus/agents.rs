@@ -181,6 +181,9 @@ impl Agents {
             (Message::Commit(mark), _) => learner.on_mark(mark, log, out),
             (Message::Heartbeat(heartbeat), _) => {
                 self.clock.on_peer(from, heartbeat.wall_clock, out.now());
+                if let Some(slots) = election.news_in(from, &heartbeat) {
+                    learner.set_heard_at_once(slots);
+                }
                 if election.on_heartbeat(from, &heartbeat, out) {
                     learner.on_mark(heartbeat.mark, log, out);
                     learner.note_decided(heartbeat.progress.decided);

@@ -171,6 +171,16 @@ impl Election {
         direct.is_none_or(|route| [from, self.me].contains(&route.next_hop))
     }
 
+    /// If `heartbeat` is from the next hop, how many slots it is the first news of. The coordinator
+    /// itself tells of each as it goes.
+    pub fn news_in(&self, from: NodeId, heartbeat: &Heartbeat) -> Option<u64> {
+        let route = self
+            .route
+            .filter(|it| [from, self.me].contains(&it.next_hop))?;
+        let before = self.peers.progress(from).filter(|_| !route.is_direct());
+        Some(before.map_or(0, |it| heartbeat.progress.decided - it.decided))
+    }
+
     /// What was sent to `peer` before may be lost.
     pub fn on_connect(&mut self, peer: NodeId, max_level: Level, out: &mut Outbox) {
         self.peers.on_connect(peer, max_level);

@@ -16,6 +16,8 @@ pub(crate) struct Learner {
     decided: Slot,
     /// The highest mark of the highest round.
     mark: Mark,
+    /// Cut off from the coordinator, it hears of a heartbeat's worth of slots at once. These are no lag.
+    heard_at_once: u64,
     window: u64,
     cache_bytes: u64,
 }
@@ -29,6 +31,7 @@ impl Learner {
         Self {
             decided,
             mark: Mark::NONE,
+            heard_at_once: 0,
             window,
             cache_bytes,
         }
@@ -45,6 +48,10 @@ impl Learner {
     /// All below `decided` is decided. That alone chooses no vote.
     pub fn note_decided(&mut self, decided: Slot) {
         self.decided = self.decided.max(decided);
+    }
+
+    pub fn set_heard_at_once(&mut self, slots: u64) {
+        self.heard_at_once = slots;
     }
 
     /// Chooses the votes that `mark` speaks for, and returns how many.
@@ -125,7 +132,7 @@ impl Learner {
     }
 
     pub fn lacks_little(&self, log: &Log) -> bool {
-        self.missing(log) <= LITTLE_WINDOWS * self.window
+        self.missing(log) <= LITTLE_WINDOWS * self.window + self.heard_at_once
     }
 
     /// Whether applying can be put off for a moment.

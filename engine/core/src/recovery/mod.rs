@@ -7,6 +7,7 @@
 mod backlog;
 mod catch_up;
 pub(crate) mod donor;
+mod retention;
 mod snapshots;
 mod syncs;
 mod transfers;
@@ -14,6 +15,7 @@ mod values;
 
 pub(crate) use backlog::Backlog;
 pub(crate) use catch_up::CatchUp;
+pub(crate) use retention::Retention;
 pub(crate) use snapshots::Snapshots;
 pub(crate) use syncs::Syncs;
 pub use transfers::{Scrubbed, TransferIo, TransferSettings, Transfers, Unreadable};

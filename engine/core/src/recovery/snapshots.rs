@@ -1,4 +1,4 @@
-//! When to take a snapshot or install a peer's, and how much log to keep behind it.
+//! When to take a snapshot, or install a peer's.
 
 use baton_tuning::Settings;
 
@@ -121,20 +121,13 @@ impl Snapshots {
         (self.writer, self.wanted) = (Writer::Failed(now), Some(Slot::default()));
     }
 
-    pub fn on_written(
-        &mut self,
-        id: SnapshotId,
-        applier: &mut Applier,
-        log: &mut Log,
-        out: &mut Outbox,
-    ) {
+    pub fn on_written(&mut self, id: SnapshotId, applier: &mut Applier, out: &mut Outbox) {
         self.writer = Writer::Idle;
         // Whoever has asked for it may have turned to another donor meanwhile, and will be back.
         let wait = (4 * (out.now() - self.begun)).max(50 * self.settings.election.timeout);
         self.kept_until = out.now() + wait;
         applier.on_snapshot(id);
         out.notice(Notice::SnapshotWritten(id));
-        log.retain(applier.durable(), self.settings.log.retain_bytes);
     }
 
     /// Whether a peer's snapshot would take this node further.

@@ -19,7 +19,6 @@ pub(crate) struct Syncs {
     behind_since: Option<Moment>,
     /// How much log had been applied at the last compaction, and how much more makes another worthwhile.
     compacted: (u64, u64),
-    retain_bytes: u64,
 }
 
 impl Syncs {
@@ -31,7 +30,6 @@ impl Syncs {
             asked: (applier.handed(), 0),
             behind_since: None,
             compacted: (0, log.segment_bytes.min(log.snapshot_bytes)),
-            retain_bytes: log.retain_bytes,
         }
     }
 
@@ -47,14 +45,13 @@ impl Syncs {
         }
     }
 
-    /// Returns whether the log has been compacted, and needs a checkpoint.
-    pub fn on_synced(&mut self, applier: &Applier, log: &mut Log) -> bool {
+    /// Returns whether to compact the log.
+    pub fn on_synced(&mut self, log: &Log) -> bool {
         let (before, step) = self.compacted;
         // A store may sync faster than the log does, and checkpoints must not pile up.
         let is_due = self.asked.1 >= before + step && !log.journal().is_releasing();
         if is_due {
             self.compacted.0 = self.asked.1;
-            log.retain(applier.durable(), self.retain_bytes);
         }
         is_due
     }

@@ -49,6 +49,31 @@ fn a_store_that_is_older_than_the_log_takes_a_snapshot() {
 }
 
 #[test]
+fn a_slot_that_is_missed_during_a_snapshots_transfer_takes_no_second_snapshot() {
+    let mut cluster = cluster_with(3, |shape| {
+        application(shape);
+        eager_compaction(shape);
+        shape.settings.recovery.budget = Budget::BytesPerSecond(2000);
+    });
+    let client = cluster.settled_client(1);
+    cluster.fall_behind(3, 200);
+    cluster.run_until("the transfer", |it| it.status(3).snapshot_bytes_left > 0);
+    cluster.commit(client, 5);
+    cluster.intercept(|_, to, message| to == 3 && matches!(message, Message::Accept(_)));
+    cluster.commit(client, 1);
+    cluster.world.network.filter = None;
+    cluster.commit(client, 40);
+    assert_eq!(cluster.status(3).snapshots_installed, 0);
+    cluster.converge();
+    assert_eq!(cluster.status(3).snapshots_installed, 1);
+
+    let caught_up = cluster.status(3).applied;
+    cluster.run_for(ms(4000));
+    cluster.commit(client, 40);
+    assert!((1..=2).all(|id| cluster.status(id).compacted > caught_up));
+}
+
+#[test]
 fn a_new_command_is_refused_until_every_member_has_its_version() {
     let mut cluster = cluster_with(3, |shape| {
         application(shape);

@@ -20,6 +20,23 @@ fn one_cut_link_starts_no_election_and_every_nodes_clients_are_served() {
 }
 
 #[test]
+fn a_node_that_hears_of_many_slots_with_each_heartbeat_keeps_its_clients() {
+    let mut cluster = cluster(3);
+    let (cut_off, busy) = (cluster.settled_client(3), cluster.settled_client(1));
+    cluster.cut(1, 3, FOREVER);
+    cluster.run_for(ms(200));
+    cluster.clients[busy].workload = Some(Workload {
+        pause: crate::us(500),
+        burst: 1,
+        read_percent: 0,
+    });
+    cluster.clients[busy].poll(&mut cluster.world);
+    cluster.commit(cut_off, 10);
+    let is_lag = |it: &(_, _)| matches!(it.1, Notice::Lagging { .. });
+    assert_eq!(cluster.world.notices.iter().find(|it| is_lag(it)), None);
+}
+
+#[test]
 fn the_others_carry_on_when_a_node_can_only_send_or_only_receive() {
     for (id, is_deaf) in [(1, true), (1, false), (2, true), (2, false)] {
         let mut cluster = cluster(3);
