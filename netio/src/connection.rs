@@ -1,6 +1,7 @@
 //! A stream of frames in both directions, polled from a glommio task.
 
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::task::{Context, Poll, ready};
 
 use crate::socket::Socket;
@@ -114,6 +115,13 @@ impl Connection {
         match &self.transport {
             Transport::Tcp(socket, _) => socket.stream.peer_levels(),
             Transport::Pipe(_) => Levels::FIRST,
+        }
+    }
+
+    pub(crate) fn socket(&self) -> Option<BorrowedFd<'_>> {
+        match &self.transport {
+            Transport::Tcp(socket, _) => Some(socket.tcp().as_fd()),
+            Transport::Pipe(_) => None,
         }
     }
 

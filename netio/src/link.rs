@@ -1,6 +1,7 @@
 //! A connection to one peer that comes back by itself.
 
 use std::mem;
+use std::os::fd::BorrowedFd;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::{Duration, Instant};
 
@@ -201,6 +202,12 @@ impl Link {
     /// What waits to be flushed, as counted against `queue_bytes`.
     pub fn queued_bytes(&self) -> usize {
         self.connection().map_or(0, Connection::queued_bytes)
+    }
+
+    /// For asking the kernel about the connection.
+    #[doc(hidden)]
+    pub fn socket(&self) -> Option<BorrowedFd<'_>> {
+        self.connection()?.socket()
     }
 
     fn connection(&self) -> Option<&Connection> {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use baton_transport::{Key, MachineTag};
-use baton_tuning::{Address, Cluster, NodeId, Security};
+use baton_tuning::{Address, Cluster, NodeId, Security, Suspicion};
 
 use crate::discovery::discover;
 use crate::error::{Cause, ClientError};
@@ -61,7 +61,10 @@ impl ClientBuilder {
         Self {
             source,
             nodes: None,
-            options: Options::new(Vec::new()),
+            options: Options {
+                suspicion: Suspicion::Adaptive,
+                ..Options::new(Vec::new())
+            },
             queue_bytes: 64 << 20,
             password: None,
             authority_file: None,
@@ -75,11 +78,14 @@ impl ClientBuilder {
         self
     }
 
-    /// How long a node may be silent before the client tries another. The default is 1 s.
+    /// How long a node may be silent before the client tries another. By default that adapts to
+    /// the delays that the client sees, from 26 ms up to 1 s. It is 1 s where the cluster's
+    /// `election.suspicion` is fixed.
     ///
-    /// A node that keeps a client waiting speaks once per election timeout, so stay well above that.
+    /// This fixes it. A node that keeps such a client waiting speaks once per election timeout, so
+    /// stay well above that.
     pub fn patience(mut self, patience: Duration) -> Self {
-        self.options.patience = patience;
+        (self.options.patience, self.options.suspicion) = (patience, Suspicion::Fixed);
         self
     }
 
@@ -151,6 +157,9 @@ impl ClientBuilder {
                 (cluster, Some(first))
             }
         };
+        if cluster.settings.election.suspicion == Suspicion::Fixed {
+            options.suspicion = Suspicion::Fixed;
+        }
         let mut all = Vec::from_iter(cluster.nodes.iter().map(|node| node.id));
         all.sort_by_key(|&id| Some(id) != first);
         options.nodes = self.nodes.unwrap_or(all);

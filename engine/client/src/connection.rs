@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read};
 use std::net::SocketAddr;
 use std::vec;
 
+use baton_core::Level;
 use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 use baton_transport::{
     Dialing, Error, FrameQueue, FrameReader, Refusal, Service, Stream, decode, encode,
@@ -62,6 +63,12 @@ impl Connection {
 
     pub fn is_welcomed(&self) -> bool {
         self.handshake.is_none()
+    }
+
+    /// What the node allows, once it has welcomed us.
+    pub fn level(&self) -> Option<Level> {
+        let socket = self.socket.as_ref().filter(|_| self.is_welcomed())?;
+        Some(Level(socket.stream.peer_levels().allowed))
     }
 
     /// Whether [`Self::receive`] has more to do without a new event.

@@ -8,7 +8,7 @@ use mio::Events;
 
 use crate::inbox::{Inbox, Kind, Pending, Phase, Submission};
 use crate::network::Network;
-use crate::session::{Completion, Options};
+use crate::session::{Completion, Options, shortest_timer};
 use crate::shard::ShardClient;
 use crate::sync::lock;
 
@@ -49,7 +49,7 @@ impl Driver {
             submissions: Vec::new(),
             gather_until: None,
             wakes_at: Duration::MAX,
-            shortest_timer: options.patience.min(options.timeout),
+            shortest_timer: shortest_timer(options),
         }
     }
 

@@ -16,11 +16,11 @@ use crate::hello::{LEVELS, address, hello};
 use crate::security::Caller;
 
 /// The token under which the poller is woken. Connections count theirs from 0.
-const WAKER: Token = Token(usize::MAX);
+pub(crate) const WAKER: Token = Token(usize::MAX);
 
 /// What the connections of one poller share.
 pub(crate) struct Network {
-    pub registry: Registry,
+    pub registry: Arc<Registry>,
     pub waker: task::Waker,
     cluster: Cluster,
     caller: Caller,
@@ -33,15 +33,26 @@ pub(crate) struct Network {
 impl Network {
     pub fn new(cluster: &Cluster, caller: Caller) -> io::Result<(Poll, Self)> {
         let poll = Poll::new()?;
-        let network = Self {
-            registry: poll.registry().try_clone()?,
-            waker: Arc::new(PollWaker(mio::Waker::new(poll.registry(), WAKER)?)).into(),
+        let waker = Arc::new(PollWaker(mio::Waker::new(poll.registry(), WAKER)?));
+        let registry = poll.registry().try_clone()?.into();
+        Ok((poll, Self::on(registry, waker.into(), cluster, caller)))
+    }
+
+    /// For a poller that others share. `waker` is woken when a name has been resolved.
+    pub fn on(
+        registry: Arc<Registry>,
+        waker: task::Waker,
+        cluster: &Cluster,
+        caller: Caller,
+    ) -> Self {
+        Self {
+            registry,
+            waker,
             cluster: cluster.clone(),
             caller,
             cluster_id: None,
             hosts: BTreeMap::new(),
-        };
-        Ok((poll, network))
+        }
     }
 
     pub fn handshake(

@@ -80,6 +80,9 @@ impl ShardClient {
         while let Some(connection) = &mut self.connection
             && let Some(response) = connection.next_response()?
         {
+            if let Some(level) = connection.level().filter(|_| !self.session.is_ready()) {
+                self.session.handle_welcome(level);
+            }
             self.session.handle_response(now, response);
             if self.relink(now, network)? {
                 break;

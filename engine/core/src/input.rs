@@ -7,7 +7,7 @@ use baton_tuning::NodeId;
 use crate::apply::Done;
 use crate::effects::Report;
 use crate::protocol::{Access, ClientId, Message, Request};
-use crate::types::{Level, Position};
+use crate::types::{Level, NodeSet, Position};
 
 /// After any number of events, and no later than the replica's next deadline, the host takes a
 /// turn: [`Dispatch`](Self::Dispatch), then [`Apply`](Self::Apply) while it may, then
@@ -20,6 +20,9 @@ pub enum Input {
     Disconnected(NodeId),
     /// Another replica of the thread has had [`Effect::Suspect`](crate::Effect::Suspect).
     Suspected(NodeId),
+    /// The peers for which the network has yet to take all that was sent in earlier turns. The
+    /// host says so every few milliseconds while there is much to send.
+    BackedUp(NodeSet),
 
     ClientConnected(ClientId, Access),
     Request(ClientId, Request),

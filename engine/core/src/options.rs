@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use baton_tuning::{NodeId, Settings, ShardId};
+use baton_tuning::{NodeId, Settings, ShardId, Suspicion};
 
 use crate::protocol::Disk;
 use crate::types::{Level, NodeSet, Quota, Version};
@@ -45,6 +45,11 @@ impl Options {
 
     pub(crate) fn max_level(&self) -> Level {
         self.supported.allowed_by(&self.settings)
+    }
+
+    /// Whether it takes part in suspecting a silent node before the timeout.
+    pub(crate) fn is_adaptive(&self) -> bool {
+        self.settings.election.suspicion == Suspicion::Adaptive && self.max_level() >= Level::SECOND
     }
 
     pub(crate) fn max_version(&self) -> Version {

@@ -250,6 +250,7 @@ impl Replica {
                 agents.election.peers_mut().on_disconnect(peer);
             }
             Input::Suspected(peer) => agents.on_suspected(peer, out),
+            Input::BackedUp(peers) => agents.on_backed_up(peers),
             Input::ClientConnected(id, access) => clients.add(id, access, &agents.election, out),
             Input::Request(client, request) => self.on_request(client, request),
             Input::Congested(client) => clients.on_congested(client),
@@ -290,6 +291,14 @@ impl Replica {
         match message {
             Message::Index { epoch, ask, index } => {
                 (self.requests.reads()).on_index(epoch, ask, index, agents.epochs.members(), out)
+            }
+            // A coordinator that this node would not listen to gets no vote by way of another.
+            Message::Relay(relay) => {
+                let coordinator = relay.accept.mark.round.coordinator;
+                if healer.introductions.is_open(coordinator) {
+                    let accept = agents.pass_on(relay, out);
+                    (self.slice).on_vote(agents.on_message(coordinator, accept, log, out));
+                }
             }
             Message::Introduction(it) => {
                 healer.on_introduction(from, *it, agents, &self.applier, log, out)
@@ -408,9 +417,7 @@ impl Replica {
     fn dispatch(&mut self) -> Result<(), StopReason> {
         let (agents, out) = (&mut self.agents, &mut self.out);
         out.clear_deadline();
-        if self.requests.bytes() > 0 {
-            agents.idleness.on_work(out.now());
-        }
+        agents.set_waiting(self.requests.bytes() > 0, out.now());
         (self.healer).review(
             agents,
             &self.applier,

@@ -44,7 +44,7 @@ pub struct Client {
     wake: Option<Duration>,
     pub workload: Option<Workload>,
     next_burst: Duration,
-    unfinished: usize,
+    pub unfinished: usize,
     pub endings: Vec<(Op, Ending)>,
 }
 
@@ -123,6 +123,9 @@ impl Client {
                 if matches!(response, Response::Expired { .. }) {
                     world.coverage.count(Seen::SessionsExpired);
                 }
+                if let Some(node) = self.node().filter(|_| !self.session.is_ready()) {
+                    self.session.handle_welcome(world.level_of(node));
+                }
                 self.session.handle_response(world.now, response);
                 self.poll(world);
             }
@@ -193,7 +196,9 @@ impl Client {
             && self.wake.is_none_or(|wake| at < wake)
         {
             self.wake = Some(at);
-            world.schedule(at.saturating_sub(world.now), Event::WakeClient(self.index));
+            // Events fall on whole microseconds.
+            let wait = at.saturating_sub(world.now) + Duration::from_nanos(999);
+            world.schedule(wait, Event::WakeClient(self.index));
         }
     }
 

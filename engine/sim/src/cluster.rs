@@ -15,6 +15,7 @@ use super::network::Network;
 use super::node::{Node, Stop, TICK};
 use super::operator::{Operating, Operator};
 use super::shape::{Build, Shape};
+use super::uplink::Uplink;
 use super::watcher::{self, Watcher};
 use super::world::{ADMINS, WATCHERS, World};
 use super::{FOREVER, ms};
@@ -320,6 +321,12 @@ impl Cluster {
     pub fn cut(&mut self, one: u16, other: u16, time: Duration) {
         self.cut_one_way(one, other, time);
         self.cut_one_way(other, one, time);
+    }
+
+    /// Limits what each machine sends.
+    pub fn narrow_links(&mut self, bytes_per_second: u64) {
+        let ids = self.world.shape.ids();
+        self.world.network.uplinks = ids.map(|id| (id, Uplink::new(bytes_per_second))).collect();
     }
 
     pub fn isolate(&mut self, id: u16, time: Duration) {

@@ -20,6 +20,7 @@ seen! {
     Activations LaggingActivations SlotsInDoubt Takeovers UnfitCoordinatorsReplaced QuorumsLost
     SlotsDecided NoOpsDecided SlotsSettledByVotes SlotsFetchedUrgently SlotsTransferred
     SlotsReadFromDisk MessagesRelayed IdleHeartbeats
+    BatchesRelayed BatchesResent Doubts EarlySuspicions FalseSuspicions
     SnapshotsWritten SnapshotsFailed SnapshotsInstalled SnapshotsRestored SnapshotsUnreadable
     StartsWithoutState TransfersAbandoned
     WaiversForValidation WaiversForWaitingLog WaiversForNoCurrentReplica

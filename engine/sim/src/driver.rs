@@ -150,6 +150,9 @@ impl Driver {
             };
             (self.clients.clone().into_iter()).for_each(|it| self.handle(io, change(it)));
         }
+        if let Some(uplink) = io.world.network.uplinks.get(&io.machine.id) {
+            self.handle(io, Input::BackedUp(uplink.backed_up(io.world.now)));
+        }
         self.handle(io, Input::Dispatch);
         let mut spent = Duration::ZERO;
         while self.replica.may_apply(spent) {

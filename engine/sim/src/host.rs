@@ -181,6 +181,10 @@ impl<'a> Io<'a> {
             Message::IdleHeartbeat(_) => {
                 world.coverage.count(Seen::IdleHeartbeats);
             }
+            Message::Relay(relay) if relay.onward.is_empty() => {
+                world.coverage.count(Seen::BatchesRelayed)
+            }
+            Message::Doubt(_) => world.coverage.count(Seen::Doubts),
             Message::Held(_) => world.reach(me, CrashPoint::Held),
             Message::Fetched(holdings) => {
                 let slots = holdings.slots.len() as u64;

@@ -45,6 +45,7 @@ mod snapshot_file;
 mod startup;
 mod store;
 mod survey;
+mod uplink;
 mod watcher;
 mod world;
 

@@ -9,6 +9,7 @@ use super::coverage::Seen;
 use super::event::{Arrival, Event, Local};
 use super::ms;
 use super::network::Channel;
+use super::uplink::{payload, transfer_payload};
 use super::world::World;
 
 /// Whether only the process that runs at the receiver when `message` is sent may get it.
@@ -38,10 +39,11 @@ impl World {
             message: message.clone(),
         };
         if !is_bound_to_connection(message) {
-            self.transmit(channel, from, to, || Event::Arrival(to, shard, arrival()));
+            let packet = || Event::Arrival(to, shard, arrival());
+            self.transmit(channel, from, to, payload(message), packet);
         } else if let Some(life) = self.running.get(&to).map(|it| it.life) {
             let local = || Local::Arrival(shard, Box::new(arrival()));
-            self.transmit(channel, from, to, || Event::Local(to, life, local()));
+            self.transmit(channel, from, to, 0, || Event::Local(to, life, local()));
         } else {
             self.coverage.count(Seen::MessagesEndedWithConnection);
         }
@@ -53,7 +55,13 @@ impl World {
             to,
             message: message.clone(),
         };
-        self.transmit(Channel::Recovery, from, to, event);
+        self.transmit(
+            Channel::Recovery,
+            from,
+            to,
+            transfer_payload(message),
+            event,
+        );
     }
 
     /// Opens the connections of `node`, if it runs.
@@ -107,10 +115,17 @@ impl World {
 
     fn signal(&mut self, shard: ShardId, from: NodeId, to: NodeId, input: impl Fn() -> Input) {
         let event = || Event::Arrival(to, shard, input().into());
-        self.transmit(Channel::Shard(shard), from, to, event);
+        self.transmit(Channel::Shard(shard), from, to, 0, event);
     }
 
-    fn transmit(&mut self, channel: Channel, from: NodeId, to: NodeId, packet: impl Fn() -> Event) {
+    fn transmit(
+        &mut self,
+        channel: Channel,
+        from: NodeId,
+        to: NodeId,
+        bytes: usize,
+        packet: impl Fn() -> Event,
+    ) {
         let can_connect = match channel {
             Channel::Shard(shard) => self.addresses[shard].can_connect(from, to),
             Channel::Recovery => self.addresses.iter().any(|it| it.can_connect(from, to)),
@@ -118,12 +133,16 @@ impl World {
         if !can_connect {
             return;
         }
+        let uplink = self.network.uplinks.get_mut(&from);
+        let Some(queued) = uplink.map_or(Some(ms(0)), |it| it.send(to, bytes, self.now)) else {
+            return self.coverage.count(Seen::PacketsLost);
+        };
         let packet_faults = self.network.packet_faults;
         if self.network.is_cut(channel, from, to, self.now) || self.percent(packet_faults.lost) {
             return self.coverage.count(Seen::PacketsLost);
         }
         for _ in 0..=u8::from(self.percent(packet_faults.repeated)) {
-            let mut delay = self.about(self.shape.latency);
+            let mut delay = queued + self.about(self.shape.latency);
             if self.percent(packet_faults.delayed) {
                 let most = ms(1 << self.random.u8(1..10));
                 delay += self.up_to(most);

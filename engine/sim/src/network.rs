@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use baton_tuning::{NodeId, ShardId};
 
+use super::uplink::Uplink;
 use baton_core::protocol::Message;
 
 /// Says whether a message from the first node to the second gets through.
@@ -30,6 +31,8 @@ pub struct PacketFaults {
 pub struct Network {
     pub packet_faults: PacketFaults,
     pub filter: Option<Filter>,
+    /// The other machines send at any rate.
+    pub uplinks: BTreeMap<NodeId, Uplink>,
     /// By sender and receiver.
     cut_until: [[Duration; 8]; 8],
     /// Cuts that spare the other channels.

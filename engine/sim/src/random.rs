@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use baton_core::Level;
 use baton_core::protocol::{Change, Rank, Verdict};
-use baton_tuning::{Budget, Detector, Validation};
+use baton_tuning::{Budget, Detector, Suspicion, Validation};
 use fastrand::Rng;
 
 use super::application::Kind;
@@ -58,7 +58,15 @@ fn run(seed: u64) -> (u64, Coverage) {
         5 | 8 | 10 => make_application(&mut shape, Kind::OnDisk, &mut random),
         _ => {}
     }
+    if matches!(seed % 13, 0 | 1 | 3 | 4 | 8 | 12) {
+        shape.settings.election.suspicion = Suspicion::Adaptive;
+    }
+    let has_narrow_links = matches!(seed % 17, 0 | 3 | 4 | 6 | 7) && !tests_the_claim;
     let mut cluster = Cluster::new(shape, random);
+    if has_narrow_links {
+        let rate = pick(&mut cluster.world.random, &[10_000, 30_000, 100_000]);
+        cluster.narrow_links(rate);
+    }
     for shard in cluster.world.shape.shards.ids() {
         // More load than the cluster can take must not look like a lack of progress.
         let timeouts: &[u64] = if tests_the_claim || tests_a_majority {
@@ -276,6 +284,14 @@ fn promote_all(cluster: &mut Cluster) {
 
 fn tally(cluster: Cluster) -> (u64, Coverage) {
     let mut coverage = cluster.world.coverage;
+    let shards = cluster.world.shape.shards;
+    let replicas =
+        (cluster.nodes.iter()).flat_map(|node| shards.ids().filter_map(|it| node.replica(it)));
+    for status in replicas.map(|it| it.status()) {
+        coverage.add(Seen::BatchesResent, status.resent_slots);
+        coverage.add(Seen::EarlySuspicions, status.early_suspicions);
+        coverage.add(Seen::FalseSuspicions, status.false_suspicions);
+    }
     cluster
         .world
         .checks

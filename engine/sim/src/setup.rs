@@ -73,6 +73,7 @@ fn add_client(cluster: &mut Cluster, shard: ShardId, timeouts: &[u64]) -> (usize
     let random = &mut cluster.world.random;
     random.shuffle(&mut nodes);
     let options = Options {
+        suspicion: cluster.world.shape.settings.election.suspicion,
         follow_coordinator: random.u8(..3) == 0,
         timeout: ms(pick(random, timeouts)),
         patience: ms(pick(random, &[120, 250])),

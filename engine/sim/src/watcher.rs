@@ -60,16 +60,23 @@ impl Watcher {
         let steps = world.checks[self.shard].agreement.steps();
         let kept_bytes = world.shape.settings.limits.event_bytes;
         match &response {
-            Response::Events(events) => stream::check_events(self.next, events, steps),
+            Response::Events(runs) => {
+                let starts = [self.next]
+                    .into_iter()
+                    .chain(runs.iter().map(|it| it.end()));
+                (starts.zip(runs))
+                    .for_each(|(next, events)| stream::check_events(next, events, steps));
+            }
             Response::Overtaken { oldest } => {
                 stream::check_overtaken(self.next, *oldest, steps, kept_bytes)
             }
             _ => {}
         }
         match self.subscription.handle_response(world.now, response) {
-            Some(Delivery::Events(events)) => {
-                (world.coverage).add(Seen::EventsDelivered, events.end().0 - self.next.0);
-                self.next = events.end();
+            Some(Delivery::Events(runs)) => {
+                let end = runs.last().expect("stream: a response has no events").end();
+                (world.coverage).add(Seen::EventsDelivered, end.0 - self.next.0);
+                self.next = end;
             }
             Some(Delivery::Overtaken(_)) => self.start_again(world),
             Some(Delivery::Outage(_)) | None => {}

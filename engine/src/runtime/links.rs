@@ -14,12 +14,17 @@ use baton_tuning::{Node, NodeId};
 
 use super::executor::Backlog;
 use super::levels::NodeLevels;
+use super::unsent;
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
 const FRAME_BYTES: usize = 8 << 20;
 
 /// Bytes taken from one peer in one pass.
 const PASS_BYTES: usize = 512 << 10;
+
+/// The sockets are asked what they have yet to send at most this often, and only after this much.
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(4);
+const SAMPLE_BYTES: usize = 16 << 10;
 
 /// Members, former members that still call, and nodes not yet heard of.
 const MOST_PEERS: usize = 32;
@@ -125,6 +130,10 @@ pub(crate) struct Links<M> {
     peers: BTreeMap<NodeId, Peer>,
     /// Where the dialers' clock starts.
     started: Instant,
+    /// When [`Self::sample_backlog`] last looked, and what it found.
+    sampled: (Instant, NodeSet),
+    /// Since then.
+    sent_bytes: usize,
     message: PhantomData<M>,
 }
 
@@ -136,6 +145,8 @@ impl<M: Wire> Links<M> {
             options,
             peers: BTreeMap::new(),
             started: Instant::now(),
+            sampled: (Instant::now(), NodeSet::default()),
+            sent_bytes: 0,
             message: PhantomData,
         }
     }
@@ -195,6 +206,7 @@ impl<M: Wire> Links<M> {
         for (&id, Peer { link, .. }) in &mut self.peers {
             if is_for(id) && link.is_up() {
                 let frame = frame.get_or_insert_with(|| baton_netio::encode(message));
+                self.sent_bytes += frame.len();
                 _ = link.send(frame.clone());
             }
         }
@@ -234,6 +246,22 @@ impl<M: Wire> Links<M> {
 
     pub fn queued_bytes(&self) -> usize {
         self.peers.values().map(|it| it.link.queued_bytes()).sum()
+    }
+
+    /// The peers for which the network has yet to take what was flushed, if it is time to look.
+    pub fn sample_backlog(&mut self, now: Instant) -> Option<NodeSet> {
+        let (at, found) = self.sampled;
+        if now - at < SAMPLE_INTERVAL || (self.sent_bytes < SAMPLE_BYTES && found.is_empty()) {
+            return None;
+        }
+        let is_backed_up = |link: &Link| link.socket().is_some_and(unsent::is_any);
+        let backed_up = self.peers.iter().filter(|(_, it)| is_backed_up(&it.link));
+        let found = backed_up
+            .map(|(&id, _)| id)
+            .take(NodeSet::CAPACITY)
+            .collect();
+        (self.sampled, self.sent_bytes) = ((now, found), 0);
+        Some(found)
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) {

@@ -56,13 +56,7 @@ impl ClientLink {
             }
             Self::Local(pipe) => {
                 let request = ready!(pipe.poll_recv(cx)).ok_or(Error::Closed)?;
-                let bytes = match &request {
-                    Request::Write { commands: run, .. } | Request::Read { queries: run, .. } => {
-                        run.as_bytes().len()
-                    }
-                    _ => 0,
-                };
-                Poll::Ready(Ok((LOCAL_OVERHEAD_BYTES + bytes, request)))
+                Poll::Ready(Ok((LOCAL_OVERHEAD_BYTES + request.run_bytes(), request)))
             }
         }
     }

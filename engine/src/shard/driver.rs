@@ -83,6 +83,9 @@ impl Shard {
         let cx = &mut Context::from_waker(&waker);
         self.set_time(now);
         self.admit_connections()?;
+        if let Some(peers) = self.host.links.sample_backlog(now) {
+            self.handle(Input::BackedUp(peers))?;
+        }
         let mut backlog = self.receive_from_peers(cx)?;
         while !self.host.jobs.is_full()
             && let Some(report) = self.reports.recv()

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use baton_core::protocol::Run;
-use baton_tuning::NodeId;
+use baton_tuning::{NodeId, Suspicion};
 
 use super::answers::Answers;
 use crate::error::ClientError;
@@ -19,6 +19,8 @@ pub struct Options {
     pub timeout: Duration,
     /// How long a node may be silent while it owes an answer.
     pub patience: Duration,
+    /// Whether to leave a node sooner, if it has said that it would speak.
+    pub suspicion: Suspicion,
     /// What may be in flight, for writes and for reads alike.
     pub window: Window,
 }
@@ -31,11 +33,17 @@ impl Options {
             follow_coordinator: true,
             timeout: Duration::from_secs(10),
             patience: Duration::from_secs(1),
+            suspicion: Suspicion::Fixed,
             window: Window {
                 bytes: 1 << 20,
                 runs: 1024,
             },
         }
+    }
+
+    /// With one node, there is nowhere else to go.
+    pub(super) fn is_adaptive(&self) -> bool {
+        self.suspicion == Suspicion::Adaptive && self.nodes.len() > 1
     }
 }
 

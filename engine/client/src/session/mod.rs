@@ -11,6 +11,7 @@
 
 mod answers;
 mod job;
+mod patience;
 mod reads;
 mod route;
 mod subscription;
@@ -21,12 +22,13 @@ mod writes;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use baton_core::Slot;
 use baton_core::protocol::{MAX_RUN_BYTES, MAX_RUN_ITEMS, Request, Response, Run};
+use baton_core::{Level, Slot};
 
 pub use self::answers::Answers;
 use self::job::Job;
 pub use self::job::{Completion, Options, Window};
+pub(crate) use self::patience::shortest_timer;
 use self::reads::Reads;
 use self::route::Route;
 pub(crate) use self::route::explain;
@@ -45,6 +47,8 @@ pub struct Session<T> {
     writes: Writes<T>,
     reads: Reads<T>,
     done: VecDeque<Completion<T>>,
+    /// Whether the node has yet to be asked to keep this client informed.
+    owes_keep_alive: bool,
 }
 
 impl<T> Session<T> {
@@ -56,6 +60,7 @@ impl<T> Session<T> {
             writes: Writes::new(options.window),
             reads: Reads::new(options.window),
             done: VecDeque::new(),
+            owes_keep_alive: false,
         }
     }
 
@@ -87,11 +92,16 @@ impl<T> Session<T> {
         }
     }
 
+    /// Notes the level that the node allows, at the end of the handshake.
+    pub fn handle_welcome(&mut self, level: Level) {
+        self.owes_keep_alive = self.route.is_adaptive() && level >= Level::SECOND;
+    }
+
     /// Takes a frame from the node.
     pub fn handle_response(&mut self, now: Duration, response: Response) {
         let done = &mut self.done;
         match response {
-            Response::Greeting { coordinator } => return self.route.greeted(coordinator),
+            Response::Greeting { coordinator } => return self.route.greeted(now, coordinator),
             Response::Leave { reason, to } => {
                 self.route.sent_away(now, reason, to);
                 return self.rewind();
@@ -108,6 +118,11 @@ impl<T> Session<T> {
                 return self.rewind();
             }
             Response::Alive => return self.route.heard(now, self.awaits_answer()),
+            Response::AliveFor { micros } => {
+                self.route
+                    .promised(now, Duration::from_micros(micros.into()));
+                return self.route.heard(now, self.awaits_answer());
+            }
             Response::Opened { session } => self.writes.opened(session),
             Response::Written {
                 session,
@@ -118,7 +133,7 @@ impl<T> Session<T> {
             Response::Answered { id, replies } => self.reads.answered(id, Some(replies), done),
             Response::Unanswerable { id } => self.reads.answered(id, None, done),
         }
-        self.route.served();
+        self.route.served(now);
         self.route.heard(now, self.awaits_answer());
     }
 
@@ -159,8 +174,11 @@ impl<T> Session<T> {
         if !self.route.is_ready() || self.route.is_moving() {
             return None;
         }
+        if std::mem::take(&mut self.owes_keep_alive) {
+            return Some(Request::KeepAlive);
+        }
         let request = self.writes.poll().or_else(|| self.reads.poll())?;
-        self.route.asked(now);
+        self.route.asked(now, request.run_bytes());
         Some(request)
     }
 

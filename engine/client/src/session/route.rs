@@ -7,6 +7,7 @@ use baton_core::protocol::LeaveReason;
 use baton_tuning::NodeId;
 
 use super::job::Options;
+use super::patience::{Patience, Wait};
 use crate::error::{Cause, ClientError};
 
 /// The pause after every node has failed doubles from the first to the second.
@@ -15,6 +16,9 @@ const MAX_BACKOFF: Duration = Duration::from_millis(100);
 
 /// How long the coordinator gets to greet a client that has left a working node for it.
 const MOVE_PATIENCE: Duration = Duration::from_millis(250);
+
+/// After this long, it goes back to a coordinator that it has left early, and that is still named.
+const RETURN_AFTER: Duration = Duration::from_millis(1500);
 
 /// What the driver must do with its connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +57,10 @@ enum State {
     /// No connection, and none will be made before `until`.
     Paused { until: Duration },
     /// Waiting for the greeting.
-    Connecting { since: Duration },
-    /// `silent_since` is set while the node owes an answer. A request that times
-    /// out leaves it set, or short timeouts would hide a silent node for ever.
-    Ready { silent_since: Option<Duration> },
+    Connecting(Wait),
+    /// It waits while the node owes an answer, and still after a request has timed out: short
+    /// timeouts would otherwise hide a silent node for ever.
+    Ready(Option<Wait>),
 }
 
 pub(super) struct Route {
@@ -70,10 +74,14 @@ pub(super) struct Route {
     moving_to: Option<usize>,
     /// The node that it has left for the coordinator, and goes back to if that does not greet.
     moved_from: Option<NodeId>,
+    /// The first node that it has left early since it was last served, and when.
+    left_early: Option<(NodeId, Duration)>,
+    /// Such a node, if the current one takes it for the coordinator.
+    returning_to: Option<(NodeId, Duration)>,
     must_hang_up: bool,
     backoff: Duration,
     follow_coordinator: bool,
-    patience: Duration,
+    patience: Patience,
 }
 
 impl Route {
@@ -95,15 +103,21 @@ impl Route {
             hinted: false,
             moving_to: None,
             moved_from: None,
+            left_early: None,
+            returning_to: None,
             must_hang_up: false,
             backoff: MIN_BACKOFF,
             follow_coordinator: options.follow_coordinator,
-            patience: options.patience,
+            patience: Patience::new(options),
         }
     }
 
     pub fn is_ready(&self) -> bool {
-        matches!(self.state, State::Ready { .. })
+        matches!(self.state, State::Ready(_))
+    }
+
+    pub fn is_adaptive(&self) -> bool {
+        self.patience.is_adaptive()
     }
 
     pub fn is_moving(&self) -> bool {
@@ -131,7 +145,13 @@ impl Route {
         }
         let due = matches!(self.state, State::Paused { until } if until <= now);
         (has_work && due).then(|| {
-            self.state = State::Connecting { since: now };
+            let wait = self.patience.for_greeting(now);
+            let is_moving = self.moved_from.is_some();
+            self.state = State::Connecting(if is_moving {
+                wait.at_most(MOVE_PATIENCE)
+            } else {
+                wait
+            });
             Link::Connect(self.candidates[self.current].id)
         })
     }
@@ -139,45 +159,64 @@ impl Route {
     pub fn timeout(&self, has_work: bool) -> Option<Duration> {
         match self.state {
             State::Paused { until } => has_work.then_some(until),
-            _ => self.out_of_patience(),
+            State::Connecting(wait) => Some(wait.next()),
+            State::Ready(wait) => wait.map(|it| it.next()),
         }
     }
 
-    pub fn greeted(&mut self, coordinator: Option<NodeId>) {
+    pub fn greeted(&mut self, now: Duration, coordinator: Option<NodeId>) {
         let coordinator = coordinator.filter(|_| self.follow_coordinator);
         let hint = (self.untried(coordinator)).filter(|&index| index != self.current);
+        self.returning_to =
+            (self.left_early).filter(|it| Some(it.0) == coordinator && hint.is_none());
         match self.state {
-            State::Connecting { .. } => self.moved_from = None,
-            State::Ready { .. } => return self.moving_to = hint,
+            State::Connecting(wait) => {
+                self.moved_from = None;
+                self.patience.on_greeting(wait, now);
+            }
+            State::Ready(_) => return self.moving_to = hint,
             State::Paused { .. } => return,
         }
         let fault = &mut self.candidates[self.current].fault;
         fault.take_if(|fault| matches!(fault, Fault::Failed(_)));
         match hint.filter(|_| !self.hinted) {
             Some(index) => self.take_hint(index),
-            None => self.state = State::Ready { silent_since: None },
+            None => self.state = State::Ready(None),
         }
     }
 
-    pub fn asked(&mut self, now: Duration) {
-        if let State::Ready { silent_since } = &mut self.state {
-            silent_since.get_or_insert(now);
+    /// A request of `bytes` has gone out.
+    pub fn asked(&mut self, now: Duration, bytes: usize) {
+        if let State::Ready(wait) = &mut self.state
+            && (self.patience.on_request(bytes) || wait.is_none())
+        {
+            *wait = Some(self.patience.for_word(now));
         }
     }
 
     pub fn heard(&mut self, now: Duration, owes_more: bool) {
-        if let State::Ready { silent_since } = &mut self.state {
-            *silent_since = owes_more.then_some(now);
+        if let State::Ready(wait) = &mut self.state {
+            self.patience.on_word(*wait, owes_more, now);
+            *wait = owes_more.then(|| self.patience.for_word(now));
         }
+    }
+
+    /// The node will speak again within `time`, if it owes an answer by then.
+    pub fn promised(&mut self, now: Duration, time: Duration) {
+        self.patience.on_promise(time, now);
     }
 
     /// A request got its answer. A greeting does not count: a node may greet
     /// and then send the client away, again and again.
-    pub fn served(&mut self) {
-        self.backoff = MIN_BACKOFF;
+    pub fn served(&mut self, now: Duration) {
+        (self.backoff, self.left_early) = (MIN_BACKOFF, None);
+        self.patience.on_served();
         for candidate in &mut self.candidates {
             candidate.tried = false;
             candidate.fault = None;
+        }
+        if let Some((node, _)) = self.returning_to.take_if(|it| now >= it.1 + RETURN_AFTER) {
+            self.moving_to = self.untried(Some(node));
         }
     }
 
@@ -196,11 +235,22 @@ impl Route {
     }
 
     pub fn leave_if_silent(&mut self, now: Duration) -> bool {
-        let silent = self.out_of_patience().is_some_and(|limit| limit <= now);
-        if silent {
-            self.give_up(now, format!("silent for {:?}", self.patience));
+        let (State::Connecting(wait) | State::Ready(Some(wait))) = &mut self.state else {
+            return false;
+        };
+        let (has_ended, wait) = (wait.has_ended(now), *wait);
+        if has_ended {
+            if wait.is_early() {
+                self.patience.on_left_early();
+                // One that has not greeted it on a move may be out of this client's reach.
+                if self.moved_from.is_none() {
+                    self.left_early
+                        .get_or_insert((self.candidates[self.current].id, now));
+                }
+            }
+            self.give_up(now, format!("silent for {:?}", wait.length));
         }
-        silent
+        has_ended
     }
 
     /// The best account of why nothing is being served.
@@ -221,18 +271,6 @@ impl Route {
             None => (index == self.current).then(|| format!("node {id}: no answer yet")),
         });
         ClientError::not_applied(cause).with_detail(notes.collect::<Vec<_>>().join("; "))
-    }
-
-    fn out_of_patience(&self) -> Option<Duration> {
-        let since = match self.state {
-            State::Paused { .. } => None,
-            State::Connecting { since } if self.moved_from.is_some() => {
-                return Some(since.saturating_add(self.patience.min(MOVE_PATIENCE)));
-            }
-            State::Connecting { since } => Some(since),
-            State::Ready { silent_since } => silent_since,
-        };
-        since.map(|since| since.saturating_add(self.patience))
     }
 
     fn untried(&self, node: Option<NodeId>) -> Option<usize> {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use baton_core::EventNumber;
 use baton_core::protocol::{Events, Request, Response};
+use baton_tuning::Suspicion;
 
 use super::job::Options;
 use super::route::{Failure, Link, Route};
@@ -13,7 +14,7 @@ use crate::error::{Cause, ClientError};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Delivery {
     /// They follow the last ones without a gap.
-    Events(Events),
+    Events(Vec<Events>),
     /// No node has served it for a timeout. It goes on trying.
     Outage(ClientError),
     /// The next event is no longer kept, and nothing follows.
@@ -38,6 +39,7 @@ impl Subscription {
         let mut options = options.clone();
         // Every replica has the events, and the coordinator is the busiest.
         options.follow_coordinator = false;
+        options.suspicion = Suspicion::Fixed;
         Self {
             route: Route::new(&options),
             next,
@@ -51,7 +53,7 @@ impl Subscription {
     pub fn handle_response(&mut self, now: Duration, response: Response) -> Option<Delivery> {
         let delivery = match response {
             Response::Greeting { coordinator } => {
-                self.route.greeted(coordinator);
+                self.route.greeted(now, coordinator);
                 return None;
             }
             Response::Leave { reason, to } => {
@@ -59,9 +61,9 @@ impl Subscription {
                 return None;
             }
             Response::Alive => None,
-            Response::Events(events) if events.first == self.next => {
-                self.next = events.end();
-                Some(Delivery::Events(events))
+            Response::Events(runs) if let Some(end) = self.end_of(&runs) => {
+                self.next = end;
+                Some(Delivery::Events(runs))
             }
             Response::Overtaken { oldest } if oldest > self.next => {
                 let detail = format_args!(
@@ -78,9 +80,14 @@ impl Subscription {
             }
         };
         self.served = now;
-        self.route.served();
+        self.route.served(now);
         self.route.heard(now, true);
         delivery
+    }
+
+    /// The event behind `runs`, if they follow the last without a gap.
+    fn end_of(&self, runs: &[Events]) -> Option<EventNumber> {
+        (runs.iter()).try_fold(self.next, |next, it| (it.first == next).then(|| it.end()))
     }
 
     /// Notes that part of a frame arrived.
@@ -116,7 +123,7 @@ impl Subscription {
     /// The request for a new connection.
     pub fn poll_request(&mut self, now: Duration) -> Option<Request> {
         (self.route.is_ready() && !std::mem::replace(&mut self.has_asked, true)).then(|| {
-            self.route.asked(now);
+            self.route.asked(now, 0);
             Request::Watch(self.next)
         })
     }

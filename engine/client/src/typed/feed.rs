@@ -1,10 +1,9 @@
 //! One connection's worth of a change stream, buffered for any number of watches.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::Waker;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use baton_core::EventNumber;
@@ -12,8 +11,9 @@ use baton_core::protocol::Events;
 use baton_transport::{Error, Service};
 use baton_tuning::ShardId;
 use event_listener::{Event, EventListener};
-use mio::{Poll, Token};
+use mio::Token;
 
+use super::watch_thread::{self, Next, Place, Reader};
 use crate::builder::Setup;
 use crate::connection::Connection;
 use crate::error::{Cause, ClientError};
@@ -68,11 +68,11 @@ fn find(feeds: &[Weak<Feed>], shard: ShardId, next: EventNumber) -> Option<Arc<F
     feeds.find(|it| it.shard == shard && lock(&it.shared.buffer).covers(next))
 }
 
-/// The watches' handle. Its thread ends when the last is dropped.
+/// The watches' handle. Its connection ends when the last is dropped.
 pub(super) struct Feed {
     shard: ShardId,
     shared: Arc<Shared>,
-    thread: Waker,
+    reader: Waker,
 }
 
 struct Shared {
@@ -116,10 +116,12 @@ impl Buffer {
 
     fn add(&mut self, delivery: Delivery) {
         match delivery {
-            Delivery::Events(events) => {
-                self.received += RUN_BYTES + events.run.as_bytes().len() as u64;
-                (self.end, self.outage.0) = (events.end(), None);
-                self.runs.push_back((events, self.received));
+            Delivery::Events(runs) => {
+                (self.end, self.outage.0) = (runs.last().map_or(self.end, Events::end), None);
+                for events in runs {
+                    self.received += RUN_BYTES + events.run.as_bytes().len() as u64;
+                    self.runs.push_back((events, self.received));
+                }
                 while (self.runs.pop_front_if(|it| it.1 + AHEAD_BYTES < self.taken)).is_some() {}
             }
             Delivery::Outage(error) => self.outage = (Some(error), self.outage.1 + 1),
@@ -130,7 +132,6 @@ impl Buffer {
 
 impl Feed {
     fn start(setup: &Setup, shard: ShardId, next: EventNumber) -> io::Result<Arc<Self>> {
-        let (poll, network) = Network::new(&setup.cluster, setup.caller.clone())?;
         let buffer = Mutex::new(Buffer {
             runs: VecDeque::new(),
             end: next,
@@ -140,28 +141,29 @@ impl Feed {
             ending: None,
         });
         let changed = Event::new();
-        let (shared, waker) = (Arc::new(Shared { buffer, changed }), network.waker.clone());
-        let mut reader = FeedReader {
-            shard,
-            shared: shared.clone(),
-            network,
-            subscription: Subscription::new(&setup.options, next, Duration::ZERO),
-            connection: None,
-            origin: Instant::now(),
-        };
-        thread::Builder::new()
-            .name("baton-watch".into())
-            .spawn(move || {
-                if let Err(error) = reader.run(poll) {
-                    reader
-                        .shared
-                        .end(ClientError::not_applied(Cause::Closed).with_detail(error));
-                }
-            })?;
+        let shared = Arc::new(Shared { buffer, changed });
+        let reader = watch_thread::add(
+            |Place {
+                 registry,
+                 token,
+                 waker,
+             }| {
+                Box::new(FeedReader {
+                    shard,
+                    shared: shared.clone(),
+                    network: Network::on(registry, waker, &setup.cluster, setup.caller.clone()),
+                    token,
+                    subscription: Subscription::new(&setup.options, next, Duration::ZERO),
+                    connection: None,
+                    origin: Instant::now(),
+                    was_full: false,
+                })
+            },
+        )?;
         Ok(Arc::new(Self {
             shard,
             shared,
-            thread: waker,
+            reader,
         }))
     }
 
@@ -193,7 +195,7 @@ impl Feed {
         let was_full = buffer.is_full();
         buffer.taken = buffer.taken.max(reached);
         if was_full && !buffer.is_full() {
-            self.thread.wake_by_ref();
+            self.reader.wake_by_ref();
         }
     }
 
@@ -205,7 +207,7 @@ impl Feed {
 impl Drop for Feed {
     fn drop(&mut self) {
         self.shared.end(ClientError::not_applied(Cause::Closed));
-        self.thread.wake_by_ref();
+        self.reader.wake_by_ref();
     }
 }
 
@@ -216,52 +218,58 @@ impl Shared {
     }
 }
 
-/// The thread: a subscription, joined to a socket.
+/// A subscription, joined to a socket.
 struct FeedReader {
     shard: ShardId,
     shared: Arc<Shared>,
     network: Network,
+    token: Token,
     subscription: Subscription,
     connection: Option<Connection>,
     origin: Instant,
+    was_full: bool,
+}
+
+impl Reader for FeedReader {
+    fn handle_event(&mut self, event: &mio::event::Event) {
+        (self.connection.iter_mut()).for_each(|it| it.handle_event(event));
+    }
+
+    fn turn(&mut self) -> Next {
+        let buffer = lock(&self.shared.buffer);
+        let (has_ended, is_full) = (buffer.ending.is_some(), buffer.is_full());
+        drop(buffer);
+        let (now, mut deliveries) = (self.origin.elapsed(), Vec::new());
+        if std::mem::replace(&mut self.was_full, is_full) {
+            self.subscription.handle_resumed(now);
+        }
+        if has_ended {
+            return Next::Never;
+        } else if is_full {
+            return Next::WhenWoken;
+        }
+        let next = self.exchange(now, &mut deliveries);
+        if !deliveries.is_empty() {
+            let mut buffer = lock(&self.shared.buffer);
+            deliveries.into_iter().for_each(|it| buffer.add(it));
+            drop(buffer);
+            self.shared.changed.notify(usize::MAX);
+        }
+        self.origin
+            .checked_add(next)
+            .map_or(Next::WhenWoken, Next::At)
+    }
+}
+
+impl Drop for FeedReader {
+    fn drop(&mut self) {
+        self.shared.end(ClientError::not_applied(Cause::Closed));
+    }
 }
 
 impl FeedReader {
-    fn run(&mut self, mut poll: Poll) -> io::Result<()> {
-        let (mut events, mut deliveries) = (mio::Events::with_capacity(8), Vec::new());
-        let mut was_full = false;
-        loop {
-            let buffer = lock(&self.shared.buffer);
-            let (has_ended, is_full) = (buffer.ending.is_some(), buffer.is_full());
-            drop(buffer);
-            if has_ended {
-                return Ok(());
-            }
-            let now = self.origin.elapsed();
-            if std::mem::replace(&mut was_full, is_full) {
-                self.subscription.handle_resumed(now);
-            }
-            let sleep = (!is_full).then(|| self.turn(now, &mut deliveries));
-            if !deliveries.is_empty() {
-                let mut buffer = lock(&self.shared.buffer);
-                deliveries.drain(..).for_each(|it| buffer.add(it));
-                drop(buffer);
-                self.shared.changed.notify(usize::MAX);
-            }
-            match poll.poll(&mut events, sleep) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-                _ => {}
-            }
-            for event in events.iter().filter(|it| it.token() == Token(0)) {
-                self.connection
-                    .iter_mut()
-                    .for_each(|it| it.handle_event(event));
-            }
-        }
-    }
-
-    /// Returns how long it may sleep.
-    fn turn(&mut self, now: Duration, deliveries: &mut Vec<Delivery>) -> Duration {
+    /// Returns when it must be called again.
+    fn exchange(&mut self, now: Duration, deliveries: &mut Vec<Delivery>) -> Duration {
         let mut result = self.read(now, deliveries);
         deliveries.extend(self.subscription.handle_timeout(now));
         while let Err(error) = result.and_then(|()| self.write(now)) {
@@ -274,8 +282,8 @@ impl FeedReader {
             .as_ref()
             .is_some_and(Connection::is_readable)
         {
-            true => Duration::ZERO,
-            false => self.subscription.poll_timeout().saturating_sub(now),
+            true => now,
+            false => self.subscription.poll_timeout(),
         }
     }
 
@@ -299,7 +307,7 @@ impl FeedReader {
             self.connection = None;
             if let Link::Connect(node) = link {
                 let new =
-                    Connection::new(&self.network, Token(0), node, Service::Client, self.shard)?;
+                    Connection::new(&self.network, self.token, node, Service::Client, self.shard)?;
                 self.connection.insert(new).receive(&mut self.network)?;
             }
         }

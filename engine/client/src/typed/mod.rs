@@ -5,6 +5,7 @@ mod client;
 mod feed;
 mod reply;
 mod watch;
+mod watch_thread;
 
 pub use batch::{TypedBatch, TypedBatchReply, TypedReplies};
 pub use client::TypedClient;

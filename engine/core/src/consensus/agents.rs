@@ -3,16 +3,20 @@
 use baton_tuning::NodeId;
 
 use super::coordinator::{Activations, Coordinator};
+use super::dissemination::RelayCounts;
 use super::idleness::Idleness;
+use super::suspicion::Suspicion;
 use super::{acceptor::Acceptor, clock::Clock, election::Election, epochs::Epochs};
 use super::{learner::Learner, reconfiguration::Reconfiguration, takeover::Takeovers};
 use crate::effects::{AbstainReason, Notice, Outbox, StandReason, StepDownReason};
 use crate::log::Log;
 use crate::options::Options;
 use crate::protocol::{
-    Change, ClientId, Message, Rank, Response, ShardStatus, StopReason, Verdict, entry,
+    Change, ClientId, Hop, Message, Rank, Relay, Response, ShardStatus, StopReason, Verdict, entry,
 };
-use crate::types::{Batch, Epoch, FencingToken, Level, NodeSet, Quota, Round, Slot, Version};
+use crate::types::{
+    Batch, Epoch, FencingToken, Level, Moment, NodeSet, Quota, Round, Slot, Version,
+};
 
 pub(crate) struct Agents {
     pub epochs: Epochs,
@@ -20,11 +24,14 @@ pub(crate) struct Agents {
     pub learner: Learner,
     pub election: Election,
     pub idleness: Idleness,
+    suspicion: Suspicion,
     pub takeovers: Takeovers,
     pub clock: Clock,
     /// While this node runs a round, with the changes of configuration in that round.
     running: Option<(Coordinator, Reconfiguration)>,
     activations: Activations,
+    /// Of the rounds that have ended.
+    relay_counts: RelayCounts,
     options: Options,
     random: fastrand::Rng,
 }
@@ -46,10 +53,12 @@ impl Agents {
                 out.wall_clock(),
             ),
             idleness: Idleness::new(&options, out.now()),
+            suspicion: Suspicion::new(&options),
             takeovers: Takeovers::new(options.settings.election.detector),
             random: fastrand::Rng::with_seed(options.seed),
             running: None,
             activations: Activations::default(),
+            relay_counts: RelayCounts::default(),
             options,
             epochs,
             acceptor,
@@ -84,7 +93,12 @@ impl Agents {
     pub fn status(&self, log: &Log) -> ShardStatus {
         let configuration = self.epochs.configuration();
         let members = configuration.membership();
-        ShardStatus {
+        let dissemination = self.coordinator().map(|own| &own.dissemination);
+        let counts = dissemination.map(|it| it.counts).unwrap_or_default();
+        let mut status = ShardStatus {
+            relaying: dissemination.is_some_and(|it| it.is_relaying()),
+            relayed_slots: self.relay_counts.relayed + counts.relayed,
+            resent_slots: self.relay_counts.resent + counts.resent,
             coordinator: self.election.coordinator(),
             decided: self.learner.decided(),
             voter: self.election.is_voter() && self.acceptor.takes_part(),
@@ -107,7 +121,9 @@ impl Agents {
             min_level: log.level(),
             max_level: self.options.max_level(),
             ..ShardStatus::empty(self.options.shard)
-        }
+        };
+        self.suspicion.report(&mut status);
+        status
     }
 
     pub fn on_connect(&mut self, peer: NodeId, max_level: Level, log: &mut Log, out: &mut Outbox) {
@@ -116,7 +132,9 @@ impl Agents {
         let max_level = max_level.max(self.epochs.configuration().level);
         self.election.on_connect(peer, max_level, out);
         self.epochs.send_barrier(NodeSet::of(peer), out);
-        if let Some((own, reconfiguration)) = &self.running {
+        self.suspicion.on_connect(peer);
+        if let Some((own, reconfiguration)) = &mut self.running {
+            own.dissemination.on_connect(peer);
             own.repeat_requests(NodeSet::of(peer), log, out);
             reconfiguration.on_connect(peer, own, out);
         }
@@ -128,11 +146,48 @@ impl Agents {
         self.election.peers_mut().on_suspected(peer);
     }
 
+    /// Bytes wait to go to these peers, and to no others.
+    pub fn on_backed_up(&mut self, peers: NodeSet) {
+        if let Some((own, _)) = &mut self.running {
+            (own.dissemination).on_backed_up(peers, self.election.peers(), self.options.me);
+        }
+    }
+
+    /// Requests wait for the coordinator, or none do.
+    pub fn set_waiting(&mut self, is_waiting: bool, now: Moment) {
+        if is_waiting {
+            self.idleness.on_work(now);
+        }
+        (self.suspicion).expect(self.election.next_hop().filter(|_| is_waiting), now);
+    }
+
+    /// Passes on the request of a node that does not reach the coordinator, and so cannot doubt it.
+    fn forward(&mut self, hop: Hop, message: impl FnOnce(Hop) -> Message, out: &mut Outbox) {
+        if let Some(route) =
+            (self.election.route()).filter(|it| hop == Hop::Relay && it.is_direct())
+        {
+            route.send(message, out);
+            (self.suspicion).share_doubt(route.next_hop, self.election.peers(), out);
+        }
+    }
+
+    /// Passes `relay` on. Returns the message that its coordinator would have sent.
+    pub fn pass_on(&mut self, mut relay: Box<Relay>, out: &mut Outbox) -> Message {
+        let (accept, onward) = (relay.accept.clone(), std::mem::take(&mut relay.onward));
+        if accept.mark.round >= self.acceptor.promised() {
+            (self.learner).on_relayed(accept.mark.round, relay.tracked, out.now());
+            let peers = self.epochs.members().peers_of(self.options.me);
+            out.send(onward.within(peers), Message::Relay(relay));
+        }
+        Message::Accept(accept)
+    }
+
     /// Takes note of any message's sender and round, and returns whether to act on it.
     pub fn admit(&mut self, from: NodeId, message: &Message, out: &mut Outbox) -> bool {
         // That may come from a new disk, which must not keep the lost one alive.
         if !matches!(message, Message::AskAdmission(_)) {
             self.election.peers_mut().on_traffic(from, out.now());
+            self.suspicion.on_traffic(from, out.now());
         }
         let is_admitted = self.epochs.admits(from, message, &mut self.election, out);
         if let Some(round) = message.round().filter(|_| is_admitted) {
@@ -192,11 +247,11 @@ impl Agents {
 
             (Message::Forward { entries, .. }, Some((own, _))) => own.on_forward(from, entries),
             (Message::Forward { hop, entries }, None) => {
-                election.relay(hop, |hop| Message::Forward { hop, entries }, out)
+                self.forward(hop, |hop| Message::Forward { hop, entries }, out)
             }
             (Message::AskIndex { ask, .. }, Some((own, _))) => own.on_ask_index(from, ask),
             (Message::AskIndex { hop, ask }, None) => {
-                election.relay(hop, |hop| Message::AskIndex { hop, ask }, out)
+                self.forward(hop, |hop| Message::AskIndex { hop, ask }, out)
             }
             (Message::Confirm { round, probe }, _) => acceptor.on_confirm(from, round, probe, out),
             (Message::Confirmed { probe, .. }, Some((own, _))) => {
@@ -213,6 +268,15 @@ impl Agents {
             }
             (Message::Upgraded(_, level), Some((_, it))) => it.on_upgraded(from, level),
             (Message::Timeout { micros }, _) => election.on_timeout(from, micros, out),
+            (Message::Echo(echo), _) => {
+                (self.suspicion).on_echo(from, echo, election.peers(), out.now())
+            }
+            (Message::Doubt(node), _) if node == out.me() => {
+                (self.suspicion).echo_to(NodeSet::of(from), election.peers(), out)
+            }
+            (Message::Doubt(node), _) if election.next_hop() == Some(node) => {
+                self.suspicion.share_doubt(node, election.peers(), out)
+            }
             (Message::AskAdmission(ask), running) => {
                 election.peers_mut().on_admission_ask(from);
                 if let Some((own, it)) = running {
@@ -314,6 +378,8 @@ impl Agents {
 
     fn step_down(&mut self, reason: StepDownReason, out: &mut Outbox) {
         if let Some((coordinator, _)) = self.running.take() {
+            self.relay_counts.relayed += coordinator.dissemination.counts.relayed;
+            self.relay_counts.resent += coordinator.dissemination.counts.resent;
             coordinator.step_down(reason, out);
         }
     }
@@ -321,6 +387,8 @@ impl Agents {
     /// The election's share of a turn.
     pub fn elect(&mut self, log: &mut Log, out: &mut Outbox) {
         (self.election.peers_mut()).expire(self.idleness.patience(), out);
+        let (next_hop, members) = (self.election.next_hop(), self.epochs.members());
+        (self.suspicion).review(next_hop, members, self.election.peers_mut(), out);
         if !self.election.has_quorum() {
             self.step_down(StepDownReason::NoQuorum, out);
         } else if (self.coordinator()).is_some_and(|own| own.is_overtaken(&self.learner)) {
@@ -343,7 +411,8 @@ impl Agents {
         }
         let heartbeat = self.election.heartbeat(self.learner.mark(), out);
         self.idleness.review(heartbeat, self.may_be_idle(log), out);
-        self.election.announce(heartbeat, &self.idleness, out);
+        let told = self.election.announce(heartbeat, &self.idleness, out);
+        self.suspicion.echo_to(told, self.election.peers(), out);
     }
 
     /// Whether nothing is under way, and every peer would understand an idle heartbeat.
@@ -371,8 +440,9 @@ impl Agents {
             {
                 own.fill_a_slot(out.me());
             }
+            own.dissemination.review(self.election.peers(), out);
             if !reconfiguration.is_pausing() {
-                own.propose_batches(&self.clock, log, out);
+                own.propose_batches(&self.clock, self.election.peers(), log, out);
             }
             own.serve_followers(out);
             is_serving = own.serving().is_some();

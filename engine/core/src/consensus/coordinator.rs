@@ -8,6 +8,8 @@ use baton_tuning::{NodeId, Settings, Validation};
 
 use super::activation::Activation;
 use super::confirmation::Confirmations;
+use super::dissemination::Dissemination;
+use super::peers::Peers;
 use super::proposals::Proposals;
 use super::queue::Queue;
 use super::{acceptor, acceptor::Acceptor, clock::Clock, learner::Learner};
@@ -33,6 +35,7 @@ pub(crate) struct Coordinator {
     queue: Queue,
     confirmations: Confirmations,
     followers: BTreeMap<NodeId, Follower>,
+    pub(super) dissemination: Dissemination,
 }
 
 #[derive(Debug)]
@@ -92,6 +95,7 @@ impl Coordinator {
             queue: Queue::default(),
             confirmations: Confirmations::new(retry),
             followers: BTreeMap::new(),
+            dissemination: Dissemination::new(members, &options.settings),
         };
         candidate.repeat_requests(members.all(), log, out);
         candidate
@@ -244,6 +248,7 @@ impl Coordinator {
         let Phase::Serving(proposals) = &mut self.phase else {
             return;
         };
+        self.dissemination.on_vote(from, slot, out.now());
         let before = proposals.mark();
         proposals.on_accepted(&self.members, from, slot);
         if proposals.mark() != before {
@@ -300,42 +305,57 @@ impl Coordinator {
 
     /// A batch closes when it is full, or when the pipeline has room: a lone
     /// write leaves at once, and under load batches grow while the disk syncs.
-    pub fn propose_batches(&mut self, clock: &Clock, log: &Log, out: &mut Outbox) {
+    pub fn propose_batches(&mut self, clock: &Clock, peers: &Peers, log: &Log, out: &mut Outbox) {
         while let Some(proposals) = self.serving().filter(|_| self.queue.weight() > 0) {
             let batching = &self.settings.batching;
             // Nothing can apply before the slots in doubt, and what piled up behind them would be
             // in doubt for the next coordinator: changes in quick succession would settle nothing.
             let is_full = self.queue.weight() >= batching.batch_bytes && !proposals.is_settling();
             let is_idle = proposals.undecided() < batching.pipeline.into();
-            if log.is_backed_up() || !proposals.has_room(batching) || !(is_full || is_idle) {
+            let is_due =
+                !log.is_backed_up() && proposals.has_room(batching) && (is_full || is_idle);
+            if !is_due || !self.dissemination.has_room(out) {
                 return;
             }
             let (batch, origins) =
-                self.queue
-                    .pop(batching.batch_bytes, clock.read(out), self.quota);
-            self.propose(batch, origins, out);
+                (self.queue).pop(batching.batch_bytes, clock.read(out), self.quota);
+            let accept = self.next_accept(batch);
+            let (mark, slot) = (accept.mark, accept.slot);
+            let told = self.dissemination.send(accept, peers, out);
+            self.note_sent(mark, slot, told, origins, out);
         }
     }
 
     /// Proposes `batch` in the next free slot. Clients of the nodes `waiting` wait for it.
     pub(super) fn propose(&mut self, batch: Batch, waiting: NodeSet, out: &mut Outbox) {
+        let accept = self.next_accept(batch);
+        self.broadcast(accept, waiting, out);
+    }
+
+    fn next_accept(&mut self, batch: Batch) -> Accept {
         let Phase::Serving(proposals) = &mut self.phase else {
             panic!("round {} proposes before it serves", self.round);
         };
-        let accept = proposals.propose(batch);
-        self.broadcast(accept, waiting, out);
+        proposals.propose(batch)
     }
 
     /// Phase 2a. The peers get it while this node's own vote goes to disk.
     fn broadcast(&mut self, accept: Accept, waiting: NodeSet, out: &mut Outbox) {
+        self.note_sent(accept.mark, accept.slot, self.members.all(), waiting, out);
+        out.send(self.members.all(), Message::Accept(accept));
+    }
+
+    /// The proposal for `slot` has gone out, and brings `mark` straight to the nodes `told`.
+    fn note_sent(&mut self, mark: Mark, slot: Slot, told: NodeSet, waiting: NodeSet, out: &Outbox) {
         for peer in self.members.peers_of(out.me()).iter() {
             let follower = self.followers.entry(peer).or_default();
-            follower.told = accept.mark.decided;
+            if told.contains(peer) {
+                follower.told = mark.decided;
+            }
             if waiting.contains(peer) {
-                follower.awaits = follower.awaits.max(accept.slot.next());
+                follower.awaits = follower.awaits.max(slot.next());
             }
         }
-        out.send(self.members.all(), Message::Accept(accept));
     }
 
     /// Has the reads confirmed, and tells the followers of decisions that their clients wait for.

@@ -23,7 +23,7 @@ use crate::types::{Level, Mark, Membership, Moment, NodeSet, Round, Slot, Timest
 pub(crate) struct Route {
     pub round: Round,
     /// The coordinator itself, or else a peer that reaches it.
-    next_hop: NodeId,
+    pub next_hop: NodeId,
 }
 
 impl Route {
@@ -149,6 +149,11 @@ impl Election {
         self.route
     }
 
+    /// The peer that requests go to, unless this node runs the round.
+    pub fn next_hop(&self) -> Option<NodeId> {
+        (self.route.map(|it| it.next_hop)).filter(|&it| it != self.me)
+    }
+
     pub fn on_epoch(&mut self, members: Membership) {
         // Its last round was ended by the barrier, and by no rival.
         (self.members, self.next_stand) = (members, Moment::default());
@@ -255,15 +260,20 @@ impl Election {
         }
     }
 
-    /// Sends `heartbeat`, if one is due or the state has changed.
-    pub fn announce(&mut self, heartbeat: Heartbeat, idleness: &Idleness, out: &mut Outbox) {
+    /// Sends `heartbeat`, if one is due or the state has changed. Returns to whom.
+    pub fn announce(
+        &mut self,
+        heartbeat: Heartbeat,
+        idleness: &Idleness,
+        out: &mut Outbox,
+    ) -> NodeSet {
         let (state, is_idle) = (heartbeat.state, idleness.is_idle());
         let interval =
             idleness.heartbeat_interval(self.timeouts.heartbeat(state.hears), state.hears);
         let is_known =
             |(told, as_idle, at)| (told, as_idle) == (state, is_idle) && !out.is_due(at + interval);
         if self.announced.is_some_and(is_known) {
-            return;
+            return NodeSet::default();
         }
         self.announced = Some((state, is_idle, out.now()));
         out.wake_at(out.now() + interval);
@@ -271,20 +281,15 @@ impl Election {
             true => Message::IdleHeartbeat(heartbeat.into()),
             false => Message::Heartbeat(heartbeat.into()),
         };
-        out.send(self.members.peers_of(self.me), message);
+        let peers = self.members.peers_of(self.me);
+        out.send(peers, message);
+        peers
     }
 
     /// Returns whether requests must take another route from now on.
     pub fn update_route(&mut self) -> bool {
         let route = self.find_route();
         std::mem::replace(&mut self.route, route) != route
-    }
-
-    /// Passes a request on to the coordinator, if that is what its sender wanted.
-    pub fn relay(&self, hop: Hop, message: impl FnOnce(Hop) -> Message, out: &mut Outbox) {
-        if let Some(route) = self.route.filter(|it| hop == Hop::Relay && it.is_direct()) {
-            route.send(message, out);
-        }
     }
 
     /// A claim makes this node the operator's choice, until it fails or sees a higher one.

@@ -95,7 +95,8 @@ impl Epochs {
                 | Message::Forward { .. }
                 | Message::AskIndex { .. }
                 | Message::Reached(_)
-                | Message::Digests(_),
+                | Message::Digests(_)
+                | Message::Echo(_),
                 _,
             ) => {
                 return self.members.all().contains(from);

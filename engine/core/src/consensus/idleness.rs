@@ -71,6 +71,7 @@ impl Idleness {
             // A peer that has never been idle says nothing new. One that stops being so has work,
             // and may need this node to notice a silent coordinator as soon as it does itself.
             Message::Heartbeat(_) if !self.idle_peers.contains(from) => {}
+            Message::Echo(_) => {}
             Message::Heartbeat(_) => {
                 self.idle_peers = self.idle_peers.without(NodeSet::of(from));
                 self.on_work(now);

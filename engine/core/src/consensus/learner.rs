@@ -5,7 +5,7 @@ use baton_tuning::Settings;
 use crate::effects::Outbox;
 use crate::log::{Log, Pressure, RecordId};
 use crate::protocol::{Progress, Record};
-use crate::types::{Batch, Certainty, Mark, Slot, Span};
+use crate::types::{Batch, Certainty, Mark, Moment, Round, Slot, Span};
 
 /// How many windows of missing slots count as little.
 const LITTLE_WINDOWS: u64 = 2;
@@ -18,6 +18,9 @@ pub(crate) struct Learner {
     mark: Mark,
     /// Cut off from the coordinator, it hears of a heartbeat's worth of slots at once. These are no lag.
     heard_at_once: u64,
+    /// A round whose batches are relayed, the first slot that its coordinator sends again if it
+    /// is lost, and when it last said so.
+    tracked: Option<(Round, Slot, Moment)>,
     window: u64,
     cache_bytes: u64,
 }
@@ -32,6 +35,7 @@ impl Learner {
             decided,
             mark: Mark::NONE,
             heard_at_once: 0,
+            tracked: None,
             window,
             cache_bytes,
         }
@@ -52,6 +56,17 @@ impl Learner {
 
     pub fn set_heard_at_once(&mut self, slots: u64) {
         self.heard_at_once = slots;
+    }
+
+    pub fn on_relayed(&mut self, round: Round, first: Slot, now: Moment) {
+        let before = self.tracked.map(|(round, first, _)| (round, first, now));
+        self.tracked = before.max(Some((round, first, now)));
+    }
+
+    /// When it was last told that the value of `slot` is on its way. Marks overtake relayed batches.
+    pub fn promised_at(&self, slot: Slot) -> Option<Moment> {
+        let (round, first, at) = self.tracked?;
+        (round == self.mark.round && first <= slot).then_some(at)
     }
 
     /// Chooses the votes that `mark` speaks for, and returns how many.

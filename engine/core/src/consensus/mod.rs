@@ -2,7 +2,8 @@
 //!
 //! In the paper's order: [`acceptor`] promises and votes, [`learner`] finds out what has won,
 //! [`activation`] makes a [`coordinator`], which runs both phases in [`proposals`], and
-//! [`election`] says who should be one. [`epochs`] and [`reconfiguration`] change the members,
+//! [`election`] says who should be one. [`suspicion`] notices a silent one early, and
+//! [`dissemination`] has followers share its sending. [`epochs`] and [`reconfiguration`] change the members,
 //! and with [`upgrade`] the feature level. By [`admission`], an acceptor that has lost its memory
 //! votes again. [`agents`] routes the messages between them.
 
@@ -12,16 +13,21 @@ mod admission;
 mod agents;
 mod clock;
 mod confirmation;
+mod congestion;
 mod coordinator;
 mod detector;
+mod dissemination;
 mod election;
 mod epochs;
+mod flights;
 mod idleness;
 mod learner;
 mod peers;
 mod proposals;
 mod queue;
 mod reconfiguration;
+mod relays;
+mod suspicion;
 mod takeover;
 mod tally;
 mod timeouts;

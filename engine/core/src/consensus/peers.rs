@@ -172,6 +172,12 @@ impl Peers {
         });
     }
 
+    /// Takes `peer` for silent, before the timeout.
+    pub(super) fn suspect(&mut self, peer: NodeId) {
+        self.heard.remove(&peer);
+        self.silent.insert(peer);
+    }
+
     /// Another replica has found `peer` silent, so having been idle is no excuse for it.
     pub fn on_suspected(&mut self, peer: NodeId) {
         self.suspected.insert(peer);

@@ -100,6 +100,21 @@ pub enum Request {
     },
     /// From level 2: asks for [`Response::Events`] from this one on, in place of any earlier watch.
     Watch(EventNumber),
+    /// From level 2: asks for [`Response::AliveFor`], at once and whenever it is kept waiting. A
+    /// node whose suspicion is fixed sends none.
+    KeepAlive,
+}
+
+impl Request {
+    /// The size of its commands or queries.
+    pub fn run_bytes(&self) -> usize {
+        match self {
+            Self::Write { commands: run, .. }
+            | Self::Read { queries: run, .. }
+            | Self::ReadLocally { queries: run, .. } => run.as_bytes().len(),
+            _ => 0,
+        }
+    }
 }
 
 /// Events in a row, all emitted in one slot.
@@ -184,10 +199,14 @@ pub enum Response {
         id: ReadId,
     },
     /// From level 2: the next that a watcher is due.
-    Events(Events),
+    Events(Vec<Events>),
     /// From level 2: the watcher's next event is no longer kept here, and its watch has ended.
     Overtaken {
         oldest: EventNumber,
+    },
+    /// From level 2: while the node owes an answer, it speaks again within this time.
+    AliveFor {
+        micros: u32,
     },
 }
 

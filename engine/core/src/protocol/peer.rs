@@ -93,6 +93,11 @@ pub enum Message {
     Reached(Box<Sighting>),
     AskAdmission(Box<AdmissionAsk>),
     Digests(Box<Digests>),
+    /// It follows each heartbeat of a node whose suspicion is adaptive, and answers a doubt.
+    Echo(Echo),
+    /// The sender waits for this node. That is to answer at once, and the others are to ask it too.
+    Doubt(NodeId),
+    Relay(Box<Relay>),
 }
 
 impl Message {
@@ -116,6 +121,7 @@ impl Message {
             | Self::Commit(mark)
             | Self::Hold(mark)
             | Self::Held(mark) => Some(mark.round),
+            Self::Relay(relay) => Some(relay.accept.mark.round),
             Self::Index { epoch, .. } => Some(Round::before(*epoch)),
             Self::Forward { .. }
             | Self::AskIndex { .. }
@@ -127,7 +133,9 @@ impl Message {
             | Self::Introduction(_)
             | Self::Reached(_)
             | Self::AskAdmission(_)
-            | Self::Digests(_) => None,
+            | Self::Digests(_)
+            | Self::Echo(_)
+            | Self::Doubt(_) => None,
         }
     }
 }
@@ -150,6 +158,24 @@ pub struct Accept {
     pub mark: Mark,
     pub slot: Slot,
     pub batch: Batch,
+}
+
+/// Phase 2a by way of a follower. Votes go straight to the coordinator.
+#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Relay {
+    pub accept: Accept,
+    /// Those to whom the receiver is to pass it on.
+    pub onward: NodeSet,
+    /// From this slot on, the coordinator sends again what does not arrive, so nobody need fetch it.
+    pub tracked: Slot,
+}
+
+/// Lets both ends of a connection measure its round trip, in microseconds of their own clocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
+pub struct Echo {
+    pub sent: u64,
+    /// The `sent` of the receiver's last, plus the time since that arrived.
+    pub returned: Option<u64>,
 }
 
 /// Phase 1a, for the slots in doubt.

@@ -164,6 +164,10 @@ impl CatchUp {
             self.values.forget_applied(log);
             return self.ask(None, out);
         };
+        let promised = learner.promised_at(gap.start).filter(|_| rebuild.is_none());
+        if promised.is_some_and(|at| !out.is_due(at + self.settings.election.heartbeat)) {
+            return self.ask(None, out);
+        }
         let enough = if self.failures > 0 {
             Enough::Half
         } else {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::clients::Clients;
+use super::keep_alive::{self, KeepAlive};
 use super::reads::{Freshness, Reads};
 use super::watchers::Watchers;
 use super::writes::Writes;
@@ -20,6 +21,7 @@ pub(crate) struct Requests {
     writes: Writes,
     reads: Reads,
     watchers: Watchers,
+    keep_alive: KeepAlive,
     most_bytes: usize,
     /// The least time between two slots that are decided only to move time on.
     tick_every: Duration,
@@ -37,6 +39,7 @@ impl Requests {
             writes: Writes::new(RequestId::first(random), Retry::new(2 * timeout, now)),
             reads: Reads::new(RequestId::first(random), timeout, now),
             watchers: Watchers::default(),
+            keep_alive: KeepAlive::new(options),
             most_bytes: options.settings.limits.in_flight_bytes,
             tick_every: 2 * election.heartbeat,
             ticked: now,
@@ -59,6 +62,7 @@ impl Requests {
     pub fn on_gone(&mut self, client: ClientId) {
         self.clients.on_gone(client);
         self.watchers.remove(client);
+        self.keep_alive.remove(client);
     }
 
     pub fn bytes(&self) -> usize {
@@ -118,6 +122,9 @@ impl Requests {
             (Some(Access::Client), Request::Watch(first)) if applier.events().is_some() => {
                 self.watchers.add(client, first);
             }
+            (Some(Access::Client | Access::Reader), Request::KeepAlive) => {
+                self.keep_alive.add(client, out)
+            }
             (Some(Access::Client), Request::Open) => self.writes.admit(Some(client), Action::Open),
             (Some(Access::Client), Request::Close { session }) => {
                 self.writes.admit(None, Action::Close(session));
@@ -154,6 +161,17 @@ impl Requests {
         let is_any_waiting = self.bytes() + self.watchers.len() > 0;
         self.clients
             .reassure(is_any_waiting.then_some(waiting), out);
+        if self.keep_alive.is_due(self.bytes() > 0, out) {
+            let writers = self.writes.take_waiting();
+            let readers = self.reads.waiting_for(keep_alive::INTERVAL, out.now());
+            // What has not been read may be anybody's.
+            let unread = (!has_room)
+                .then(|| self.clients.ordinary())
+                .into_iter()
+                .flatten();
+            let waiting = writers.chain(readers).chain(unread);
+            (self.keep_alive).speak_to(waiting.filter(|&it| self.clients.contains(it)), out);
+        }
         self.clients.announce_coordinator(election, out);
         // A new cluster upgrades within moments, and its first writes must not slip in before.
         if !agents.is_upgrade_near() || out.is_due(self.upgrade_awaited) {

@@ -2,6 +2,7 @@
 
 mod clients;
 mod intake;
+mod keep_alive;
 mod reads;
 mod watchers;
 mod writes;

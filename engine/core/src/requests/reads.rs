@@ -105,6 +105,15 @@ impl Reads {
         self.queue.iter().map(|read| read.client)
     }
 
+    /// The clients of those that have been here for `time`.
+    pub fn waiting_for(&self, time: Duration, now: Moment) -> impl Iterator<Item = ClientId> {
+        let old = self
+            .queue
+            .iter()
+            .take_while(move |it| now - it.arrived >= time);
+        old.map(|read| read.client)
+    }
+
     pub fn admit(
         &mut self,
         client: ClientId,

@@ -14,12 +14,12 @@ use crate::types::{EventNumber, Moment};
 const WATCHER_BYTES: usize = 128 << 10;
 const TURN_BYTES: usize = 1 << 20;
 
-/// What a response counts for beyond its events.
-const RESPONSE_BYTES: usize = 64;
+/// What a run counts for beyond its events.
+const RUN_BYTES: usize = 64;
 
 /// The rest after sending to a watcher. With many, events then travel together, and the sockets
 /// take a bounded share of the shard's time.
-const REST: Duration = Duration::from_micros(25);
+const REST: Duration = Duration::from_micros(15);
 
 #[derive(Debug, Default)]
 pub(super) struct Watchers {
@@ -88,11 +88,13 @@ impl Watchers {
         out: &mut Outbox,
     ) -> usize {
         let (mut runs, mut bytes) = (events.from(next).peekable(), 0);
+        let mut sent = Vec::new();
         while let Some(run) = runs.next_if(|_| bytes < WATCHER_BYTES) {
-            bytes += RESPONSE_BYTES + run.run.as_bytes().len();
-            out.respond(client, Response::Events(run.from(next)));
+            bytes += RUN_BYTES + run.run.as_bytes().len();
+            sent.push(run.from(next));
             next = runs.peek().map_or(events.end(), |it| it.first);
         }
+        out.respond(client, Response::Events(sent));
         if next < events.end() {
             self.served = None;
             out.wake_now();

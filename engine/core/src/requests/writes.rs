@@ -27,6 +27,8 @@ pub(super) struct Writes {
     next: RequestId,
     /// Those from this id on have yet to be forwarded.
     unsent: RequestId,
+    /// What `next` was at the last [`Self::take_waiting`].
+    checked: RequestId,
     /// Runs while the oldest stays unapplied. They are proposed in order, so
     /// under overload the oldest mostly still moves, and little is sent twice.
     retry: Retry,
@@ -39,6 +41,7 @@ impl Writes {
             weight: 0,
             next: first,
             unsent: first,
+            checked: first,
             retry,
         }
     }
@@ -49,6 +52,14 @@ impl Writes {
 
     pub fn clients(&self) -> impl Iterator<Item = ClientId> {
         self.pending.values().filter_map(|pending| pending.client)
+    }
+
+    /// The clients of those that were here at the last call already.
+    pub fn take_waiting(&mut self) -> impl Iterator<Item = ClientId> {
+        let old = self
+            .pending
+            .range(..std::mem::replace(&mut self.checked, self.next));
+        old.filter_map(|(_, pending)| pending.client)
     }
 
     pub fn admit(&mut self, client: Option<ClientId>, action: Action) {

@@ -16,6 +16,8 @@ pub struct NodeSet(
 );
 
 impl NodeSet {
+    pub const CAPACITY: usize = 8;
+
     pub fn of(node: NodeId) -> Self {
         Self::from_iter([node])
     }
@@ -50,6 +52,14 @@ impl NodeSet {
 
     pub fn iter(self) -> impl Iterator<Item = NodeId> + Clone {
         (0..self.len()).rev().map(move |at| NodeId::new(self.0[at]))
+    }
+
+    pub(crate) fn only_if(self, holds: bool) -> Self {
+        if holds { self } else { Self::default() }
+    }
+
+    pub fn within(self, others: Self) -> Self {
+        self.iter().filter(|&node| others.contains(node)).collect()
     }
 
     pub fn without(self, others: Self) -> Self {

@@ -3,6 +3,7 @@
 
 mod application;
 mod batch;
+mod delay;
 mod holdings;
 mod keys;
 mod level;
@@ -14,6 +15,8 @@ mod units;
 
 pub use application::{EventNumber, FencingToken, StreamPosition, Version};
 pub use batch::Batch;
+pub use delay::Countdown;
+pub(crate) use delay::Delay;
 pub use holdings::{Certainty, Holding, Holdings, Source, Span};
 pub use keys::shard_of;
 pub use level::Level;

@@ -12,14 +12,16 @@ mod levels;
 mod membership;
 mod network;
 mod recovery;
+mod relaying;
 mod requests;
 mod shards;
 mod stream;
+mod suspicion;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use baton_tuning::{Budget, NodeId, ShardId};
+use baton_tuning::{Budget, NodeId, Profile, ShardId};
 
 use super::application::{Kind, LATEST_VERSION};
 use super::client::{Ending, Workload};
@@ -55,6 +57,12 @@ fn cluster_with(nodes: u16, adjust: impl FnOnce(&mut Shape)) -> Cluster {
     cluster.run_for(ms(100));
     cluster.converge();
     cluster
+}
+
+/// The latest build, with the timings of the default profile.
+fn default_timings(shape: &mut Shape) {
+    shape.builds = [Build::Latest; 7];
+    shape.settings.election = Profile::default().settings().election;
 }
 
 fn no_budget(shape: &mut Shape) {
@@ -123,6 +131,7 @@ impl Cluster {
             follow_coordinator: false,
             timeout: ms(1000),
             patience: ms(200),
+            suspicion: self.world.shape.settings.election.suspicion,
             ..Options::new(nodes.iter().copied().map(NodeId::new).collect())
         })
     }

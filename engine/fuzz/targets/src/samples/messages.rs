@@ -78,6 +78,9 @@ pub fn peer() -> Vec<Message> {
         Message::Upgrade(round, Level::SECOND),
         Message::Upgraded(round, Level::SECOND),
         Message::IdleHeartbeat(heartbeat()),
+        Message::Echo(Echo { sent: 9, returned: Some(4) }),
+        Message::Doubt(NODE),
+        Message::Relay(Box::new(Relay { accept: log::accept(), onward: log::founders(), tracked: slot })),
         Message::Timeout { micros: 1000 },
         Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true, version: baton_core::Version(2) })),
         Message::Reached(Box::new(SIGHTING)),
@@ -114,6 +117,7 @@ pub fn requests() -> Vec<Request> {
         Request::SetBudget(Budget::BytesPerSecond(1 << 20)),
         Request::Fence,
         Request::Rebuild,
+        Request::KeepAlive,
         Request::ReadLocally { id: ReadId(1), queries: log::run(), at_least: SLOT },
         Request::Watch(EventNumber(3)),
         Request::Change(Change::AddReadReplica { id: NODE, disk: Disk::Joined([3; 16]), address: "db".into() }),
@@ -140,7 +144,8 @@ pub fn responses() -> Vec<Response> {
         Response::status(status, Level::SECOND),
         Response::Superseded { by: NODE },
         Response::Unanswerable { id: ReadId(1) },
-        Response::Events(Events { slot: SLOT, first: EventNumber(3), run: log::run() }),
+        Response::Events(vec![Events { slot: SLOT, first: EventNumber(3), run: log::run() }]),
+        Response::AliveFor { micros: 4000 },
         Response::Overtaken { oldest: EventNumber(3) },
     ]
 }
