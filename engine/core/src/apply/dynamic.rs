@@ -24,13 +24,25 @@ pub(super) struct Scope {
 }
 
 /// It is apart from [`Dynamic`] so that its loop is its only caller, and inlines it however large it is.
-pub(super) trait ApplyCommand {
+pub(super) trait ApplyCommand: Sized {
     fn apply(
         &mut self,
         scope: &mut Scope,
         command: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError>;
+
+    /// An implementation can check a stretch as a whole, and choose a shorter loop for it.
+    #[inline]
+    fn apply_stretch(
+        &mut self,
+        scope: &mut Scope,
+        stretch: Stretch<'_>,
+        reply: &mut Vec<u8>,
+        sink: &mut Sink<'_>,
+    ) -> Result<(), MachineError> {
+        apply_each(self, scope, stretch, reply, sink)
+    }
 }
 
 pub(super) trait ApplyRun {
@@ -59,7 +71,7 @@ impl<M: ApplyCommand> ApplyRun for M {
         };
         while let Some(stretch) = commands.next_stretch() {
             sink.end += stretch.iter().len();
-            apply_stretch(self, scope, stretch, one, &mut sink)?;
+            self.apply_stretch(scope, stretch, one, &mut sink)?;
         }
         sink.all.fill_to(sink.end);
         Ok(())
@@ -178,7 +190,7 @@ impl<S: StateMachine> Dynamic for Plain<S> {
 /// knows that nothing else touches `reply`. It keeps no count, and leaves the registers to `apply`,
 /// which is inlined.
 #[inline(never)]
-fn apply_stretch(
+pub(super) fn apply_each(
     machine: &mut impl ApplyCommand,
     scope: &mut Scope,
     stretch: Stretch<'_>,
@@ -213,7 +225,7 @@ impl<I: ExactSizeIterator> Drop for Rest<'_, '_, I> {
 }
 
 /// Takes the replies that are not empty.
-struct Sink<'a> {
+pub(super) struct Sink<'a> {
     all: &'a mut Gathered,
     /// How many commands there are up to the end of the current stretch.
     end: usize,

@@ -14,6 +14,9 @@ use crate::types::{EventNumber, Moment};
 const WATCHER_BYTES: usize = 128 << 10;
 const TURN_BYTES: usize = 1 << 20;
 
+/// The most that are sent to in one turn. A burst to all would hold up the votes.
+const TURN_WATCHERS: u32 = 32;
+
 /// What a run counts for beyond its events.
 const RUN_BYTES: usize = 64;
 
@@ -59,10 +62,16 @@ impl Watchers {
         let (mut bytes, mut reached, turn) = (0, 0, ClientId(self.turn));
         let due = self.next.range(turn..).chain(self.next.range(..turn));
         let due = due.filter(|(_, next)| **next < events.end());
-        for (client, next) in Vec::from_iter(due.map(|(&client, &next)| (client, next))) {
-            if bytes >= TURN_BYTES {
+        for ((client, next), visited) in Vec::from_iter(
+            due.take(TURN_WATCHERS as usize + 1)
+                .map(|(&client, &next)| (client, next)),
+        )
+        .into_iter()
+        .zip(0..)
+        {
+            if bytes >= TURN_BYTES || visited == TURN_WATCHERS {
                 (self.turn, self.served) = (client.0, None);
-                out.wake_now();
+                out.wake_at(out.now() + reached * REST);
                 break;
             } else if !clients.contains(client) {
                 self.next.remove(&client);

@@ -5,9 +5,10 @@ use std::io::Read;
 use super::codec::{Codec, Scratch};
 use super::envelope::{self, Rejection};
 use super::machine::{Cx, Machine, MachineError};
-use crate::apply::dynamic::{ApplyCommand, Dynamic, Scope, WriteOut};
+use crate::apply::dynamic::{ApplyCommand, Dynamic, Scope, Sink, WriteOut, apply_each};
 use crate::apply::machine::{Context, Snapshot};
 use crate::apply::progress::Commit;
+use crate::protocol::Stretch;
 use crate::types::{StreamPosition, Timestamp, Version};
 
 pub(in crate::apply) struct Typed<M> {
@@ -34,29 +35,9 @@ fn apply_view<M: Machine>(
 }
 
 impl<M: Machine> Typed<M> {
-    /// The length of a command without pointers, if that fits a [`Scratch`] itself, or else of none.
-    const SMALL_BYTES: usize = match <M::Codec as Codec<M::Command>>::LAYOUT.size() {
-        bytes @ 1..=Scratch::SMALL_BYTES => bytes,
-        _ => usize::MAX,
-    };
-
     pub fn new(machine: M) -> Self {
         let scratch = Scratch::default();
         Self { machine, scratch }
-    }
-
-    #[inline(never)]
-    fn apply_any(
-        &mut self,
-        scope: &mut Scope,
-        item: &[u8],
-        reply: &mut Vec<u8>,
-    ) -> Result<(), MachineError> {
-        match Self::admit(item, Version(scope.context.version())) {
-            Ok(bytes) => apply_view(&mut self.machine, scope, bytes, &mut self.scratch, reply)?,
-            Err(rejection) => envelope::put_rejection(rejection, reply),
-        }
-        Ok(())
     }
 
     /// A command's own bytes, if every build that is a member at `current` makes the same of them.
@@ -86,21 +67,51 @@ impl<M: Machine> ApplyCommand for Typed<M> {
         item: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError> {
-        // A command of the first version needs no more checks once this build's is in effect. With a
-        // buffer of its own and a known length, a small archive stays in registers.
-        if let [1, bytes @ ..] = item
-            && bytes.len() == Self::SMALL_BYTES
-            && (M::VERSION == 1 || scope.context.version() >= M::VERSION)
-        {
-            return apply_view(
-                &mut self.machine,
-                scope,
-                bytes,
-                &mut Scratch::default(),
-                reply,
-            );
+        match Self::admit(item, Version(scope.context.version())) {
+            Ok(bytes) => apply_view(&mut self.machine, scope, bytes, &mut self.scratch, reply)?,
+            Err(rejection) => envelope::put_rejection(rejection, reply),
         }
-        self.apply_any(scope, item, reply)
+        Ok(())
+    }
+
+    fn apply_stretch(
+        &mut self,
+        scope: &mut Scope,
+        stretch: Stretch<'_>,
+        reply: &mut Vec<u8>,
+        sink: &mut Sink<'_>,
+    ) -> Result<(), MachineError> {
+        let is_small =
+            |item: &[u8]| matches!(item, [1, bytes @ ..] if bytes.len() == Small::<M>::BYTES);
+        match scope.context.version() >= M::VERSION && stretch.iter().all(is_small) {
+            true => apply_each(&mut Small(&mut self.machine), scope, stretch, reply, sink),
+            false => apply_each(self, scope, stretch, reply, sink),
+        }
+    }
+}
+
+/// For commands of the first version that have no pointers. They need no more checks once this
+/// build's version is in effect. With a buffer of its own and a known length, each stays in registers.
+struct Small<'a, M>(&'a mut M);
+
+impl<M: Machine> Small<'_, M> {
+    /// Their length, if that fits a [`Scratch`] itself, or else that of none.
+    const BYTES: usize = match <M::Codec as Codec<M::Command>>::LAYOUT.size() {
+        bytes @ 1..=Scratch::SMALL_BYTES => bytes,
+        _ => usize::MAX,
+    };
+}
+
+impl<M: Machine> ApplyCommand for Small<'_, M> {
+    #[inline(always)]
+    fn apply(
+        &mut self,
+        scope: &mut Scope,
+        item: &[u8],
+        reply: &mut Vec<u8>,
+    ) -> Result<(), MachineError> {
+        let bytes = &item[1..][..Self::BYTES];
+        apply_view(self.0, scope, bytes, &mut Scratch::default(), reply)
     }
 }
 

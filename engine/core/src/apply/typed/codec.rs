@@ -143,18 +143,64 @@ impl<E> Writer<E> for Appender {
     }
 }
 
-/// If it fails, `out` is as it was.
+/// Takes an archive of up to [`Scratch::SMALL_BYTES`]. Its position can stay in a register.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct SmallWriter {
+    bytes: [u8; Scratch::SMALL_BYTES],
+    length: usize,
+}
+
+impl Positional for SmallWriter {
+    #[inline(always)]
+    fn pos(&self) -> usize {
+        self.length
+    }
+}
+
+impl Writer<rancor::Failure> for SmallWriter {
+    #[inline(always)]
+    fn write(&mut self, bytes: &[u8]) -> Result<(), rancor::Failure> {
+        let room = self.bytes.get_mut(self.length..self.length + bytes.len());
+        room.ok_or(rancor::Failure)?.copy_from_slice(bytes);
+        self.length += bytes.len();
+        Ok(())
+    }
+}
+
+type SmallSerializer<'a> = HighSerializer<SmallWriter, SubAllocator<'a>, rancor::Failure>;
+
+/// Appends a small value that needs no scratch space, and returns whether it is one.
 #[inline(always)]
-fn append<A>(
-    value: &impl rkyv::Serialize<HighSerializer<Appender, A, rancor::Error>>,
-    allocator: A,
+fn append_small(
+    value: &impl for<'a> rkyv::Serialize<SmallSerializer<'a>>,
+    out: &mut Vec<u8>,
+) -> bool {
+    let writer = SmallWriter {
+        bytes: [0; _],
+        length: 0,
+    };
+    let mut serializer = Serializer::new(writer, SubAllocator::empty(), Share::new());
+    let is_small = rkyv::api::serialize_using(value, &mut serializer).is_ok();
+    if is_small {
+        out.extend_from_slice(&serializer.writer.bytes[..serializer.writer.length]);
+    }
+    is_small
+}
+
+/// If it fails, `out` is as it was.
+fn append(
+    value: &impl for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>>,
     out: &mut Vec<u8>,
 ) -> Result<(), rancor::Error> {
-    let (start, bytes) = (out.len(), std::mem::take(out));
-    let mut serializer = Serializer::new(Appender { bytes, start }, allocator, Share::new());
-    let written = rkyv::api::serialize_using(value, &mut serializer);
-    *out = serializer.into_writer().bytes;
-    written.map(drop).inspect_err(|_| out.truncate(start))
+    with_arena(|arena| {
+        let (start, bytes) = (out.len(), std::mem::take(out));
+        let mut serializer =
+            Serializer::new(Appender { bytes, start }, arena.acquire(), Share::new());
+        let written = rkyv::api::serialize_using(value, &mut serializer);
+        *out = serializer.into_writer().bytes;
+        written.map(drop).inspect_err(|_| out.truncate(start))
+    })
 }
 
 trait Checked: rkyv::Portable + for<'a> CheckBytes<HighValidator<'a, rancor::Error>> {}
@@ -171,18 +217,10 @@ fn access<A: Checked>(aligned: &[u8]) -> Result<&A, CodecError> {
         .map_err(CodecError::new)
 }
 
-#[inline(never)]
-fn access_any<'a, A: Checked>(
-    bytes: &'a [u8],
-    scratch: &'a mut Scratch,
-) -> Result<&'a A, CodecError> {
-    access(scratch.aligned(bytes))
-}
-
 impl<T> Codec<T> for Rkyv
 where
     T: for<'a> rkyv::Serialize<HighSerializer<Appender, ArenaHandle<'a>, rancor::Error>>
-        + for<'a> rkyv::Serialize<HighSerializer<Appender, SubAllocator<'a>, rancor::Error>>
+        + for<'a> rkyv::Serialize<SmallSerializer<'a>>
         + 'static,
     T::Archived: for<'a> CheckBytes<HighValidator<'a, rancor::Error>>
         + rkyv::Deserialize<T, HighDeserializer<rancor::Error>>,
@@ -191,25 +229,23 @@ where
 
     const LAYOUT: Layout = Layout::new::<T::Archived>();
 
-    #[inline]
+    #[inline(always)]
     fn encode(value: &T, out: &mut Vec<u8>) -> Result<(), CodecError> {
         if size_of::<T::Archived>() == 0 {
             return Ok(());
         }
-        // Plain data needs no scratch space, and fetching the thread's costs as much as the rest.
-        if !std::mem::needs_drop::<T>() && append(value, SubAllocator::empty(), out).is_ok() {
+        // For plain data, fetching the thread's scratch space would cost more than all the rest.
+        let is_plain =
+            !std::mem::needs_drop::<T>() && size_of::<T::Archived>() <= Scratch::SMALL_BYTES;
+        if is_plain && append_small(value, out) {
             return Ok(());
         }
-        with_arena(|arena| append(value, arena.acquire(), out)).map_err(CodecError::new)
+        append(value, out).map_err(CodecError::new)
     }
 
     #[inline(always)]
     fn view<'a>(bytes: &'a [u8], scratch: &'a mut Scratch) -> Result<Self::View<'a>, CodecError> {
-        // The first arm does the same, compiled for the one length of a value without pointers.
-        match bytes.len() == size_of::<T::Archived>() {
-            true => access(scratch.aligned(&bytes[..size_of::<T::Archived>()])),
-            false => access_any(bytes, scratch),
-        }
+        access(scratch.aligned(bytes))
     }
 
     #[inline]
