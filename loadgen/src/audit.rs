@@ -42,6 +42,16 @@ pub fn check_writes(client: &Client, outcome: &Outcome) -> Result<u64> {
     Ok(checked)
 }
 
+/// Reads back the first `count` writes of a workload of unique keys, from a cluster of one shard.
+pub(crate) fn check_first_writes(client: &Client, workload: &Workload, count: u64) -> Result<()> {
+    for indexes in Vec::from_iter(0..count).chunks(BATCH_READS) {
+        if let Some(fault) = read_back(client, workload, ShardId::new(0), indexes)?.first() {
+            bail!("an acknowledged write is lost: {fault}");
+        }
+    }
+    Ok(())
+}
+
 /// Describes each of these writes that is not there.
 fn read_back(
     client: &Client,

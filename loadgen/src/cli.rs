@@ -3,12 +3,13 @@
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::ConfigError;
 use clap::{Parser, Subcommand};
 
-use crate::arguments::Misuse;
+use crate::arguments::{Misuse, parse_time};
 use crate::{compare, demo, experiment, interrupt, run, verify};
 
 /// Load, faults and checks for Baton.
@@ -31,6 +32,12 @@ enum Command {
     Verify(verify::Options),
     /// Measure Baton and its peers in one run
     Compare(compare::Options),
+    /// Keep one core busy for a time, as an experiment's neighbour
+    #[command(hide = true)]
+    Spin {
+        #[arg(value_parser = parse_time)]
+        time: Duration,
+    },
     /// The `baton` command, by which a testbed runs its nodes without a second binary
     #[command(hide = true, disable_help_flag = true)]
     Baton {
@@ -47,6 +54,7 @@ pub fn main() -> ExitCode {
         Command::Run(options) => execute(|| run::main(&options)),
         Command::Verify(options) => execute(|| verify::main(&options)),
         Command::Compare(options) => execute(|| compare::main(&options)),
+        Command::Spin { time } => execute(|| experiment::spin(time)),
         Command::Baton { arguments } => {
             baton_engine::server::main(["baton".into()].into_iter().chain(arguments))
         }

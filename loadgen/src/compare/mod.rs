@@ -7,8 +7,8 @@ mod figures;
 mod floor;
 mod options;
 #[cfg(feature = "peers")]
-mod peers;
-mod programs;
+pub(crate) mod peers;
+pub(crate) mod programs;
 mod report;
 mod round;
 mod targets;

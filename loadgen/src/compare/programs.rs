@@ -13,15 +13,20 @@ use crate::testbed::Process;
 
 /// A peer's program. If it is missing, the report says so.
 pub(super) fn find(round: &mut Round<'_>, name: &str) -> Option<PathBuf> {
-    let found = match &round.options.peers_dir {
-        Some(folder) => in_folder(folder, name),
-        None => beside_the_build(name).or_else(|| on_path(name)),
-    };
+    let found = locate(round.options.peers_dir.as_deref(), name);
     if found.is_none() {
         let note = format!("{name} is skipped: it is not installed; run .ci/peers");
         round.figures.note(note);
     }
     found
+}
+
+/// A peer's program in `folder`, or without one where peers are usually found.
+pub(crate) fn locate(folder: Option<&Path>, name: &str) -> Option<PathBuf> {
+    match folder {
+        Some(folder) => in_folder(folder, name),
+        None => beside_the_build(name).or_else(|| on_path(name)),
+    }
 }
 
 pub(super) fn on_path(name: &str) -> Option<PathBuf> {

@@ -1,20 +1,24 @@
 //! The `experiment` command. Each experiment starts clusters of its own, and writes a report.
 
+mod counters;
 mod failover;
 mod faultload;
 mod heal;
 mod lag;
 mod members;
 mod overload;
+mod relay;
 mod runner;
 mod snapshots;
 mod storm;
+mod suspicion;
 mod sweep;
 mod traffic;
 
 use anyhow::Result;
 
 use faultload::Faultload;
+pub(crate) use suspicion::spin;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -38,8 +42,12 @@ enum Experiment {
     Storm(storm::Options),
     /// Throughput and latency by rate, value size and cluster size
     Sweep(sweep::Options),
-    /// The pause after the coordinator is killed, or cut off
+    /// The pause after the coordinator is killed, frozen or cut off, beside etcd and openraft
     Failover(failover::Options),
+    /// A follower that relays fails, while the coordinator's link is full
+    Relay(relay::Options),
+    /// What adaptive suspicion costs when nothing fails
+    Suspicion(suspicion::Options),
     /// Nodes are added, removed, replaced and restarted under load
     Members(members::Options),
     /// A node's files are damaged, rolled back and wiped under load, and it heals
@@ -60,6 +68,8 @@ pub(crate) fn main(Options { experiment, runner }: &Options) -> Result<()> {
         Experiment::Storm(options) => storm::main(runner, options),
         Experiment::Sweep(options) => sweep::main(runner, options),
         Experiment::Failover(options) => failover::main(runner, options),
+        Experiment::Relay(options) => relay::main(runner, options),
+        Experiment::Suspicion(options) => suspicion::main(runner, options),
         Experiment::Members(options) => members::main(runner, options),
         Experiment::Heal(options) => heal::main(runner, options),
         Experiment::Snapshots(options) => snapshots::main(runner, options),

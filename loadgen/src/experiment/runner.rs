@@ -2,19 +2,20 @@
 
 use std::convert::identity;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use baton_engine::ConfigError;
 use baton_tuning::{Detector, LocalCluster, Profile, Validation};
 
+use crate::arguments::Misuse;
 use crate::interrupt;
 use crate::recorder::Trace;
 use crate::report::{self, Machine, Report, Settings};
 use crate::terminal::{Styler, print};
-use crate::testbed::{Bridge, Network, Testbed, scratch_dir};
+use crate::testbed::{Bridge, LinkRate, Network, Testbed, scratch_dir};
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -29,6 +30,9 @@ pub(super) struct Options {
     /// The testbed [default: namespaces where they can be made, or else loopback]
     #[arg(long, global = true)]
     network: Option<Network>,
+    /// The rate of each node's link, as in 250Mbit. It needs namespaces [default: 1Gbit]
+    #[arg(long, global = true, value_name = "RATE")]
+    link: Option<LinkRate>,
     /// The nodes' profile [default: paper for the paper's faultloads, or else laptop]
     #[arg(long, global = true, value_name = "NAME")]
     profile: Option<Profile>,
@@ -38,6 +42,21 @@ pub(super) struct Options {
     /// Keeps the nodes' logs beside the report, also of runs that do not fail
     #[arg(long, global = true)]
     logs: bool,
+}
+
+impl Options {
+    pub fn link(&self) -> LinkRate {
+        self.link.unwrap_or_default()
+    }
+
+    /// Whether `--set` names this setting.
+    pub fn sets(&self, table: &str, key: &str) -> bool {
+        self.set.iter().any(|it| it[0] == table && it[1] == key)
+    }
+
+    pub fn dir(&self) -> Option<&Path> {
+        self.dir.as_deref()
+    }
 }
 
 fn parse_setting(text: &str) -> Result<[String; 3], &'static str> {
@@ -53,6 +72,8 @@ pub(super) enum Links {
     Shaped,
     /// Shaped, and cut. On loopback the node is frozen instead.
     Cut,
+    /// Shaped, with nothing to stand in for them.
+    Required,
     Any,
 }
 
@@ -74,15 +95,18 @@ impl<'a> Runner<'a> {
         expected: Duration,
     ) -> Result<Self> {
         report::prepare_dir(&options.out)?;
-        let (network, mut notes) = choose_network(options.network, links)?;
+        let (network, mut notes) = choose_network(options, links)?;
         if cfg!(debug_assertions) {
             notes.push("This is a debug build, so its figures say little about Baton.".into());
         }
         let described = match network {
-            Network::Loopback => "loopback",
-            Network::Namespaces => "a network namespace per node, at 1 Gbit/s each way",
+            Network::Loopback => "loopback".into(),
+            Network::Namespaces => format!(
+                "a network namespace per node, at {} each way",
+                options.link()
+            ),
         };
-        let machine = Machine::detect(scratch_dir(options.dir.as_deref())?.path(), described);
+        let machine = Machine::detect(scratch_dir(options.dir())?.path(), &described);
         let expected = humantime::format_duration(Duration::from_secs(expected.as_secs() + 1));
         eprintln!("{name}: expect about {expected}, on {described}");
         notes.iter().for_each(|note| eprintln!("note: {note}"));
@@ -117,7 +141,7 @@ impl<'a> Runner<'a> {
         configure: impl FnOnce(LocalCluster) -> LocalCluster,
         body: impl FnOnce(&mut Testbed) -> Result<T>,
     ) -> Result<Option<T>> {
-        let started = self.start(nodes, |cluster| {
+        let configure = |cluster: LocalCluster| {
             let cluster = cluster.set("election", "detector", Detector::LowestId);
             let cluster = cluster.set("election", "validation", validation);
             configure(match validation {
@@ -125,8 +149,19 @@ impl<'a> Runner<'a> {
                 Validation::Original => cluster.set("recovery", "nice", 1),
                 Validation::Seamless => cluster,
             })
-        });
-        let result = started.and_then(|mut testbed| {
+        };
+        self.run_on_defaults(label, nodes, configure, body)
+    }
+
+    /// The same, on a cluster that has no settings but those of `configure` and the command line.
+    pub fn run_on_defaults<T>(
+        &self,
+        label: &str,
+        nodes: u8,
+        configure: impl FnOnce(LocalCluster) -> LocalCluster,
+        body: impl FnOnce(&mut Testbed) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let result = self.start(nodes, configure).and_then(|mut testbed| {
             Settings::record(&mut self.report().settings, label, &testbed)?;
             let _entered = testbed.enter()?;
             let result = body(&mut testbed);
@@ -136,6 +171,11 @@ impl<'a> Runner<'a> {
             }
             result
         });
+        self.conclude(label, result)
+    }
+
+    /// Puts the failure of a run into the report, unless it must end the experiment.
+    pub fn conclude<T>(&self, label: &str, result: Result<T>) -> Result<Option<T>> {
         interrupt::check()?;
         match result {
             Ok(value) => Ok(Some(value)),
@@ -148,8 +188,20 @@ impl<'a> Runner<'a> {
         }
     }
 
+    /// The rate of the links, unless there are none.
+    pub fn link(&self) -> Option<LinkRate> {
+        (self.network == Network::Namespaces).then(|| self.options.link())
+    }
+
     pub fn note(&self, note: String) {
         self.report().notes.push(note);
+    }
+
+    /// Says, now and in the report, that `what` is not measured.
+    pub fn skip(&self, what: &str, why: &str) {
+        let note = format!("{what} is skipped: {why}.");
+        eprintln!("note: {note}");
+        self.note(note);
     }
 
     /// Passes the generator's warnings on to the report.
@@ -189,6 +241,7 @@ impl<'a> Runner<'a> {
         configure: impl FnOnce(LocalCluster) -> LocalCluster,
     ) -> Result<Testbed> {
         let builder = Testbed::builder(nodes).network(self.network);
+        let builder = builder.link(self.options.link());
         let builder = builder.configure(configure).configure(|mut cluster| {
             if let Some(profile) = self.options.profile {
                 cluster = cluster.profile(profile);
@@ -223,7 +276,19 @@ impl<'a> Runner<'a> {
 }
 
 /// The network, and what the report must say about it.
-fn choose_network(asked: Option<Network>, links: Links) -> Result<(Network, Vec<String>)> {
+fn choose_network(options: &Options, links: Links) -> Result<(Network, Vec<String>)> {
+    let needs_links = match (options.link, links) {
+        (_, Links::Required) => Some("this experiment"),
+        (Some(_), _) => Some("--link"),
+        (None, _) => None,
+    };
+    let asked = match (options.network, needs_links) {
+        (Some(Network::Loopback), Some(what)) => bail!(Misuse(format!(
+            "{what} needs --network namespaces, since loopback has no links to shape"
+        ))),
+        (_, Some(_)) => Some(Network::Namespaces),
+        (asked, None) => asked,
+    };
     let why = match (asked, links) {
         (None | Some(Network::Loopback), Links::Any) => return Ok((Network::Loopback, Vec::new())),
         (Some(Network::Loopback), _) => "as asked".into(),
@@ -234,7 +299,8 @@ fn choose_network(asked: Option<Network>, links: Links) -> Result<(Network, Vec<
         },
     };
     let mut notes = vec![format!(
-        "This ran on loopback {why}, so no link was held to 1 Gbit/s."
+        "This ran on loopback {why}, so no link was held to {}.",
+        options.link()
     )];
     if matches!(links, Links::Cut) {
         notes.push("Loopback cannot be cut: SIGSTOP of the node stood in for a partition.".into());

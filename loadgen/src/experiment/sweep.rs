@@ -1,28 +1,31 @@
 //! Throughput and latency by rate, value size and cluster size, with no fault.
 
+use std::convert::identity;
 use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
 use baton_engine::NodeId;
 
+use super::counters::{Counters, Rise, Sent};
 use super::runner::{self, Links, Runner};
 use super::traffic::{self, FIRST};
 use crate::arguments::{parse_nodes, parse_rate, parse_time, parse_value_size};
 use crate::audit;
 use crate::load::{Keys, Pace};
-use crate::measure::{Sample, as_millis, per_second};
+use crate::measure::{Sample, as_millis};
 use crate::recorder::{Recorder, Trace};
 use crate::report::{Axis, Figure, Hue, Line, Panel, Report, Row, Stroke, Timeline};
 use crate::terminal::{grouped, millis};
-use crate::testbed::Testbed;
+use crate::testbed::{LinkRate, Testbed};
 
 const KEYS: u64 = 10_000;
-const LINK_BYTES_PER_SECOND: f64 = 1e9 / 8.0;
 /// The part of a full Ethernet frame that is TCP's payload.
 const PAYLOAD_SHARE: f64 = 1448.0 / 1514.0;
 /// Small, so that a cell that offers too much sheds it, and ends soon after its time.
 const BACKLOG_BYTES: usize = 16 << 20;
+/// The share of a link that the values of one shard are to take.
+const FULL: f64 = 0.8;
 const HUES: [Hue; 3] = [Hue::Teal, Hue::Violet, Hue::Orange];
 
 #[derive(Debug, clap::Args)]
@@ -52,6 +55,11 @@ struct Cell {
     measured: Range<Duration>,
     /// The share of its link that the coordinator filled, if it has one.
     link_use: Option<f64>,
+    link: Option<LinkRate>,
+    /// The bytes per second of the node that sent the most, if it has a link.
+    most_sent: Option<f64>,
+    /// Over the warm-up too.
+    rise: Rise,
 }
 
 pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
@@ -63,7 +71,7 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     for &nodes in &options.nodes {
         for &value_size in &options.value_sizes {
             let label = format!("{nodes} nodes, {value_size} B");
-            let row = runner.run(&label, nodes, |testbed| {
+            let row = runner.run_on_defaults(&label, nodes, identity, |testbed| {
                 let play = |&rate| Cell::play(testbed, options.duration, value_size, rate);
                 let row = options.rates.iter().map(play).collect::<Result<Vec<_>>>()?;
                 audit::check_replicas(testbed).map(|()| row)
@@ -80,37 +88,38 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
     let (keys, duration) = (grouped(KEYS), options.duration);
     let method = format!(
         "One shard takes synced writes to {keys} keys at a fixed rate, for {duration:?} after a \
-         warm-up, with no fault. What the cluster cannot take is shed. No coordinator changes, so \
-         the validation plays no part. The replicas were compared after each series."
+         warm-up, with no fault. What the cluster cannot take is shed. The nodes have their \
+         default settings. The replicas were compared after each series."
     );
     runner.publish("Rate, value size and cluster size", method, |report| {
-        describe(report, options, &cells)
+        describe(report, options, runner.link(), &cells)
     })
 }
 
 impl Cell {
     fn play(testbed: &mut Testbed, time: Duration, value_size: usize, rate: u64) -> Result<Self> {
         traffic::settle(testbed)?;
+        let counters = Counters::read(testbed)?;
         let client = traffic::client(testbed, &[]).queue_bytes(BACKLOG_BYTES);
         let mut plan = traffic::writes(Keys::Random(KEYS), Pace::per_second(rate));
         plan.workload.value_size = value_size;
         let measured = time / 3..time / 3 + time;
         let mut recorder = Recorder::start(testbed, client.build()?, plan, NodeId::new(2))?;
-        let sent_by = |recorder: &mut Recorder<'_>, time| {
-            recorder.play_until(time)?;
-            let traffic = recorder.testbed.bridge().ok().map(|it| it.traffic(FIRST));
-            anyhow::Ok(traffic.transpose()?.map(|it| (it.sent, recorder.now())))
-        };
-        let before = sent_by(&mut recorder, measured.start)?;
-        let after = sent_by(&mut recorder, measured.end + plan.interval)?;
-        let sent = (before.zip(after)).map(|(from, to)| per_second(to.0 - from.0, to.1 - from.1));
+        recorder.play_until(measured.start)?;
+        let sent = Sent::read(recorder.testbed)?;
+        recorder.play_until(measured.end + plan.interval)?;
+        let sent = sent.rates(recorder.testbed)?;
+        let link = recorder.testbed.bridge().ok().map(|it| it.link());
         let cell = Self {
             trace: recorder.finish()?,
             nodes: testbed.nodes().len() as u8,
             value_size,
             rate,
             measured,
-            link_use: sent.map(|it| it / LINK_BYTES_PER_SECOND),
+            link_use: (link.zip(sent.get(&FIRST))).map(|(link, it)| it / link.bytes_per_second()),
+            link,
+            most_sent: sent.into_values().reduce(f64::max),
+            rise: counters.rise(testbed)?,
         };
         eprintln!("{}", cell.row());
         Ok(cell)
@@ -132,7 +141,19 @@ impl Cell {
     /// The writes a second whose keys and values alone fill the link, with a copy for each peer.
     fn link_allows(&self) -> f64 {
         let bytes = self.trace.outcome.plan.workload.write_bytes() * usize::from(self.nodes - 1);
-        LINK_BYTES_PER_SECOND * PAYLOAD_SHARE / bytes as f64
+        self.link.unwrap_or_default().bytes_per_second() * PAYLOAD_SHARE / bytes as f64
+    }
+
+    /// The share of the link that one copy of the values takes, at this many writes a second.
+    fn values_share(&self, rate: f64) -> Option<f64> {
+        Some(rate * self.value_size as f64 / self.link?.bytes_per_second())
+    }
+
+    /// What the busiest node sent, less TCP's headers, over the acknowledged keys and values.
+    fn copies_sent(&self) -> Option<f64> {
+        let payload = self.achieved() * self.trace.outcome.plan.workload.write_bytes() as f64;
+        let sent = self.most_sent.filter(|_| payload > 0.0)?;
+        Some(sent * PAYLOAD_SHARE / payload)
     }
 
     fn pause(&self) -> Duration {
@@ -151,21 +172,29 @@ impl Cell {
             .time("pause without fault", self.pause())
             .count("shed", shed)
             .count("errors", self.trace.errors() - shed)
+            .percent("values of link", self.values_share(self.achieved()))
+            .number("copies sent", self.copies_sent(), 2)
+            .count("relayed slots", self.rise.relayed_slots)
+            .count("resent slots", self.rise.resent_slots)
+            .count("coordinator changes", self.rise.coordinator_changes)
     }
 }
 
 fn judge(report: &mut Report, cells: &[Cell]) {
     let shaped = || cells.iter().filter(|it| it.link_use.is_some());
-    let headline = shaped().find(|it| (it.nodes, it.value_size, it.rate) == (5, 128, 100_000));
-    report.judge(
-        "100,000 op/s at 128 B on five nodes over 1 Gbit/s (within 1%, and none lost)",
-        headline.map(|cell| {
-            let (achieved, lost) = (cell.achieved(), cell.trace.errors());
-            let (shown, pause) = (grouped(achieved as u64), millis(cell.pause()));
-            let measured = format!("{shown} op/s, {lost} lost; longest pause {pause}");
-            (achieved >= 99_000.0 && lost == 0, measured)
-        }),
-    );
+    let gigabit = || shaped().filter(|it| it.link == Some(LinkRate::GIGABIT));
+    for (shape, words) in [((5, 128), "128 B on five"), ((3, 1024), "1 KiB on three")] {
+        let cell = gigabit().find(|it| (it.nodes, it.value_size) == shape && it.rate == 100_000);
+        report.judge(
+            format_args!("100,000 op/s at {words} nodes over 1 Gbit/s (within 1%, and none lost)"),
+            cell.map(|cell| {
+                let (achieved, lost) = (cell.achieved(), cell.trace.errors());
+                let (shown, pause) = (grouped(achieved as u64), millis(cell.pause()));
+                let measured = format!("{shown} op/s, {lost} lost; longest pause {pause}");
+                (achieved >= 99_000.0 && lost == 0, measured)
+            }),
+        );
+    }
     for nodes in [3, 5] {
         let series = shaped().filter(|it| (it.nodes, it.value_size) == (nodes, 1024));
         let enough = series.filter(|it| it.rate as f64 >= 0.8 * it.link_allows());
@@ -183,8 +212,28 @@ fn judge(report: &mut Report, cells: &[Cell]) {
     }
 }
 
-fn describe(report: &mut Report, options: &Options, cells: &[Cell]) {
+fn judge_values(report: &mut Report, cells: &[Cell]) {
+    for nodes in [3, 5, 7] {
+        let series = (cells.iter()).filter(|it| (it.nodes, it.value_size) == (nodes, 1024));
+        let enough = series.filter(|it| it.values_share(it.rate as f64) >= Some(FULL));
+        let best = enough.max_by(|one, other| one.achieved().total_cmp(&other.achieved()));
+        report.judge(
+            format_args!("On {nodes} nodes, the 1 KiB values of one shard take 80% of the link"),
+            best.and_then(|cell| {
+                let (share, link) = (cell.values_share(cell.achieved())?, cell.link?);
+                let (percent, rate) = (100.0 * share, grouped(cell.achieved() as u64));
+                Some((
+                    share >= FULL,
+                    format!("{percent:.1}% of {link}: {rate} op/s"),
+                ))
+            }),
+        );
+    }
+}
+
+fn describe(report: &mut Report, options: &Options, link: Option<LinkRate>, cells: &[Cell]) {
     judge(report, cells);
+    judge_values(report, cells);
     let figure = |title: &str, caption: &str, y, value: fn(&Cell) -> f64| {
         let panels = options.nodes.iter().map(|&nodes| {
             let sizes = options.value_sizes.iter().zip(HUES.into_iter().cycle());
@@ -221,7 +270,13 @@ fn describe(report: &mut Report, options: &Options, cells: &[Cell]) {
     let timelines = fastest
         .map(|it| Timeline::whole(it.name(), Hue::Teal, &it.trace).during(it.measured.clone()));
     report.plot("at the highest rate", timelines);
-    let caption = "The link allows 1 Gbit/s, less TCP's headers, divided by a key and a value for \
-                   each peer. Its use is what the coordinator sent, with all headers.";
-    report.table("Every cell", caption, cells.iter().map(Cell::row));
+    let caption = link.map_or("Loopback has no link to fill.".into(), |link| {
+        format!(
+            "The link allows {link}, less TCP's headers, divided by a key and a value for each \
+             peer; relaying can exceed that. Its use is what the coordinator sent, with all \
+             headers. The values' share counts one copy of each. The copies are what the busiest \
+             node sent, less TCP's headers, over the acknowledged keys and values."
+        )
+    });
+    report.table("Every cell", &caption, cells.iter().map(Cell::row));
 }

@@ -13,6 +13,8 @@ pub type Key = [u8; 8];
 pub enum Keys {
     /// Uniformly out of this many, from 1 to [`MAX_KEYS`].
     Random(u64),
+    /// The same, out of the last keys, so that it can run beside a load of unique ones.
+    RandomLast(u64),
     /// Operation `n` has key `n`, so that no write hides another, and each can be checked.
     Unique,
 }
@@ -56,6 +58,7 @@ impl Workload {
         let (high, low) = (random >> 32, random & 0xffff_ffff);
         let number = match self.keys {
             Keys::Random(keys) => (high * keys) >> 32,
+            Keys::RandomLast(keys) => MAX_KEYS - 1 - ((high * keys) >> 32),
             Keys::Unique => index,
         };
         let is_read = (low * 100) >> 32 < self.read_percent.into();

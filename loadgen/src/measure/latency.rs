@@ -32,6 +32,11 @@ impl Latencies {
         (!self.0.is_empty()).then(|| Duration::from_micros(self.0.value_at_percentile(percent)))
     }
 
+    /// Adds all of `other`.
+    pub fn merge(&mut self, other: &Self) {
+        self.0.add(&other.0).expect("both have the same range");
+    }
+
     /// Moves everything out.
     pub(super) fn take(&mut self) -> Packed {
         let buckets = self.0.iter_recorded();

@@ -212,6 +212,13 @@ pub fn as_millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3
 }
 
+/// The middle one of these times, or the mean of the two that are. There must be one.
+pub fn median(times: &[Duration]) -> Duration {
+    let mut times = times.to_vec();
+    times.sort_unstable();
+    (times[(times.len() - 1) / 2] + times[times.len() / 2]) / 2
+}
+
 /// The run whose figure is in the middle, or the higher of two that are. There must be one.
 pub fn median_by<T>(runs: &[T], figure: impl Fn(&T) -> f64) -> &T {
     let mut runs = Vec::from_iter(runs);

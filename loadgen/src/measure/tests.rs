@@ -57,3 +57,10 @@ fn a_shard_that_never_comes_back_is_the_worst() {
     assert_eq!(run.longest_gap(ALWAYS), ms(10_000));
     assert_eq!((run.counts().unknown, run.counts().failed), (3, 4));
 }
+
+#[test]
+fn the_median_of_an_even_count_lies_between_the_middle_two() {
+    let seconds = Duration::from_secs;
+    assert_eq!(median(&[90, 2, 4, 1].map(seconds)), seconds(3));
+    assert_eq!(median(&[9, 1, 2].map(seconds)), seconds(2));
+}

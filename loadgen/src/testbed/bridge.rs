@@ -7,11 +7,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::{Context, Result, ensure};
 use baton_engine::NodeId;
 
+use super::LinkRate;
 use super::namespace::{Entered, Namespace};
 
 const PORT: u16 = 7100;
-/// The burst must hold a few 64 KiB segments, or the link stays below its rate.
-const SHAPING: &str = "tbf rate 1gbit burst 256kb latency 20ms";
 
 /// The bytes that have crossed a host's link, headers included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,27 +20,44 @@ pub struct Traffic {
     pub received: u64,
 }
 
-/// The network of a namespace testbed. A node's link carries 1 Gbit/s each way, and that of the
-/// clients is not shaped.
+/// The network of a namespace testbed. A node's link is shaped each way, and that of the clients
+/// is not.
 #[derive(Debug)]
 pub struct Bridge {
     switch: Namespace,
     /// The clients, then the nodes by id.
     hosts: Vec<Namespace>,
+    link: LinkRate,
 }
 
 impl Bridge {
-    /// A network for nodes 1 to `nodes`. It needs root, `ip` and `tc`.
+    /// A network for nodes 1 to `nodes`, at 1 Gbit/s. It needs root, `ip` and `tc`.
     pub fn new(nodes: u8) -> Result<Self> {
+        Self::with_link(nodes, LinkRate::default())
+    }
+
+    /// The same, with links of this rate.
+    pub fn with_link(nodes: u8, link: LinkRate) -> Result<Self> {
         let hosts = (0..=nodes).map(|_| Namespace::new());
         let bridge = Self {
             switch: Namespace::new()?,
             hosts: hosts.collect::<Result<_>>()?,
+            link,
         };
         bridge.switch.run("ip link add switch up type bridge")?;
         bridge.indexes().try_for_each(|it| bridge.plug_in(it))?;
         bridge.heal_all()?;
         Ok(bridge)
+    }
+
+    /// The rate that every node's link was made with.
+    pub fn link(&self) -> LinkRate {
+        self.link
+    }
+
+    /// Gives the link of one node another rate, in both directions.
+    pub fn reshape(&self, node: NodeId, link: LinkRate) -> Result<()> {
+        self.shape(self.index(node)?, link)
     }
 
     pub fn address(&self, node: NodeId) -> Result<SocketAddr> {
@@ -121,10 +137,15 @@ impl Bridge {
         host.run("ip link set eth0 up")?;
         host.run("ip link set lo up")?;
         if index > 0 {
-            host.run(&format!("tc qdisc add dev eth0 root {SHAPING}"))?;
-            switch.run(&format!("tc qdisc add dev port{index} root {SHAPING}"))?;
+            self.shape(index, self.link)?;
         }
         Ok(())
+    }
+
+    fn shape(&self, index: u8, link: LinkRate) -> Result<()> {
+        let (host, shaping) = (self.namespace(index), link.shaping());
+        host.run(&format!("tc qdisc replace dev eth0 root {shaping}"))?;
+        (self.switch).run(&format!("tc qdisc replace dev port{index} root {shaping}"))
     }
 
     fn attach(&self, index: u8) -> Result<()> {

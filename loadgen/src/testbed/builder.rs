@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use baton_engine::{Cluster, NodeId};
 use baton_tuning::LocalCluster;
 
-use super::{Bridge, Testbed, scratch_dir};
+use super::{Bridge, LinkRate, Testbed, scratch_dir};
 
 /// How the nodes of a testbed are connected.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -15,7 +15,7 @@ pub enum Network {
     /// Free ports on 127.0.0.1. Needs no root.
     #[default]
     Loopback,
-    /// A network namespace per node, on 1 Gbit/s links that can be cut. Needs root.
+    /// A network namespace per node, on shaped links that can be cut. Needs root.
     Namespaces,
 }
 
@@ -26,6 +26,7 @@ pub struct TestbedBuilder {
     spares: u8,
     cluster: LocalCluster,
     network: Network,
+    link: LinkRate,
     parent: Option<PathBuf>,
     program: Option<PathBuf>,
 }
@@ -38,6 +39,7 @@ impl Testbed {
             spares: 0,
             cluster: LocalCluster::new(nodes.into()).name("testbed"),
             network: Network::default(),
+            link: LinkRate::default(),
             parent: None,
             program: None,
         }
@@ -60,6 +62,12 @@ impl TestbedBuilder {
     /// Chooses the network. The default is loopback.
     pub fn network(mut self, network: Network) -> Self {
         self.network = network;
+        self
+    }
+
+    /// The rate of each node's link, in namespaces. The default is 1 Gbit/s.
+    pub fn link(mut self, link: LinkRate) -> Self {
+        self.link = link;
         self
     }
 
@@ -98,7 +106,7 @@ impl TestbedBuilder {
         let (bridge, cluster) = match self.network {
             Network::Loopback => (None, self.cluster),
             Network::Namespaces => {
-                let bridge = Bridge::new(self.nodes)?;
+                let bridge = Bridge::with_link(self.nodes, self.link)?;
                 let addresses = (1..=self.nodes).map(|id| bridge.address(NodeId::new(id.into())));
                 let cluster = self.cluster.addresses(addresses.collect::<Result<_>>()?);
                 // Nothing but the testbed can reach these addresses.

@@ -6,6 +6,7 @@
 mod bridge;
 mod builder;
 mod cluster;
+mod link;
 mod namespace;
 mod process;
 mod scratch;
@@ -14,6 +15,7 @@ mod sys;
 pub use bridge::{Bridge, Traffic};
 pub use builder::{Network, TestbedBuilder};
 pub use cluster::{Life, PATIENCE, Testbed};
+pub use link::LinkRate;
 pub use namespace::Entered;
 pub use process::{Process, Usage};
 pub use scratch::scratch_dir;

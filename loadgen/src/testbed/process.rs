@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
@@ -17,6 +17,8 @@ use crate::interrupt::{Probe, wait_for};
 /// The unit of the times in `/proc/PID/stat`.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 const TAIL_LINES: usize = 15;
+/// Short, because what follows a freeze is timed.
+const STOP_POLL: Duration = Duration::from_micros(50);
 
 /// A running program, with its output in a log file.
 ///
@@ -101,6 +103,35 @@ impl Process {
                 false => Probe::Pending("it still runs".into()),
             })
         })
+    }
+
+    /// Waits until SIGSTOP has taken effect. Until then the process may still answer.
+    pub fn wait_until_stopped(&self, limit: Duration) -> Result<()> {
+        let (path, start) = (format!("/proc/{}/stat", self.id()), Instant::now());
+        loop {
+            let stat = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+            if stat
+                .rsplit_once(") ")
+                .is_some_and(|it| it.1.starts_with('T'))
+            {
+                return Ok(());
+            }
+            ensure!(start.elapsed() < limit, "it did not stop in {limit:?}");
+            thread::sleep(STOP_POLL);
+        }
+    }
+
+    /// The CPU time of the threads that it has now. Unlike [`Usage::cpu`], it has no steps.
+    pub fn thread_time(&self) -> Result<Duration> {
+        let (threads, mut total) = (format!("/proc/{}/task", self.id()), Duration::ZERO);
+        for thread in fs::read_dir(&threads).with_context(|| format!("cannot list {threads}"))? {
+            // A thread may have ended since it was listed.
+            let stat = fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
+            let nanos = stat.split(' ').next().and_then(|it| it.parse().ok());
+            total += Duration::from_nanos(nanos.unwrap_or(0));
+        }
+        ensure!(!total.is_zero(), "{threads} has no schedstat files");
+        Ok(total)
     }
 
     /// What the process has used since it started.

@@ -48,6 +48,8 @@ impl Counters {
             };
             let activations = growth(|it| it.activations);
             total.activations += activations;
+            total.relayed_slots += growth(|it| it.relayed_slots);
+            total.early_suspicions += growth(|it| it.early_suspicions);
             total.lagging_activations +=
                 u64::from(activations > 0 && now.last_activation_lag > 2 * window);
             total.snapshots_installed += growth(|it| it.snapshots_installed);

@@ -10,7 +10,7 @@ use humantime::format_duration;
 
 use super::faults::Kind;
 use crate::arguments::{Misuse, name_of, parse_time};
-use crate::testbed::{Network, Testbed};
+use crate::testbed::{LinkRate, Network, Testbed};
 
 /// Bounds the history that is held in memory.
 pub(super) const MAX_ROUND: Duration = Duration::from_secs(300);
@@ -38,6 +38,9 @@ pub(crate) struct Options {
     /// With namespaces, links are cut too
     #[arg(long, value_enum, default_value_t)]
     pub(super) network: Network,
+    /// The rate of each node's link, in namespaces. 5Mbit has five nodes of one shard relay [default: 1Gbit]
+    #[arg(long, value_name = "RATE")]
+    link: Option<LinkRate>,
     /// Only these kinds of fault [default: all that the network allows]
     #[arg(long, value_name = "KIND,...", value_enum, value_delimiter = ',')]
     pub(super) faults: Vec<Kind>,
@@ -81,6 +84,10 @@ impl<'a> Setup<'a> {
                 || !options.faults.iter().any(|it| it.cuts_links()),
             Misuse("the faults that cut links need --network namespaces".into())
         );
+        ensure!(
+            options.network == Network::Namespaces || options.link.is_none(),
+            Misuse("--link needs --network namespaces".into())
+        );
         let seed = options.seed.unwrap_or_else(|| fastrand::u32(..).into());
         let mut rng = Rng::with_seed(seed);
         // Each is drawn even if it is given, so that an option changes nothing else.
@@ -100,6 +107,7 @@ impl<'a> Setup<'a> {
 
     pub fn start_testbed(&mut self) -> Result<Testbed> {
         let builder = Testbed::builder(self.nodes).network(self.options.network);
+        let builder = builder.link(self.options.link.unwrap_or_default());
         let builder = builder.parent_dir(self.options.dir.clone());
         let mut testbed = builder.configure(|it| self.configure(it)).start()?;
         testbed.allow_rejoining()?;
@@ -134,6 +142,8 @@ impl<'a> Setup<'a> {
         let [duration, round] = [options.duration, options.round]
             .map(|time| format_duration(time).to_string().replace(' ', ""));
         let network = name_of(options.network);
+        let link = options.link.map(|it| format!(" --link {}", it.argument()));
+        let link = link.unwrap_or_default();
         let faults = match &options.faults[..] {
             [] => String::new(),
             kinds => format!(
@@ -143,7 +153,7 @@ impl<'a> Setup<'a> {
         };
         format!(
             "baton-loadgen verify --seed {seed} --nodes {nodes} --shards {shards} \
-             --detector {detector} --validation {validation} --network {network} \
+             --detector {detector} --validation {validation} --network {network}{link} \
              --rate {rate} --round {round} --duration {duration}{faults}"
         )
     }

@@ -63,6 +63,8 @@ pub(super) struct Activity {
     pub activations: u64,
     /// Those of a node that lacked more than two windows.
     pub lagging_activations: u64,
+    pub relayed_slots: u64,
+    pub early_suspicions: u64,
     pub transfers_completed: u64,
     pub snapshots_installed: u64,
     pub recovered_bytes: u64,
@@ -150,6 +152,11 @@ impl fmt::Display for Summary {
         writeln!(f, "faults       {}", Vec::from_iter(faults).join(", "))?;
         writeln!(f, "membership   {}", self.membership)?;
         writeln!(f, "{}", self.healing)?;
+        let (relayed, early) = (cluster.relayed_slots, cluster.early_suspicions);
+        writeln!(
+            f,
+            "adaptation   {relayed} slots relayed, {early} early suspicions"
+        )?;
         let (all, lagging) = (cluster.activations, cluster.lagging_activations);
         write!(f, "activations  {all}, of which {lagging} while lagging; ")?;
         writeln!(f, "{} transfers completed", cluster.transfers_completed)?;

@@ -15,7 +15,8 @@ pub const N3: NodeId = NodeId::new(3);
 
 pub fn testbed(nodes: u8, shards: u16) -> TestbedBuilder {
     let builder = Testbed::builder(nodes).program(PROGRAM);
-    builder.configure(|cluster| cluster.shards(shards))
+    // On a busy machine, adaptive suspicion may rightly move a coordinator that a test aims at.
+    builder.configure(|cluster| cluster.shards(shards).set("election", "suspicion", "fixed"))
 }
 
 /// The program, with these arguments split at spaces.

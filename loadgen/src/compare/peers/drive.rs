@@ -29,7 +29,7 @@ const INPUT_BYTES: usize = 64 << 10;
 const PACED: Shape = shape(1, 1024);
 
 /// One connection's side of a peer's protocol, without I/O.
-pub(super) trait Protocol {
+pub(crate) trait Protocol {
     /// Appends a write. They are numbered from 0 on each connection.
     fn write(&mut self, number: u64, key: &Key, value: &[u8; 8], output: &mut Vec<u8>);
 
@@ -38,7 +38,7 @@ pub(super) trait Protocol {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Message {
+pub(crate) struct Message {
     pub length: usize,
     /// The number of the write that it acknowledges.
     pub acknowledges: Option<u64>,

@@ -44,45 +44,63 @@ pub(super) const PEER: Peer = Peer {
     program: "etcd",
     commands,
     leader,
-    protocol: |output| Box::new(Grpc::open(output)),
+    protocol: open,
     // At 25 bytes a call, a pipeline of 1,024 stays within the send window that HTTP/2 starts with.
     shapes: [(1, 64), (1, 256), (8, 64), (1, 1024), (8, 256)],
 };
 
 fn commands(program: &Path, layout: &Layout) -> Result<Vec<Command>> {
-    let members = layout.for_peers.iter().enumerate();
+    let clients = layout.for_clients.iter().enumerate();
+    let commands = clients.map(|(index, &it)| command(program, index, it, &layout.for_peers));
+    Ok(commands.collect())
+}
+
+/// Runs the node at `index` of a new cluster, whose nodes reach each other at `members`.
+pub(crate) fn command(
+    program: &Path,
+    index: usize,
+    clients: SocketAddr,
+    members: &[SocketAddr],
+) -> Command {
+    let (peers, members) = (members[index], members.iter().enumerate());
     let members = Vec::from_iter(members.map(|(index, it)| format!("n{index}=http://{it}")));
-    let command = |index: usize| {
-        let (clients, peers) = (layout.for_clients[index], layout.for_peers[index]);
-        let mut command = Command::new(program);
-        command.args([
-            format!("--name=n{index}"),
-            format!("--listen-client-urls=http://{clients}"),
-            format!("--advertise-client-urls=http://{clients}"),
-            format!("--listen-peer-urls=http://{peers}"),
-            format!("--initial-advertise-peer-urls=http://{peers}"),
-            format!("--initial-cluster={}", members.join(",")),
-            "--log-level=error".into(),
-        ]);
-        command
-    };
-    Ok((0..members.len()).map(command).collect())
+    let mut command = Command::new(program);
+    command.args([
+        format!("--name=n{index}"),
+        format!("--listen-client-urls=http://{clients}"),
+        format!("--advertise-client-urls=http://{clients}"),
+        format!("--listen-peer-urls=http://{peers}"),
+        format!("--initial-advertise-peer-urls=http://{peers}"),
+        format!("--initial-cluster={}", members.join(",")),
+        "--log-level=error".into(),
+    ]);
+    command
 }
 
 /// Asks every node, since one answers only when it has joined.
 fn leader(layout: &Layout) -> Result<SocketAddr> {
     let mut leaders = Vec::new();
     for &address in &layout.for_clients {
-        let mut socket = TcpStream::connect(address)?;
-        socket.set_read_timeout(Some(ANSWER_TIME))?;
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-        let mut metrics = String::new();
-        socket.read_to_string(&mut metrics)?;
-        let leads = metrics.contains("\netcd_server_is_leader 1");
+        let leads = metrics(address)?.contains("\netcd_server_is_leader 1");
         leaders.extend(leads.then_some(address));
     }
     ensure!(leaders.len() == 1, "{} nodes lead", leaders.len());
     Ok(leaders[0])
+}
+
+/// What a node reports, in the text format of Prometheus.
+pub(crate) fn metrics(address: SocketAddr) -> Result<String> {
+    let mut socket = TcpStream::connect_timeout(&address, ANSWER_TIME)?;
+    socket.set_read_timeout(Some(ANSWER_TIME))?;
+    socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    let mut metrics = String::new();
+    socket.read_to_string(&mut metrics)?;
+    Ok(metrics)
+}
+
+/// Opens a connection's protocol, and appends its greeting.
+pub(crate) fn open(output: &mut Vec<u8>) -> Box<dyn Protocol> {
+    Box::new(Grpc::open(output))
 }
 
 #[derive(Default)]

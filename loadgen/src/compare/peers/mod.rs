@@ -1,7 +1,7 @@
 //! The systems that Baton is compared with.
 
 mod drive;
-mod etcd;
+pub(crate) mod etcd;
 mod nats;
 mod peer;
 mod redis;
@@ -17,6 +17,7 @@ use super::round::{CpuTimes, Round};
 use super::{benchmark, programs};
 use crate::interrupt::{self, Probe, wait_for};
 use crate::testbed::{PATIENCE, Process};
+pub(crate) use drive::{Message, Protocol};
 use drive::{ONE_AT_A_TIME, Target, shape};
 use peer::{Layout, Peer};
 
@@ -46,7 +47,7 @@ pub(super) fn measure(round: &mut Round<'_>, system: System) -> Result<()> {
     Running::start(&peer, &program, round.dir)?.measure(round, system)
 }
 
-fn version(program: &Path, dir: &Path) -> Result<String> {
+pub(crate) fn version(program: &Path, dir: &Path) -> Result<String> {
     let mut command = Command::new(program);
     command.arg("--version");
     let output = programs::output(command, dir, PATIENCE)?;

@@ -19,7 +19,10 @@ pub(super) fn main(runner: &runner::Options, options: &Options) -> Result<()> {
         Misuse("--budget must be above zero, or the node never catches up".into())
     );
     let cells = options.cells();
-    let expected = cells.iter().map(|&cell| options.expected(cell)).sum();
+    let expected = cells
+        .iter()
+        .map(|&cell| options.expected(cell, runner.link()))
+        .sum();
     let runner = Runner::open(runner, "lag", Links::Shaped, expected)?;
     let mut runs = Vec::new();
     for cell in cells {

@@ -12,7 +12,7 @@ use crate::audit;
 use crate::experiment::traffic::{self, FIRST, Growth};
 use crate::load::{Keys, Pace};
 use crate::recorder::{Recorder, Reelection, Trace};
-use crate::testbed::{PATIENCE, Testbed};
+use crate::testbed::{LinkRate, PATIENCE, Testbed};
 
 /// So few that they add little to the smallest snapshot.
 const LIVE_KEYS: u64 = 1000;
@@ -20,8 +20,8 @@ const LIVE_KEYS: u64 = 1000;
 const LIVE_WRITE_BYTES: f64 = 24.0;
 /// The load runs this long before the node is started. What it writes meanwhile is part of the lag.
 pub(super) const LEAD: Duration = Duration::from_millis(500);
-/// About what a 1 Gbit/s link carries.
-const LINK_BYTES_PER_SECOND: f64 = 110e6;
+/// About the share of a link that is left for values.
+const VALUES_SHARE: f64 = 0.88;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -106,16 +106,17 @@ impl Options {
         cells
     }
 
-    pub(super) fn expected(&self, cell: Cell) -> Duration {
+    pub(super) fn expected(&self, cell: Cell, link: LinkRate) -> Duration {
+        let carried = link.bytes_per_second() * VALUES_SHARE;
         let fetching = match (cell.validation, self.budget) {
-            (Validation::Seamless, Budget::BytesPerSecond(rate)) => rate as f64,
-            _ => LINK_BYTES_PER_SECOND,
+            (Validation::Seamless, Budget::BytesPerSecond(rate)) => carried.min(rate as f64),
+            _ => carried,
         };
         // The large values leave the coordinator once for each of its live peers, and a snapshot
         // is also written by its donor and restored.
         let copies = self.nodes - 2 + 2 * u8::from(cell.mode == Mode::Snapshot);
         let size = cell.size as f64;
-        let moving = size * f64::from(copies) / LINK_BYTES_PER_SECOND + size / fetching;
+        let moving = size * f64::from(copies) / carried + size / fetching;
         self.quiet + Duration::from_secs_f64(moving + 4.0)
     }
 }
@@ -150,7 +151,8 @@ impl Run {
         // path, and their latencies can be compared.
         let client = traffic::client(testbed, &[]).nodes([witness]);
         let plan = traffic::writes(Keys::Random(LIVE_KEYS), Pace::per_second(options.rate));
-        let limit = 4 * options.expected(cell) + PATIENCE;
+        let link = testbed.bridge().map(|it| it.link()).unwrap_or_default();
+        let limit = 4 * options.expected(cell, link) + PATIENCE;
 
         let mut recorder = Recorder::start(testbed, client.clone().build()?, plan, witness)?;
         recorder.play_for(options.quiet)?;

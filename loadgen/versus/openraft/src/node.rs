@@ -1,13 +1,15 @@
-//! One replica. It binds a free loopback port, and prints it.
+//! One replica. It binds `LISTEN` or else a free loopback port, and prints that.
 //!
-//! Given the addresses of the other two, it forms the cluster, and prints `leader` once it leads.
+//! Given the addresses of the others, it forms the cluster, and prints `leader` once it leads.
 //! The environment tunes it: `THREADS`, `FLUSH_WAIT_US`, `EARLY`, `UNCACHE_MS` and `PAYLOAD_ENTRIES`.
+//! `HEARTBEAT_MS`, `ELECTION_MIN_MS` and `ELECTION_MAX_MS` replace timings that no flood upsets.
 
 use std::collections::BTreeMap;
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::Buf;
 use futures_util::{StreamExt, stream};
+use openraft::async_runtime::WatchReceiver;
 use openraft::base::BoxStream;
 use openraft::{BasicNode, Raft};
 use tokio::io::AsyncReadExt;
@@ -27,7 +29,7 @@ fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect(name))
 }
 
-/// `arguments` are `ID DIR [ADDRESS ADDRESS]`.
+/// `arguments` are `ID DIR [ADDRESS...]`.
 pub fn main(arguments: &[String]) -> io::Result<()> {
     let threads = setting("THREADS", 1) as usize;
     let mut builder = match threads {
@@ -47,9 +49,9 @@ async fn run(arguments: &[String]) -> io::Result<()> {
         std::thread::spawn(move || keep_uncached(&dir, period).expect("the log's files"));
     }
     let config = openraft::Config {
-        heartbeat_interval: 500,
-        election_timeout_min: 3000,
-        election_timeout_max: 4000,
+        heartbeat_interval: setting("HEARTBEAT_MS", 500),
+        election_timeout_min: setting("ELECTION_MIN_MS", 3000),
+        election_timeout_max: setting("ELECTION_MAX_MS", 4000),
         max_payload_entries: setting("PAYLOAD_ENTRIES", 4096),
         snapshot_policy: openraft::SnapshotPolicy::Never,
         broadcast_submitted_on_append: Some(setting("EARLY", 0) == 1),
@@ -57,12 +59,13 @@ async fn run(arguments: &[String]) -> io::Result<()> {
     };
     let config = Arc::new(config.validate().unwrap());
     let raft = Raft::new(id, config, Net, log, sm.clone()).await.unwrap();
-    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let address = std::env::var("LISTEN").unwrap_or_else(|_| "127.0.0.1:0".into());
+    let listener = TcpListener::bind(address).await?;
     let me = listener.local_addr()?.to_string();
     println!("listening {me}");
-    if let [_, _, second, third] = arguments {
+    if let others @ [_, ..] = &arguments[2..] {
         let members: BTreeMap<u64, _> = (1..)
-            .zip([&me, second, third].map(BasicNode::new))
+            .zip([&me].into_iter().chain(others).map(BasicNode::new))
             .collect();
         let raft = raft.clone();
         tokio::spawn(async move {
@@ -103,6 +106,13 @@ async fn serve(mut s: TcpStream, raft: Raft<C, Sm>, sm: Sm) -> io::Result<()> {
             .await
         }
         b'S' => send(&mut w, sm.summary()).await,
+        // Whether it leads, its term, and the last index that it has applied.
+        b'L' => {
+            let metrics = raft.metrics().borrow_watched().clone();
+            let applied = metrics.last_applied.map_or(0, |it| it.index);
+            let leads = u64::from(metrics.state.is_leader());
+            send(&mut w, [leads, metrics.current_term, applied]).await
+        }
         // A client: each frame is one entry, and is answered with the number of writes applied, or 0 for a failure.
         b'C' => {
             let (tx, mut rx) = mpsc::unbounded_channel::<BoxStream<'static, u32>>();

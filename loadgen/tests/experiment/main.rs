@@ -2,6 +2,9 @@
 //!
 //! Those on the namespace testbed need root: `cargo test --workspace --test experiment -- --ignored`.
 
+mod failover;
+mod links;
+
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -30,8 +33,16 @@ fn run(arguments: &str, out: &Path) -> (Option<i32>, String) {
     )
 }
 
-/// The JSON of an experiment that succeeds, checked for what every report holds.
+/// The same as [`report_on_defaults`], with a coordinator that stays put on a busy machine.
 fn report(arguments: &str, network: &str) -> Value {
+    report_on_defaults(
+        &format!("{arguments} --set election.suspicion=fixed"),
+        network,
+    )
+}
+
+/// The JSON of an experiment that succeeds, checked for what every report holds.
+fn report_on_defaults(arguments: &str, network: &str) -> Value {
     let _turn = TURN.lock();
     let out = tempfile::tempdir().unwrap();
     let (status, stderr) = run(&format!("{arguments} --network {network}"), out.path());
@@ -116,14 +127,6 @@ fn check_lag(report: &Value) {
     assert!(at_1_gb.iter().all(|it| it["verdict"] == "not_measured"));
     let marks = report["figures"][0]["panels"][1]["marks"].to_string();
     assert!(marks.contains("node 1 starts") && marks.contains("node 1 is elected"));
-}
-
-fn check_failover(report: &Value) {
-    assert_eq!((rows(report, 0).len(), judged(report)), (2, 2));
-    for run in rows(report, 0) {
-        assert_eq!((&run["faults"], &run["errors"]), (&2.into(), &0.into()));
-        assert!(number(&run["median_pause_ms"]) <= number(&run["longest_pause_ms"]));
-    }
 }
 
 #[test]
@@ -211,11 +214,6 @@ fn a_sweep_on_loopback_claims_nothing_of_links() {
 }
 
 #[test]
-fn failover_takes_both_faults() {
-    check_failover(&report("failover --faults 2 --rate 500", "loopback"));
-}
-
-#[test]
 fn snapshots_are_taken_and_the_log_is_measured() {
     let arguments = "snapshots --keys 5000 --rate 10000 --quiet 300ms --set log.snapshot_bytes=1MB";
     let report = report(arguments, "loopback");
@@ -252,6 +250,15 @@ fn bad_options_are_refused() {
         ("lag --budget 0B/s", "--budget must be above zero"),
         ("lag --sizes 1", "from 100kB"),
         ("sweep --nodes 4", "3, 5 or 7"),
+        ("sweep --link 250MB", "such as 500kbit"),
+        ("sweep --link 0Mbit", "from 100kbit"),
+        (
+            "lag --link 1Gbit --network loopback",
+            "--link needs --network namespaces",
+        ),
+        ("relay --network loopback", "needs --network namespaces"),
+        ("failover --measures idle", "idle-connected"),
+        ("suspicion --set election.suspicion=fixed", "itself"),
         ("nfd --runs 0", "--runs"),
         ("storm --set timeout", "TABLE.KEY=VALUE"),
         (
@@ -277,7 +284,7 @@ fn a_run_that_fails_is_reported_with_its_logs() {
     // With no log retained, the node cannot catch up in the way that it is meant to.
     let arguments = "lag --sizes 30MB --modes log --validations seamless --rate 500 --nodes 3 \
                      --runs 1 --quiet 300ms --network loopback --set log.snapshot_bytes=1MB \
-                     --set log.retain_bytes=0";
+                     --set log.retain_bytes=0 --set election.suspicion=fixed";
     let (status, stderr) = run(arguments, out.path());
     assert_eq!(status, Some(1), "{stderr}");
     let page = fs::read_to_string(out.path().join("lag.html")).unwrap();
@@ -297,12 +304,6 @@ fn both_faultloads_run_side_by_side_in_namespaces() {
 #[ignore = "needs root"]
 fn lag_runs_in_namespaces() {
     check_lag(&report(LAG, "namespaces"));
-}
-
-#[test]
-#[ignore = "needs root"]
-fn failover_cuts_links() {
-    check_failover(&report("failover --faults 2 --rate 500", "namespaces"));
 }
 
 #[test]
