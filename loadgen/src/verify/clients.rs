@@ -16,7 +16,7 @@ use super::redis_clients::{Ports, RedisClient};
 use super::resp;
 use super::setup::MAX_ROUND;
 use crate::load::{self, Load, Pace, Plan, Workload};
-use crate::testbed::Testbed;
+use crate::testbed::{LinkRate, Testbed};
 
 const PIPELINE: usize = 4;
 /// Each Redis client's timeout, and how many commands it pipelines. The last outwaits a node's own
@@ -27,6 +27,8 @@ const REDIS_CLIENTS: [(Duration, usize); 3] = [
     (Duration::from_secs(25), 2),
 ];
 const FILLER_RATE: u64 = 200;
+/// What the filler asks of a link that is to be full, if the coordinator sends every copy itself.
+const OVERLOAD: f64 = 1.2;
 const FILLER_TICK: Duration = Duration::from_millis(50);
 const FILLER: Workload = Workload {
     keys: load::Keys::Random(256),
@@ -99,12 +101,23 @@ pub(super) struct Clients {
     redis: Ports,
     /// It sends the filler load, and does the work between two rounds.
     unchecked: Client,
+    filler_rate: u64,
     keys: Mutex<Keys>,
     turns: Turns,
 }
 
+fn rate_that_fills(link: LinkRate, cluster: &Cluster) -> u64 {
+    let bytes = FILLER.write_bytes() * (cluster.nodes.len() - 1);
+    (OVERLOAD * link.bytes_per_second() / bytes as f64) as u64
+}
+
 impl Clients {
-    pub fn new(cluster: &Cluster, rate: u64, origin: Instant) -> Result<Self> {
+    pub fn new(
+        cluster: &Cluster,
+        rate: u64,
+        link: Option<LinkRate>,
+        origin: Instant,
+    ) -> Result<Self> {
         let builder = Client::builder(cluster);
         let checked = CheckedClient::all(cluster, &builder)?;
         let depths = checked.iter().map(|it| it.depth);
@@ -112,6 +125,7 @@ impl Clients {
         Ok(Self {
             checked,
             redis: Ports::new(cluster)?,
+            filler_rate: link.map_or(FILLER_RATE, |it| rate_that_fills(it, cluster)),
             unchecked: builder.timeout(Duration::from_secs(3)).build()?,
             keys: Mutex::new(Keys::new("verify".into(), Scope::Key)),
             turns: Turns::new(origin, per_interval, rate),
@@ -120,7 +134,7 @@ impl Clients {
 
     /// Keeps the clients at work while `meanwhile` runs, and returns when all their calls have ended.
     pub fn work(&self, rng: &mut Rng, meanwhile: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut plan = Plan::new(FILLER, Pace::per_second(FILLER_RATE), MAX_ROUND * 2);
+        let mut plan = Plan::new(FILLER, Pace::per_second(self.filler_rate), MAX_ROUND * 2);
         plan.tick = FILLER_TICK;
         let filler = Load::start(self.unchecked.clone(), plan)?;
         let stop = &AtomicBool::new(false);

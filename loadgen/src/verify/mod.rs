@@ -49,7 +49,7 @@ pub(crate) fn main(options: &Options) -> Result<()> {
         options.shards,
         &options.faults,
     );
-    let clients = Clients::new(testbed.cluster(), options.rate, origin)?;
+    let clients = Clients::new(testbed.cluster(), options.rate, options.link, origin)?;
     let mut injector = Injector::new(testbed, schedule, origin)?;
     (injector.summary.seed, injector.summary.repeat) = (setup.seed, setup.command());
     let mut run = Run {

@@ -38,9 +38,9 @@ pub(crate) struct Options {
     /// With namespaces, links are cut too
     #[arg(long, value_enum, default_value_t)]
     pub(super) network: Network,
-    /// The rate of each node's link, in namespaces. 5Mbit has five nodes of one shard relay [default: 1Gbit]
+    /// The rate of each node's link, in namespaces. The load then fills it [default: 1Gbit, not filled]
     #[arg(long, value_name = "RATE")]
-    link: Option<LinkRate>,
+    pub(super) link: Option<LinkRate>,
     /// Only these kinds of fault [default: all that the network allows]
     #[arg(long, value_name = "KIND,...", value_enum, value_delimiter = ',')]
     pub(super) faults: Vec<Kind>,

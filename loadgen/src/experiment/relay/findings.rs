@@ -171,11 +171,16 @@ pub(super) fn describe(report: &mut Report, trials: &[Trial], release: Option<&R
         }
     }
     let catch_ups = Vec::from_iter(trials.iter().flat_map(|it| &it.catch_up));
+    // A small lag is made good by what the coordinator had queued, which no budget covers.
+    let fetching = catch_ups
+        .iter()
+        .filter(|it| it.fetched_bytes > 0 || !it.is_complete);
+    let fetching = Vec::from_iter(fetching);
     report.judge(
         "A follower catches up on a full link, within its budget (and a tenth)",
-        (!catch_ups.is_empty()).then(|| {
-            let measured = Vec::from_iter(catch_ups.iter().map(|it| it.words())).join("; ");
-            (catch_ups.iter().all(|it| it.keeps_its_budget()), measured)
+        (!fetching.is_empty()).then(|| {
+            let measured = Vec::from_iter(fetching.iter().map(|it| it.words())).join("; ");
+            (fetching.iter().all(|it| it.keeps_its_budget()), measured)
         }),
     );
     judge_release(report, release);

@@ -63,11 +63,11 @@ impl Release {
         audit::check_replicas(testbed)?;
         audit::check_writes(&client.build()?, &trace.outcome)?;
         Ok(Self {
+            time_to_stop: time_to_stop.filter(|_| full.relayed_slots > 0),
             trace,
             before,
             full,
             after,
-            time_to_stop,
         })
     }
 }

@@ -20,6 +20,7 @@ pub(super) const PEER: Peer = Peer {
         Timing::millis(10, 50),
         Timing::millis(4, 20),
         Timing::millis(2, 10),
+        Timing::millis(1, 5),
     ],
     client_port: Some(2379),
     command,
