@@ -168,7 +168,7 @@ impl Feed {
     }
 
     /// The runs from the one with `next` on. `outages` counts those that the watch has been told of.
-    pub fn take(&self, next: EventNumber, outages: &mut Option<u64>) -> Taken {
+    pub fn take(self: &Arc<Self>, next: EventNumber, outages: &mut Option<u64>) -> Taken {
         let buffer = &mut *lock(&self.shared.buffer);
         let told = outages.replace(buffer.outage.1);
         if next < buffer.start() {
@@ -182,11 +182,13 @@ impl Feed {
                 .map_or(Taken::Nothing, Taken::Failed);
         }
         let first = buffer.runs.partition_point(|it| it.0.first <= next) - 1;
-        let runs = buffer
-            .runs
-            .range(first..buffer.runs.len().min(first + MOST_TAKEN));
-        let reached = runs.clone().next_back().map_or(0, |it| it.1);
-        let runs = runs.map(|it| it.0.clone()).collect();
+        let end = buffer.runs.len().min(first + MOST_TAKEN);
+        let reached = buffer.runs[end - 1].1;
+        // Nothing is kept for a feed's only watch, so many clients need little memory.
+        let runs = match Arc::strong_count(self) {
+            1 => (buffer.runs.drain(..end).skip(first).map(|it| it.0)).collect(),
+            _ => (buffer.runs.range(first..end).map(|it| it.0.clone())).collect(),
+        };
         self.note_taken(buffer, reached);
         Taken::Runs(runs)
     }

@@ -307,18 +307,18 @@ impl Coordinator {
     /// write leaves at once, and under load batches grow while the disk syncs.
     pub fn propose_batches(&mut self, clock: &Clock, peers: &Peers, log: &Log, out: &mut Outbox) {
         while let Some(proposals) = self.serving().filter(|_| self.queue.weight() > 0) {
-            let batching = &self.settings.batching;
+            let (batching, most_bytes) =
+                (&self.settings.batching, self.dissemination.batch_bytes());
             // Nothing can apply before the slots in doubt, and what piled up behind them would be
             // in doubt for the next coordinator: changes in quick succession would settle nothing.
-            let is_full = self.queue.weight() >= batching.batch_bytes && !proposals.is_settling();
+            let is_full = self.queue.weight() >= most_bytes && !proposals.is_settling();
             let is_idle = proposals.undecided() < batching.pipeline.into();
             let is_due =
                 !log.is_backed_up() && proposals.has_room(batching) && (is_full || is_idle);
             if !is_due || !self.dissemination.has_room(out) {
                 return;
             }
-            let (batch, origins) =
-                (self.queue).pop(batching.batch_bytes, clock.read(out), self.quota);
+            let (batch, origins) = (self.queue).pop(most_bytes, clock.read(out), self.quota);
             let accept = self.next_accept(batch);
             let (mark, slot) = (accept.mark, accept.slot);
             let told = self.dissemination.send(accept, peers, out);

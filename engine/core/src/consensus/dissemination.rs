@@ -19,6 +19,10 @@ use crate::types::{Membership, Moment, NodeSet, Slot};
 /// How long batches may queue on a full link. Heartbeats and resent batches wait behind them.
 const QUEUEING: Duration = Duration::from_millis(6);
 
+/// A relay should take no longer over its copies of one batch, unless that is smaller than the second.
+const COPYING: Duration = Duration::from_millis(8);
+const LEAST_BATCH_BYTES: usize = 8 << 10;
+
 /// For how many election timeouts at a stretch a peer that is catching up may slow the writes.
 const YIELDING_TIMEOUTS: u32 = 10;
 
@@ -67,6 +71,18 @@ impl Dissemination {
         (self.congestion).on_backed_up(backed_up, working(peers).with(me), &self.members);
     }
 
+    /// The size at which a batch closes.
+    pub fn batch_bytes(&self) -> usize {
+        let copies = self.members.all().len().saturating_sub(2).max(1);
+        let on_full_link = self
+            .congestion
+            .rates()
+            .map(|it| it.recent.bytes_in(COPYING) / copies);
+        (on_full_link.into_iter()).fold(self.batching.batch_bytes, |most, it| {
+            most.min(it.max(LEAST_BATCH_BYTES))
+        })
+    }
+
     /// Whether another batch would do more than lengthen the queues of a full link.
     pub fn has_room(&mut self, out: &mut Outbox) -> bool {
         let Some(rates) = self.congestion.rates() else {
@@ -74,7 +90,7 @@ impl Dissemination {
         };
         // A relay takes as long over its copies as the coordinator over as many batches.
         let (stages, open) = (self.members.all().len(), self.flights.open());
-        let most = stages * self.batching.batch_bytes
+        let most = stages * self.batch_bytes()
             + rates
                 .recent
                 .bytes_in(self.flights.least_latency() + QUEUEING);
@@ -93,7 +109,8 @@ impl Dissemination {
     pub fn send(&mut self, accept: Accept, peers: &Peers, out: &mut Outbox) -> NodeSet {
         let (me, now) = (out.me(), out.now());
         let targets = self.congestion.rates().map(|_| working(peers));
-        let Some(path) = targets.and_then(|it| self.relays.choose(it, peers, now)) else {
+        let Some(path) = targets.and_then(|it| self.relays.choose(it, peers, &self.flights, now))
+        else {
             let targets = targets.map_or(self.members.all(), |it| it.with(me));
             self.flights.on_sent(&accept, None, NodeSet::default(), now);
             out.send(targets, Message::Accept(accept));
@@ -150,7 +167,10 @@ impl Dissemination {
         if let Some(relay) = loss.culprit {
             self.relays.on_failed(relay, now);
         }
-        match self.relays.choose_again(loss.missed, peers, now) {
+        match self
+            .relays
+            .choose_again(loss.missed, peers, &self.flights, now)
+        {
             Some(path) => self.send_along(path, loss.accept, out),
             None => {
                 self.flights.on_sent(&loss.accept, None, loss.missed, now);

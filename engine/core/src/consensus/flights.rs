@@ -116,6 +116,12 @@ impl Flights {
         open.map(|it| it.accept.batch.bytes())
     }
 
+    /// How many of those `relay` has.
+    pub fn open_by(&self, relay: NodeId) -> usize {
+        let is_its = |it: &&Flight| it.relay == Some(relay) && !it.has_quorum;
+        self.flights.iter().filter(is_its).count()
+    }
+
     pub fn is_any_relayed(&self) -> bool {
         self.flights.iter().any(|it| it.relay.is_some())
     }
@@ -228,11 +234,7 @@ impl Flights {
                         out,
                     )
                 };
-                let missed: NodeSet = missing.iter().filter(is_missed).collect();
-                (
-                    missed,
-                    !missed.is_empty() && (has_reached_none || missing.len() > 1),
-                )
+                (missing.iter().filter(is_missed).collect(), has_reached_none)
             } else if self.quorums.newest.0 > flight.sent {
                 (missing.only_if(out.is_due(flight.sent.at + patience)), true)
             } else {

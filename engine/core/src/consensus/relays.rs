@@ -1,10 +1,12 @@
-//! Which follower passes the next batch on. They take turns, but for those that have lately failed to.
+//! Which follower passes the next batch on. They take turns, but for those that are still
+//! busy, or have lately failed to.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use baton_tuning::NodeId;
 
+use super::flights::Flights;
 use super::peers::Peers;
 use crate::protocol::Fitness;
 use crate::types::{Level, Moment, NodeSet};
@@ -90,18 +92,36 @@ impl Relays {
     }
 
     /// The way of a new batch to `targets`, if one of them can save the coordinator a copy.
-    pub fn choose(&mut self, targets: NodeSet, peers: &Peers, now: Moment) -> Option<Path> {
-        let path = self.best(targets, peers, now);
+    pub fn choose(
+        &mut self,
+        targets: NodeSet,
+        peers: &Peers,
+        flights: &Flights,
+        now: Moment,
+    ) -> Option<Path> {
+        let path = self.best(targets, peers, flights, now);
         self.last = path.map(|it| it.relay);
         path
     }
 
     /// The same for a batch that is late already, and so goes by no relay that has just failed.
-    pub fn choose_again(&self, targets: NodeSet, peers: &Peers, now: Moment) -> Option<Path> {
-        (self.best(targets, peers, now)).filter(|it| !self.is_suspended(it.relay, now))
+    pub fn choose_again(
+        &self,
+        targets: NodeSet,
+        peers: &Peers,
+        flights: &Flights,
+        now: Moment,
+    ) -> Option<Path> {
+        (self.best(targets, peers, flights, now)).filter(|it| !self.is_suspended(it.relay, now))
     }
 
-    fn best(&self, targets: NodeSet, peers: &Peers, now: Moment) -> Option<Path> {
+    fn best(
+        &self,
+        targets: NodeSet,
+        peers: &Peers,
+        flights: &Flights,
+        now: Moment,
+    ) -> Option<Path> {
         let able = peers.allowing(targets, Level::SECOND).within(self.voted);
         let path_by = |relay| {
             let onward = able.within(peers.state_of(relay)?.hears);
@@ -122,7 +142,12 @@ impl Relays {
         paths.min_by_key(|path| {
             let suspension = self.suspended.get(&path.relay);
             let free_from = suspension.map_or(now, |it| it.until.max(now));
-            (free_from, path.direct.len(), Some(path.relay) <= self.last)
+            (
+                free_from,
+                path.direct.len(),
+                flights.open_by(path.relay),
+                Some(path.relay) <= self.last,
+            )
         })
     }
 }
