@@ -172,10 +172,11 @@ impl Peers {
         });
     }
 
-    /// Takes `peer` for silent, before the timeout.
-    pub(super) fn suspect(&mut self, peer: NodeId) {
-        self.heard.remove(&peer);
+    /// Takes `peer` for silent, before the timeout. Returns when it was last heard.
+    pub(super) fn suspect(&mut self, peer: NodeId) -> Option<Moment> {
+        let heard = self.heard.remove(&peer)?;
         self.silent.insert(peer);
+        Some(heard.at)
     }
 
     /// Another replica has found `peer` silent, so having been idle is no excuse for it.

@@ -174,7 +174,7 @@ impl Suspicion {
         {
             self.doubt(peer, members.peers_of(out.me()), peers, out);
         }
-        let Some((peer, Wait::Doubting(since, countdown))) = &mut self.wait else {
+        let Some((peer, Wait::Doubting(_, countdown))) = &mut self.wait else {
             return;
         };
         if !countdown.has_ended(out.now()) {
@@ -183,8 +183,8 @@ impl Suspicion {
         // Without a quorum of others nothing is gained, and a mistake would send the clients away.
         let others = peers.reachable_set().without(NodeSet::of(*peer));
         if members.is_quorum(others.without(peers.abstaining()).with(out.me())) {
-            peers.suspect(*peer);
-            (self.suspect, self.early) = (Some((*peer, *since)), self.early + 1);
+            self.suspect = peers.suspect(*peer).map(|heard| (*peer, heard));
+            self.early += u64::from(self.suspect.is_some());
             self.wait = None;
         }
     }
