@@ -181,7 +181,7 @@ impl<'a> Io<'a> {
             Message::IdleHeartbeat(_) => {
                 world.coverage.count(Seen::IdleHeartbeats);
             }
-            Message::Relay(relay) if relay.onward.is_empty() => {
+            Message::Relay(relay) if relay.accept.mark.round.coordinator != me => {
                 world.coverage.count(Seen::BatchesRelayed)
             }
             Message::Doubt(_) => world.coverage.count(Seen::Doubts),

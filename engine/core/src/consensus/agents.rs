@@ -173,11 +173,14 @@ impl Agents {
 
     /// Passes `relay` on. Returns the message that its coordinator would have sent.
     pub fn pass_on(&mut self, mut relay: Box<Relay>, out: &mut Outbox) -> Message {
-        let (accept, onward) = (relay.accept.clone(), std::mem::take(&mut relay.onward));
+        let accept = relay.accept.clone();
         if accept.mark.round >= self.acceptor.promised() {
             (self.learner).on_relayed(accept.mark.round, relay.tracked, out.now());
+            (self.suspicion).on_relayed(accept.mark.round.coordinator, out.now());
             let peers = self.epochs.members().peers_of(self.options.me);
-            out.send(onward.within(peers), Message::Relay(relay));
+            if relay.onward.first().is_some_and(|&it| peers.contains(it)) {
+                out.send_to(relay.onward.remove(0), Message::Relay(relay));
+            }
         }
         Message::Accept(accept)
     }
@@ -231,6 +234,7 @@ impl Agents {
                 }
             }
             (Message::Accepted { slot, .. }, Some((own, _))) => {
+                (own.dissemination).on_vote(from, slot, election.peers(), out);
                 own.on_accepted(from, slot, learner, log, out)
             }
             (Message::Commit(mark), _) => learner.on_mark(mark, log, out),

@@ -52,8 +52,8 @@ impl Count {
 pub(super) struct Rates {
     /// With a copy for every peer, on the full link.
     pub direct: Rate,
-    /// In the last period.
-    pub recent: Rate,
+    /// The highest of any period. At first, it is what saving one copy in two would give.
+    pub highest: Rate,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -94,27 +94,27 @@ impl Congestion {
         }
     }
 
-    /// A quorum has voted for a batch of `bytes`.
-    pub fn on_quorum(&mut self, bytes: usize, now: Moment) {
+    /// A quorum has voted for a batch of `bytes`. Returns whether relaying starts.
+    pub fn on_quorum(&mut self, bytes: usize, now: Moment) -> bool {
         match &mut self.0 {
             State::Clear => {}
             State::BackedUp(count @ None) => *count = Some(Count::starting(now)),
-            State::BackedUp(Some(count)) => {
+            State::BackedUp(Some(count)) if now - count.since >= ONSET => {
                 count.bytes += bytes;
-                if now - count.since >= ONSET {
-                    let direct = count.rate(now);
-                    self.0 = State::Relaying {
-                        rates: Rates {
-                            direct,
-                            recent: direct,
-                        },
-                        period: Count::starting(now),
-                        is_saturated: false,
-                    };
-                }
+                let direct = count.rate(now);
+                let highest = Rate(2.0 * direct.0);
+                self.0 = State::Relaying {
+                    rates: Rates { direct, highest },
+                    period: Count::starting(now),
+                    is_saturated: false,
+                };
+                return true;
             }
-            State::Relaying { period, .. } => period.bytes += bytes,
+            State::BackedUp(Some(count)) | State::Relaying { period: count, .. } => {
+                count.bytes += bytes
+            }
         }
+        false
     }
 
     /// A batch has to wait for room.
@@ -132,11 +132,12 @@ impl Congestion {
         } = &mut self.0
             && now - period.since >= PERIOD
         {
-            rates.recent = std::mem::replace(period, Count::starting(now)).rate(now);
+            let recent = std::mem::replace(period, Count::starting(now)).rate(now);
+            rates.highest.0 = rates.highest.0.max(recent.0);
             if !std::mem::take(is_saturated) {
                 rates.direct.0 *= GROWTH;
             }
-            if rates.recent.0 <= ENDING_SHARE * rates.direct.0 {
+            if recent.0 <= ENDING_SHARE * rates.direct.0 {
                 self.0 = State::Clear;
             }
         }

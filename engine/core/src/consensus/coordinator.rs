@@ -95,7 +95,7 @@ impl Coordinator {
             queue: Queue::default(),
             confirmations: Confirmations::new(retry),
             followers: BTreeMap::new(),
-            dissemination: Dissemination::new(members, &options.settings),
+            dissemination: Dissemination::new(members, options),
         };
         candidate.repeat_requests(members.all(), log, out);
         candidate
@@ -248,7 +248,6 @@ impl Coordinator {
         let Phase::Serving(proposals) = &mut self.phase else {
             return;
         };
-        self.dissemination.on_vote(from, slot, out.now());
         let before = proposals.mark();
         proposals.on_accepted(&self.members, from, slot);
         if proposals.mark() != before {

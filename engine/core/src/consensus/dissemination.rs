@@ -1,30 +1,33 @@
 //! Getting a coordinator's new proposals to its peers.
 //!
-//! Each peer gets a copy, unless the link is [full](super::congestion). Then one follower gets the
-//! batch and passes it on, so that no node sends much more than the payload. Acceptors vote on any
-//! slot, so the order of arrival does not matter.
+//! Each peer gets a copy, unless the link is [full](super::congestion). Then the followers form a
+//! [chain](super::chain) and pass each batch along it, so that no node sends the payload more than
+//! once. Acceptors vote on any slot, so a batch may be sent again by any other way.
 
 use std::time::Duration;
 
-use baton_tuning::{Batching, NodeId, Settings};
+use baton_tuning::{Batching, NodeId};
 
-use super::congestion::Congestion;
-use super::flights::{Flights, Loss};
+use super::chain::Chain;
+use super::congestion::{Congestion, Rates};
+use super::flights::Flights;
 use super::peers::Peers;
-use super::relays::{Path, Relays, working};
+use super::stragglers::{Probe, Stragglers};
 use crate::effects::Outbox;
-use crate::protocol::{Accept, Message, Relay};
+use crate::options::Options;
+use crate::protocol::{Accept, Fitness, Message, Relay};
 use crate::types::{Membership, Moment, NodeSet, Slot};
 
-/// How long batches may queue on a full link. Heartbeats and resent batches wait behind them.
+/// How long batches may queue on a full link. Heartbeats wait behind them.
 const QUEUEING: Duration = Duration::from_millis(6);
 
-/// A relay should take no longer over its copies of one batch, unless that is smaller than the second.
-const COPYING: Duration = Duration::from_millis(8);
+/// A batch should take no longer over one hop, unless it is smaller than the second.
+const HOP: Duration = Duration::from_micros(2500);
 const LEAST_BATCH_BYTES: usize = 8 << 10;
 
-/// For how many election timeouts at a stretch a peer that is catching up may slow the writes.
-const YIELDING_TIMEOUTS: u32 = 10;
+/// By how much a follower must be later than it could be, before the chain counts as broken. That
+/// doubles with each break that comes within a timeout of the last.
+const LATENESS: Duration = Duration::from_millis(12);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RelayCounts {
@@ -36,35 +39,45 @@ pub(crate) struct RelayCounts {
 pub(super) struct Dissemination {
     members: Membership,
     batching: Batching,
+    timeout: Duration,
     congestion: Congestion,
-    relays: Relays,
+    chain: Chain,
     flights: Flights,
-    /// Until when the writes slow down, while a peer that is catching up is late with its votes.
-    yielding_until: Option<Moment>,
-    longest_yielding: Duration,
+    stragglers: Stragglers,
+    was_last_relayed: bool,
+    /// When the chain last broke, and how late a follower may be for now.
+    last_break: Option<(Moment, Duration)>,
     pub counts: RelayCounts,
 }
 
+/// The peers that a batch is worth sending to on a full link.
+fn working(peers: &Peers) -> NodeSet {
+    peers.reachable_where(|it| it.fitness != Fitness::Stalled)
+}
+
 impl Dissemination {
-    pub fn new(members: Membership, settings: &Settings) -> Self {
+    pub fn new(members: Membership, options: &Options) -> Self {
+        let timeout = options.settings.election.timeout;
         Self {
             members,
-            batching: settings.batching.clone(),
+            batching: options.settings.batching.clone(),
+            timeout,
             congestion: Congestion::default(),
-            relays: Relays::default(),
-            flights: Flights::new(members, settings.election.timeout),
-            yielding_until: None,
-            longest_yielding: YIELDING_TIMEOUTS * settings.election.timeout,
+            chain: Chain::new(members.peers_of(options.me)),
+            flights: Flights::new(options.me, members, timeout),
+            stragglers: Stragglers::new(timeout),
+            was_last_relayed: false,
+            last_break: None,
             counts: RelayCounts::default(),
         }
     }
 
     pub fn is_relaying(&self) -> bool {
-        self.congestion.rates().is_some() && self.relays.is_in_use()
+        self.congestion.rates().is_some() && self.was_last_relayed
     }
 
     pub fn on_connect(&mut self, peer: NodeId) {
-        self.relays.on_connect(peer);
+        self.chain.on_connect(peer);
     }
 
     pub fn on_backed_up(&mut self, backed_up: NodeSet, peers: &Peers, me: NodeId) {
@@ -73,14 +86,8 @@ impl Dissemination {
 
     /// The size at which a batch closes.
     pub fn batch_bytes(&self) -> usize {
-        let copies = self.members.all().len().saturating_sub(2).max(1);
-        let on_full_link = self
-            .congestion
-            .rates()
-            .map(|it| it.recent.bytes_in(COPYING) / copies);
-        (on_full_link.into_iter()).fold(self.batching.batch_bytes, |most, it| {
-            most.min(it.max(LEAST_BATCH_BYTES))
-        })
+        let on_full_link = |it: Rates| it.highest.bytes_in(HOP).max(LEAST_BATCH_BYTES);
+        (self.congestion.rates().map_or(usize::MAX, on_full_link)).min(self.batching.batch_bytes)
     }
 
     /// Whether another batch would do more than lengthen the queues of a full link.
@@ -88,16 +95,16 @@ impl Dissemination {
         let Some(rates) = self.congestion.rates() else {
             return true;
         };
-        // A relay takes as long over its copies as the coordinator over as many batches.
-        let (stages, open) = (self.members.all().len(), self.flights.open());
-        let most = stages * self.batch_bytes()
+        let (nodes, open) = (
+            self.members.all().len(),
+            self.flights.open(self.stragglers.nodes()),
+        );
+        let most = nodes * self.batch_bytes()
             + rates
-                .recent
+                .highest
                 .bytes_in(self.flights.least_latency() + QUEUEING);
-        // A recovering peer's link is as full as this one, and its transfers need a share.
-        let is_yielding = self.yielding_until.is_some_and(|it| out.now() < it);
-        let last = self.flights.last().filter(|_| is_yielding);
-        let has_room = (open.clone().count() < stages || open.sum::<usize>() < most)
+        let last = (self.flights.last()).filter(|_| self.stragglers.is_any_catching_up(out.now()));
+        let has_room = (open.clone().count() < nodes || open.sum::<usize>() < most)
             && last.is_none_or(|(at, bytes)| out.is_due(at + rates.direct.time_for(bytes)));
         if !has_room {
             self.congestion.on_saturated();
@@ -107,75 +114,142 @@ impl Dissemination {
 
     /// Sends a new proposal on its way, and returns the nodes that get it from this one.
     pub fn send(&mut self, accept: Accept, peers: &Peers, out: &mut Outbox) -> NodeSet {
-        let (me, now) = (out.me(), out.now());
-        let targets = self.congestion.rates().map(|_| working(peers));
-        let Some(path) = targets.and_then(|it| self.relays.choose(it, peers, &self.flights, now))
-        else {
-            let targets = targets.map_or(self.members.all(), |it| it.with(me));
-            self.flights.on_sent(&accept, None, NodeSet::default(), now);
-            out.send(targets, Message::Accept(accept));
-            return targets;
-        };
-        self.counts.relayed += 1;
-        let direct = path.direct.with(me);
-        self.send_along(Path { direct, ..path }, accept, out);
-        direct.with(path.relay)
-    }
-
-    fn send_along(&mut self, path: Path, accept: Accept, out: &mut Outbox) {
-        let awaited = path.onward.with(path.relay);
-        (self.flights).on_sent(&accept, Some(path.relay), awaited, out.now());
-        let relay = Relay {
-            accept: accept.clone(),
-            onward: path.onward,
-            tracked: self.flights.first_slot().unwrap_or(accept.slot),
-        };
-        out.send_to(path.relay, Message::Relay(relay.into()));
-        out.send(path.direct, Message::Accept(accept));
-    }
-
-    pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) {
-        self.relays.on_vote(from);
-        let completed = self.flights.on_vote(from, slot, now);
-        if let Some(bytes) = completed.quorum {
-            self.congestion.on_quorum(bytes, now);
+        let (mut targets, mut chain) = (self.members.all(), Vec::new());
+        if self.congestion.rates().is_some() {
+            targets = working(peers).with(out.me());
+            chain = self
+                .chain
+                .through(targets, self.stragglers.nodes(), peers, out.now());
         }
-        if let Some(relay) = completed.relay {
-            self.relays.on_delivered(relay);
+        self.was_last_relayed = chain.len() > 1;
+        match self.was_last_relayed {
+            true => self.counts.relayed += 1,
+            false => chain.clear(),
+        }
+        self.send_along(chain, targets, accept, out)
+    }
+
+    /// The `targets` that are not in the `chain` get copies of their own.
+    fn send_along(
+        &mut self,
+        chain: Vec<NodeId>,
+        targets: NodeSet,
+        accept: Accept,
+        out: &mut Outbox,
+    ) -> NodeSet {
+        let (head, direct) = (
+            chain.first().copied(),
+            targets.without(chain.iter().copied().collect()),
+        );
+        if let Some(head) = head {
+            let relay = Relay {
+                accept: accept.clone(),
+                onward: chain[1..].to_vec(),
+                tracked: self.flights.first_slot().unwrap_or(accept.slot),
+            };
+            out.send_to(head, Message::Relay(relay.into()));
+        }
+        self.flights.on_sent(&accept, chain, out.now());
+        out.send(direct, Message::Accept(accept));
+        head.map_or(direct, |it| direct.with(it))
+    }
+
+    pub fn on_vote(&mut self, from: NodeId, slot: Slot, peers: &Peers, out: &mut Outbox) {
+        let now = out.now();
+        self.chain.on_vote(from);
+        let vote = self.flights.on_vote(from, slot, now);
+        if vote
+            .quorum
+            .is_some_and(|bytes| self.congestion.on_quorum(bytes, now))
+        {
+            // The first batches wait behind the direct copies that have piled up.
+            self.last_break = Some((now, self.timeout / 2));
+        }
+        let patience = self.patience(now);
+        let probe = self.stragglers.on_vote(from, slot, patience, now);
+        if probe.is_some() || vote.hop.is_some_and(|it| it < patience) {
+            self.stragglers.remove(from);
+        }
+        // If it still lacks earlier batches, the fault is with the hop.
+        if let Some(Probe { around, .. }) = probe
+            && let held = self.flights.held_between(around, from)
+            && held.first().is_some_and(|it| it.0.slot < slot)
+        {
+            self.chain.move_to_end(around);
+            self.chain.avoid(around, from, now + 2 * self.timeout);
+            self.resend(held, peers, out);
         }
     }
 
-    /// Sends again what a relay has not passed on.
+    fn lateness(&self, now: Moment) -> Option<Duration> {
+        let recent = self.last_break.filter(|it| now - it.0 < self.timeout);
+        recent.map(|it| it.1)
+    }
+
+    /// For how long a follower may be silent, once the node before it has voted.
+    fn patience(&self, now: Moment) -> Duration {
+        let (bytes, rates) = (
+            self.flights.last().map_or(0, |it| it.1),
+            self.congestion.rates(),
+        );
+        let hop = rates.map_or(HOP, |it| it.highest.time_for(bytes).max(HOP));
+        self.flights.least_latency() + 2 * hop + self.lateness(now).unwrap_or(LATENESS)
+    }
+
+    /// Routes the batches around a follower that does not pass them on.
     pub fn review(&mut self, peers: &Peers, out: &mut Outbox) {
         let now = out.now();
         self.congestion.review(now);
-        self.flights.retire(2 * self.batching.window_bytes, now);
+        (self.flights).retire(self.timeout, 2 * self.batching.window_bytes, now);
         if !self.flights.is_any_relayed() {
-            return self.yielding_until = None;
+            return;
         }
-        for loss in self.flights.losses(working(peers), out) {
-            self.resend(loss, peers, out);
+        for lost in self.flights.ahead().without(working(peers)).iter() {
+            self.resend(self.flights.held_by(lost), peers, out);
+            self.flights.skip(lost);
         }
-        let is_yielding = !self.flights.late(now).without(peers.current()).is_empty();
-        let until = self.yielding_until.unwrap_or(now + self.longest_yielding);
-        self.yielding_until = is_yielding.then_some(until);
+        self.stragglers.keep_only(working(peers));
+        let overtaken = (self.flights).overtaken(self.stragglers.nodes(), self.patience(now), out);
+        self.resend(overtaken, peers, out);
+        while let Some((peer, due)) = self
+            .flights
+            .next_overdue(self.stragglers.nodes(), self.patience(now))
+            && out.is_due(due)
+        {
+            let lateness = self
+                .lateness(now)
+                .map_or(LATENESS, |it| self.timeout.min(2 * it));
+            let held = self.flights.held_by(peer);
+            if !held.is_empty() {
+                self.last_break = Some((now, lateness));
+            }
+            self.chain.move_to_end(peer);
+            self.stragglers.add(peer);
+            // It must not wait behind the batches that are sent again.
+            self.probe(peer, out);
+            self.resend(held, peers, out);
+        }
+        (self.stragglers.nodes().iter()).for_each(|peer| self.probe(peer, out));
     }
 
-    fn resend(&mut self, loss: Loss, peers: &Peers, out: &mut Outbox) {
-        let now = out.now();
-        self.counts.resent += 1;
-        if let Some(relay) = loss.culprit {
-            self.relays.on_failed(relay, now);
-        }
-        match self
-            .relays
-            .choose_again(loss.missed, peers, &self.flights, now)
+    fn probe(&mut self, peer: NodeId, out: &mut Outbox) {
+        if let Some((accept, around)) = self.flights.last_bound_for(peer)
+            && let (slot, sent) = (accept.slot, out.now())
+            && around != out.me()
+            && self.stragglers.probe(peer, Probe { slot, around, sent })
         {
-            Some(path) => self.send_along(path, loss.accept, out),
-            None => {
-                self.flights.on_sent(&loss.accept, None, loss.missed, now);
-                out.send(loss.missed, Message::Accept(loss.accept));
-            }
+            out.send_to(peer, Message::Accept(accept.clone()));
+        }
+    }
+
+    fn resend(&mut self, batches: Vec<(Accept, NodeSet)>, peers: &Peers, out: &mut Outbox) {
+        for (accept, targets) in batches {
+            let targets = targets.within(working(peers));
+            let chain = self
+                .chain
+                .through(targets, self.stragglers.nodes(), peers, out.now());
+            self.counts.resent += 1;
+            self.send_along(chain, targets, accept, out);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! A coordinator's proposals on their way, and which of them a relay has failed to pass on.
+//! A coordinator's proposals on their way, and how far along the chain each has got.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -7,93 +7,70 @@ use baton_tuning::NodeId;
 
 use crate::effects::Outbox;
 use crate::protocol::Accept;
-use crate::types::{Delay, Membership, Moment, NodeSet, Slot};
+use crate::types::{Membership, Moment, NodeSet, Slot};
 
-/// The least by which a batch must be later than usual before it is sent again.
-const LATENESS: Duration = Duration::from_millis(8);
-
-/// When a proposal was last sent, and its place among all that were.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Sent {
-    number: u64,
-    at: Moment,
-}
+/// A batch may wait at one node for this many times the silence that is allowed there.
+const MOST_SILENCES: u32 = 3;
 
 #[derive(Debug)]
 struct Flight {
     accept: Accept,
-    /// Unless each peer has been sent a copy.
-    relay: Option<NodeId>,
     proposed: Moment,
-    sent: Sent,
     voters: NodeSet,
-    has_quorum: bool,
-    /// The peers whose votes it is kept for, once it has a quorum.
+    /// The peers that were to get it by the chain, and have not voted.
     awaited: NodeSet,
+    /// The furthest node of the chain that has voted, and when. At first that is the coordinator.
+    reached: Option<(NodeId, Moment)>,
+    /// The chain from there on.
+    ahead: Vec<NodeId>,
+    is_resent: bool,
 }
 
-/// The votes of one peer, or of a quorum.
-#[derive(Clone, Copy, Debug, Default)]
-struct Votes {
-    /// The proposal that was sent last of those that have them, and how long that took.
-    newest: (Sent, Duration),
-    latest: Moment,
-    /// It has been sent a copy of its own for its silence, and has not voted since.
-    is_probed: bool,
-}
+impl Flight {
+    /// The node from which `peer` is to get it.
+    fn before(&self, peer: NodeId) -> Option<NodeId> {
+        let place = self.ahead.iter().position(|&it| it == peer)?;
+        (self.ahead[..place].last().copied()).or(self.reached.map(|it| it.0))
+    }
 
-impl Votes {
-    fn add(&mut self, sent: Sent, now: Moment) {
-        self.newest = self.newest.max((sent, now - sent.at));
-        (self.latest, self.is_probed) = (now, false);
+    fn rest_from(&self, peer: NodeId) -> (Accept, NodeSet) {
+        let rest = self.ahead.iter().copied().skip_while(|&it| it != peer);
+        (self.accept.clone(), rest.collect())
     }
 }
 
-/// What a vote has completed.
+/// What a vote has shown.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Completed {
+pub(super) struct Vote {
     /// The size of a batch that now has a quorum.
     pub quorum: Option<usize>,
-    /// A relay that has reached all in time.
-    pub relay: Option<NodeId>,
-}
-
-/// A proposal that has not got to some peers.
-#[derive(Debug)]
-pub(super) struct Loss {
-    pub accept: Accept,
-    pub missed: NodeSet,
-    /// Its relay, unless the fault may be those peers' own.
-    pub culprit: Option<NodeId>,
+    /// How long after the node before it in the chain the voter has voted.
+    pub hop: Option<Duration>,
 }
 
 #[derive(Debug)]
 pub(super) struct Flights {
+    me: NodeId,
     members: Membership,
-    timeout: Duration,
     /// In the order of their slots.
     flights: VecDeque<Flight>,
     bytes: usize,
-    last_sent: Sent,
-    /// From sending to a quorum's votes.
-    latency: Delay,
+    /// From proposing to a quorum's votes.
     least_latency: Duration,
-    quorums: Votes,
-    peers: BTreeMap<NodeId, Votes>,
+    last_votes: BTreeMap<NodeId, Moment>,
+    highest_votes: BTreeMap<NodeId, Slot>,
 }
 
 impl Flights {
-    pub fn new(members: Membership, timeout: Duration) -> Self {
+    pub fn new(me: NodeId, members: Membership, timeout: Duration) -> Self {
         Self {
+            me,
             members,
-            timeout,
             flights: VecDeque::new(),
             bytes: 0,
-            last_sent: Sent::default(),
-            latency: Delay::default(),
             least_latency: timeout,
-            quorums: Votes::default(),
-            peers: BTreeMap::new(),
+            last_votes: BTreeMap::new(),
+            highest_votes: BTreeMap::new(),
         }
     }
 
@@ -110,34 +87,57 @@ impl Flights {
         (self.flights.back()).map(|it| (it.proposed, it.accept.batch.bytes()))
     }
 
-    /// The sizes of those that have no quorum yet.
-    pub fn open(&self) -> impl Iterator<Item = usize> + Clone {
-        let open = self.flights.iter().filter(|it| !it.has_quorum);
+    pub fn is_any_relayed(&self) -> bool {
+        self.flights.iter().any(|it| !it.awaited.is_empty())
+    }
+
+    /// The sizes of those that have no quorum, or have yet to reach any but `stragglers`.
+    pub fn open(&self, stragglers: NodeSet) -> impl Iterator<Item = usize> + Clone {
+        let open = self
+            .flights
+            .iter()
+            .filter(move |it| self.is_open(it, stragglers));
         open.map(|it| it.accept.batch.bytes())
     }
 
-    /// How many of those `relay` has.
-    pub fn open_by(&self, relay: NodeId) -> usize {
-        let is_its = |it: &&Flight| it.relay == Some(relay) && !it.has_quorum;
-        self.flights.iter().filter(is_its).count()
+    fn is_open(&self, flight: &Flight, stragglers: NodeSet) -> bool {
+        !self.members.is_quorum(flight.voters)
+            || flight.ahead.iter().any(|&it| !stragglers.contains(it))
     }
 
-    pub fn is_any_relayed(&self) -> bool {
-        self.flights.iter().any(|it| it.relay.is_some())
+    /// The last that is to get to `peer` by the chain, and the node before it there.
+    pub fn last_bound_for(&self, peer: NodeId) -> Option<(&Accept, NodeId)> {
+        (self.flights.iter().rev()).find_map(|it| Some((&it.accept, it.before(peer)?)))
     }
 
-    /// The peers that are later with a vote than a quorum should be.
-    pub fn late(&self, now: Moment) -> NodeSet {
-        let patience = self.patience();
-        let old = self
-            .flights
-            .iter()
-            .take_while(|it| now - it.proposed > patience);
-        old.flat_map(|it| it.awaited.iter()).collect()
+    /// Those that `from` has yet to pass on to `to`, each with the chain from there.
+    pub fn held_between(&self, from: NodeId, to: NodeId) -> Vec<(Accept, NodeSet)> {
+        let held = self.flights.iter().filter(|it| it.before(to) == Some(from));
+        held.map(|it| it.rest_from(to)).collect()
     }
 
-    fn patience(&self) -> Duration {
-        self.latency.bound(LATENESS).unwrap_or(self.timeout)
+    /// Those that `peer` has yet to pass on, each with the chain from there.
+    pub fn held_by(&self, peer: NodeId) -> Vec<(Accept, NodeSet)> {
+        let held = self.flights.iter().map(|it| it.rest_from(peer));
+        held.filter(|it| it.1.len() > 1).collect()
+    }
+
+    /// Those that a node is overdue with, though it votes for later ones, each with the chain from
+    /// there. They have taken a way that the chain has left since.
+    pub fn overtaken(
+        &self,
+        stragglers: NodeSet,
+        patience: Duration,
+        out: &mut Outbox,
+    ) -> Vec<(Accept, NodeSet)> {
+        let overtaken = self.flights.iter().filter_map(|flight| {
+            let ((_, since), next) = (flight.reached?, flight.ahead.first()?);
+            let is_overtaken =
+                *self.highest_votes.get(next)? > flight.accept.slot && !stragglers.contains(*next);
+            (is_overtaken && !flight.is_resent && out.is_due(since + patience))
+                .then(|| flight.rest_from(*next))
+        });
+        overtaken.collect()
     }
 
     fn find(&self, slot: Slot) -> Option<usize> {
@@ -147,127 +147,93 @@ impl Flights {
         .ok()
     }
 
-    /// `accept` leaves, or leaves again, for `awaited` by way of `relay`.
-    pub fn on_sent(
-        &mut self,
-        accept: &Accept,
-        relay: Option<NodeId>,
-        awaited: NodeSet,
-        now: Moment,
-    ) {
-        let number = self.last_sent.number + 1;
-        self.last_sent = Sent { number, at: now };
+    /// `accept` leaves along `chain`, or leaves again.
+    pub fn on_sent(&mut self, accept: &Accept, chain: Vec<NodeId>, now: Moment) {
         if let Some(index) = self.find(accept.slot) {
             let flight = &mut self.flights[index];
-            return (flight.sent, flight.relay, flight.awaited) = (self.last_sent, relay, awaited);
+            flight.is_resent = true;
+            return (flight.reached, flight.ahead) = (Some((self.me, now)), chain);
         }
         self.bytes += accept.batch.bytes();
         self.flights.push_back(Flight {
             accept: accept.clone(),
-            relay,
             proposed: now,
-            sent: self.last_sent,
             voters: NodeSet::default(),
-            has_quorum: false,
-            awaited,
+            awaited: chain.iter().copied().collect(),
+            reached: None,
+            ahead: chain,
+            is_resent: false,
         });
     }
 
-    pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) -> Completed {
-        let mut completed = Completed::default();
-        let Some(index) = self.find(slot) else {
-            self.peers.entry(from).or_default().latest = now;
-            return completed;
-        };
-        let flight = &mut self.flights[index];
-        // After a resend, a vote may be for either copy.
-        let is_timed = flight.sent.at == flight.proposed;
-        flight.voters.insert(from);
-        if flight.awaited.contains(from) {
-            flight.awaited = flight.awaited.without(NodeSet::of(from));
-            self.peers.entry(from).or_default().add(flight.sent, now);
-            completed.relay = flight
-                .relay
-                .filter(|_| is_timed && flight.awaited.is_empty());
-        }
-        if !flight.has_quorum && self.members.is_quorum(flight.voters) {
-            (flight.has_quorum, self.quorums.latest) = (true, now);
-            completed.quorum = Some(flight.accept.batch.bytes());
-            if is_timed {
-                self.quorums.add(flight.sent, now);
-                self.latency.add(now - flight.proposed);
-                self.least_latency = self.least_latency.min(now - flight.proposed);
-            }
-        }
-        completed
+    /// None is expected to reach `peer` by the chain any more.
+    pub fn skip(&mut self, peer: NodeId) {
+        (self.flights.iter_mut()).for_each(|it| it.ahead.retain(|&node| node != peer));
     }
 
-    /// Forgets those that are done with. A peer that is too late for the rest has to fetch them.
-    pub fn retire(&mut self, most_bytes: usize, now: Moment) {
+    pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) -> Vote {
+        self.last_votes.insert(from, now);
+        let highest = self.highest_votes.entry(from).or_default();
+        *highest = slot.max(*highest);
+        let (mut vote, index) = (Vote::default(), self.find(slot));
+        let Some(flight) = index.map(|it| &mut self.flights[it]) else {
+            return vote;
+        };
+        let had_quorum = self.members.is_quorum(flight.voters);
+        flight.voters.insert(from);
+        if !had_quorum && self.members.is_quorum(flight.voters) {
+            vote.quorum = Some(flight.accept.batch.bytes());
+            self.least_latency = self.least_latency.min(now - flight.proposed);
+        }
+        if from == self.me {
+            // Until then, the disks or this process may be what is slow.
+            flight.reached.get_or_insert((from, now));
+        } else if flight.awaited.contains(from) {
+            flight.awaited = flight.awaited.without(NodeSet::of(from));
+            if let Some(place) = flight.ahead.iter().position(|&it| it == from) {
+                vote.hop = flight.reached.replace((from, now)).map(|(_, at)| now - at);
+                (flight.ahead.drain(..=place)).for_each(|it| _ = self.last_votes.insert(it, now));
+            }
+        }
+        vote
+    }
+
+    /// Forgets those that are done with. A straggler has to fetch what is older than `time`, or
+    /// beyond `bytes`.
+    pub fn retire(&mut self, time: Duration, bytes: usize, now: Moment) {
         while let Some(flight) = self.flights.pop_front_if(|it| {
-            let is_stale = now - it.proposed > self.timeout || self.bytes > most_bytes;
-            it.has_quorum && (it.awaited.is_empty() || is_stale)
+            let is_stale = now - it.proposed > time || self.bytes > bytes;
+            self.members.is_quorum(it.voters) && (it.awaited.is_empty() || is_stale)
         }) {
             self.bytes -= flight.accept.batch.bytes();
         }
     }
 
-    /// The proposals that `working` peers should have voted for by now.
-    pub fn losses(&mut self, working: NodeSet, out: &mut Outbox) -> Vec<Loss> {
-        let (patience, mut losses) = (self.patience(), Vec::new());
-        for flight in &mut self.flights {
-            flight.awaited = flight.awaited.within(working);
-            let Some(relay) = flight.relay else { continue };
-            let missing = flight.awaited.without(NodeSet::of(relay));
-            let has_reached_none = flight
-                .voters
-                .without(NodeSet::of(relay).with(out.me()))
-                .is_empty();
-            let (missed, is_culprit) = if !working.contains(relay) {
-                (missing, true)
-            } else if flight.has_quorum {
-                let is_missed = |&peer: &NodeId| {
-                    is_missed(
-                        flight.sent,
-                        self.peers.entry(peer).or_default(),
-                        patience,
-                        out,
-                    )
-                };
-                (missing.iter().filter(is_missed).collect(), has_reached_none)
-            } else if self.quorums.newest.0 > flight.sent {
-                (missing.only_if(out.is_due(flight.sent.at + patience)), true)
-            } else {
-                // Nothing has overtaken it, so the whole cluster may be slow.
-                let progress = self.quorums.latest.max(self.last_sent.at);
-                (
-                    missing.only_if(losses.is_empty() && out.is_due(progress + 2 * patience)),
-                    true,
-                )
-            };
-            if !missed.is_empty() {
-                let (accept, culprit) = (flight.accept.clone(), is_culprit.then_some(relay));
-                losses.push(Loss {
-                    accept,
-                    missed,
-                    culprit,
-                });
-            }
-        }
-        losses
+    /// The next node to be overdue with an open batch, and when, if each may be silent for `patience`.
+    pub fn next_overdue(
+        &self,
+        stragglers: NodeSet,
+        patience: Duration,
+    ) -> Option<(NodeId, Moment)> {
+        let open = self
+            .flights
+            .iter()
+            .filter(|it| self.is_open(it, stragglers));
+        let waits = open.filter_map(|flight| {
+            let ((_, since), to) = (flight.reached?, *flight.ahead.first()?);
+            let heard = self.last_votes.get(&to).map_or(since, |&it| it.max(since));
+            let due = (heard + patience).min(since + MOST_SILENCES * patience);
+            // A straggler at the end holds up no other, whether or not the quorum needs it.
+            (flight.ahead.len() > 1 || !stragglers.contains(to)).then_some((to, due))
+        });
+        waits.min_by_key(|it| it.1)
     }
-}
 
-/// Whether a peer that is not needed for the quorum has missed a proposal. If it has voted for one
-/// that left later, it has. If it has voted for none, one copy finds out whether it still can.
-fn is_missed(sent: Sent, votes: &mut Votes, patience: Duration, out: &mut Outbox) -> bool {
-    let (newest, took) = votes.newest;
-    if newest > sent {
-        // More copies would only bury a peer that is slow by itself.
-        return took < 2 * patience && out.is_due(sent.at + took.max(patience) + LATENESS);
+    /// The nodes that batches have yet to pass.
+    pub fn ahead(&self) -> NodeSet {
+        self.flights
+            .iter()
+            .flat_map(|it| it.ahead.iter().copied())
+            .collect()
     }
-    let due = (sent.at + patience + LATENESS).max(votes.latest + 2 * LATENESS);
-    let is_missed = !votes.is_probed && out.is_due(due);
-    votes.is_probed |= is_missed;
-    is_missed
 }

@@ -22,6 +22,9 @@ const DOUBT_MARGIN: Duration = Duration::from_millis(3);
 /// The same for the answer. A process on a busy machine can wait nearly this long for a core.
 const LEAST_MARGIN: Duration = Duration::from_millis(19);
 
+/// While batches are relayed the links are full, and an answer may wait this long behind some.
+const QUEUEING: Duration = Duration::from_millis(40);
+
 /// A margin that has grown halves after this long without an answer that needed it.
 const MARGIN_LIFE: Duration = Duration::from_secs(5);
 
@@ -33,6 +36,8 @@ pub(crate) struct Suspicion {
     wait: Option<(NodeId, Wait)>,
     /// The last peer suspected, and since when it has been silent, until it is heard again.
     suspect: Option<(NodeId, Moment)>,
+    /// When a batch last came along a chain.
+    relayed: Option<Moment>,
     early: u64,
     mistaken: u64,
 }
@@ -66,6 +71,7 @@ impl Suspicion {
             timings: BTreeMap::new(),
             wait: None,
             suspect: None,
+            relayed: None,
             early: 0,
             mistaken: 0,
         }
@@ -83,7 +89,10 @@ impl Suspicion {
 
     /// The members that echo and can be doubted, as far as their handshakes show.
     fn understanding(&self, peers: &Peers, nodes: NodeSet) -> NodeSet {
-        peers.allowing(nodes.only_if(self.is_adaptive), Level::SECOND)
+        let allowing = self
+            .is_adaptive
+            .then(|| peers.allowing(nodes, Level::SECOND));
+        allowing.unwrap_or_default()
     }
 
     /// A heartbeat has just gone to `nodes`.
@@ -133,6 +142,12 @@ impl Suspicion {
         }
     }
 
+    /// A batch of `coordinator` has come along the chain, so it had not failed a moment ago.
+    pub fn on_relayed(&mut self, coordinator: NodeId, now: Moment) {
+        self.relayed = Some(now);
+        self.wait.take_if(|it| it.0 == coordinator);
+    }
+
     /// Requests wait for `peer`, which is the next hop to the coordinator, or else for nobody.
     pub fn expect(&mut self, peer: Option<NodeId>, now: Moment) {
         if !matches!(self.wait, Some((_, Wait::Doubting(..)))) && self.wait.map(|it| it.0) != peer {
@@ -153,7 +168,9 @@ impl Suspicion {
     }
 
     fn doubt(&mut self, peer: NodeId, told: NodeSet, peers: &Peers, out: &mut Outbox) {
-        self.wait = self.bound(peer, |it| it.margin).map(|patience| {
+        let is_link_full = self.relayed.is_some_and(|at| out.now() - at < self.timeout);
+        let queueing = QUEUEING * u32::from(is_link_full);
+        self.wait = self.bound(peer, |it| it.margin + queueing).map(|patience| {
             out.send(self.understanding(peers, told), Message::Doubt(peer));
             let countdown = Countdown::new(out.now(), patience);
             (peer, Wait::Doubting(out.now(), countdown))

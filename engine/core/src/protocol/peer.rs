@@ -164,8 +164,8 @@ pub struct Accept {
 #[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
 pub struct Relay {
     pub accept: Accept,
-    /// Those to whom the receiver is to pass it on.
-    pub onward: NodeSet,
+    /// The rest of the chain. The receiver passes it on to the first.
+    pub onward: Vec<NodeId>,
     /// From this slot on, the coordinator sends again what does not arrive, so nobody need fetch it.
     pub tracked: Slot,
 }

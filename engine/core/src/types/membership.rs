@@ -54,10 +54,6 @@ impl NodeSet {
         (0..self.len()).rev().map(move |at| NodeId::new(self.0[at]))
     }
 
-    pub(crate) fn only_if(self, holds: bool) -> Self {
-        if holds { self } else { Self::default() }
-    }
-
     pub fn within(self, others: Self) -> Self {
         self.iter().filter(|&node| others.contains(node)).collect()
     }

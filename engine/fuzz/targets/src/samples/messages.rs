@@ -80,7 +80,7 @@ pub fn peer() -> Vec<Message> {
         Message::IdleHeartbeat(heartbeat()),
         Message::Echo(Echo { sent: 9, returned: Some(4) }),
         Message::Doubt(NODE),
-        Message::Relay(Box::new(Relay { accept: log::accept(), onward: log::founders(), tracked: slot })),
+        Message::Relay(Box::new(Relay { accept: log::accept(), onward: vec![NODE], tracked: slot })),
         Message::Timeout { micros: 1000 },
         Message::Introduction(Box::new(Introduction { sighting: Some(SIGHTING), is_asking: true, version: baton_core::Version(2) })),
         Message::Reached(Box::new(SIGHTING)),

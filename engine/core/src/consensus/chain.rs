@@ -1,0 +1,84 @@
+//! The order in which the followers pass a batch on to each other.
+
+use std::collections::BTreeMap;
+
+use baton_tuning::NodeId;
+
+use super::peers::Peers;
+use crate::types::{Level, Moment, NodeSet};
+
+#[derive(Debug)]
+pub(super) struct Chain {
+    /// The peers, with the one that was last under suspicion at the end.
+    order: Vec<NodeId>,
+    /// Those that have voted in this round. Only these are sent anything by way of another, so
+    /// that none first hears of a round from a node that cannot vouch for its coordinator.
+    voted: NodeSet,
+    /// The hops that have failed, and until when they are not used.
+    avoided: BTreeMap<(NodeId, NodeId), Moment>,
+}
+
+impl Chain {
+    pub fn new(peers: NodeSet) -> Self {
+        Self {
+            order: peers.iter().collect(),
+            voted: NodeSet::default(),
+            avoided: BTreeMap::new(),
+        }
+    }
+
+    pub fn on_vote(&mut self, from: NodeId) {
+        self.voted.insert(from);
+    }
+
+    pub fn on_connect(&mut self, peer: NodeId) {
+        self.voted = self.voted.without(NodeSet::of(peer));
+    }
+
+    pub fn move_to_end(&mut self, peer: NodeId) {
+        self.order.sort_by_key(|&it| it == peer);
+    }
+
+    pub fn avoid(&mut self, from: NodeId, to: NodeId, until: Moment) {
+        self.avoided.insert((from, to), until);
+    }
+
+    /// A way through as many of `targets` as hear each other. No other waits for one that lags, or
+    /// for a straggler. Of those, the latest comes first, since it may only have paused.
+    pub fn through(
+        &self,
+        targets: NodeSet,
+        stragglers: NodeSet,
+        peers: &Peers,
+        now: Moment,
+    ) -> Vec<NodeId> {
+        let (able, quick) = (
+            peers.allowing(targets, Level::SECOND).within(self.voted),
+            peers.current().without(stragglers),
+        );
+        let order = self.order.iter().copied().filter(|&it| able.contains(it));
+        let slow = order.clone().rev().filter(|&it| !quick.contains(it));
+        let hears = |one, other| {
+            peers
+                .state_of(one)
+                .is_some_and(|it| it.hears.contains(other))
+        };
+        let is_hop = |from, to| {
+            hears(from, to)
+                && hears(to, from)
+                && self.avoided.get(&(from, to)).is_none_or(|&it| it <= now)
+        };
+        let mut chain = Vec::new();
+        for node in order.filter(|&it| quick.contains(it)).chain(slow) {
+            let fits = |&at: &usize| {
+                chain[..at].last().is_none_or(|&it| is_hop(it, node))
+                    && chain.get(at).is_none_or(|&it| is_hop(node, it))
+            };
+            let first = if quick.contains(node) { 0 } else { chain.len() };
+            if let Some(at) = (first..=chain.len()).rfind(fits) {
+                chain.insert(at, node);
+            }
+        }
+        chain
+    }
+}
