@@ -43,8 +43,8 @@ impl Chain {
         self.avoided.insert((from, to), until);
     }
 
-    /// A way through as many of `targets` as hear each other. No other waits for one that lags, or
-    /// for a straggler. Of those, the latest comes first, since it may only have paused.
+    /// A way through as many of `targets` as hear each other. No other is to wait for a straggler or
+    /// for one that lags, so only one of those is on it, at the end.
     pub fn through(
         &self,
         targets: NodeSet,
@@ -52,33 +52,29 @@ impl Chain {
         peers: &Peers,
         now: Moment,
     ) -> Vec<NodeId> {
-        let (able, quick) = (
-            peers.allowing(targets, Level::SECOND).within(self.voted),
-            peers.current().without(stragglers),
-        );
-        let order = self.order.iter().copied().filter(|&it| able.contains(it));
-        let slow = order.clone().rev().filter(|&it| !quick.contains(it));
+        let able = peers.allowing(targets, Level::SECOND).within(self.voted);
+        let quick = peers.current().without(stragglers);
         let hears = |one, other| {
             peers
                 .state_of(one)
                 .is_some_and(|it| it.hears.contains(other))
         };
-        let is_hop = |from, to| {
-            hears(from, to)
-                && hears(to, from)
-                && self.avoided.get(&(from, to)).is_none_or(|&it| it <= now)
-        };
+        let is_avoided = |hop| self.avoided.get(&hop).is_some_and(|&until| now < until);
+        let is_hop = |from, to| hears(from, to) && hears(to, from) && !is_avoided((from, to));
+        let order = self.order.iter().copied().filter(|&it| able.contains(it));
         let mut chain = Vec::new();
-        for node in order.filter(|&it| quick.contains(it)).chain(slow) {
+        for node in order.clone().filter(|&it| quick.contains(it)) {
             let fits = |&at: &usize| {
                 chain[..at].last().is_none_or(|&it| is_hop(it, node))
                     && chain.get(at).is_none_or(|&it| is_hop(node, it))
             };
-            let first = if quick.contains(node) { 0 } else { chain.len() };
-            if let Some(at) = (first..=chain.len()).rfind(fits) {
+            if let Some(at) = (0..=chain.len()).rfind(fits) {
                 chain.insert(at, node);
             }
         }
+        let mut slow = order.filter(|&it| !quick.contains(it));
+        let end = slow.find(|&node| chain.last().is_some_and(|&it| is_hop(it, node)));
+        chain.extend(end);
         chain
     }
 }

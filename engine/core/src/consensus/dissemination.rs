@@ -27,7 +27,7 @@ const LEAST_BATCH_BYTES: usize = 8 << 10;
 
 /// By how much a follower must be later than it could be, before the chain counts as broken. That
 /// doubles with each break that comes within a timeout of the last.
-const LATENESS: Duration = Duration::from_millis(12);
+const LATENESS: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RelayCounts {
@@ -236,7 +236,9 @@ impl Dissemination {
         if let Some((accept, around)) = self.flights.last_bound_for(peer)
             && let (slot, sent) = (accept.slot, out.now())
             && around != out.me()
-            && self.stragglers.probe(peer, Probe { slot, around, sent })
+            && self
+                .stragglers
+                .probe(peer, Probe { slot, around, sent }, self.patience(sent))
         {
             out.send_to(peer, Message::Accept(accept.clone()));
         }

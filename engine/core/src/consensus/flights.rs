@@ -44,7 +44,7 @@ impl Flight {
 pub(super) struct Vote {
     /// The size of a batch that now has a quorum.
     pub quorum: Option<usize>,
-    /// How long after the node before it in the chain the voter has voted.
+    /// How long after the furthest node of the chain the voter has voted.
     pub hop: Option<Duration>,
 }
 
@@ -58,6 +58,8 @@ pub(super) struct Flights {
     /// From proposing to a quorum's votes.
     least_latency: Duration,
     last_votes: BTreeMap<NodeId, Moment>,
+    /// When one last passed the first hop. They all wait for the same link there.
+    last_departure: Moment,
     highest_votes: BTreeMap<NodeId, Slot>,
 }
 
@@ -70,6 +72,7 @@ impl Flights {
             bytes: 0,
             least_latency: timeout,
             last_votes: BTreeMap::new(),
+            last_departure: Moment::default(),
             highest_votes: BTreeMap::new(),
         }
     }
@@ -179,9 +182,9 @@ impl Flights {
         let Some(flight) = index.map(|it| &mut self.flights[it]) else {
             return vote;
         };
-        let had_quorum = self.members.is_quorum(flight.voters);
+        let voters = flight.voters;
         flight.voters.insert(from);
-        if !had_quorum && self.members.is_quorum(flight.voters) {
+        if !self.members.is_quorum(voters) && self.members.is_quorum(flight.voters) {
             vote.quorum = Some(flight.accept.batch.bytes());
             self.least_latency = self.least_latency.min(now - flight.proposed);
         }
@@ -191,9 +194,14 @@ impl Flights {
         } else if flight.awaited.contains(from) {
             flight.awaited = flight.awaited.without(NodeSet::of(from));
             if let Some(place) = flight.ahead.iter().position(|&it| it == from) {
+                if flight.reached.is_none_or(|it| it.0 == self.me) {
+                    self.last_departure = now;
+                }
                 vote.hop = flight.reached.replace((from, now)).map(|(_, at)| now - at);
                 (flight.ahead.drain(..=place)).for_each(|it| _ = self.last_votes.insert(it, now));
             }
+        } else if flight.voters != voters {
+            vote.hop = Some(now - flight.reached.map_or(now, |it| it.1));
         }
         vote
     }
@@ -220,11 +228,16 @@ impl Flights {
             .iter()
             .filter(|it| self.is_open(it, stragglers));
         let waits = open.filter_map(|flight| {
-            let ((_, since), to) = (flight.reached?, *flight.ahead.first()?);
-            let heard = self.last_votes.get(&to).map_or(since, |&it| it.max(since));
+            let ((from, since), to) = (flight.reached?, *flight.ahead.first()?);
+            let departure = (from == self.me).then_some(&self.last_departure);
+            let heard = self
+                .last_votes
+                .get(&to)
+                .into_iter()
+                .chain(departure)
+                .fold(since, |one, &other| one.max(other));
             let due = (heard + patience).min(since + MOST_SILENCES * patience);
-            // A straggler at the end holds up no other, whether or not the quorum needs it.
-            (flight.ahead.len() > 1 || !stragglers.contains(to)).then_some((to, due))
+            (!stragglers.contains(to)).then_some((to, due))
         });
         waits.min_by_key(|it| it.1)
     }

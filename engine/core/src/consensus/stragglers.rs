@@ -23,9 +23,10 @@ pub(super) struct Probe {
 
 #[derive(Debug, Default)]
 struct Straggler {
-    probe: Option<Probe>,
-    /// For another batch than that.
-    first_vote: Option<Moment>,
+    /// The last, and whether it has been answered.
+    probe: Option<(Probe, bool)>,
+    /// When it first and last voted for another batch than a probe.
+    votes: Option<(Moment, Moment)>,
 }
 
 #[derive(Debug)]
@@ -56,8 +57,8 @@ impl Stragglers {
         self.all.retain(|&it, _| peers.contains(it));
     }
 
-    /// Returns the probe that the vote is for, if it has come sooner than `patience`, or before
-    /// any other.
+    /// Returns the probe that the vote is for, if it has come within `patience`, or with no other
+    /// vote meanwhile.
     pub fn on_vote(
         &mut self,
         from: NodeId,
@@ -65,26 +66,35 @@ impl Stragglers {
         patience: Duration,
         now: Moment,
     ) -> Option<Probe> {
-        let Straggler { probe, first_vote } = self.all.get_mut(&from)?;
-        let Some(probe) = probe.filter(|it| it.slot == slot) else {
-            first_vote.get_or_insert(now);
+        let Straggler { probe, votes } = self.all.get_mut(&from)?;
+        let Some((probe, is_answered)) = probe.as_mut().filter(|it| it.0.slot == slot) else {
+            *votes = Some((votes.map_or(now, |it| it.0), now));
             return None;
         };
-        (now - probe.sent < patience || first_vote.is_none()).then_some(probe)
+        *is_answered = true;
+        (now - probe.sent < patience || votes.is_none_or(|it| it.1 < probe.sent)).then_some(*probe)
     }
 
-    /// Returns whether to send `probe`. Each straggler gets one in an election timeout.
-    pub fn probe(&mut self, peer: NodeId, probe: Probe) -> bool {
-        let is_due = |it: &&mut Straggler| {
-            it.probe
-                .is_none_or(|last| probe.sent - last.sent >= self.timeout)
+    /// Returns whether to send `probe`. A straggler gets one in an election timeout, and another
+    /// if it has answered that and nothing else for longer than `patience`.
+    pub fn probe(&mut self, peer: NodeId, probe: Probe, patience: Duration) -> bool {
+        let Some(straggler) = self.all.get_mut(&peer) else {
+            return false;
         };
-        let straggler = self.all.get_mut(&peer).filter(is_due);
-        straggler.map(|it| it.probe = Some(probe)).is_some()
+        let is_silent = straggler
+            .votes
+            .is_none_or(|it| probe.sent - it.1 > patience * 3 / 2);
+        let is_due = (straggler.probe).is_none_or(|(last, is_answered)| {
+            probe.sent - last.sent >= self.timeout || (is_answered && is_silent)
+        });
+        if is_due {
+            straggler.probe = Some((probe, false));
+        }
+        is_due
     }
 
     pub fn is_any_catching_up(&self, now: Moment) -> bool {
-        let mut votes = self.all.values().filter_map(|it| it.first_vote);
-        votes.any(|first| now - first < YIELDING_TIMEOUTS * self.timeout)
+        let mut votes = self.all.values().filter_map(|it| it.votes);
+        votes.any(|(first, _)| now - first < YIELDING_TIMEOUTS * self.timeout)
     }
 }
