@@ -204,6 +204,15 @@ impl Link {
         self.connection().map_or(0, Connection::queued_bytes)
     }
 
+    /// When a byte last arrived, while the link is up.
+    #[doc(hidden)]
+    pub fn last_heard(&self) -> Option<Instant> {
+        match self.state {
+            State::Up { heard, .. } => Some(heard),
+            State::Attached(..) | State::Down => None,
+        }
+    }
+
     /// For asking the kernel about the connection.
     #[doc(hidden)]
     pub fn socket(&self) -> Option<BorrowedFd<'_>> {

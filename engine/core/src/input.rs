@@ -17,6 +17,8 @@ pub enum Input {
     /// A connection has opened, to a peer that allows this level. What was sent before may be lost.
     Connected(NodeId, Level),
     Message(NodeId, Message),
+    /// Part of a message has arrived.
+    Receiving(NodeId),
     Disconnected(NodeId),
     /// Another replica of the thread has had [`Effect::Suspect`](crate::Effect::Suspect).
     Suspected(NodeId),

@@ -245,6 +245,7 @@ impl Replica {
         match input {
             Input::Connected(peer, level) => self.healer.on_connect(peer, level, agents, log, out),
             Input::Message(from, message) => self.on_message(from, message)?,
+            Input::Receiving(peer) => agents.on_receiving(peer, out),
             Input::Disconnected(peer) => {
                 self.healer.introductions.on_disconnect(peer, out);
                 agents.election.peers_mut().on_disconnect(peer);

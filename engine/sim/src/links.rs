@@ -134,15 +134,25 @@ impl World {
             return;
         }
         let uplink = self.network.uplinks.get_mut(&from);
-        let Some(queued) = uplink.map_or(Some(ms(0)), |it| it.send(to, bytes, self.now)) else {
+        let Some(leaving) = uplink.map_or(Some(ms(0)..ms(0)), |it| it.send(to, bytes, self.now))
+        else {
             return self.coverage.count(Seen::PacketsLost);
         };
         let packet_faults = self.network.packet_faults;
         if self.network.is_cut(channel, from, to, self.now) || self.percent(packet_faults.lost) {
             return self.coverage.count(Seen::PacketsLost);
         }
+        if let Channel::Shard(shard) = channel {
+            let parts = (1..).map(|part| leaving.start + part * ms(5));
+            for delay in parts.take_while(|&it| it < leaving.end) {
+                self.schedule(
+                    delay,
+                    Event::Arrival(to, shard, Input::Receiving(from).into()),
+                );
+            }
+        }
         for _ in 0..=u8::from(self.percent(packet_faults.repeated)) {
-            let mut delay = queued + self.about(self.shape.latency);
+            let mut delay = leaving.end + self.about(self.shape.latency);
             if self.percent(packet_faults.delayed) {
                 let most = ms(1 << self.random.u8(1..10));
                 delay += self.up_to(most);

@@ -1,6 +1,7 @@
 //! A machine's link to the others, if it is narrow: what it sends waits its turn.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::time::Duration;
 
 use baton_core::NodeSet;
@@ -27,8 +28,8 @@ impl Uplink {
         }
     }
 
-    /// Returns how long it takes until the packet has left.
-    pub fn send(&mut self, to: NodeId, bytes: usize, now: Duration) -> Option<Duration> {
+    /// Returns after how long the packet begins and ends to leave.
+    pub fn send(&mut self, to: NodeId, bytes: usize, now: Duration) -> Option<Range<Duration>> {
         if self.free_at > now + LONGEST_QUEUE {
             return None;
         }
@@ -37,7 +38,7 @@ impl Uplink {
         if bytes > 0 {
             self.clear_at.insert(to, self.free_at);
         }
-        Some(self.free_at - now)
+        Some(self.free_at - length - now..self.free_at - now)
     }
 
     pub fn backed_up(&self, now: Duration) -> NodeSet {
@@ -51,6 +52,7 @@ pub fn payload(message: &Message) -> usize {
     match message {
         Message::Accept(accept) => accept.batch.bytes(),
         Message::Relay(relay) => relay.accept.batch.bytes(),
+        Message::Forward { entries, .. } => entries.iter().map(|it| it.weight()).sum(),
         Message::Fetched(held) | Message::Prepared { votes: held, .. } => held.bytes(),
         _ => 0,
     }

@@ -139,7 +139,7 @@ impl RecoveryLoop {
                 PeerEvent::Message(message) if message.shard().is_none_or(is_known) => {
                     transfers.on_message(io, peer, message);
                 }
-                PeerEvent::Message(_) | PeerEvent::Down => {}
+                PeerEvent::Message(_) | PeerEvent::Receiving | PeerEvent::Down => {}
             }
         }
         transfers.poll(io);

@@ -81,6 +81,8 @@ pub(crate) enum PeerEvent<M> {
     /// With the levels that the peer said.
     Up(Levels),
     Message(M),
+    /// Only part of one has arrived.
+    Receiving,
     Down,
 }
 
@@ -282,7 +284,7 @@ fn receive<M: Wire>(
     mut report: impl FnMut(PeerEvent<M>),
 ) -> Backlog {
     let caller = std::mem::replace(next_caller, Caller::Me);
-    let mut bytes = 0;
+    let (mut bytes, heard) = (0, link.last_heard());
     while bytes < PASS_BYTES
         && let Poll::Ready(event) = link.poll_event(cx, now)
     {
@@ -306,6 +308,9 @@ fn receive<M: Wire>(
                 }
             }
         }
+    }
+    if bytes == 0 && heard.is_some() && link.last_heard() > heard {
+        report(PeerEvent::Receiving);
     }
     Backlog::remains_if(bytes >= PASS_BYTES)
 }

@@ -208,6 +208,7 @@ impl Shard {
             self.handle(match event {
                 PeerEvent::Up(levels) => Input::Connected(peer, Level(levels.allowed)),
                 PeerEvent::Message(message) => Input::Message(peer, message),
+                PeerEvent::Receiving => Input::Receiving(peer),
                 PeerEvent::Down => Input::Disconnected(peer),
             })?;
         }

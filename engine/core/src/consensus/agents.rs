@@ -146,6 +146,15 @@ impl Agents {
         self.election.peers_mut().on_suspected(peer);
     }
 
+    /// A long message is no silence.
+    pub fn on_receiving(&mut self, from: NodeId, out: &mut Outbox) {
+        self.election.peers_mut().on_traffic(from, out.now());
+        self.suspicion.on_traffic(from, out.now());
+        if self.running.is_some() {
+            self.suspicion.reassure(from, self.election.peers(), out);
+        }
+    }
+
     /// Bytes wait to go to these peers, and to no others.
     pub fn on_backed_up(&mut self, peers: NodeSet) {
         if let Some((own, _)) = &mut self.running {

@@ -49,6 +49,7 @@ struct Timing {
     round_trip: Delay,
     margin: Duration,
     margin_needed: Moment,
+    reassured: Moment,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -107,12 +108,23 @@ impl Suspicion {
         }
     }
 
+    /// `peer` is sending this coordinator a long message, and its doubts would wait behind that.
+    pub fn reassure(&mut self, peer: NodeId, peers: &Peers, out: &mut Outbox) {
+        if let Some(timing) = self.timings.get_mut(&peer)
+            && out.now() - timing.reassured > LEAST_MARGIN / 2
+        {
+            timing.reassured = out.now();
+            self.echo_to(NodeSet::of(peer), peers, out);
+        }
+    }
+
     pub fn on_echo(&mut self, from: NodeId, echo: Echo, peers: &Peers, now: Moment) {
         let timing = self.timings.entry(from).or_insert(Timing {
             echoed: (echo.sent, now),
             round_trip: Delay::default(),
             margin: LEAST_MARGIN,
             margin_needed: now,
+            reassured: now,
         });
         timing.echoed = (echo.sent, now);
         let took = (echo.returned).and_then(|it| now.0.checked_sub(Duration::from_micros(it)));

@@ -133,14 +133,16 @@ fn a_follower_that_is_cut_off_from_a_relay_gets_its_batches_from_the_coordinator
 #[test]
 fn a_node_catches_up_while_the_link_stays_full() {
     let (mut cluster, client) = flooded(3, |shape| {
-        shape.settings.recovery.budget = Budget::BytesPerSecond(LINK / 2)
+        shape.settings.recovery.budget = Budget::BytesPerSecond(2 * LINK)
     });
+    // The recovery's smallest chunk must be short on it, as it is on a real link.
+    cluster.narrow_links(4 * LINK);
     cluster.crash(3);
-    cluster.flood(client, ms(1000));
-    cluster.restart(3);
     cluster.flood(client, ms(500));
+    cluster.restart(3);
+    cluster.flood(client, ms(200));
     assert!(cluster.status(3).recovering);
-    cluster.flood(client, ms(5000));
+    cluster.flood(client, ms(2000));
     assert!(!cluster.status(3).recovering && cluster.status(1).relaying);
 }
 
