@@ -134,8 +134,7 @@ impl World {
             return;
         }
         let uplink = self.network.uplinks.get_mut(&from);
-        let Some(leaving) = uplink.map_or(Some(ms(0)..ms(0)), |it| it.send(to, bytes, self.now))
-        else {
+        let Some(queued) = uplink.map_or(Some(ms(0)), |it| it.send(to, bytes, self.now)) else {
             return self.coverage.count(Seen::PacketsLost);
         };
         let packet_faults = self.network.packet_faults;
@@ -143,8 +142,9 @@ impl World {
             return self.coverage.count(Seen::PacketsLost);
         }
         if let Channel::Shard(shard) = channel {
-            let parts = (1..).map(|part| leaving.start + part * ms(5));
-            for delay in parts.take_while(|&it| it < leaving.end) {
+            // Connections share the link, so a packet's first bytes need not wait their turn.
+            let parts = (1..).map(|part| part * ms(5));
+            for delay in parts.take_while(|&it| bytes > 0 && it < queued.min(ms(150))) {
                 self.schedule(
                     delay,
                     Event::Arrival(to, shard, Input::Receiving(from).into()),
@@ -152,7 +152,7 @@ impl World {
             }
         }
         for _ in 0..=u8::from(self.percent(packet_faults.repeated)) {
-            let mut delay = leaving.end + self.about(self.shape.latency);
+            let mut delay = queued + self.about(self.shape.latency);
             if self.percent(packet_faults.delayed) {
                 let most = ms(1 << self.random.u8(1..10));
                 delay += self.up_to(most);

@@ -1,7 +1,6 @@
 //! A machine's link to the others, if it is narrow: what it sends waits its turn.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::time::Duration;
 
 use baton_core::NodeSet;
@@ -28,8 +27,8 @@ impl Uplink {
         }
     }
 
-    /// Returns after how long the packet begins and ends to leave.
-    pub fn send(&mut self, to: NodeId, bytes: usize, now: Duration) -> Option<Range<Duration>> {
+    /// Returns how long it takes until the packet has left.
+    pub fn send(&mut self, to: NodeId, bytes: usize, now: Duration) -> Option<Duration> {
         if self.free_at > now + LONGEST_QUEUE {
             return None;
         }
@@ -38,7 +37,7 @@ impl Uplink {
         if bytes > 0 {
             self.clear_at.insert(to, self.free_at);
         }
-        Some(self.free_at - length - now..self.free_at - now)
+        Some(self.free_at - now)
     }
 
     pub fn backed_up(&self, now: Duration) -> NodeSet {

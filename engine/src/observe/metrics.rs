@@ -84,7 +84,7 @@ const GAUGES: [Reading<f64>; 24] = [
     ("machine_failed", "1 if the state machine has failed, and applies nothing more.", |s, _| s.failure.is_some().into()),
     ("apply_backlog_bytes", "Slots that the state machine has been given, and has not applied.", |s, _| s.backlog_bytes as f64),
     ("watchers", "Connections that watch the change stream.", |s, _| s.watchers as f64),
-    ("relaying", "1 while this coordinator has followers pass its batches on.", |s, _| s.relaying.into()),
+    ("relaying", "1 while this coordinator has followers pass its batches on.", |s, _| (!s.relay_chain.is_empty()).into()),
     ("last_activation_seconds", "From standing to serving, the last time.", |s, _| s.last_activation.as_secs_f64()),
     ("waiting_log_bytes", "Log that is held and not applied.", |s, _| s.waiting_bytes as f64),
     ("recovery_budget_bytes_per_second", "The node's recovery budget, over all shards.", |s, _| match s.budget {

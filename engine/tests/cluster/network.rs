@@ -85,6 +85,27 @@ fn a_coordinator_that_is_paused_replaced_and_resumed_gives_no_stale_read() {
 }
 
 #[test]
+fn a_silent_coordinator_is_replaced_without_the_timeout() {
+    let plan = local(3).set("election", "timeout", "1h");
+    let mut bed = Testbed::running(plan.set("election", "suspicion", "adaptive"));
+    let client = bed.client_of(3);
+    // A node suspects nobody early before it has timed a round trip, and a hasty pause can precede that.
+    wait_until("a read past a paused coordinator", || {
+        bed.transfer(1);
+        bed.process(1).pause();
+        let hasty = bed
+            .client_builder()
+            .nodes([NodeId::new(3)])
+            .timeout(DEADLINE / 20);
+        let is_served = hasty.build().unwrap().ask("key").wait().is_ok();
+        bed.process(1).signal(Signal::CONT);
+        is_served
+    });
+    client.set("key", "value");
+    assert!(bed.status(3).early_suspicions > 0);
+}
+
+#[test]
 fn a_follower_that_is_paused_under_large_writes_has_them_dropped_and_not_queued() {
     const KEYS: u32 = 24;
     // The timeout is long, so that only the bound in bytes can be what drops them.

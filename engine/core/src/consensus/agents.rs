@@ -96,7 +96,7 @@ impl Agents {
         let dissemination = self.coordinator().map(|own| &own.dissemination);
         let counts = dissemination.map(|it| it.counts).unwrap_or_default();
         let mut status = ShardStatus {
-            relaying: dissemination.is_some_and(|it| it.is_relaying()),
+            relay_chain: dissemination.map_or(Vec::new(), |it| it.chain().to_vec()),
             relayed_slots: self.relay_counts.relayed + counts.relayed,
             resent_slots: self.relay_counts.resent + counts.resent,
             coordinator: self.election.coordinator(),
@@ -243,7 +243,6 @@ impl Agents {
                 }
             }
             (Message::Accepted { slot, .. }, Some((own, _))) => {
-                (own.dissemination).on_vote(from, slot, election.peers(), out);
                 own.on_accepted(from, slot, learner, log, out)
             }
             (Message::Commit(mark), _) => learner.on_mark(mark, log, out),

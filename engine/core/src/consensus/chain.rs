@@ -39,12 +39,15 @@ impl Chain {
         self.order.sort_by_key(|&it| it == peer);
     }
 
+    /// The fault is with `from`, or between the two, and then most likely in both directions.
     pub fn avoid(&mut self, from: NodeId, to: NodeId, until: Moment) {
-        self.avoided.insert((from, to), until);
+        self.move_to_end(from);
+        self.avoided
+            .extend([((from, to), until), ((to, from), until)]);
     }
 
-    /// A way through as many of `targets` as hear each other. No other is to wait for a straggler or
-    /// for one that lags, so only one of those is on it, at the end.
+    /// A way through as many of `targets` as hear each other, if that saves a copy. No other is to wait
+    /// for a straggler or for one that lags, so only one of those is on it, at the end.
     pub fn through(
         &self,
         targets: NodeSet,
@@ -75,6 +78,6 @@ impl Chain {
         let mut slow = order.filter(|&it| !quick.contains(it));
         let end = slow.find(|&node| chain.last().is_some_and(|&it| is_hop(it, node)));
         chain.extend(end);
-        chain
+        if chain.len() > 1 { chain } else { Vec::new() }
     }
 }

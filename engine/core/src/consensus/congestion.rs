@@ -51,7 +51,7 @@ impl Count {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Rates {
     /// With a copy for every peer, on the full link.
-    pub direct: Rate,
+    direct: Rate,
     /// The highest of any period. At first, it is what saving one copy in two would give.
     pub highest: Rate,
 }

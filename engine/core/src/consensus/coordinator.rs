@@ -248,6 +248,7 @@ impl Coordinator {
         let Phase::Serving(proposals) = &mut self.phase else {
             return;
         };
+        self.dissemination.on_vote(from, slot, out.now());
         let before = proposals.mark();
         proposals.on_accepted(&self.members, from, slot);
         if proposals.mark() != before {

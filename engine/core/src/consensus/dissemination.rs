@@ -12,7 +12,7 @@ use super::chain::Chain;
 use super::congestion::{Congestion, Rates};
 use super::flights::Flights;
 use super::peers::Peers;
-use super::stragglers::{Probe, Stragglers};
+use super::stragglers::Stragglers;
 use crate::effects::Outbox;
 use crate::options::Options;
 use crate::protocol::{Accept, Fitness, Message, Relay};
@@ -44,7 +44,8 @@ pub(super) struct Dissemination {
     chain: Chain,
     flights: Flights,
     stragglers: Stragglers,
-    was_last_relayed: bool,
+    /// That of the last new batch, if it had one.
+    last_chain: Vec<NodeId>,
     /// When the chain last broke, and how late a follower may be for now.
     last_break: Option<(Moment, Duration)>,
     pub counts: RelayCounts,
@@ -66,14 +67,15 @@ impl Dissemination {
             chain: Chain::new(members.peers_of(options.me)),
             flights: Flights::new(options.me, members, timeout),
             stragglers: Stragglers::new(timeout),
-            was_last_relayed: false,
+            last_chain: Vec::new(),
             last_break: None,
             counts: RelayCounts::default(),
         }
     }
 
-    pub fn is_relaying(&self) -> bool {
-        self.congestion.rates().is_some() && self.was_last_relayed
+    /// The followers that pass batches on to each other, while any do.
+    pub fn chain(&self) -> &[NodeId] {
+        self.congestion.rates().map_or(&[], |_| &self.last_chain)
     }
 
     pub fn on_connect(&mut self, peer: NodeId) {
@@ -105,7 +107,7 @@ impl Dissemination {
                 .bytes_in(self.flights.least_latency() + QUEUEING);
         let last = (self.flights.last()).filter(|_| self.stragglers.is_any_catching_up(out.now()));
         let has_room = (open.clone().count() < nodes || open.sum::<usize>() < most)
-            && last.is_none_or(|(at, bytes)| out.is_due(at + rates.direct.time_for(bytes)));
+            && last.is_none_or(|(at, bytes)| out.is_due(at + rates.highest.time_for(2 * bytes)));
         if !has_room {
             self.congestion.on_saturated();
         }
@@ -121,11 +123,8 @@ impl Dissemination {
                 .chain
                 .through(targets, self.stragglers.nodes(), peers, out.now());
         }
-        self.was_last_relayed = chain.len() > 1;
-        match self.was_last_relayed {
-            true => self.counts.relayed += 1,
-            false => chain.clear(),
-        }
+        self.counts.relayed += u64::from(!chain.is_empty());
+        self.last_chain.clone_from(&chain);
         self.send_along(chain, targets, accept, out)
     }
 
@@ -154,8 +153,7 @@ impl Dissemination {
         head.map_or(direct, |it| direct.with(it))
     }
 
-    pub fn on_vote(&mut self, from: NodeId, slot: Slot, peers: &Peers, out: &mut Outbox) {
-        let now = out.now();
+    pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) {
         self.chain.on_vote(from);
         let vote = self.flights.on_vote(from, slot, now);
         if vote
@@ -165,20 +163,8 @@ impl Dissemination {
             // The first batches wait behind the direct copies that have piled up.
             self.last_break = Some((now, self.timeout / 2));
         }
-        let patience = self.patience(now);
-        let probe = self.stragglers.on_vote(from, slot, patience, now);
-        if probe.is_some() || vote.hop.is_some_and(|it| it < patience) {
-            self.stragglers.remove(from);
-        }
-        // If it still lacks earlier batches, the fault is with the hop.
-        if let Some(Probe { around, .. }) = probe
-            && let held = self.flights.held_between(around, from)
-            && held.first().is_some_and(|it| it.0.slot < slot)
-        {
-            self.chain.move_to_end(around);
-            self.chain.avoid(around, from, now + 2 * self.timeout);
-            self.resend(held, peers, out);
-        }
+        let is_timely = vote.hop.is_some_and(|it| it < self.patience(now));
+        self.stragglers.on_vote(from, slot, is_timely, now);
     }
 
     fn lateness(&self, now: Moment) -> Option<Duration> {
@@ -209,6 +195,13 @@ impl Dissemination {
             self.flights.skip(lost);
         }
         self.stragglers.keep_only(working(peers));
+        while let Some((from, to)) = self.stragglers.take_failed_hop(self.patience(now)) {
+            let held = self.flights.held_between(from, to);
+            if !held.is_empty() {
+                self.chain.avoid(from, to, now + 2 * self.timeout);
+            }
+            self.resend(held, peers, out);
+        }
         let overtaken = (self.flights).overtaken(self.stragglers.nodes(), self.patience(now), out);
         self.resend(overtaken, peers, out);
         while let Some((peer, due)) = self
@@ -233,12 +226,10 @@ impl Dissemination {
     }
 
     fn probe(&mut self, peer: NodeId, out: &mut Outbox) {
+        let patience = self.patience(out.now());
         if let Some((accept, around)) = self.flights.last_bound_for(peer)
-            && let (slot, sent) = (accept.slot, out.now())
             && around != out.me()
-            && self
-                .stragglers
-                .probe(peer, Probe { slot, around, sent }, self.patience(sent))
+            && (self.stragglers).probe(peer, accept.slot, around, patience, out.now())
         {
             out.send_to(peer, Message::Accept(accept.clone()));
         }

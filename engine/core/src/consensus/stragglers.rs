@@ -1,6 +1,6 @@
 //! The followers at which the chain has stopped, and for which no batch waits until they keep up again.
 //!
-//! The fault may be with the node before. So a straggler is sent one batch directly, as a *probe*.
+//! The fault may be with the hop to them. So a straggler is sent one batch directly, as a *probe*.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,24 +9,35 @@ use baton_tuning::NodeId;
 
 use crate::types::{Moment, NodeSet, Slot};
 
-/// For how many election timeouts the writes slow down for a straggler that votes again. Its link
+/// For how many election timeouts the writes slow to half for a straggler that votes again. Its link
 /// is as full as the coordinator's, so it would never work off its backlog.
 const YIELDING_TIMEOUTS: u32 = 2;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Probe {
-    pub slot: Slot,
+struct Probe {
+    slot: Slot,
     /// The node that was to pass that batch on.
-    pub around: NodeId,
-    pub sent: Moment,
+    around: NodeId,
+    sent: Moment,
+    took: Option<Duration>,
+    is_first: bool,
 }
 
 #[derive(Debug, Default)]
 struct Straggler {
-    /// The last, and whether it has been answered.
-    probe: Option<(Probe, bool)>,
+    probe: Option<Probe>,
     /// When it first and last voted for another batch than a probe.
     votes: Option<(Moment, Moment)>,
+}
+
+impl Straggler {
+    /// Its probe, if that has come through while the chain has brought nothing, or too little.
+    fn clearing_probe(&self, patience: Duration) -> Option<Probe> {
+        let (probe, took) = self.probe.and_then(|it| Some((it, it.took?)))?;
+        // One that has only paused answers the first at once too, along with all the rest.
+        let is_quick = !probe.is_first && took < patience;
+        (is_quick || self.votes.is_none_or(|(_, last)| last < probe.sent)).then_some(probe)
+    }
 }
 
 #[derive(Debug)]
@@ -49,46 +60,55 @@ impl Stragglers {
         self.all.entry(peer).or_default();
     }
 
-    pub fn remove(&mut self, peer: NodeId) {
-        self.all.remove(&peer);
-    }
-
     pub fn keep_only(&mut self, peers: NodeSet) {
         self.all.retain(|&it, _| peers.contains(it));
     }
 
-    /// Returns the probe that the vote is for, if it has come within `patience`, or with no other
-    /// vote meanwhile.
-    pub fn on_vote(
-        &mut self,
-        from: NodeId,
-        slot: Slot,
-        patience: Duration,
-        now: Moment,
-    ) -> Option<Probe> {
-        let Straggler { probe, votes } = self.all.get_mut(&from)?;
-        let Some((probe, is_answered)) = probe.as_mut().filter(|it| it.0.slot == slot) else {
-            *votes = Some((votes.map_or(now, |it| it.0), now));
-            return None;
+    /// A vote `is_timely` if it has come soon after that of the node before.
+    pub fn on_vote(&mut self, from: NodeId, slot: Slot, is_timely: bool, now: Moment) {
+        let Some(Straggler { probe, votes }) = self.all.get_mut(&from) else {
+            return;
         };
-        *is_answered = true;
-        (now - probe.sent < patience || votes.is_none_or(|it| it.1 < probe.sent)).then_some(*probe)
+        match probe.as_mut().filter(|it| it.slot == slot) {
+            Some(probe) => _ = probe.took.get_or_insert(now - probe.sent),
+            None if is_timely => _ = self.all.remove(&from),
+            None => *votes = Some((votes.map_or(now, |it| it.0), now)),
+        }
     }
 
-    /// Returns whether to send `probe`. A straggler gets one in an election timeout, and another
-    /// if it has answered that and nothing else for longer than `patience`.
-    pub fn probe(&mut self, peer: NodeId, probe: Probe, patience: Duration) -> bool {
-        let Some(straggler) = self.all.get_mut(&peer) else {
+    /// Removes one that a probe has shown to be sound, and returns the hop to it.
+    pub fn take_failed_hop(&mut self, patience: Duration) -> Option<(NodeId, NodeId)> {
+        let mut all = self.all.iter();
+        let (from, to) =
+            all.find_map(|(&peer, it)| Some((it.clearing_probe(patience)?.around, peer)))?;
+        self.all.remove(&to);
+        Some((from, to))
+    }
+
+    /// Returns whether to send `peer` the batch of `slot`, `around` the node before it. A straggler
+    /// gets a probe in each election timeout, and another if it has answered one and then falls silent.
+    pub fn probe(
+        &mut self,
+        peer: NodeId,
+        slot: Slot,
+        around: NodeId,
+        patience: Duration,
+        now: Moment,
+    ) -> bool {
+        let Some(Straggler { probe, votes }) = self.all.get_mut(&peer) else {
             return false;
         };
-        let is_silent = straggler
-            .votes
-            .is_none_or(|it| probe.sent - it.1 > patience * 3 / 2);
-        let is_due = (straggler.probe).is_none_or(|(last, is_answered)| {
-            probe.sent - last.sent >= self.timeout || (is_answered && is_silent)
-        });
+        let is_silent = votes.is_none_or(|(_, last)| now - last > patience * 3 / 2);
+        let is_due = probe
+            .is_none_or(|it| now - it.sent >= self.timeout || (it.took.is_some() && is_silent));
         if is_due {
-            straggler.probe = Some((probe, false));
+            *probe = Some(Probe {
+                slot,
+                around,
+                sent: now,
+                took: None,
+                is_first: probe.is_none(),
+            });
         }
         is_due
     }

@@ -123,9 +123,10 @@ pub struct ShardStatus {
     /// Why the state machine has [failed](Condition::Failed).
     #[serde(default)]
     pub failure: Option<String>,
-    /// Whether this node coordinates, and has followers pass its batches on because its link is full.
+    /// While this node coordinates and its link is full, the followers that pass its batches on to
+    /// each other, in that order.
     #[serde(default)]
-    pub relaying: bool,
+    pub relay_chain: Vec<NodeId>,
     /// Slots that it has proposed in that way.
     #[serde(default)]
     pub relayed_slots: u64,
@@ -234,7 +235,7 @@ impl ShardStatus {
             backlog_bytes: 0,
             apply_stalls: 0,
             failure: None,
-            relaying: false,
+            relay_chain: Vec::new(),
             relayed_slots: 0,
             resent_slots: 0,
             early_suspicions: 0,

@@ -22,7 +22,7 @@ const RUN_BYTES: usize = 64;
 
 /// The rest after sending to a watcher. With many, events then travel together, and the sockets
 /// take a bounded share of the shard's time.
-const REST: Duration = Duration::from_micros(15);
+const REST: Duration = Duration::from_micros(18);
 
 #[derive(Debug, Default)]
 pub(super) struct Watchers {

@@ -34,6 +34,10 @@ struct Flood {
 }
 
 impl Cluster {
+    fn is_relaying(&self) -> bool {
+        !self.status(1).relay_chain.is_empty()
+    }
+
     /// Keeps 32 large writes in flight.
     fn flood(&mut self, client: usize, time: Duration) -> Flood {
         let end = |it: &Self| it.world.checks.first().agreement.end();
@@ -77,7 +81,7 @@ fn one_shard_fills_the_link_at_any_size_and_nothing_is_sent_twice() {
 #[test]
 fn relaying_ends_with_the_load_that_needs_it() {
     let (mut cluster, client) = flooded(5, |_| {});
-    assert!(cluster.status(1).relaying);
+    assert!(cluster.is_relaying());
     cluster.keep_writing(client);
     cluster.run_for(ms(700));
     let relayed = cluster.status(1).relayed_slots;
@@ -143,7 +147,7 @@ fn a_node_catches_up_while_the_link_stays_full() {
     cluster.flood(client, ms(200));
     assert!(cluster.status(3).recovering);
     cluster.flood(client, ms(2000));
-    assert!(!cluster.status(3).recovering && cluster.status(1).relaying);
+    assert!(!cluster.status(3).recovering && cluster.is_relaying());
 }
 
 #[test]
@@ -155,7 +159,7 @@ fn an_older_peer_is_sent_nothing_new() {
         |it: &Message| matches!(it, Message::Relay(_) | Message::Echo(_) | Message::Doubt(_));
     let messages = messages.borrow();
     let receivers = || messages.iter().filter(|it| is_new(&it.2)).map(|it| it.1);
-    assert!(cluster.status(1).relaying && receivers().all(|to| to != 5));
+    assert!(cluster.is_relaying() && receivers().all(|to| to != 5));
 }
 
 #[test]

@@ -101,14 +101,14 @@ fn slow_disks_and_long_round_trips_move_neither_coordinator_nor_client() {
 #[test]
 fn a_write_that_is_long_on_the_link_is_no_silence() {
     let mut cluster = adaptive(3, |_| {});
-    let client = cluster.settled_client(2);
-    cluster.narrow_links(15_000);
+    let client = cluster.settled_client(3);
+    cluster.narrow_links(25_000);
     for _ in 0..5 {
         let write = cluster.write_with(client, 900, 0);
         cluster.wait(write).unwrap();
         cluster.run_for(ms(1000));
     }
-    assert_eq!(cluster.status(2).early_suspicions, 0);
+    assert_eq!(cluster.status(3).early_suspicions, 0);
 }
 
 #[test]

@@ -96,7 +96,7 @@ impl Serialize for ShardReport {
         map.serialize_entry("watchers", &status.watchers)?;
         map.serialize_entry("backlog_bytes", &status.backlog_bytes)?;
         map.serialize_entry("apply_stalls", &status.apply_stalls)?;
-        map.serialize_entry("relaying", &status.relaying)?;
+        map.serialize_entry("relay_chain", &status.relay_chain)?;
         map.serialize_entry("relayed_slots", &status.relayed_slots)?;
         map.serialize_entry("resent_slots", &status.resent_slots)?;
         map.serialize_entry("early_suspicions", &status.early_suspicions)?;

@@ -48,7 +48,7 @@ impl Release {
         load.finish();
         let lowered = recorder.inject("the load falls", |_| Ok(()))?;
         let time_to_stop = loop {
-            let is_relaying = recorder.testbed.await_status(FIRST)?.relaying;
+            let is_relaying = !recorder.testbed.await_status(FIRST)?.relay_chain.is_empty();
             let elapsed = recorder.now() - lowered;
             if !is_relaying || elapsed >= STOP_LIMIT {
                 break (!is_relaying).then_some(elapsed);

@@ -61,11 +61,13 @@ impl Trial {
         recorder.play_for(options.duration)?;
         let (calm, sent) = (recorder.now(), Sent::read(recorder.testbed)?);
         recorder.play_for(options.duration)?;
-        let followers = sent.rates(recorder.testbed)?.into_iter();
-        let followers = followers.filter(|it| ![FIRST, peer].contains(&it.0));
-        let busiest = followers.max_by(|one, other| one.1.total_cmp(&other.1));
-        let (victim, victim_sent) = busiest.context("there is no follower to spare")?;
-        let was_relaying = recorder.testbed.await_status(FIRST)?.relaying;
+        let chain = recorder.testbed.await_status(FIRST)?.relay_chain;
+        let mut followers = sent.rates(recorder.testbed)?;
+        followers.retain(|it| ![FIRST, peer].contains(&it.0));
+        let is_before = |one, other| chain.windows(2).any(|hop| hop == [one, other]);
+        let nearest =
+            (followers.into_iter()).max_by_key(|it| (is_before(it.0, peer), is_before(peer, it.0)));
+        let (victim, victim_sent) = nearest.context("there is no follower to spare")?;
 
         let what = format!("{} node {victim}", name_of(fault));
         let down = recorder.inject(what, |testbed| fault.begin(testbed, victim, peer))?;
@@ -94,7 +96,7 @@ impl Trial {
             number,
             victim,
             victim_sent: victim_sent / link.bytes_per_second(),
-            was_relaying,
+            was_relaying: !chain.is_empty(),
             link,
             trace,
             calm: calm..down,

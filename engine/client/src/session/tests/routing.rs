@@ -1,5 +1,8 @@
 //! Where the session connects, and whom it blames.
 
+use baton_core::Level;
+use baton_tuning::Suspicion;
+
 use super::Link::HangUp;
 use super::*;
 
@@ -165,4 +168,68 @@ fn a_later_greeting_starts_no_wait_for_an_answer() {
     harness.greet(Some(3));
     harness.hear(Response::Alive);
     assert_eq!(harness.session.poll_timeout(), None);
+}
+
+/// An adaptive session that waits for node 1, which has said that it will speak.
+fn kept_informed() -> Harness {
+    let mut harness = connecting(Harness::with(|options| {
+        options.suspicion = Suspicion::Adaptive
+    }));
+    harness.session.handle_welcome(Level::SECOND);
+    harness.greet(None);
+    assert_eq!(harness.requests(), [Request::KeepAlive, read(0, "a")]);
+    harness.hear(Response::AliveFor { micros: 4000 });
+    harness
+}
+
+/// How long it stays with a node that says nothing, if it is woken whenever it asks.
+fn time_to_leave(harness: &mut Harness) -> u128 {
+    let began = harness.now;
+    while harness.links().is_empty() {
+        harness.wait(harness.session.poll_timeout().unwrap() - harness.now);
+    }
+    (harness.now - began).as_millis()
+}
+
+#[test]
+fn a_node_is_left_early_only_if_it_has_promised_to_speak() {
+    assert_eq!(time_to_leave(&mut kept_informed()), 26);
+
+    let mut busy = kept_informed();
+    busy.hear(Response::AliveFor { micros: 100_000 });
+    assert!((100..130).contains(&time_to_leave(&mut busy)));
+
+    for (level, asked) in [(Level::FIRST, 1), (Level::SECOND, 2)] {
+        let mut harness = connecting(Harness::with(|options| {
+            options.suspicion = Suspicion::Adaptive
+        }));
+        harness.session.handle_welcome(level);
+        harness.greet(None);
+        assert_eq!(harness.requests().len(), asked);
+        assert_eq!(time_to_leave(&mut harness), PATIENCE.as_millis());
+    }
+}
+
+#[test]
+fn the_clients_own_pause_is_not_held_against_its_node() {
+    let mut harness = kept_informed();
+    harness.wait(PATIENCE / 2);
+    assert_eq!(harness.links(), []);
+}
+
+#[test]
+fn it_returns_to_a_coordinator_that_was_only_slow_and_not_to_one_that_is_replaced() {
+    for (latest, links) in [(Some(1), vec![HangUp, to(1)]), (None, vec![])] {
+        let mut harness = kept_informed();
+        time_to_leave(&mut harness);
+        harness.greet(Some(1));
+        assert_eq!(harness.requests(), [read(0, "a")]);
+        if latest.is_none() {
+            harness.greet(latest);
+        }
+        harness.now += 2 * PATIENCE;
+        harness.hear(answered(0, "x"));
+        harness.read("b");
+        assert_eq!(harness.links(), links);
+    }
 }
