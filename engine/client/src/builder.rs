@@ -80,7 +80,8 @@ impl ClientBuilder {
 
     /// How long a node may be silent before the client tries another. By default that adapts to
     /// the delays that the client sees, from 26 ms up to 1 s. It is 1 s where the cluster's
-    /// `election.suspicion` is fixed.
+    /// `election.suspicion` is fixed. A client without the cluster file learns that only from each
+    /// node, so its wait for a greeting still adapts.
     ///
     /// This fixes it. A node that keeps such a client waiting speaks once per election timeout, so
     /// stay well above that.

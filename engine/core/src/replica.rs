@@ -296,7 +296,9 @@ impl Replica {
             // A coordinator that this node would not listen to gets no vote by way of another.
             Message::Relay(relay) => {
                 let coordinator = relay.accept.mark.round.coordinator;
-                if healer.introductions.is_open(coordinator) {
+                if healer.introductions.is_open(coordinator)
+                    && agents.election.peers().hears(coordinator)
+                {
                     let accept = agents.pass_on(relay, out);
                     (self.slice).on_vote(agents.on_message(coordinator, accept, log, out));
                 }

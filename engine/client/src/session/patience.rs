@@ -15,6 +15,9 @@ const LEAST: Duration = Duration::from_millis(26);
 /// For a greeting, before any has been timed.
 const FIRST_GREETING: Duration = Duration::from_millis(100);
 
+/// How long the coordinator gets to greet a client that has left a working node for it.
+const MOVE: Duration = Duration::from_millis(250);
+
 /// A node cannot know of a request before it has all of it. This is for a link of 80 Mbit/s.
 const PER_BYTE: Duration = Duration::from_nanos(100);
 
@@ -33,19 +36,6 @@ pub(super) struct Wait {
 impl Wait {
     pub fn is_early(&self) -> bool {
         self.early.is_some()
-    }
-
-    pub fn at_most(self, length: Duration) -> Self {
-        let early = None;
-        if self.length <= length {
-            self
-        } else {
-            Self {
-                length,
-                early,
-                ..self
-            }
-        }
     }
 
     /// When to ask [`Self::has_ended`].
@@ -97,6 +87,16 @@ impl Patience {
     pub fn for_greeting(&mut self, now: Duration) -> Wait {
         self.promised = None;
         self.wait(now, self.is_adaptive.then_some(self.greeting))
+    }
+
+    /// The same for a move from a working node. Another node's greeting says nothing of this one's.
+    pub fn for_move(&mut self, now: Duration) -> Wait {
+        self.promised = None;
+        Wait {
+            since: now,
+            length: self.most.min(MOVE),
+            early: None,
+        }
     }
 
     pub fn on_greeting(&mut self, wait: Wait, now: Duration) {

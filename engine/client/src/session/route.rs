@@ -14,9 +14,6 @@ use crate::error::{Cause, ClientError};
 const MIN_BACKOFF: Duration = Duration::from_millis(5);
 const MAX_BACKOFF: Duration = Duration::from_millis(100);
 
-/// How long the coordinator gets to greet a client that has left a working node for it.
-const MOVE_PATIENCE: Duration = Duration::from_millis(250);
-
 /// After this long, it goes back to a coordinator that it has left early, and that is still named.
 const RETURN_AFTER: Duration = Duration::from_millis(1500);
 
@@ -49,6 +46,8 @@ struct Candidate {
     id: NodeId,
     /// Whether it has failed since the last pause or success.
     tried: bool,
+    /// When it was left before the whole patience had run out, if no node has served since.
+    left_early: Option<Duration>,
     fault: Option<Fault>,
 }
 
@@ -74,9 +73,7 @@ pub(super) struct Route {
     moving_to: Option<usize>,
     /// The node that it has left for the coordinator, and goes back to if that does not greet.
     moved_from: Option<NodeId>,
-    /// The first node that it has left early since it was last served, and when.
-    left_early: Option<(NodeId, Duration)>,
-    /// Such a node, if the current one takes it for the coordinator.
+    /// A node that it has left early, and when, if the current one takes that for the coordinator.
     returning_to: Option<(NodeId, Duration)>,
     must_hang_up: bool,
     backoff: Duration,
@@ -94,6 +91,7 @@ impl Route {
         let candidates = options.nodes.iter().map(|&id| Candidate {
             id,
             tried: false,
+            left_early: None,
             fault: None,
         });
         Self {
@@ -103,7 +101,6 @@ impl Route {
             hinted: false,
             moving_to: None,
             moved_from: None,
-            left_early: None,
             returning_to: None,
             must_hang_up: false,
             backoff: MIN_BACKOFF,
@@ -145,12 +142,9 @@ impl Route {
         }
         let due = matches!(self.state, State::Paused { until } if until <= now);
         (has_work && due).then(|| {
-            let wait = self.patience.for_greeting(now);
-            let is_moving = self.moved_from.is_some();
-            self.state = State::Connecting(if is_moving {
-                wait.at_most(MOVE_PATIENCE)
-            } else {
-                wait
+            self.state = State::Connecting(match self.moved_from {
+                Some(_) => self.patience.for_move(now),
+                None => self.patience.for_greeting(now),
             });
             Link::Connect(self.candidates[self.current].id)
         })
@@ -167,8 +161,11 @@ impl Route {
     pub fn greeted(&mut self, now: Duration, coordinator: Option<NodeId>) {
         let coordinator = coordinator.filter(|_| self.follow_coordinator);
         let hint = (self.untried(coordinator)).filter(|&index| index != self.current);
-        self.returning_to =
-            (self.left_early).filter(|it| Some(it.0) == coordinator && hint.is_none());
+        let named = self
+            .candidates
+            .iter()
+            .find(|it| Some(it.id) == coordinator && hint.is_none());
+        self.returning_to = named.and_then(|it| Some((it.id, it.left_early?)));
         match self.state {
             State::Connecting(wait) => {
                 self.moved_from = None;
@@ -209,11 +206,11 @@ impl Route {
     /// A request got its answer. A greeting does not count: a node may greet
     /// and then send the client away, again and again.
     pub fn served(&mut self, now: Duration) {
-        (self.backoff, self.left_early) = (MIN_BACKOFF, None);
+        self.backoff = MIN_BACKOFF;
         self.patience.on_served();
         for candidate in &mut self.candidates {
             candidate.tried = false;
-            candidate.fault = None;
+            (candidate.fault, candidate.left_early) = (None, None);
         }
         if let Some((node, _)) = self.returning_to.take_if(|it| now >= it.1 + RETURN_AFTER) {
             self.moving_to = self.untried(Some(node));
@@ -242,11 +239,7 @@ impl Route {
         if has_ended {
             if wait.is_early() {
                 self.patience.on_left_early();
-                // One that has not greeted it on a move may be out of this client's reach.
-                if self.moved_from.is_none() {
-                    self.left_early
-                        .get_or_insert((self.candidates[self.current].id, now));
-                }
+                self.candidates[self.current].left_early = Some(now);
             }
             self.give_up(now, format!("silent for {:?}", wait.length));
         }

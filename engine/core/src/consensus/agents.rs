@@ -187,6 +187,7 @@ impl Agents {
             (self.learner).on_relayed(accept.mark.round, relay.tracked, out.now());
             (self.suspicion).on_relayed(accept.mark.round.coordinator, out.now());
             let peers = self.epochs.members().peers_of(self.options.me);
+            let peers = self.election.peers().allowing(peers, Level::SECOND);
             if relay.onward.first().is_some_and(|&it| peers.contains(it)) {
                 out.send_to(relay.onward.remove(0), Message::Relay(relay));
             }

@@ -147,7 +147,7 @@ impl Learner {
     }
 
     pub fn lacks_little(&self, log: &Log) -> bool {
-        self.missing(log) <= LITTLE_WINDOWS * self.window + self.heard_at_once
+        self.missing(log) <= (LITTLE_WINDOWS * self.window).saturating_add(self.heard_at_once)
     }
 
     /// Whether applying can be put off for a moment.

@@ -199,6 +199,10 @@ impl Peers {
         self.checked < self.unsure_until
     }
 
+    pub fn hears(&self, peer: NodeId) -> bool {
+        self.heard.contains_key(&peer)
+    }
+
     pub(super) fn heard(&self) -> NodeSet {
         self.heard.keys().copied().collect()
     }

@@ -15,7 +15,7 @@ const WATCHER_BYTES: usize = 128 << 10;
 const TURN_BYTES: usize = 1 << 20;
 
 /// The most that are sent to in one turn. A burst to all would hold up the votes.
-const TURN_WATCHERS: u32 = 32;
+const TURN_WATCHERS: usize = 32;
 
 /// What a run counts for beyond its events.
 const RUN_BYTES: usize = 64;
@@ -61,14 +61,13 @@ impl Watchers {
         self.served = Some(events.end());
         let (mut bytes, mut reached, turn) = (0, 0, ClientId(self.turn));
         let due = self.next.range(turn..).chain(self.next.range(..turn));
-        let due = due.filter(|(_, next)| **next < events.end());
-        for ((client, next), visited) in Vec::from_iter(
-            due.take(TURN_WATCHERS as usize + 1)
-                .map(|(&client, &next)| (client, next)),
-        )
-        .into_iter()
-        .zip(0..)
-        {
+        let due = due.filter(|&(&client, &next)| {
+            let must_wait = clients.is_congested(client) && next >= events.start();
+            self.served.take_if(|_| must_wait);
+            next < events.end() && !must_wait
+        });
+        let due = Vec::from_iter(due.take(TURN_WATCHERS + 1).map(|it| (*it.0, *it.1)));
+        for (visited, (client, next)) in due.into_iter().enumerate() {
             if bytes >= TURN_BYTES || visited == TURN_WATCHERS {
                 (self.turn, self.served) = (client.0, None);
                 out.wake_at(out.now() + reached * REST);
@@ -79,8 +78,6 @@ impl Watchers {
                 self.next.remove(&client);
                 let oldest = events.start();
                 out.respond(client, Response::Overtaken { oldest });
-            } else if clients.is_congested(client) {
-                self.served = None;
             } else {
                 bytes += self.send(client, next, events, out);
                 reached += 1;

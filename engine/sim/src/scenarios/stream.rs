@@ -90,6 +90,20 @@ fn a_starved_watcher_loses_nothing_that_is_kept() {
 }
 
 #[test]
+fn many_starved_watchers_keep_no_shard_busy() {
+    let mut cluster = cluster_with(3, application);
+    let watchers = [(); 40].map(|()| cluster.watch(&[2], 0));
+    cluster.run_for(ms(10));
+    cluster.node(2).machine.congested_until = FOREVER;
+    cluster.settled_client(1);
+    let before = cluster.seen(Seen::Events);
+    cluster.run_for(ms(100));
+    assert!(cluster.seen(Seen::Events) < before + 1000);
+    cluster.heal();
+    watchers.into_iter().for_each(|it| cluster.await_events(it));
+}
+
+#[test]
 fn a_starved_watcher_is_told_of_what_is_no_longer_kept() {
     let mut cluster = cluster_with(3, few_events);
     let (client, watcher) = (cluster.client(&[1]), cluster.watch(&[2], 0));

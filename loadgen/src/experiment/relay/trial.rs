@@ -62,11 +62,10 @@ impl Trial {
         let (calm, sent) = (recorder.now(), Sent::read(recorder.testbed)?);
         recorder.play_for(options.duration)?;
         let chain = recorder.testbed.await_status(FIRST)?.relay_chain;
-        let mut followers = sent.rates(recorder.testbed)?;
-        followers.retain(|it| ![FIRST, peer].contains(&it.0));
+        let followers = sent.rates(recorder.testbed)?.into_iter();
+        let followers = followers.filter(|it| ![FIRST, peer].contains(&it.0));
         let is_before = |one, other| chain.windows(2).any(|hop| hop == [one, other]);
-        let nearest =
-            (followers.into_iter()).max_by_key(|it| (is_before(it.0, peer), is_before(peer, it.0)));
+        let nearest = followers.max_by_key(|it| (is_before(it.0, peer), is_before(peer, it.0)));
         let (victim, victim_sent) = nearest.context("there is no follower to spare")?;
 
         let what = format!("{} node {victim}", name_of(fault));

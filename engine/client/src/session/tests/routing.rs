@@ -231,5 +231,8 @@ fn it_returns_to_a_coordinator_that_was_only_slow_and_not_to_one_that_is_replace
         harness.hear(answered(0, "x"));
         harness.read("b");
         assert_eq!(harness.links(), links);
+        if latest.is_some() {
+            assert_eq!(time_to_leave(&mut harness), 250);
+        }
     }
 }
