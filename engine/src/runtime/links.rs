@@ -14,7 +14,7 @@ use baton_tuning::{Node, NodeId};
 
 use super::executor::Backlog;
 use super::levels::NodeLevels;
-use super::unsent;
+use super::tcp;
 
 /// The largest frame between nodes: a full batch or chunk, and one more entry.
 const FRAME_BYTES: usize = 8 << 20;
@@ -95,6 +95,8 @@ struct Peer {
     next_caller: Caller,
     /// It is in the membership or the cluster file. Any other goes when its link does.
     is_wanted: bool,
+    /// Whether its connection has been through [`Links::tune_for_relaying`].
+    is_tuned: bool,
 }
 
 impl Peer {
@@ -105,6 +107,7 @@ impl Peer {
             dialled: None,
             next_caller: Caller::Me,
             is_wanted: false,
+            is_tuned: false,
         }
     }
 
@@ -256,7 +259,7 @@ impl<M: Wire> Links<M> {
         if now - at < SAMPLE_INTERVAL || (self.sent_bytes < SAMPLE_BYTES && found.is_empty()) {
             return None;
         }
-        let is_backed_up = |link: &Link| link.socket().is_some_and(unsent::is_any);
+        let is_backed_up = |link: &Link| link.socket().is_some_and(tcp::has_unsent);
         let backed_up = self.peers.iter().filter(|(_, it)| is_backed_up(&it.link));
         let found = backed_up
             .map(|(&id, _)| id)
@@ -264,6 +267,13 @@ impl<M: Wire> Links<M> {
             .collect();
         (self.sampled, self.sent_bytes) = ((now, found), 0);
         Some(found)
+    }
+
+    /// Any connection may be the next to carry a link's whole rate.
+    pub fn tune_for_relaying(&mut self) {
+        for peer in self.peers.values_mut().filter(|it| !it.is_tuned) {
+            peer.is_tuned = peer.link.socket().map(tcp::replace_bbr).is_some();
+        }
     }
 
     pub fn flush(&mut self, cx: &mut Context<'_>) {
@@ -276,6 +286,7 @@ fn receive<M: Wire>(
         link,
         dialer,
         next_caller,
+        is_tuned,
         ..
     }: &mut Peer,
     cx: &mut Context<'_>,
@@ -290,6 +301,7 @@ fn receive<M: Wire>(
     {
         match event {
             LinkEvent::Up(disk) => {
+                *is_tuned = false;
                 dialer.on_connected(caller, Disk::from_bytes(disk.0), moment);
                 report(PeerEvent::Up(link.peer_levels().expect("the link is up")));
             }

@@ -11,7 +11,7 @@ mod pipe;
 mod scheduler;
 mod shutdown;
 pub(crate) mod spsc;
-mod unsent;
+mod tcp;
 
 pub(crate) use self::admission::{ConnectionQueue, Permit};
 pub(crate) use self::descriptors::{DescriptorNeeds, Descriptors, TooFewDescriptors};

@@ -53,7 +53,12 @@ impl ShardHost {
             }
             Effect::Release(before) => self.wal.release(baton_wal::Position::from_bits(before.0)),
             Effect::StartSegment => self.wal.start_segment(),
-            Effect::Send(to, message) => self.links.send(to, &message),
+            Effect::Send(to, message) => {
+                if matches!(message, Message::Relay(_)) {
+                    self.links.tune_for_relaying();
+                }
+                self.links.send(to, &message)
+            }
             Effect::Respond(client, response) => self.clients.respond(client, response, now),
             Effect::Submit(job) => self.jobs.send(job),
             // It fails only if that thread has panicked, which stops the node.
