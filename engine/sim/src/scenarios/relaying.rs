@@ -79,6 +79,15 @@ fn one_shard_fills_the_link_at_any_size_and_nothing_is_sent_twice() {
 }
 
 #[test]
+fn the_end_of_a_long_chain_does_not_fetch_what_is_on_its_way() {
+    let (mut cluster, client) = flooded(7, |shape| shape.latency = ms(5));
+    let fetched = cluster.seen(Seen::SlotsFetchedUrgently);
+    cluster.flood(client, ms(1000));
+    assert!(cluster.is_relaying());
+    assert_eq!(cluster.seen(Seen::SlotsFetchedUrgently), fetched);
+}
+
+#[test]
 fn relaying_ends_with_the_load_that_needs_it() {
     let (mut cluster, client) = flooded(5, |_| {});
     assert!(cluster.is_relaying());
