@@ -369,6 +369,12 @@ fn donors_keep_the_log_behind_a_snapshot_in_transit() {
     run(80_646);
 }
 
+/// Damage takes a member's record of the level, and leaves its summaries, which are of that level too.
+#[test]
+fn a_summary_closes_a_log_to_older_builds() {
+    run(12_093);
+}
+
 /// These deny a vote if damaged segments are released while they still hide a slot.
 #[test]
 fn a_hole_outlasts_compaction() {

@@ -42,7 +42,7 @@ use super::machine::{self, Op, Reading, Step};
 use super::shape::Shape;
 use baton_core::Slot;
 use baton_core::protocol::{Message, Record};
-use baton_core::{Batch, Epoch, Inspection, Notice, Regions, Round};
+use baton_core::{Batch, Epoch, Inspection, Level, Notice, Regions, Round};
 
 /// Those of one shard.
 pub struct Checks {
@@ -139,8 +139,9 @@ impl Checks {
         self.votes.on_durable(disk, record);
         self.losses.on_durable(disk, record);
         self.fences.on_durable(disk.node, record);
-        if let Record::Level(level) = *record {
-            self.levels.on_recorded(disk, level);
+        // Any record of a level keeps older builds out, as the one that only states it does.
+        if record.level() > Level::FIRST {
+            self.levels.on_recorded(disk, record.level());
         }
         (self.durability).on_durable(&mut self.epochs, disk.node, record);
         if let Record::Learned { batch, .. } = record
