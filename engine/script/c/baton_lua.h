@@ -35,6 +35,15 @@ _Static_assert(sizeof(void *) == 8 && sizeof(TValue) == 16 && sizeof(Node) == 40
                    sizeof(Table) == 64 && sizeof(TString) == 24,
                "memory is counted alike only where Lua's objects have the same sizes");
 
+/*
+ * Wraps a function of ltable.c for its callers in other files. Only ltable.c defines `ltable_c`,
+ * as nothing. So this gives `name` there, where the function is defined, and `name` followed by
+ * "ltable_c", the wrapper, everywhere else.
+ */
+#define BATON_BY_FILE(name) BATON_JOIN(name, ltable_c)
+#define BATON_JOIN(a, b) BATON_PASTE(a, b)
+#define BATON_PASTE(a, b) a##b
+
 /* ---- Work: each loop whose length a script controls uses one of these macros. ---- */
 
 #define BATON_COSTS(ticks, value) (baton_spend(ticks), (value))
@@ -71,6 +80,23 @@ _Static_assert(sizeof(void *) == 8 && sizeof(TValue) == 16 && sizeof(Node) == 40
 #undef rawgco2ts
 #define rawgco2ts(o) BATON_COSTS(8, &(o)->ts)
 
+/* In a large heap, each lookup can miss the processor's caches. */
+LUAI_FUNC const TValue *baton_lookup(Table *table, const TValue *key);
+static inline const TValue *baton_get_ltable_c(lua_State *L, Table *table, const TValue *key) {
+  if (G(L)->totalbytes > 2 << 20) baton_spend(40);
+  return baton_lookup(table, key);
+}
+#define baton_get_(L, table, key) baton_lookup(table, key)
+#define luaH_get(table, key) BATON_BY_FILE(baton_get_)(L, table, key)
+
+/* Some processors take a hundred cycles to multiply or divide a subnormal number. */
+#undef luai_nummul
+#define luai_nummul(a, b) BATON_COSTS(8, (a) * (b))
+#undef luai_numdiv
+#define luai_numdiv(a, b) BATON_COSTS(8, (a) / (b))
+#undef luai_nummod
+#define luai_nummod(a, b) BATON_COSTS(24, (a) - floor((a) / (b)) * (b))
+
 /* Open upvalues and call frames. */
 #undef ngcotouv
 #define ngcotouv(o) BATON_COSTS(4, &(o)->uv)
@@ -80,6 +106,10 @@ _Static_assert(sizeof(void *) == 8 && sizeof(TValue) == 16 && sizeof(Node) == 40
 /* The collector's marking and sweeping. */
 #undef luaC_white
 #define luaC_white(g) BATON_COSTS(16, (lu_byte)((g)->currentwhite & WHITEBITS))
+#undef iswhite
+#define iswhite(o) BATON_COSTS(2, (o)->gch.marked & WHITEBITS)
+#undef reset2bits
+#define reset2bits(bits, a, b) (baton_spend(2), resetbits(bits, bit2mask(a, b)))
 #undef otherwhite
 #define otherwhite(g) BATON_COSTS(2, (g)->currentwhite ^ WHITEBITS)
 
@@ -118,8 +148,14 @@ static inline void *baton_memcpy(void *to, const void *from, size_t length) {
   return length ? memcpy(to, from, length) : to;
 }
 static inline int baton_memcmp(const void *a, const void *b, size_t length) {
-  baton_spend(length / 4);
-  return memcmp(a, b, length);
+  /* In blocks, so that the charge ends where the bytes differ. */
+  for (size_t at = 0; at < length; at += 256) {
+    size_t block = length - at < 256 ? length - at : 256;
+    baton_spend(4 + block / 8);
+    int order = memcmp((const char *)a + at, (const char *)b + at, block);
+    if (order) return order;
+  }
+  return 0;
 }
 static inline size_t baton_strlen(const char *text) {
   size_t length = strlen(text);
@@ -209,15 +245,9 @@ static inline Table *baton_writable(lua_State *L, Table *table) {
   return table;
 }
 
-/*
- * Every write that a script can cause goes through luaH_set or luaH_setnum. Only ltable.c defines
- * `ltable_c`, as nothing. So there the names become the plain functions baton_set_ and
- * baton_setnum_, and in every other file the checking macros below.
- */
-#define BATON_PASTE(a, b) a##b
-#define BATON_JOIN(a, b) BATON_PASTE(a, b)
-#define luaH_set(L, table, key) BATON_JOIN(baton_set_, ltable_c)(L, table, key)
-#define luaH_setnum(L, table, key) BATON_JOIN(baton_setnum_, ltable_c)(L, table, key)
+/* Every write that a script can cause goes through one of these two. */
+#define luaH_set(L, table, key) BATON_BY_FILE(baton_set_)(L, table, key)
+#define luaH_setnum(L, table, key) BATON_BY_FILE(baton_setnum_)(L, table, key)
 LUAI_FUNC TValue *baton_set_(lua_State *L, Table *table, const TValue *key);
 LUAI_FUNC TValue *baton_setnum_(lua_State *L, Table *table, int key);
 #define baton_set_ltable_c(L, table, key) baton_set_(L, baton_writable(L, table), key)

@@ -9,6 +9,10 @@ use crate::vm::{Ticks, charge};
 pub(crate) const LUA_DIGITS: usize = 14;
 /// The significant digits of a number in a command or a reply.
 pub(crate) const EXACT_DIGITS: usize = 17;
+/// The one form in which a NaN is packed, as processors differ in the bits of theirs.
+pub(crate) const NAN_BITS: u64 = 0x7ff8 << 48;
+/// The same in 32 bits.
+pub(crate) const NARROW_NAN_BITS: u32 = 0x7fc0 << 16;
 
 /// Short text with no destructor. `N` is chosen to hold whatever is written.
 pub(crate) struct Text<const N: usize> {
@@ -68,6 +72,22 @@ pub(crate) fn truncate(value: f64) -> i64 {
     } else {
         i64::MIN
     }
+}
+
+/// C's cast to `unsigned long long` as x86 does it.
+pub(crate) fn truncate_unsigned(value: f64) -> u64 {
+    const TOP_BIT: f64 = (1u64 << 63) as f64;
+    if value >= TOP_BIT {
+        truncate(value - TOP_BIT) as u64 ^ 1 << 63
+    } else {
+        truncate(value) as u64
+    }
+}
+
+/// The signed integer in the low `width` bytes of `bits`.
+pub(crate) fn extend_sign(bits: u64, width: usize) -> i64 {
+    let unused = 64 - 8 * width.clamp(1, 8);
+    (bits << unused) as i64 >> unused
 }
 
 pub(crate) fn is_space(byte: u8) -> bool {

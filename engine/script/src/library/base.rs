@@ -2,18 +2,52 @@
 
 use super::add_functions;
 use crate::number::{Text, is_space};
-use crate::vm::{Kind, Lua, Ticks, charge, function};
+use crate::vm::{Buffer, Kind, Lua, Ticks, charge, function};
 
 pub(super) fn add(lua: Lua<'_>) {
     add_functions(
         lua,
         &[
+            ("load", function(load)),
             ("pcall", function(pcall)),
             ("setmetatable", function(set_metatable)),
             ("tonumber", function(to_number)),
             ("tostring", function(to_string)),
         ],
     );
+}
+
+/// Gathers the whole source first. Lua's own `load` calls the reader from within the parser, where
+/// a collection can free the chunk's name while it is in use.
+fn load(lua: Lua<'_>) -> i32 {
+    lua.check_function(1);
+    let name = match lua.kind(2) {
+        Kind::Absent | Kind::Nil => c"=(load)",
+        _ => lua.check_name(2),
+    };
+    let mut source = Buffer::new(lua);
+    let compiled = loop {
+        lua.set_top(2);
+        lua.push_copy(1);
+        if !lua.try_call(0, 1, None) {
+            break false;
+        }
+        match lua.bytes(-1) {
+            Some(piece) if !piece.is_empty() => source.extend(piece),
+            None if lua.kind(-1) != Kind::Nil => {
+                lua.push_bytes(b"reader function must return a string");
+                break false;
+            }
+            _ => break lua.compile(&source, name),
+        }
+    };
+    source.free();
+    if compiled {
+        return 1;
+    }
+    lua.push_nil();
+    lua.insert(-2);
+    2
 }
 
 /// As in Redis, an error table is caught as its message.

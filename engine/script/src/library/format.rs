@@ -1,6 +1,6 @@
 //! `string.format`.
 
-use crate::number::{self, LongText, Notation, Point, Text};
+use crate::number::{self, Notation, Point, Text};
 use crate::reply::before_nul;
 use crate::vm::{Buffer, Lua, Ticks, charge};
 
@@ -142,13 +142,7 @@ impl<'a> Layout<'a> {
     }
 
     fn integer(&self, letter: u8, value: f64, out: &mut Buffer<'_>) {
-        const TOP_BIT: u64 = 1 << 63;
-        let signed = number::truncate(value);
-        let bits = match value {
-            _ if value >= 2.0 * TOP_BIT as f64 => 0,
-            _ if value >= TOP_BIT as f64 => value as u64,
-            _ => signed as u64,
-        };
+        let (signed, bits) = (number::truncate(value), number::truncate_unsigned(value));
         let marked = self.has(b'#') && bits != 0;
         let (prefix, digits): (&[u8], Text<24>) = match letter {
             b'o' => (
@@ -169,11 +163,12 @@ impl<'a> Layout<'a> {
                 Text::of(format_args!("{}", signed.unsigned_abs())),
             ),
         };
-        let digits = if self.precision == Some(0) && *digits == *b"0" {
-            &[][..]
-        } else {
-            &digits
-        };
+        let digits =
+            if self.precision == Some(0) && bits == 0 && !(letter == b'o' && self.has(b'#')) {
+                &[][..]
+            } else {
+                &digits
+            };
         let zeroes = match self.precision {
             Some(least) => least.saturating_sub(digits.len()),
             None => self.filling(prefix.len() + digits.len()),
@@ -192,8 +187,7 @@ impl<'a> Layout<'a> {
         } else {
             Point::IfNeeded
         };
-        let mut text: LongText =
-            number::format(value.abs(), notation, self.precision.unwrap_or(6), point);
+        let mut text = number::format(value.abs(), notation, self.precision.unwrap_or(6), point);
         if letter.is_ascii_uppercase() {
             text.make_uppercase();
         }

@@ -10,6 +10,8 @@ mod host_reply;
 mod json_decode;
 mod json_encode;
 mod math;
+mod msgpack;
+mod packed;
 mod pattern;
 mod redis;
 mod string;
@@ -34,11 +36,13 @@ pub(crate) fn open(lua: Lua<'_>) {
     lua.get_field(Lua::GLOBALS, "string");
     string::add(lua);
     lua.pop(1);
-    let libraries: [(&str, Add); 4] = [
+    let libraries: [(&str, Add); 6] = [
         ("bit", bit::add),
         ("cjson", add_json),
+        ("cmsgpack", msgpack::add),
         ("math", math::add),
         ("redis", redis::add),
+        ("struct", packed::add),
     ];
     for (name, add) in libraries {
         lua.push_table(0, 0);

@@ -196,6 +196,18 @@ impl<'a> Lua<'a> {
         api!(self, luaL_checktype, argument, ffi::LUA_TTABLE)
     }
 
+    pub(crate) fn check_function(self, argument: i32) {
+        api!(self, luaL_checktype, argument, ffi::LUA_TFUNCTION)
+    }
+
+    /// A string argument, up to its first zero byte.
+    pub(crate) fn check_name(self, argument: i32) -> &'a CStr {
+        charge(Ticks(self.check_bytes(argument).len() / 4));
+        let start = api!(self, lua_tostring, argument);
+        // SAFETY: Lua ends every string with a zero byte, and the caller keeps this one alive.
+        unsafe { CStr::from_ptr(start) }
+    }
+
     pub(crate) fn check_number(self, argument: i32) -> f64 {
         api!(self, luaL_checknumber, argument)
     }

@@ -33,6 +33,14 @@ fn bytecode_is_read_as_source() {
     }
 }
 
+/// Lua's own `load` asks an empty reader again, at a point where the chunk's name is not anchored.
+#[test]
+fn a_reader_is_not_called_from_within_the_parser() {
+    let source =
+        "local calls = 0 load(function() calls = calls + 1 collectgarbage() end) return calls";
+    assert_eq!(reply(source), ":1\r\n");
+}
+
 #[test]
 fn libraries_stay_read_only_through_collections() {
     assert!(reply("collectgarbage() collectgarbage() string.len = nil").contains("readonly table"));
@@ -65,6 +73,7 @@ fn recursion_fits_in_half_of_a_threads_stack() {
             errors[1] = select(2, pcall(cjson.encode, cycle))
             errors[2] = select(2, pcall(cjson.decode, ('{\"a\":'):rep(1e4)))
             errors[3] = select(2, pcall(string.find, ('a'):rep(1e4), ('a?'):rep(1e4)))
+            errors[4] = select(2, pcall(cmsgpack.unpack, ('\\145'):rep(1e4)))
         end
         local function nest(depth)
             if depth == 0 then leaves() else ('a'):gsub('a', function() nest(depth - 1) end) end
@@ -74,6 +83,7 @@ fn recursion_fits_in_half_of_a_threads_stack() {
     let cases = [
         (deepest, "excessive nesting"),
         (deepest, "too many nested"),
+        (deepest, "Too many nested tables"),
         (deepest, "pattern too complex"),
         (
             "local t = {} t[1] = t return t",
