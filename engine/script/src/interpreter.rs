@@ -89,6 +89,10 @@ impl Interpreter {
         host: &mut dyn Host,
         reply: &mut Vec<u8>,
     ) -> Result<(), Limit> {
+        // Compilation is charged only once it is done, so do not start one that cannot be paid for.
+        if work.0 == 0 {
+            return Err(Limit::Work);
+        }
         self.load(request.script);
         let compiled = &self.cache[&request.script.digest];
         let left = work.0.checked_sub(compiled.cost.0);
