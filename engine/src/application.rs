@@ -95,7 +95,7 @@ impl Application {
             } else {
                 MachineTag::UNNAMED
             },
-            version: Version::FIRST,
+            version: S::TABLE_VERSION,
             commands: Layout::new::<()>(),
             substitute_reply: S::substitute_reply,
             flaw: None,

@@ -208,6 +208,11 @@ impl ShardMetrics {
         });
     }
 
+    #[cfg(feature = "server")]
+    pub fn lacks_coordinator(&self) -> bool {
+        self.health() == Health::NoCoordinator
+    }
+
     pub(super) fn health(&self) -> Health {
         let health = self.health.load();
         let reported = Duration::from_millis(self.reported.load());

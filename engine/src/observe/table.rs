@@ -10,7 +10,9 @@ pub(crate) struct TableMetrics {
     keys: Gauge,
     keys_with_deadline: Gauge,
     quota: Gauge,
+    scripts: Gauge,
     mean_deadline: AtomicU64,
+    dropped_scripts: AtomicU64,
 }
 
 impl TableMetrics {
@@ -24,7 +26,9 @@ impl TableMetrics {
                 "table_quota_bytes",
                 "This shard's share of the quota, or +Inf.",
             ),
+            scripts: gauge("table_scripts", "The Lua scripts that the table knows."),
             mean_deadline: AtomicU64::new(0),
+            dropped_scripts: AtomicU64::new(0),
         };
         metrics.report(Usage::default(), Quota::UNLIMITED);
         metrics
@@ -35,6 +39,8 @@ impl TableMetrics {
         self.keys.set(usage.keys as f64);
         (self.keys_with_deadline).set(usage.keys_with_deadline as f64);
         (self.mean_deadline).store(usage.mean_deadline.as_millis(), Relaxed);
+        self.scripts.set(usage.scripts as f64);
+        self.dropped_scripts.store(usage.dropped_scripts, Relaxed);
         self.quota.set(match quota {
             Quota::UNLIMITED => f64::INFINITY,
             Quota(bytes) => bytes as f64,
@@ -50,6 +56,8 @@ impl TableMetrics {
             keys: self.keys.get() as u64,
             keys_with_deadline: self.keys_with_deadline.get() as u64,
             mean_deadline: baton_core::Timestamp::from_millis(self.mean_deadline.load(Relaxed)),
+            scripts: self.scripts.get() as u64,
+            dropped_scripts: self.dropped_scripts.load(Relaxed),
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! A client encodes a [`Command`] or a [`Query`], and decodes the [`Reply`].
 
+mod atomic;
 #[doc(hidden)]
 mod codec;
 mod command;
@@ -11,10 +12,15 @@ mod glob;
 #[doc(hidden)]
 mod op;
 mod read;
+#[doc(hidden)]
+pub mod redis;
 mod reply;
+#[doc(hidden)]
+mod script;
 #[doc(hidden)]
 mod series;
 mod store;
+mod subsequence;
 #[cfg(test)]
 mod tests;
 mod write;
@@ -22,26 +28,16 @@ mod write;
 use std::cell::{RefCell, RefMut};
 use std::io::{self, Read};
 
-use baton_core::{Context, Level, StateMachine, Tidying, Timestamp, Usage};
+use baton_core::{Context, EventNumber, Level, StateMachine, Tidying, Timestamp, Usage, Version};
 
 pub use command::{Command, Query};
 pub use error::{MAX_KEY_BYTES, MAX_VALUE_BYTES, TableError};
 pub use reply::{InvalidReply, Reply};
+use script::SlotWork;
 use series::{CommandRunner, QueryRunner};
 use store::Store;
 use store::pipeline::Pipeline;
 pub use store::snapshot::TableSnapshot;
-
-/// What only Baton's Redis front end needs. It may change in any release.
-#[doc(hidden)]
-pub mod redis {
-    pub use crate::codec::{List, ListBuf, parse_integer};
-    pub use crate::error::MAX_ANSWER_BYTES;
-    pub use crate::glob::matches as glob_matches;
-    pub use crate::op::{ExpireIf, Expiry, Op, SetIf, When};
-    pub use crate::reply::Answer;
-    pub use crate::series::{Progress, Series};
-}
 
 /// One shard's keys, values and deadlines.
 ///
@@ -52,6 +48,7 @@ pub mod redis {
 pub struct Table {
     /// In a cell, because reads too must first place the sets that wait.
     pipeline: RefCell<Pipeline>,
+    work: SlotWork,
 }
 
 impl Table {
@@ -65,12 +62,17 @@ impl StateMachine for Table {
 
     const IS_BATON_TABLE: bool = true;
 
+    const TABLE_VERSION: Version = match cfg!(feature = "scripts") {
+        true => op::SCRIPTING_VERSION,
+        false => Version::FIRST,
+    };
+
     #[inline]
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
         let mut runner = CommandRunner {
             pipeline: self.pipeline.get_mut(),
-            now: context.time(),
-            quota: context.quota(),
+            work: &mut self.work,
+            context,
         };
         series::run(&mut runner, command, reply);
     }
@@ -86,7 +88,8 @@ impl StateMachine for Table {
 
     fn restore(input: &mut dyn Read) -> io::Result<Self> {
         let pipeline = RefCell::new(Pipeline::new(Store::restore(input)?));
-        Ok(Self { pipeline })
+        let work = SlotWork::default();
+        Ok(Self { pipeline, work })
     }
 
     fn next_deadline(&self) -> Option<Timestamp> {
@@ -103,6 +106,14 @@ impl StateMachine for Table {
 
     fn usage(&self) -> Usage {
         self.store().usage()
+    }
+
+    fn next_table_event(&self) -> Option<EventNumber> {
+        Some(EventNumber(self.store().stream.state.count))
+    }
+
+    fn take_table_events(&mut self, emit: &mut dyn FnMut(&[u8])) {
+        self.pipeline.get_mut().stream().take(emit);
     }
 
     fn substitute_reply(level: Level, reply: &[u8]) -> Option<&'static [u8]> {

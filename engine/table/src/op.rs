@@ -8,7 +8,39 @@
 //! Semantics are Redis 7's. Times are in milliseconds: seconds, and the errors
 //! for bad syntax, are the front end's job.
 
+use baton_core::{Context, Level, Version};
+use baton_tuning::ShardId;
+
 use crate::codec::List;
+use crate::redis::output::Protocol;
+use crate::store::scripts::{Digest, Retention};
+use crate::store::stream::{Classes, Message};
+
+/// The table's version that runs scripts. A build without Lua stays below it, and so keeps its
+/// cluster there, or refuses one that has got there.
+pub(crate) const SCRIPTING_VERSION: Version = Version(2);
+
+/// The operations that a slot may hold. Each set includes those before it. Any other is malformed,
+/// which is what the builds that lack it answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum OpSet {
+    FirstLevel,
+    SecondLevel,
+    Scripting,
+}
+
+impl OpSet {
+    #[inline]
+    pub fn of(context: &Context) -> Self {
+        if context.level() < Level::SECOND {
+            Self::FirstLevel
+        } else if context.version() < SCRIPTING_VERSION.0 {
+            Self::SecondLevel
+        } else {
+            Self::Scripting
+        }
+    }
+}
 
 /// One atomic operation. Each variant names its Redis commands and its answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +75,24 @@ pub enum Op<'a> {
     },
     /// `WATCH`: `Token`, valid on every replica.
     Watch { key: &'a [u8] },
+    /// `GETRANGE`: `Value`. Both ends are included, and a negative one counts from the back.
+    GetRange { key: &'a [u8], start: i64, end: i64 },
+    /// `RANDOMKEY`: a `Value` that is the first key from `cursor` on, or from the start.
+    AnyKey { cursor: u64 },
+    /// `LCS`: `Resp`.
+    CommonSubsequence {
+        keys: [&'a [u8]; 2],
+        form: SubsequenceForm,
+        protocol: Protocol,
+    },
+    /// `TIME`: the replicated time, as an `Integer`.
+    Time,
+    /// `SUBSCRIBE`: the number of the change stream's next event, as an `Integer`.
+    NextEvent,
+    /// `CONFIG GET notify-keyspace-events`: `Value`.
+    GetNotifications,
+    /// `SCRIPT EXISTS`: a `Value` with a byte, 0 or 1, for each digest.
+    HasScripts { digests: List<'a> },
 
     /// `SET` with no options: `Done`.
     Set { key: &'a [u8], value: &'a [u8] },
@@ -80,6 +130,36 @@ pub enum Op<'a> {
     Persist { key: &'a [u8] },
     /// `FLUSHDB`, `FLUSHALL`: `Done`.
     Flush,
+    /// `GETEX`: `Value`, or `InvalidExpiry`.
+    GetAndExpire { key: &'a [u8], expiry: Expiry },
+    /// `INCRBYFLOAT`: the sum as a `Value`, or `Resp`.
+    AddFloat { key: &'a [u8], amount: &'a [u8] },
+    /// `SETRANGE`: the new length as an `Integer`, or `ValueTooLarge`.
+    SetRange {
+        key: &'a [u8],
+        offset: u64,
+        patch: &'a [u8],
+    },
+    /// `MSETNX`: `Swapped`.
+    SetManyIfAbsent { pairs: List<'a> },
+    /// `RENAME`, `RENAMENX`: `Swapped`, or an absent `Value` if there is no such key.
+    Rename(Transfer<'a>),
+    /// `COPY`: as `Rename`.
+    Copy(Transfer<'a>),
+    /// `PUBLISH`, `SPUBLISH`: `Done`.
+    Publish(Message<'a>),
+    /// `CONFIG SET notify-keyspace-events`: `Done`.
+    SetNotifications(Classes),
+    /// `SCRIPT LOAD`: `Resp`.
+    LoadScript {
+        source: &'a [u8],
+        retention: Retention,
+    },
+    /// `SCRIPT FLUSH`: `Done`.
+    FlushScripts,
+    /// `EVAL` and its kin: `Resp`. One that passes a limit changes nothing, and neither does
+    /// the transaction that it is in.
+    Eval(Eval<'a>),
     /// `EXEC`: `Many`, with each operation's answer, or `Aborted`.
     ///
     /// It aborts if a watched key was written, deleted, flushed or has expired
@@ -97,6 +177,59 @@ pub enum Op<'a> {
         /// Encoded operations, none of them a transaction.
         ops: List<'a>,
     },
+}
+
+/// A value and its deadline go from one key to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transfer<'a> {
+    pub from: &'a [u8],
+    pub to: &'a [u8],
+    pub may_replace: bool,
+}
+
+/// What `LCS` answers with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SubsequenceForm {
+    Text,
+    /// `LEN`.
+    Length,
+    /// `IDX`, with `MINMATCHLEN` and `WITHMATCHLEN`.
+    Matches {
+        least: u64,
+        with_lengths: bool,
+    },
+}
+
+/// One run of a script.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Eval<'a> {
+    pub script: Script<'a>,
+    pub may_write: bool,
+    /// That of the reply.
+    pub protocol: Protocol,
+    pub placement: Placement,
+    pub keys: List<'a>,
+    pub args: List<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Script<'a> {
+    Source(&'a [u8]),
+    Cached(Digest),
+}
+
+/// The shard that a command goes to, which the table does not know by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    pub shard: ShardId,
+    pub shards: u16,
+}
+
+impl Placement {
+    #[inline]
+    pub fn holds(self, key: &[u8]) -> bool {
+        baton_core::shard_of(key, self.shards) == self.shard
+    }
 }
 
 /// When [`Op::SetWith`] writes.
@@ -166,7 +299,13 @@ impl<'a> Op<'a> {
     pub fn has_small_answer(&self) -> bool {
         let returns_values = matches!(
             self,
-            Self::SetWith { get: true, .. } | Self::Take { .. } | Self::Transaction { .. }
+            Self::SetWith { get: true, .. }
+                | Self::Take { .. }
+                | Self::Transaction { .. }
+                | Self::GetAndExpire { .. }
+                | Self::AddFloat { .. }
+                | Self::LoadScript { .. }
+                | Self::Eval(_)
         );
         !returns_values && !self.is_read()
     }
@@ -186,6 +325,13 @@ impl<'a> Op<'a> {
                 | Self::Digest
                 | Self::Scan { .. }
                 | Self::Watch { .. }
+                | Self::GetRange { .. }
+                | Self::AnyKey { .. }
+                | Self::CommonSubsequence { .. }
+                | Self::Time
+                | Self::NextEvent
+                | Self::GetNotifications
+                | Self::HasScripts { .. }
         )
     }
 }

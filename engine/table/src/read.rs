@@ -6,16 +6,20 @@ use baton_core::Timestamp;
 
 use crate::codec::{List, put_item, put_number};
 use crate::error::{MAX_ANSWER_BYTES, TableError};
-use crate::glob;
 use crate::op::Op;
-use crate::reply::{Reply, tag};
+use crate::reply::{Reply, put_resp, tag};
+use crate::store::scripts::Digest;
 use crate::store::{Entry, Store};
+use crate::{glob, subsequence};
 
 /// One step of a scan stops at this many keys,
 const SCAN_KEYS: u64 = 4096;
 
 /// or once their lengths, times the pattern's, come to this.
 const SCAN_WORK: usize = 1 << 20;
+
+/// How many keys are looked at for one that has not expired.
+const ANY_KEY_KEYS: u64 = 64;
 
 /// Appends the answer to `op`. On an error, it appends nothing.
 pub(crate) fn read(
@@ -49,6 +53,40 @@ pub(crate) fn read(
             out.extend_from_slice(&store.watch(key, now));
             return Ok(());
         }
+        Op::GetRange { key, start, end } => {
+            return put_bytes(Some(range(value_of(get(key)), start, end)), out);
+        }
+        Op::AnyKey { cursor } => {
+            let from = |cursor| {
+                scan(store, now, cursor, ANY_KEY_KEYS, b"*")
+                    .1
+                    .first()
+                    .copied()
+            };
+            return put_bytes(from(cursor).or_else(|| from(0)), out);
+        }
+        Op::CommonSubsequence {
+            keys,
+            form,
+            protocol,
+        } => {
+            let (values, start) = (keys.map(|key| value_of(get(key))), out.len());
+            put_resp(protocol, out, |resp| subsequence::reply(values, form, resp));
+            return check_room(out, 0).inspect_err(|_| out.truncate(start));
+        }
+        Op::Time => Reply::Integer(now.as_millis() as i64),
+        Op::NextEvent => Reply::Integer(store.stream.state.count as i64),
+        Op::GetNotifications => {
+            return put_bytes(Some(store.stream.state.classes.to_string().as_bytes()), out);
+        }
+        Op::HasScripts { digests } => {
+            let has = |text| {
+                Digest::parse(text)
+                    .and_then(|it| store.scripts.source(it))
+                    .is_some()
+            };
+            return put_bytes(Some(&Vec::from_iter(digests.map(has).map(u8::from))), out);
+        }
         _ => return Err(TableError::NotAQuery),
     };
     reply.encode(out);
@@ -57,10 +95,27 @@ pub(crate) fn read(
 
 /// Appends an entry's value as a reply, if the answer has room for it.
 pub(crate) fn put_value(entry: Option<&Entry>, out: &mut Vec<u8>) -> Result<(), TableError> {
-    let value = entry.map(Entry::value);
+    put_bytes(entry.map(Entry::value), out)
+}
+
+#[inline]
+pub(crate) fn put_bytes(value: Option<&[u8]>, out: &mut Vec<u8>) -> Result<(), TableError> {
     check_room(out, value.map_or(0, <[u8]>::len))?;
     Reply::Value(value).encode(out);
     Ok(())
+}
+
+/// An absent key counts as empty.
+pub(crate) fn value_of(entry: Option<&Entry>) -> &[u8] {
+    entry.map(Entry::value).unwrap_or_default()
+}
+
+fn range(value: &[u8], start: i64, end: i64) -> &[u8] {
+    if start < 0 && end < start {
+        return &[];
+    }
+    let index = |at: i64| if at < 0 { (value.len() as i64 + at).max(0) } else { at } as usize;
+    (value.get(index(start)..value.len().min(index(end) + 1))).unwrap_or_default()
 }
 
 fn check_room(out: &[u8], bytes: usize) -> Result<(), TableError> {

@@ -2,6 +2,7 @@
 
 use crate::codec::{List, Reader, put_number, put_signed};
 use crate::error::TableError;
+use crate::redis::output::{Output, Protocol};
 
 /// These numbers are part of the wire format, and sessions keep them in snapshots.
 pub(crate) mod tag {
@@ -18,6 +19,7 @@ pub(crate) mod tag {
     pub const TOKEN: u8 = 10;
     pub const ABORTED: u8 = 11;
     pub const PROGRESS: u8 = 12;
+    pub const RESP: u8 = 13;
 }
 
 /// The answer to a [`Command`](super::Command) or a [`Query`](super::Query).
@@ -98,6 +100,19 @@ pub enum Answer<'a> {
     Token(&'a [u8]),
     /// A watched key changed, so the transaction did nothing.
     Aborted,
+    /// One reply as a Redis client gets it.
+    Resp(&'a [u8]),
+}
+
+/// Appends the answer that is the Redis error `text`.
+pub(crate) fn put_redis_error(text: &str, out: &mut Vec<u8>) {
+    put_resp(Protocol::default(), out, |resp| resp.error(text));
+}
+
+/// Appends the answer that is the reply which `write` makes.
+pub(crate) fn put_resp(protocol: Protocol, out: &mut Vec<u8>, write: impl FnOnce(&mut Output)) {
+    out.push(tag::RESP);
+    Output::append_to(out, protocol, write);
 }
 
 #[doc(hidden)]
@@ -130,6 +145,7 @@ impl<'a> Answer<'a> {
             },
             tag::TOKEN => Self::Token(input.rest()),
             tag::ABORTED => Self::Aborted,
+            tag::RESP => Self::Resp(input.rest()),
             _ => return Err(TableError::Malformed),
         };
         input.finish().map(|()| answer)

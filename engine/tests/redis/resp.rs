@@ -101,6 +101,7 @@ impl Redis {
         let mut items = |count| Vec::from_iter((0..count).map(|_| self.reply())).join(", ");
         match (&line[..1], line[1..].parse::<usize>()) {
             ("*" | "~", Ok(count)) => format!("[{}]", items(count)),
+            (">", Ok(count)) => format!(">[{}]", items(count)),
             ("%", Ok(count)) => format!("{{{}}}", items(2 * count)),
             ("$" | "=", Ok(len)) => {
                 let mut bytes = vec![0; len + 2];

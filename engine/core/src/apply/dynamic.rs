@@ -9,7 +9,7 @@ use super::progress::Commit;
 use super::replies::{Gathered, Replies};
 use super::typed::MachineError;
 use crate::protocol::{Items, Stretch};
-use crate::types::{StreamPosition, Timestamp, Usage};
+use crate::types::{EventNumber, StreamPosition, Timestamp, Usage};
 
 /// Replies to a run of queries stop once they come to this. The client asks
 /// for the rest, so large values cost a bounded amount at a time.
@@ -108,6 +108,13 @@ pub(super) trait Dynamic: ApplyRun + Send {
         Usage::default()
     }
 
+    /// Where the change stream stands, if the machine has one and no name.
+    fn next_table_event(&self) -> Option<EventNumber> {
+        None
+    }
+
+    fn end_slot(&mut self, _: &mut Scope) {}
+
     /// After a failure or a panic, `replies` has those before it.
     fn query_run(
         &mut self,
@@ -128,7 +135,7 @@ pub(super) trait Dynamic: ApplyRun + Send {
     }
 }
 
-/// A [`StateMachine`]: in memory, on bytes, with no events and no errors.
+/// A [`StateMachine`]: in memory, on bytes, and with no errors. Only the bundled table has events.
 pub(super) struct Plain<S>(pub S);
 
 impl<S: StateMachine> ApplyCommand for Plain<S> {
@@ -182,6 +189,15 @@ impl<S: StateMachine> Dynamic for Plain<S> {
 
     fn usage(&self) -> Usage {
         self.0.usage()
+    }
+
+    fn next_table_event(&self) -> Option<EventNumber> {
+        self.0.next_table_event()
+    }
+
+    fn end_slot(&mut self, scope: &mut Scope) {
+        self.0
+            .take_table_events(&mut |event| scope.events.push_bytes(event));
     }
 }
 

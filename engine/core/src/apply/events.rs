@@ -30,12 +30,18 @@ impl Emitted {
             let cause = format!("an event of {bytes} bytes; the limit is {MAX_COMMAND_BYTES}");
             return Err(CodecError::new(cause));
         }
-        self.open.push(&self.one);
+        let event = std::mem::take(&mut self.one);
+        self.push_bytes(&event);
+        self.one = event;
+        Ok(())
+    }
+
+    pub fn push_bytes(&mut self, event: &[u8]) {
+        self.open.push(event);
         self.count += 1;
         if self.open.bytes() >= RUN_BYTES {
             self.full.push(self.open.finish());
         }
-        Ok(())
     }
 
     pub fn count(&self) -> u64 {
@@ -68,6 +74,14 @@ fn weight(events: &Events) -> usize {
 }
 
 impl EventLog {
+    /// One that has none of the events before `end`.
+    pub(super) fn empty_at(end: EventNumber) -> Self {
+        Self {
+            end,
+            ..Self::default()
+        }
+    }
+
     /// None unless `runs` follow each other, up to `end`.
     pub(super) fn of(runs: Vec<Events>, end: EventNumber) -> Option<Self> {
         let mut log = Self {

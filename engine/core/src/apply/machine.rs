@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use crate::types::{Level, Quota, Slot, Timestamp, Usage, Version};
+use crate::types::{EventNumber, Level, Quota, Slot, Timestamp, Usage, Version};
 
 /// The state that Baton replicates. Each shard of each node has its own,
 /// which starts as [`Default::default`].
@@ -60,6 +60,22 @@ pub trait StateMachine: Default + Send + 'static {
     /// Whether this is the bundled table, which is quick enough to run on the shard's own thread.
     #[doc(hidden)]
     const IS_BATON_TABLE: bool = false;
+
+    /// The bundled table's version in this build.
+    #[doc(hidden)]
+    const TABLE_VERSION: Version = Version::FIRST;
+
+    /// How many events the bundled table has ever had. Its snapshots keep that, and no events.
+    #[doc(hidden)]
+    fn next_table_event(&self) -> Option<EventNumber> {
+        None
+    }
+
+    /// Hands over the bundled table's events, at the end of each slot.
+    #[doc(hidden)]
+    fn take_table_events(&mut self, emit: &mut dyn FnMut(&[u8])) {
+        let _ = emit;
+    }
 
     /// The bundled table's size, for metrics. It is called for every slot.
     #[doc(hidden)]
@@ -120,7 +136,8 @@ impl Context {
         }
     }
 
-    pub(super) const fn at(self, level: Level, version: Version) -> Self {
+    #[doc(hidden)]
+    pub const fn at(self, level: Level, version: Version) -> Self {
         Self {
             level,
             version,

@@ -26,8 +26,11 @@ pub struct State {
     named: Option<Named>,
     /// If the state is on disk.
     stored: Option<Stored>,
-    /// That of the last barrier applied.
+    /// The latest events of the bundled table. A machine with a name keeps its own in `named`.
+    table_events: Option<EventLog>,
+    /// Those of the last barrier applied.
     level: Level,
+    version: Version,
     /// The state machine's version in this build.
     supported: Version,
     machine: Box<dyn Dynamic>,
@@ -80,7 +83,10 @@ pub(crate) struct SlotResult {
 
 impl State {
     pub fn new<S: StateMachine>(limits: SessionLimits) -> Self {
-        Self::initial(Plain(S::default()), limits)
+        Self {
+            supported: S::TABLE_VERSION,
+            ..Self::initial(Plain(S::default()), limits)
+        }
     }
 
     /// As [`Self::load`], into a new state.
@@ -121,7 +127,9 @@ impl State {
             metadata: Metadata::at(Timestamp::default(), limits),
             named: None,
             stored: None,
+            table_events: machine.next_table_event().map(EventLog::empty_at),
             level: Level::FIRST,
+            version: Version::FIRST,
             supported: Version::FIRST,
             machine: Box::new(machine),
             scope: Scope {
@@ -150,6 +158,7 @@ impl State {
         (self.adopt(Reach { applied, loaded }, metadata, named.transpose()?))
             .map_err(io::Error::other)?;
         self.machine.restore(input).map_err(io::Error::other)?;
+        self.table_events = self.machine.next_table_event().map(EventLog::empty_at);
         if self.is_on_disk() {
             // The machine may have taken an error of `input` for its end.
             io::copy(input, &mut io::sink())?;
@@ -197,14 +206,14 @@ impl State {
         named: Option<Named>,
     ) -> Result<(), StopReason> {
         (self.reach, self.metadata, self.named) = (reach, metadata, named);
-        self.level = Level::FIRST;
+        (self.level, self.version) = (Level::FIRST, Version::FIRST);
         self.barrier().map_or(Ok(()), |it| self.enter(&it))
     }
 
     fn enter(&mut self, batch: &Batch) -> Result<(), StopReason> {
         if let Some(configuration) = Configuration::of_barrier(batch, Level::LATEST)? {
             StopReason::check_version(configuration.version, self.supported)?;
-            self.level = configuration.level;
+            (self.level, self.version) = (configuration.level, configuration.version);
             self.metadata.barrier = Some(Batch(batch.0.to_vec().into()));
             if let Some(named) = &mut self.named {
                 // A restored cluster begins at the first version again, and its state does not.
@@ -232,7 +241,7 @@ impl State {
     }
 
     pub(super) fn events(&self) -> Option<&EventLog> {
-        self.named.as_ref().map(|named| &named.events)
+        (self.named.as_ref().map(|named| &named.events)).or(self.table_events.as_ref())
     }
 
     fn next_event(&self) -> EventNumber {
@@ -241,7 +250,7 @@ impl State {
 
     fn context(&self, time: Timestamp) -> Context {
         let version = self.named.as_ref().map(|named| named.version);
-        Context::new(self.reach.applied, time).at(self.level, version.unwrap_or_default())
+        Context::new(self.reach.applied, time).at(self.level, version.unwrap_or(self.version))
     }
 
     /// Makes a call of the state machine that it cannot go on without.
@@ -337,9 +346,11 @@ impl State {
             };
             result.outcomes.push((entry.id, outcome));
         }
-        if let Some(named) = &mut self.named {
+        self.machine.end_slot(&mut self.scope);
+        let named = self.named.as_mut().map(|named| &mut named.events);
+        if let Some(events) = named.or(self.table_events.as_mut()) {
             result.events = self.scope.events.finish(slot, first_event);
-            named.events.extend(&result.events, event_bytes);
+            events.extend(&result.events, event_bytes);
         }
         self.reach.applied = slot.next();
         Ok(result)

@@ -21,4 +21,7 @@ pub struct Usage {
     pub keys: u64,
     pub keys_with_deadline: u64,
     pub mean_deadline: Timestamp,
+    pub scripts: u64,
+    /// It changes whenever a script leaves the cache.
+    pub dropped_scripts: u64,
 }

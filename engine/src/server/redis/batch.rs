@@ -2,13 +2,17 @@
 
 use std::collections::VecDeque;
 
+use baton_core::shard_of;
+use baton_table::redis::catalog::Command;
+use baton_table::redis::errors::UNEXPECTED;
+use baton_table::redis::output::{ErrorReply, Handled, Output, Protocol};
+use baton_table::redis::render::list;
 use baton_table::redis::{Answer, ListBuf, Op};
 use baton_tuning::ShardId;
 
-use super::catalog::Command;
+use super::errors::cross_slot;
 use super::info::Sections;
-use super::output::{ErrorReply, Handled, Output, Protocol};
-use super::render::{Gathered, Merge, ReplyTarget, UNEXPECTED, decode, list, reply, scan_on};
+use super::render::{Gathered, Merge, ReplyTarget, decode, reply, scan_on};
 use super::shard_ops::{Place, ShardOps};
 
 const KEPT_STEPS: usize = 256;
@@ -19,6 +23,10 @@ pub(super) enum Step {
     Literal(usize),
     /// The answer is the reply.
     One(Place, Command),
+    /// The answer is that of a `PUBLISH`, which reaches this many subscribers of this node.
+    Published(Place, usize),
+    /// The answer makes no difference.
+    Ignored(Place),
     /// The answer is gathered, for the next `Merge`.
     Part(Place),
     Merge(Box<Merge>),
@@ -44,7 +52,9 @@ pub(super) struct CommandBatch {
     pub placed: usize,
     /// Whether a command was refused for spanning shards.
     pub crosses_shards: bool,
-    /// For building the list of an operation.
+    /// In a transaction, the shard of its keys. The commands that have none go there too.
+    pub home: Option<ShardId>,
+    /// For building the lists of an operation.
     pub scratch: ListBuf,
     /// The size of the batches of its transactions.
     pub nested_bytes: usize,
@@ -70,6 +80,38 @@ impl CommandBatch {
         self.steps.push_back(Step::Part(place));
     }
 
+    /// Asks every shard, from `first` on, and makes one reply of the answers.
+    pub fn ask_all(&mut self, op: &Op<'_>, merge: Merge, first: u16, shards: u16) {
+        (first..shards)
+            .chain(0..first)
+            .for_each(|shard| self.ask_part(ShardId::new(shard), op));
+        self.merge(merge);
+    }
+
+    /// Lends `call` an empty list.
+    #[inline]
+    pub fn with_list(&mut self, call: impl FnOnce(&mut Self, &mut ListBuf) -> Handled) -> Handled {
+        let mut list = std::mem::take(&mut self.scratch);
+        let result = call(self, &mut list);
+        list.recycle(4 << 10);
+        self.scratch = list;
+        result
+    }
+
+    /// The shard that has all of `keys`, if there are any.
+    #[inline]
+    pub fn shard_of_all<'a>(
+        &mut self,
+        keys: impl Iterator<Item = &'a [u8]>,
+        shards: u16,
+    ) -> Result<Option<ShardId>, ErrorReply> {
+        let mut homes = keys.map(|key| shard_of(key, shards));
+        let first = homes.next();
+        let are_together = homes.all(|home| Some(home) == first);
+        self.crosses_shards |= !are_together;
+        are_together.then_some(first).ok_or_else(cross_slot)
+    }
+
     pub fn merge(&mut self, merge: Merge) {
         self.steps.push_back(Step::Merge(Box::new(merge)));
     }
@@ -90,7 +132,8 @@ impl CommandBatch {
     /// The shard whose answer the replies wait for.
     pub fn awaited(&self) -> Option<Place> {
         match self.steps.front()? {
-            Step::One(place, _) | Step::Part(place) => Some(*place),
+            Step::One(place, _) | Step::Published(place, _) => Some(*place),
+            Step::Part(place) | Step::Ignored(place) => Some(*place),
             Step::Keys(place, _) | Step::Exec(place, _) => Some(*place),
             Step::Literal(_) | Step::Merge(_) | Step::Info(_) | Step::Protocol(_) => None,
         }
@@ -120,6 +163,13 @@ impl CommandBatch {
                 let answer = decode(shard_ops.take_answer()?, *command);
                 answer.and_then(|answer| reply(answer, *command, shard, target))
             }
+            Step::Published(place, receivers) => {
+                let answer = by_shard[usize::from(*place)].take_answer()?;
+                decode(answer, Command::Publish).map(|_| target.out.integer(*receivers as i64))
+            }
+            Step::Ignored(place) => by_shard[usize::from(*place)]
+                .take_answer()
+                .map(|_| Ok(()))?,
             Step::Part(place) => {
                 gathered.add(by_shard[usize::from(*place)].take_answer()?);
                 Ok(())

@@ -6,8 +6,9 @@
 
 use std::collections::VecDeque;
 
+use baton_table::redis::output::Protocol;
+
 use super::batch::CommandBatch;
-use super::output::Protocol;
 use super::render::ReplyTarget;
 use super::shard_ops::ShardOps;
 

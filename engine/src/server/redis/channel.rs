@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use baton_client::internal::{self as session, Failure, Options, Session};
+use baton_client::internal::{self as session, Failure, Session};
 use baton_core::protocol::{LeaveReason, Response};
 use baton_netio::Error;
 use baton_tuning::ShardId;
@@ -39,18 +39,9 @@ pub(super) struct Channel<T> {
 }
 
 impl<T> Channel<T> {
-    pub const TIMEOUT: Duration = Duration::from_secs(10);
-
     pub fn new(shared: &Arc<Shared>, connector: &ShardConnector, shard: ShardId) -> Self {
-        let mut nodes: Vec<_> = shared.cluster.nodes.iter().map(|node| node.id).collect();
-        nodes.sort_by_key(|&node| node != shared.me);
-        let mut options = Options::new(nodes);
-        options.follow_coordinator = false;
-        options.timeout = Self::TIMEOUT;
-        // A node that keeps a client waiting reassures it once per election timeout.
-        options.patience = (options.patience).max(3 * shared.cluster.settings.election.timeout);
         Self {
-            session: Session::new(&options),
+            session: Session::new(&shared.session_options()),
             shared: shared.clone(),
             connector: connector.clone(),
             shard,
@@ -121,11 +112,7 @@ impl<T> Channel<T> {
                 continue;
             };
             let is_local = node == self.shared.me;
-            let link = if is_local {
-                ShardLink::Local(self.connector.connect_local(self.shard))
-            } else {
-                ShardLink::dial(&self.connector, node, self.shard)
-            };
+            let link = ShardLink::open(&self.connector, node, self.shared.me, self.shard);
             let count = || Permit::take(&self.shared.relays, usize::MAX);
             self.link = Some(((!is_local).then(count).flatten(), link));
             let until = now + PROBE_INTERVAL;

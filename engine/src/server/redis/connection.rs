@@ -1,6 +1,7 @@
 //! One client's connection: reading, parsing, waiting and replying.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use baton_client::ClientError;
@@ -10,15 +11,16 @@ use super::batch_queue::BatchQueue;
 use super::commands::{Client, Flow, execute};
 use super::gatherer::Gatherer;
 use super::input::Input;
-use super::mail::{Mailboxes, Requester};
+use super::mail::{Mail, Mailboxes, Requester};
 use super::memory::Memory;
 use super::outages::Outages;
-use super::output::Output;
-use super::render::ReplyTarget;
+use super::outgoing::{Outgoing, SUBSCRIBER_BYTES};
+use super::pubsub::{Pending, WaitingBytes};
 use super::request::{Parsed, Parser};
 use super::shard_ops::Path;
 use super::shared::{LOGIN_TIME, Shared};
 use super::socket::Socket;
+use super::stall::{Progress, Stall};
 use crate::runtime::Permit;
 
 /// A batch closes at this many commands, or bytes.
@@ -29,43 +31,13 @@ const BATCH_BYTES: usize = 64 << 10;
 /// could reset the connection before it has read that reply.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A connection that holds shared memory has stalled unless it moves this many bytes in each [`STALL`].
-const PROGRESS_BYTES: usize = 32 << 10;
-const STALL: Duration = Duration::from_secs(1);
-
-/// What a stalled connection waits for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stall {
-    Client,
-    /// More of it than it holds.
-    Memory,
-}
-
-/// When a connection last got on, and the bytes that it has moved since.
-struct Progress {
-    at: Instant,
-    bytes: usize,
-}
-
-impl Progress {
-    fn new(at: Instant) -> Self {
-        Self { at, bytes: 0 }
-    }
-
-    fn add(&mut self, bytes: usize, now: Instant) {
-        self.bytes += bytes;
-        if self.bytes >= PROGRESS_BYTES {
-            *self = Self::new(now);
-        }
-    }
-}
-
 /// What a connection borrows from its thread while it is served.
 pub(super) struct Resources<'a> {
     pub shared: &'a Shared,
     pub gatherer: &'a mut Gatherer,
     pub mail: &'a Mailboxes,
     pub memory: &'a mut Memory,
+    pub waiting: &'a WaitingBytes,
     pub now: Instant,
     /// Bytes read and written so far.
     pub moved: usize,
@@ -88,6 +60,8 @@ enum State {
     Closing,
     /// All is sent, and input is thrown away until this time.
     Lingering(Instant),
+    /// It has missed a message, and only closing can tell it so.
+    Overrun,
 }
 
 pub(super) struct Connection {
@@ -99,7 +73,7 @@ pub(super) struct Connection {
     client: Client,
     batches: BatchQueue,
     outages: Outages,
-    output: Output,
+    output: Outgoing,
     state: State,
     charged: usize,
     is_starved: bool,
@@ -119,7 +93,7 @@ impl Connection {
             client,
             batches: BatchQueue::default(),
             outages: Outages::default(),
-            output: Output::default(),
+            output: Outgoing::default(),
             state: State::Serving,
             charged: 0,
             is_starved: false,
@@ -159,6 +133,31 @@ impl Connection {
         self.progress = Progress::new(now);
     }
 
+    /// Takes a message for its subscriptions, or word that it has missed one.
+    pub fn receive(&mut self, message: Option<Pending>) {
+        match message {
+            _ if self.state != State::Serving => {}
+            Some(message) if self.output.len() <= SUBSCRIBER_BYTES => {
+                self.output.push_message(message)
+            }
+            _ => self.overrun(),
+        }
+    }
+
+    /// The bytes that wait for it, and that count for its thread's subscribers.
+    pub fn backlog(&self) -> usize {
+        self.output.len() - self.output.own_bytes()
+    }
+
+    /// Frees its messages, and has it closed.
+    pub fn overrun(&mut self) {
+        tracing::warn!(
+            client = self.id(),
+            "closed a Redis subscriber that fell too far behind"
+        );
+        (self.state, self.output) = (State::Overrun, Outgoing::default());
+    }
+
     /// Takes no more commands.
     pub fn wind_down(&mut self) {
         if self.state == State::Serving {
@@ -186,7 +185,7 @@ impl Connection {
     /// Whether it holds shared memory and gets nowhere with it, and why.
     pub fn stall(&self, now: Instant) -> Option<Stall> {
         let is_stalled = self.shared_bytes() > 0
-            && now - self.progress.at >= STALL
+            && self.progress.has_stalled(now)
             && !self.batches.is_any_in_flight();
         is_stalled.then_some(match self.is_starved && self.output.len() == 0 {
             true => Stall::Memory,
@@ -222,14 +221,16 @@ impl Connection {
     }
 
     fn serve(&mut self, index: usize, resources: &mut Resources<'_>) -> io::Result<Next> {
-        if self.is_finished() {
-            return self.linger(resources);
+        match self.state {
+            State::Lingering(_) => return self.linger(resources),
+            State::Overrun => return Ok(Next::Never),
+            State::Serving | State::Closing => {}
         }
         let limit = resources.memory.output_limit(self.client.is_authenticated);
         self.render(resources, limit);
         if self.state == State::Serving && self.batches.has_room() && self.output.len() < limit {
             self.read(resources)?;
-            self.parse_batch(resources.shared, resources.now)?;
+            self.parse_batch(resources)?;
             self.render(resources, limit);
         }
         let was_blocked = self.output.len() >= limit;
@@ -246,7 +247,9 @@ impl Connection {
         let can_start = self.state == State::Serving && self.batches.has_room() && has_input;
         Ok(if self.is_starved {
             Next::Memory
-        } else if self.output.len() < limit && (was_blocked || can_start || has_failed) {
+        } else if self.output.can_write_more()
+            || (self.output.len() < limit && (was_blocked || can_start || has_failed))
+        {
             Next::Soon
         } else {
             Next::Event
@@ -254,19 +257,19 @@ impl Connection {
     }
 
     fn write(&mut self, now: Instant) -> io::Result<usize> {
-        let written = self.socket.write(self.output.bytes())?;
-        self.output.consume(written);
+        let written = self.output.write(&mut self.socket)?;
         self.progress.add(written, now);
         Ok(written)
     }
 
     fn render(&mut self, resources: &Resources<'_>, limit: usize) {
-        let mut target = ReplyTarget {
-            out: &mut self.output,
-            watches: &mut self.client.watches,
-            shared: resources.shared,
-        };
-        self.batches.render(&mut target, limit);
+        self.output.reply(limit, resources.waiting, |out, limit| {
+            self.batches
+                .render(&mut self.client.reply_target(out, resources.shared), limit);
+        });
+        if self.client.subscriptions.take_new() {
+            resources.mail.post_to_all(|| Mail::Subscribed);
+        }
     }
 
     fn read(&mut self, resources: &mut Resources<'_>) -> io::Result<()> {
@@ -294,7 +297,8 @@ impl Connection {
         Ok(())
     }
 
-    fn parse_batch(&mut self, shared: &Shared, now: Instant) -> io::Result<()> {
+    fn parse_batch(&mut self, resources: &Resources<'_>) -> io::Result<()> {
+        let shared = resources.shared;
         if self.need.is_some() {
             return Ok(());
         }
@@ -333,7 +337,8 @@ impl Connection {
             self.need = Some(0);
         }
         if commands > 0 {
-            self.last_request = now;
+            (shared.threads[resources.mail.me()].commands).fetch_add(commands as u64, Relaxed);
+            self.last_request = resources.now;
             self.parser.trim();
             self.input.trim();
         }
@@ -390,7 +395,7 @@ impl Connection {
 
     fn recharge(&mut self, memory: &mut Memory) {
         let requests = self.input.size() + self.parser.size() + self.client.size();
-        let replies = self.batches.size() + self.output.len();
+        let replies = self.batches.size() + self.output.own_bytes();
         memory.charge(&mut self.charged, requests + replies);
     }
 }

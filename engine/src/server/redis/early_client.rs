@@ -3,9 +3,9 @@
 use std::io;
 use std::time::Instant;
 
+use baton_table::redis::catalog::{Command, is_http};
 use mio::event::Event;
 
-use super::catalog::{Command, is_http};
 use super::memory::Memory;
 use super::request::{Parsed, Parser};
 use super::socket::Socket;

@@ -1,7 +1,7 @@
 //! One thread's connections, and the order in which they are served.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -18,15 +18,19 @@ use slab::Slab;
 
 use super::channel::Channel;
 use super::commands::Client;
-use super::connection::{Connection, Next, Resources, Stall};
+use super::connection::{Connection, Next, Resources};
 use super::connector::ShardConnector;
+use super::feed::Feeds;
 use super::gatherer::Gatherer;
 use super::listener::NewConnection;
 use super::mail::{Mail, Mailboxes, Requester};
 use super::memory::Memory;
+use super::pubsub::{Distributor, Stretch, Subscriptions};
 use super::run_queue::RunQueue;
 use super::shared::Shared;
 use super::socket::Socket;
+use super::stall::Stall;
+use super::wait_queue::WaitQueue;
 use crate::runtime::RunState;
 use crate::shard::FrontEnd;
 
@@ -41,26 +45,6 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const LONE_COMMANDS: usize = 3;
 
 const EVENTS_PER_PASS: usize = 1024;
-
-/// Connections that wait for something, each at most once, in the order that they came.
-#[derive(Default)]
-struct WaitQueue {
-    indexes: VecDeque<usize>,
-    is_in: Vec<bool>,
-}
-
-impl WaitQueue {
-    fn push(&mut self, index: usize) {
-        self.is_in.resize(self.is_in.len().max(index + 1), false);
-        if !std::mem::replace(&mut self.is_in[index], true) {
-            self.indexes.push_back(index);
-        }
-    }
-
-    fn pop(&mut self) -> Option<usize> {
-        (self.indexes.pop_front()).inspect(|&index| self.is_in[index] = false)
-    }
-}
 
 pub(super) struct RedisFrontEnd {
     shared: Arc<Shared>,
@@ -80,6 +64,8 @@ pub(super) struct RedisFrontEnd {
     connector: ShardConnector,
     /// Of this thread's shards. Each is made when it is first needed.
     run_queues: BTreeMap<ShardId, RunQueue>,
+    feeds: Feeds,
+    distributor: Distributor,
     /// It has halted once it owes its own clients nothing more.
     state: RunState,
 }
@@ -94,6 +80,11 @@ impl RedisFrontEnd {
         let poll = Poll::new()?;
         Ok(Self {
             gatherer: Gatherer::new(shared.cluster.shards),
+            feeds: Feeds::new(shared.clone(), connector.clone()),
+            distributor: Distributor::new(
+                shared.threads[mail.me()].directory.clone(),
+                shared.cluster.shards,
+            ),
             shared,
             watch: Registration::new(poll.as_raw_fd())?,
             poll,
@@ -129,17 +120,20 @@ impl RedisFrontEnd {
         }
     }
 
-    /// Returns whether any run has come.
+    /// Returns whether there is something new to send to a shard.
     fn take_mail(&mut self, now: Instant) -> bool {
-        let mut has_runs = false;
+        let mut has_work = false;
         while let Some(mail) = self.mail.take() {
             match mail {
                 Mail::Run(run, info) => {
                     let shard = info.shard;
-                    let new = || RunQueue::new(Channel::new(&self.shared, &self.connector, shard));
+                    let new = || {
+                        let channel = Channel::new(&self.shared, &self.connector, shard);
+                        RunQueue::new(channel, self.shared.session_options().timeout)
+                    };
                     let queue = self.run_queues.entry(shard).or_insert_with(new);
                     queue.push(now - self.shared.started, run, info);
-                    has_runs = true;
+                    has_work = true;
                 }
                 Mail::Ended(info, result) => {
                     self.gatherer.on_ended(&info);
@@ -150,9 +144,14 @@ impl RedisFrontEnd {
                         Err(error) => requesters.for_each(|to| self.deliver(to, Err(&error), now)),
                     }
                 }
+                Mail::Subscribed => {
+                    self.feeds.start(now - self.shared.started, &self.mail);
+                    has_work = true;
+                }
+                Mail::Events(stretch) => self.distribute(&stretch),
             }
         }
-        has_runs
+        has_work
     }
 
     fn deliver(&mut self, to: Requester, result: Result<&[u8], &ClientError>, now: Instant) {
@@ -160,6 +159,21 @@ impl RedisFrontEnd {
         {
             connection.complete(to, result, now);
             self.ready.push(to.index);
+        }
+    }
+
+    fn distribute(&mut self, stretch: &Stretch) {
+        (self.shared.threads[self.mail.me()].mailed_bytes).fetch_sub(stretch.bytes(), Relaxed);
+        self.distributor.distribute(stretch, |index, message| {
+            self.connections[index].receive(message);
+            self.ready.push(index);
+        });
+        while self.distributor.holds_too_much()
+            && let Some((index, slowest)) =
+                (self.connections.iter_mut()).max_by_key(|it| it.1.backlog())
+        {
+            slowest.overrun();
+            self.ready.push(index);
         }
     }
 
@@ -172,7 +186,9 @@ impl RedisFrontEnd {
             Token(place.key()),
         ) {
             Ok(socket) => {
-                let client = Client::new(id, &self.shared);
+                let subscriptions =
+                    Subscriptions::new(self.distributor.directory.clone(), place.key());
+                let client = Client::new(id, subscriptions, &self.shared);
                 self.ready.push(place.key());
                 place.insert(Box::new(Connection::new(socket, client, permit, now)));
             }
@@ -186,6 +202,7 @@ impl RedisFrontEnd {
             gatherer: &mut self.gatherer,
             mail: &self.mail,
             memory: &mut self.memory,
+            waiting: &self.distributor.waiting,
             now,
             moved: 0,
         };
@@ -275,6 +292,7 @@ impl RedisFrontEnd {
         let queues = self.run_queues.values().filter_map(RunQueue::deadline);
         let queues = queues
             .chain(self.gatherer.deadline())
+            .chain(self.feeds.deadline())
             .min()
             .map(|age| self.shared.started + age);
         let sweep = (!self.connections.is_empty()).then(|| self.swept + SWEEP_INTERVAL);
@@ -301,8 +319,9 @@ impl FrontEnd for RedisFrontEnd {
         self.serve(now);
         self.gatherer.post(&self.mail);
         self.take_mail(now);
+        self.feeds.advance(cx, age, &self.mail);
         (self.run_queues.values_mut()).for_each(|queue| queue.transmit(cx, age, &self.mail));
-        let has_runs = self.take_mail(now);
+        let has_work = self.take_mail(now);
 
         let is_sweep_due = now - self.swept >= SWEEP_INTERVAL;
         let has_closed_stalled = is_sweep_due && self.sweep(now);
@@ -312,7 +331,7 @@ impl FrontEnd for RedisFrontEnd {
         if has_closed_stalled {
             self.serve_latest_first();
         }
-        if has_runs || !self.ready.indexes.is_empty() {
+        if has_work || !self.ready.indexes.is_empty() {
             cx.waker().wake_by_ref();
         } else if let Some(deadline) = self.deadline() {
             self.timer.wake_by(deadline, cx);

@@ -1,13 +1,12 @@
 //! The request parser and the commands, with no socket and no log.
 
 use baton_netio::Key;
+use baton_table::redis::catalog::Command;
+use baton_table::redis::output::Output;
 use baton_tuning::{Cluster, ShardId};
 
 use super::batch::CommandBatch;
-use super::catalog::Command;
 use super::commands::{Client, Flow, execute};
-use super::output::Output;
-use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
 use super::shard_ops::Path;
 use super::shared::Shared;
@@ -54,7 +53,7 @@ impl RedisConnection {
         };
         let shared = Shared::new(cluster, cluster.nodes[0].id, &keyring, Vec::new(), 1);
         Self {
-            client: Client::new(1, &shared),
+            client: Client::new(1, Default::default(), &shared),
             shared,
             parser: Parser::default(),
             batch: CommandBatch::default(),
@@ -107,11 +106,7 @@ impl RedisConnection {
 
     fn finish_batch(&mut self, run: RunSeries<'_>) {
         loop {
-            let mut target = ReplyTarget {
-                out: &mut self.output,
-                watches: &mut self.client.watches,
-                shared: &self.shared,
-            };
+            let mut target = self.client.reply_target(&mut self.output, &self.shared);
             self.batch.render(&mut target, usize::MAX);
             let Some(place) = self.batch.awaited() else {
                 return self.batch.recycle();

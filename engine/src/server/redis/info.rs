@@ -5,14 +5,18 @@ use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use baton_core::{Timestamp, Usage};
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::Word;
+use baton_table::redis::output::Output;
 
-use super::catalog::Word;
-use super::output::Output;
-use super::request::Args;
+use super::pubsub::Kind;
 use super::shared::Shared;
 
 /// The version whose replies these are. Clients choose their features by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
+
+/// Linux's unit of processor time in `/proc`.
+const TICKS_PER_SECOND: f64 = 100.0;
 
 type Fields = Vec<(&'static str, String)>;
 type Section = (&'static str, fn(&Shared) -> Fields);
@@ -23,12 +27,14 @@ macro_rules! fields {
     };
 }
 
-const SECTIONS: [Section; 7] = [
+const SECTIONS: [Section; 9] = [
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
     ("Persistence", |_| fields![loading: 0, aof_enabled: 1]),
+    ("Stats", stats),
     ("Replication", replication),
+    ("CPU", cpu),
     ("Cluster", |_| fields![cluster_enabled: 0]),
     ("Keyspace", keyspace),
 ];
@@ -63,8 +69,12 @@ fn server(shared: &Shared) -> Fields {
         baton_version: env!("CARGO_PKG_VERSION"),
         baton_node: shared.me,
         baton_shards: shared.cluster.shards,
+        os: std::env::consts::OS,
+        arch_bits: usize::BITS,
         process_id: std::process::id(),
+        tcp_port: shared.node().redis.as_ref().map_or(0, |it| it.port()),
         uptime_in_seconds: shared.started.elapsed().as_secs(),
+        uptime_in_days: shared.started.elapsed().as_secs() / (24 * 60 * 60),
     ]
 }
 
@@ -72,11 +82,44 @@ fn clients(shared: &Shared) -> Fields {
     fields![
         connected_clients: shared.connections.load(Ordering::Relaxed),
         maxclients: shared.cluster.settings.limits.connections,
+        blocked_clients: 0,
+        pubsub_clients: shared.directories().map(|it| it.clients()).sum::<usize>(),
     ]
 }
 
+fn stats(shared: &Shared) -> Fields {
+    let commands = shared
+        .threads
+        .iter()
+        .map(|it| it.commands.load(Ordering::Relaxed));
+    fields![
+        total_connections_received: shared.accepted.load(Ordering::Relaxed),
+        total_commands_processed: commands.sum::<u64>(),
+        rejected_connections: shared.rejected.load(Ordering::Relaxed),
+        evicted_keys: 0,
+        pubsub_channels: shared.subscribed(Kind::Channel).len(),
+        pubsub_patterns: shared.subscribed(Kind::Pattern).len(),
+        pubsubshard_channels: shared.subscribed(Kind::ShardChannel).len(),
+    ]
+}
+
+fn cpu(_: &Shared) -> Fields {
+    // The user's and the system's time are in ticks, and come after the program's name.
+    let stat = std::fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let numbers = stat
+        .rsplit(')')
+        .next()
+        .unwrap_or_default()
+        .split_whitespace()
+        .skip(11);
+    let seconds = numbers
+        .map_while(|it| it.parse::<f64>().ok())
+        .map(|ticks| format!("{:.6}", ticks / TICKS_PER_SECOND));
+    Vec::from_iter(["used_cpu_user", "used_cpu_sys"].into_iter().zip(seconds))
+}
+
 fn replication(shared: &Shared) -> Fields {
-    fields![role: "master", baton_relays: shared.relays.load(Ordering::Relaxed)]
+    fields![role: "master", connected_slaves: 0, baton_relays: shared.relays.load(Ordering::Relaxed)]
 }
 
 fn memory(shared: &Shared) -> Fields {
@@ -91,6 +134,7 @@ fn memory(shared: &Shared) -> Fields {
         maxmemory: quota,
         maxmemory_human: human(quota),
         maxmemory_policy: "noeviction",
+        number_of_cached_scripts: tables().map(|table| table.usage().scripts).max().unwrap_or(0),
         baton_fullest_shard_bytes: sizes().max().unwrap_or(0),
         baton_quota_enforced: u8::from(tables().all(|table| table.has_quota())),
     ]);

@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use baton_core::Level;
 use baton_core::protocol::{MAX_RESPONSE_BYTES, Request, Response};
 use baton_netio::{Connection, Error, Limits, decode, encode};
 use baton_tuning::{NodeId, ShardId};
@@ -29,9 +30,18 @@ pub(super) enum ShardLink {
 }
 
 impl ShardLink {
-    pub fn dial(connector: &ShardConnector, node: NodeId, shard: ShardId) -> Self {
+    /// The shard must be one of the calling thread.
+    pub fn open(connector: &ShardConnector, node: NodeId, me: NodeId, shard: ShardId) -> Self {
+        if node == me {
+            return Self::Local(connector.connect_local(shard));
+        }
         let dialling = connector.clone().dial(node, shard, LIMITS, DIAL_TIMEOUT);
         Self::Dialling(Box::pin(dialling))
+    }
+
+    /// False once the other end has turned out to lack `level`.
+    pub fn allows(&self, level: Level) -> bool {
+        !matches!(self, Self::Remote(connection) if connection.peer_levels().allowed < level.0)
     }
 
     /// After an error, drop the link.

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
@@ -48,7 +49,6 @@ pub(super) struct RedisListener {
     poll: Poll,
     shared: Arc<Shared>,
     threads: Vec<ConnectionQueue<NewConnection>>,
-    last_id: u64,
     /// When to accept next. Events are edge-triggered: none comes for a backlog that was left.
     due: Option<Instant>,
     /// By id, and so by deadline.
@@ -74,7 +74,6 @@ impl RedisListener {
             poll,
             shared: shared.clone(),
             threads,
-            last_id: 0,
             due: None,
             handshakes: BTreeMap::new(),
             early: Some(BTreeMap::new()),
@@ -140,14 +139,14 @@ impl RedisListener {
     ) -> Result<(), Error> {
         let limit = self.shared.cluster.settings.limits.connections;
         let Ok(permit) = descriptors.admit_client(&self.shared.connections, limit) else {
+            self.shared.rejected.fetch_add(1, Relaxed);
             // A courtesy: the caller is turned away whether or not it hears why.
             _ = tcp.write(b"-ERR max number of clients reached\r\n");
             return Ok(());
         };
         tcp.set_nodelay(true)?;
         keep_probing(&tcp)?;
-        self.last_id += 1;
-        let id = self.last_id;
+        let id = self.shared.accepted.fetch_add(1, Relaxed) + 1;
         if let Some(tls) = &self.shared.tls {
             let interest = Interest::READABLE | Interest::WRITABLE;
             (self.poll.registry()).register(&mut tcp, Token(id as usize), interest)?;

@@ -9,6 +9,7 @@ use baton_core::protocol::Run;
 use baton_tuning::ShardId;
 use crossbeam::queue::SegQueue;
 
+use super::pubsub::Stretch;
 use super::shard_ops::{Path, Place};
 
 /// Whose a series is.
@@ -48,10 +49,13 @@ impl RunInfo {
 pub(super) enum Mail {
     Run(Run, RunInfo),
     Ended(RunInfo, Result<Answers, ClientError>),
+    /// The node has a new subscriber.
+    Subscribed,
+    Events(Stretch),
 }
 
-/// One thread's view of every thread's queue. What is in them is charged to the connections that
-/// wait for it, and so is bounded.
+/// One thread's view of every thread's queue. Runs are charged to the connections that wait for
+/// them, and the feeds bound the events.
 pub(super) struct Mailboxes {
     me: usize,
     all: Arc<[(SegQueue<Mail>, Waker)]>,
@@ -82,6 +86,10 @@ impl Mailboxes {
         if thread != self.me {
             waker.wake_by_ref();
         }
+    }
+
+    pub fn post_to_all(&self, mail: impl Fn() -> Mail) {
+        (0..self.all.len()).for_each(|thread| self.post(thread, mail()));
     }
 
     pub fn take(&self) -> Option<Mail> {

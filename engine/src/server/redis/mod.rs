@@ -9,16 +9,18 @@
 //! A thread's [`Gatherer`](gatherer::Gatherer) makes one run for each shard of the series that go
 //! out together, and mails it to the thread that runs the shard. There the runs of all threads share one
 //! [`RunQueue`](run_queue::RunQueue), and so one session.
+//!
+//! What a command means on one shard is the table's to say, since scripts send commands too.
 
 mod batch;
 mod batch_queue;
-mod catalog;
 mod channel;
 mod commands;
 mod connection;
 mod connector;
 mod early_client;
 mod errors;
+mod feed;
 mod front_end;
 #[cfg(feature = "fuzz")]
 pub(crate) mod fuzz;
@@ -32,15 +34,18 @@ mod liveness;
 mod mail;
 mod memory;
 mod outages;
-mod output;
+mod outgoing;
+mod pubsub;
 mod render;
 mod request;
 mod run_queue;
 mod shard_ops;
 mod shared;
 mod socket;
+mod stall;
 #[cfg(test)]
 mod tests;
+mod wait_queue;
 
 use std::sync::Arc;
 use std::task::Waker;

@@ -1,20 +1,17 @@
-//! Turning the table's answers into Redis's replies.
+//! Turning the answers of several shards into one reply.
 
 use baton_client::{ClientError, Outcome};
-use baton_table::redis::{Answer, List, ListBuf, MAX_ANSWER_BYTES};
+use baton_core::EventNumber;
+use baton_table::redis::catalog::Command;
+use baton_table::redis::errors::{UNEXPECTED, table_error};
+use baton_table::redis::output::{ErrorReply, Handled, Output};
+use baton_table::redis::parse::CURSOR_BITS;
+use baton_table::redis::{Answer, ListBuf, MAX_ANSWER_BYTES, render};
 use baton_table::{Reply, TableError};
 use baton_tuning::ShardId;
 
-use super::catalog::Command;
-use super::errors::table_error;
-use super::output::{ErrorReply, Handled, Output};
+use super::pubsub::{Kind, Subscriptions};
 use super::shared::Shared;
-
-/// A `SCAN` cursor has the shard above this many bits of the table's own cursor.
-pub(super) const CURSOR_BITS: u32 = 48;
-
-pub(super) const UNEXPECTED: &str = "ERR outcome unknown: the table's answer does not fit the command; \
-    check that all nodes run the same version";
 
 /// The keys that a connection watches.
 #[derive(Default)]
@@ -40,6 +37,7 @@ impl Watches {
 pub(super) struct ReplyTarget<'a> {
     pub out: &'a mut Output,
     pub watches: &'a mut Watches,
+    pub subscriptions: &'a mut Subscriptions,
     pub shared: &'a Shared,
 }
 
@@ -55,7 +53,18 @@ pub(super) enum Merge {
     Count,
     /// Counts of deleted keys.
     Deleted,
-    Flushed,
+    /// Writes to every shard, each of which is done.
+    Done,
+    /// Each part is the reply to `SCRIPT LOAD`.
+    Loaded,
+    /// Each part has a flag for each script.
+    Known,
+    /// Each part is a key or none, and the first key counts.
+    AnyKey,
+    /// Each part is where a shard's change stream stands, for a subscription to these names.
+    Subscribed(Kind, ListBuf),
+    /// The part is the value of the last of these settings, which is left out if it cannot be had.
+    Settings(Vec<(&'static str, String)>),
     /// For each key, which part has its value.
     Values(Vec<usize>),
     /// Each part is the token for one of these keys.
@@ -102,10 +111,19 @@ impl Gathered {
     }
 
     pub fn merge(self, merge: &Merge, target: &mut ReplyTarget<'_>) -> Handled {
+        if let Merge::Settings(settings) = merge {
+            let last = self
+                .parts
+                .as_list()
+                .next()
+                .and_then(|it| Reply::decode(it).ok());
+            put_settings(settings, last, target.out);
+            return Ok(());
+        }
         if let Some(error) = self.failure {
             target.watches.is_broken |= matches!(merge, Merge::Tokens(_));
             // Other shards may have done their part.
-            let is_write = matches!(merge, Merge::Deleted | Merge::Flushed);
+            let is_write = matches!(merge, Merge::Deleted | Merge::Done | Merge::Loaded);
             return Err(failure(&error.with_outcome(if is_write && self.has_run {
                 Outcome::Unknown
             } else {
@@ -132,13 +150,41 @@ fn merge_parts(
             });
             target.out.integer(counts.sum::<Option<i64>>()?);
         }
-        Merge::Flushed => target.out.ok(),
+        Merge::Done => target.out.ok(),
+        Merge::Loaded => {
+            let replies = parts.iter().map(|part| match part {
+                Answer::Resp(reply) => Some(*reply),
+                _ => None,
+            });
+            let replies = replies.collect::<Option<Vec<_>>>()?;
+            let error = replies.iter().find(|it| it.starts_with(b"-"));
+            target.out.raw(error.or(replies.first())?);
+        }
+        Merge::Known => {
+            let flags = Vec::from_iter(parts.iter().filter_map(value_of));
+            let count = flags.first()?.len();
+            target.out.array(count);
+            for script in 0..count {
+                let is_known = flags.iter().all(|it| it.get(script) == Some(&1));
+                target.out.integer(is_known.into());
+            }
+        }
+        Merge::AnyKey => target.out.value(parts.iter().find_map(value_of)),
+        Merge::Subscribed(kind, names) => {
+            let starts = parts.iter().map(|part| match part {
+                Answer::One(Reply::Integer(next)) => Some(EventNumber(*next as u64)),
+                _ => None,
+            });
+            let starts = starts.collect::<Option<_>>()?;
+            (target.subscriptions).add(*kind, names.as_list(), starts, target.out);
+        }
+        Merge::Settings(_) => unreachable!("they need no answer"),
         Merge::Values(sources) => {
             let answers = sources.iter().map(|&source| match &mut parts[source] {
                 Answer::Many(answers) => answers.next(),
                 _ => None,
             });
-            values(answers.collect::<Option<Vec<_>>>()?.into_iter(), target.out);
+            render::values(answers.collect::<Option<Vec<_>>>()?.into_iter(), target.out);
         }
         Merge::Tokens(keys) => {
             for (key, part) in keys.as_list().zip(parts) {
@@ -153,16 +199,33 @@ fn merge_parts(
     Some(())
 }
 
+fn value_of<'a>(answer: &Answer<'a>) -> Option<&'a [u8]> {
+    match answer {
+        Answer::One(Reply::Value(value)) => *value,
+        _ => None,
+    }
+}
+
+/// `last` is the value of the last setting.
+fn put_settings(settings: &[(&str, String)], last: Option<Reply<'_>>, out: &mut Output) {
+    let ((last_name, _), others) = settings.split_last().expect("the last was asked for");
+    let mut pairs = Vec::from_iter(others.iter().map(|(name, value)| (name, value.as_bytes())));
+    if let Some(Reply::Value(Some(value))) = last {
+        pairs.push((last_name, value));
+    }
+    out.map(pairs.len());
+    for (name, value) in pairs {
+        out.bulk(name);
+        out.bulk(value);
+    }
+}
+
 #[inline]
 pub(super) fn decode<'a>(
     answer: Result<&'a [u8], &ClientError>,
     command: Command,
 ) -> Result<Answer<'a>, ErrorReply> {
-    match Answer::decode(answer.map_err(failure)?) {
-        Ok(Answer::One(Reply::Error(error))) => Err(table_error(error, command)),
-        Ok(answer) => Ok(answer),
-        Err(_) => Err(UNEXPECTED.into()),
-    }
+    render::decode(answer.map_err(failure)?, command)
 }
 
 /// `ERR` on purpose: clients retry by themselves on codes such as `TRYAGAIN`.
@@ -170,56 +233,23 @@ fn failure(error: &ClientError) -> ErrorReply {
     format!("ERR {error}").into()
 }
 
+/// A client's cursor has the shard above the table's own.
 #[inline]
 pub(super) fn reply(
-    answer: Answer<'_>,
+    mut answer: Answer<'_>,
     command: Command,
     shard: ShardId,
     target: &mut ReplyTarget<'_>,
 ) -> Handled {
-    let (shards, out) = (target.shards(), &mut *target.out);
-    match (answer, command) {
-        (Answer::One(Reply::Done), _) => out.ok(),
-        (Answer::One(Reply::Value(value)), _) => out.value(value),
-        (Answer::One(Reply::Swapped(is_set)), Command::Setnx) => out.integer(is_set.into()),
-        (Answer::One(Reply::Swapped(true)), _) => out.ok(),
-        (Answer::One(Reply::Swapped(false)), _) => out.value(None),
-        (Answer::One(Reply::Integer(0)), Command::Type) => out.status("none"),
-        (Answer::One(Reply::Integer(_)), Command::Type) => out.status("string"),
-        (Answer::One(Reply::Integer(millis @ 0..)), Command::Ttl | Command::Expiretime) => {
-            out.integer(millis / 1000 + i64::from(millis % 1000 >= 500));
-        }
-        (Answer::One(Reply::Integer(number)), _) => out.integer(number),
-        (Answer::Many(answers), _) => values(answers, out),
-        (Answer::Keys { cursor, keys }, _) => {
-            let next = scan_on(shard, cursor, shards);
-            let next = next.map_or(0, |(shard, at)| u64::from(shard.get()) << CURSOR_BITS | at);
-            out.array(2);
-            out.bulk(itoa::Buffer::new().format(next));
-            list(keys, out);
-        }
-        _ => return Err(UNEXPECTED.into()),
+    if let Answer::Keys { cursor, .. } = &mut answer {
+        let next = scan_on(shard, *cursor, target.shards());
+        *cursor = next.map_or(0, |(shard, at)| u64::from(shard.get()) << CURSOR_BITS | at);
     }
-    Ok(())
+    render::reply(answer, command, target.out)
 }
 
 /// Where a scan of all shards goes on, after `shard` has answered with `cursor`.
 pub(super) fn scan_on(shard: ShardId, cursor: u64, shards: u16) -> Option<(ShardId, u64)> {
     let shard = shard.get() + u16::from(cursor == 0);
     (shard < shards).then(|| (ShardId::new(shard), cursor))
-}
-
-pub(super) fn list(keys: List<'_>, out: &mut Output) {
-    out.array(keys.clone().count());
-    keys.for_each(|key| out.bulk(key));
-}
-
-fn values<'a>(answers: impl Iterator<Item = &'a [u8]> + Clone, out: &mut Output) {
-    out.array(answers.clone().count());
-    for answer in answers {
-        match Reply::decode(answer) {
-            Ok(Reply::Value(value)) => out.value(value),
-            _ => out.error(UNEXPECTED),
-        }
-    }
 }

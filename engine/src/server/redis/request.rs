@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use baton_table::redis::args::{Args, Span};
+use baton_table::redis::output::ErrorReply;
 use baton_table::redis::parse_integer;
 
 use super::inline;
-use super::output::ErrorReply;
 
 /// The longest request, as sent.
 pub(super) const MAX_REQUEST_BYTES: usize = 4 << 20;
@@ -18,46 +19,6 @@ const UNAUTHENTICATED_ARGUMENTS: i64 = 10;
 const UNAUTHENTICATED_BULK_BYTES: i64 = 16 << 10;
 
 const KEPT_SPANS: usize = 256;
-
-/// Where an argument lies.
-pub(super) type Span = Range<u32>;
-
-/// A command's name and arguments. It iterates over them.
-#[derive(Clone, Copy)]
-pub(super) struct Args<'a> {
-    pub bytes: &'a [u8],
-    pub spans: &'a [Span],
-}
-
-impl<'a> Args<'a> {
-    #[inline]
-    pub fn at(self, index: usize) -> &'a [u8] {
-        let span = &self.spans[index];
-        &self.bytes[span.start as usize..span.end as usize]
-    }
-
-    /// Those from `index` on.
-    pub fn from(self, index: usize) -> Self {
-        let spans = &self.spans[index..];
-        Self { spans, ..self }
-    }
-}
-
-impl<'a> Iterator for Args<'a> {
-    type Item = &'a [u8];
-
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let first = (!self.spans.is_empty()).then(|| self.at(0))?;
-        *self = self.from(1);
-        Some(first)
-    }
-
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        (self.spans.len(), Some(self.spans.len()))
-    }
-}
-
-impl ExactSizeIterator for Args<'_> {}
 
 pub(super) enum Parsed<'a> {
     /// A request, which may be empty, and how many bytes it took.

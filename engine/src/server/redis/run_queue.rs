@@ -18,7 +18,8 @@ const FLIGHT_ROOM: usize = 7 << 19;
 struct Waiting {
     run: Run,
     info: RunInfo,
-    deadline: Duration,
+    /// Its time in the session counts from here too.
+    came: Duration,
 }
 
 pub(super) struct RunQueue {
@@ -26,24 +27,22 @@ pub(super) struct RunQueue {
     /// A connection has a few series here at most.
     waiting: VecDeque<Waiting>,
     room_in_flight: usize,
+    timeout: Duration,
 }
 
 impl RunQueue {
-    pub fn new(channel: Channel<RunInfo>) -> Self {
+    pub fn new(channel: Channel<RunInfo>, timeout: Duration) -> Self {
         Self {
             channel,
             waiting: VecDeque::new(),
             room_in_flight: 0,
+            timeout,
         }
     }
 
     pub fn push(&mut self, now: Duration, run: Run, info: RunInfo) {
-        let deadline = now + Channel::<RunInfo>::TIMEOUT;
-        self.waiting.push_back(Waiting {
-            run,
-            info,
-            deadline,
-        });
+        let came = now;
+        self.waiting.push_back(Waiting { run, info, came });
     }
 
     /// Takes in the shard's responses, and mails back the runs that have ended.
@@ -55,7 +54,7 @@ impl RunQueue {
     /// Sends the runs that there is room for.
     pub fn transmit(&mut self, cx: &mut Context<'_>, now: Duration, mail: &Mailboxes) {
         loop {
-            self.release(now);
+            self.release();
             self.channel.transmit(cx, now);
             let room = self.room_in_flight;
             self.complete(now, mail);
@@ -67,7 +66,7 @@ impl RunQueue {
 
     /// When to receive and transmit even if nothing wakes the task.
     pub fn deadline(&self) -> Option<Duration> {
-        let waiting = self.waiting.front().map(|next| next.deadline);
+        let waiting = self.waiting.front().map(|next| next.came + self.timeout);
         waiting.into_iter().chain(self.channel.deadline()).min()
     }
 
@@ -75,7 +74,7 @@ impl RunQueue {
         self.channel.close(cx);
     }
 
-    fn release(&mut self, now: Duration) {
+    fn release(&mut self) {
         while self.channel.takes_runs()
             && let Some(next) = self.waiting.pop_front_if(|next| {
                 self.room_in_flight == 0 || self.room_in_flight + next.info.room <= FLIGHT_ROOM
@@ -84,8 +83,8 @@ impl RunQueue {
             self.room_in_flight += next.info.room;
             let (session, count) = (&mut self.channel.session, next.info.requesters.len());
             match next.info.path {
-                Path::Log => session.write(now, next.run, count, next.info),
-                Path::Index => session.read(now, next.run, count, next.info),
+                Path::Log => session.write(next.came, next.run, count, next.info),
+                Path::Index => session.read(next.came, next.run, count, next.info),
             }
         }
     }
@@ -95,7 +94,10 @@ impl RunQueue {
             self.room_in_flight -= info.room;
             mail.post(info.thread, Mail::Ended(info, result));
         }
-        while let Some(Waiting { info, .. }) = self.waiting.pop_front_if(|it| it.deadline <= now) {
+        while let Some(Waiting { info, .. }) = self
+            .waiting
+            .pop_front_if(|it| it.came + self.timeout <= now)
+        {
             let error = ClientError::not_applied(Cause::TimedOut)
                 .with_detail("earlier requests to the shard are still unanswered");
             mail.post(info.thread, Mail::Ended(info, Err(error)));

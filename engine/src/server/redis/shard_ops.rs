@@ -2,11 +2,11 @@
 
 use baton_client::{Cause, ClientError, Outcome};
 use baton_table::Reply;
+use baton_table::redis::output::Handled;
 use baton_table::redis::{List, ListBuf, MAX_ANSWER_BYTES, Op, Progress, Series};
 use baton_tuning::ShardId;
 
 use super::errors::{MAX_OPS_BYTES, check_size};
-use super::output::Handled;
 
 /// The range of the room for values that is asked for on a guess.
 const LEAST_GUESS: usize = 4 << 10;

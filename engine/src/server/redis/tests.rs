@@ -2,12 +2,11 @@
 
 use std::path::Path;
 
+use baton_table::redis::output::Output;
 use baton_tuning::{Cluster, NodeId};
 
 use super::batch::CommandBatch;
 use super::commands::{Client, Flow, execute};
-use super::output::Output;
-use super::render::ReplyTarget;
 use super::request::{Parsed, Parser};
 use super::*;
 
@@ -72,7 +71,10 @@ fn converse(input: &str) -> String {
         ..Default::default()
     };
     let shared = Shared::new(&cluster, NodeId::new(1), &keyring, Vec::new(), 1);
-    let (mut client, mut batch) = (Client::new(1, &shared), CommandBatch::default());
+    let (mut client, mut batch) = (
+        Client::new(1, Default::default(), &shared),
+        CommandBatch::default(),
+    );
     let (mut parser, mut input) = (Parser::default(), input.as_bytes());
     loop {
         match parser.parse(input, client.is_authenticated) {
@@ -89,11 +91,7 @@ fn converse(input: &str) -> String {
     }
     assert!(batch.by_shard.is_empty(), "a command has reached a shard");
     let mut out = Output::default();
-    let mut target = ReplyTarget {
-        out: &mut out,
-        watches: &mut client.watches,
-        shared: &shared,
-    };
+    let mut target = client.reply_target(&mut out, &shared);
     batch.render(&mut target, usize::MAX);
     String::from_utf8(out.bytes().to_vec()).unwrap()
 }

@@ -9,9 +9,12 @@ mod page;
 mod patch;
 pub mod pipeline;
 mod prefetch;
+pub mod scripts;
 mod short;
 mod size;
 pub mod snapshot;
+#[doc(hidden)]
+pub mod stream;
 mod summary;
 mod tags;
 mod trie;
@@ -19,6 +22,7 @@ mod undo;
 
 use std::mem;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use baton_core::{Tidying, Timestamp, Usage};
@@ -27,6 +31,8 @@ use entry::Draft;
 pub(super) use entry::{Entry, KeyHash};
 use garbage::Garbage;
 use history::History;
+use scripts::Scripts;
+use stream::{Change, Stream};
 use summary::{Due, Summary, Totals};
 use trie::Trie;
 use undo::{Flushed, Undo};
@@ -57,6 +63,9 @@ pub(super) struct Store {
     /// The leaves from this hash's on may have patches.
     unfolded: Option<KeyHash>,
     undo: Undo,
+    /// Shared with the snapshots, until it changes.
+    pub scripts: Arc<Scripts>,
+    pub stream: Stream,
 }
 
 impl Store {
@@ -71,10 +80,30 @@ impl Store {
     }
 
     pub fn usage(&self) -> Usage {
-        self.summary.usage()
+        Usage {
+            scripts: self.scripts.len() as u64,
+            dropped_scripts: self.scripts.dropped(),
+            ..self.summary.usage()
+        }
     }
 
-    pub fn put(&mut self, key: &[u8], value: &[u8], deadline: Option<Timestamp>, now: Timestamp) {
+    /// The subscribers are told of the write as `changes`.
+    pub fn put(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        deadline: Option<Timestamp>,
+        changes: &[Change],
+        now: Timestamp,
+    ) {
+        if self.stream.is_notifying() {
+            let before: &[_] = match self.trie.get(KeyHash::of(key), key) {
+                None => &[Change::New],
+                Some(entry) if entry.is_live(now) => &[],
+                Some(_) => &[Change::Expired, Change::New],
+            };
+            (before.iter().chain(changes)).for_each(|&it| self.stream.notify(it, key));
+        }
         let version = self.history.next_version();
         self.insert(Draft::new(key, value, deadline, version));
         // One slot can write more than one slice frees, so writes pay their way.
@@ -125,20 +154,21 @@ impl Store {
     }
 
     /// Returns whether the key was there.
-    pub fn remove(&mut self, key: &[u8], now: Timestamp) -> bool {
+    pub fn remove(&mut self, key: &[u8], change: Change, now: Timestamp) -> bool {
         let Some(version) = self.get(key, now).map(Entry::version) else {
             return false;
         };
-        self.remove_if(KeyHash::of(key), |entry| {
+        self.remove_if(KeyHash::of(key), change, |entry| {
             entry.version() == version && entry.key() == key
         });
         true
     }
 
-    fn remove_if(&mut self, hash: KeyHash, is_wanted: impl Fn(&Entry) -> bool) {
+    fn remove_if(&mut self, hash: KeyHash, change: Change, is_wanted: impl Fn(&Entry) -> bool) {
         let entry = self.trie.remove(hash, is_wanted);
         let entry = entry.expect("the table lost an entry that it had just found or queued");
         self.summary.remove(&entry, hash);
+        self.stream.notify(change, entry.key());
         self.undo.on_removed(hash, entry, &mut self.history);
     }
 
@@ -192,7 +222,7 @@ impl Store {
             let Some(first) = self.summary.first_due().filter(|due| due.deadline < now) else {
                 return;
             };
-            self.remove_if(first.hash, |entry| {
+            self.remove_if(first.hash, Change::Expired, |entry| {
                 entry.version() == first.version && Due::of(entry, entry.hash()) == Some(first)
             });
         }

@@ -10,6 +10,7 @@ use super::Store;
 use super::entry::{Draft, KeyHash};
 use super::group::GROUP;
 use super::size::{PLACE_BYTES, body_bytes};
+use super::stream::Stream;
 
 /// Above every quota but [`Quota::UNLIMITED`], and far from overflowing.
 const UNKNOWN: u64 = 1 << 62;
@@ -46,13 +47,16 @@ impl Pipeline {
         }
     }
 
-    /// Writes a key with no deadline, if that is sure to fit `quota`, and returns whether it did.
+    /// Writes a key with no deadline, if that is sure to fit `quota` and to be no event, and returns
+    /// whether it did.
     ///
     /// How many sets wait differs between replicas, so `false` must not be taken for a refusal.
     #[inline(always)]
     pub fn try_set(&mut self, key: &[u8], value: &[u8], quota: Quota) -> bool {
         let body = body_bytes(key.len() + value.len());
-        if self.ceiling + self.body_bytes + body > quota.0 && !self.fits(key, body, quota) {
+        if self.store.stream.is_notifying()
+            || (self.ceiling + self.body_bytes + body > quota.0 && !self.fits(key, body, quota))
+        {
             return false;
         }
         self.body_bytes += body;
@@ -92,6 +96,11 @@ impl Pipeline {
         }
         self.ceiling = UNKNOWN;
         &mut self.store
+    }
+
+    /// The sets that wait have no part in it.
+    pub fn stream(&mut self) -> &mut Stream {
+        &mut self.store.stream
     }
 
     fn place(&mut self) {

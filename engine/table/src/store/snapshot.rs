@@ -4,13 +4,21 @@
 //! empty block. The first block holds the entry count, the garbage slices, the latest
 //! and the flushed version, and each tombstone with its version. The others hold
 //! entries: key, value, version, and the deadline plus one or else 0.
+//!
+//! Format 2 is written only for a table that has scripts, notifications or past events, which the
+//! first feature level does not allow. After the first block, it has one with the count of events,
+//! the classes of notifications and the count of scripts, and then one for each script: its
+//! retention, its digest and its source.
 
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
 use baton_core::{Snapshot, Timestamp};
 
 use super::entry::{Draft, KeyHash, Version};
 use super::history::{History, TOMBSTONES};
+use super::scripts::{Digest, Retention, Scripts};
+use super::stream::{Classes, StreamState};
 use super::summary::Due;
 use super::trie::Trie;
 use super::{FLUSH_SLICE, Store};
@@ -18,7 +26,8 @@ use crate::codec::{Reader, put_bytes, put_number};
 use crate::encoding;
 use crate::error::{MAX_KEY_BYTES, MAX_VALUE_BYTES, TableError};
 
-const FORMAT: u8 = 1;
+const FIRST_FORMAT: u8 = 1;
+const SECOND_FORMAT: u8 = 2;
 
 /// A block closes once it is this long.
 const BLOCK_BYTES: usize = 64 << 10;
@@ -34,13 +43,23 @@ pub struct TableSnapshot {
     history: History,
     entries: u64,
     garbage_slices: u64,
+    scripts: Arc<Scripts>,
+    stream: StreamState,
 }
 
 impl Snapshot for TableSnapshot {
     fn write_to(self, output: &mut dyn Write) -> io::Result<()> {
-        output.write_all(&[FORMAT])?;
+        let is_first = self.scripts.len() == 0 && self.stream == StreamState::default();
+        output.write_all(&[if is_first {
+            FIRST_FORMAT
+        } else {
+            SECOND_FORMAT
+        }])?;
         let mut block = self.header();
         write_block(&mut block, output)?;
+        if !is_first {
+            self.write_stream_and_scripts(&mut block, output)?;
+        }
         for leaf in self.trie.into_leaves() {
             write_entries(&leaf, &mut block, output)?;
         }
@@ -63,6 +82,24 @@ impl TableSnapshot {
             put_number(&mut block, version.0);
         }
         block
+    }
+
+    fn write_stream_and_scripts(
+        &self,
+        block: &mut Vec<u8>,
+        output: &mut dyn Write,
+    ) -> io::Result<()> {
+        put_number(block, self.stream.count);
+        self.stream.classes.encode(block);
+        put_number(block, self.scripts.len() as u64);
+        write_block(block, output)?;
+        for (digest, retention, source) in self.scripts.iter() {
+            block.push(retention as u8);
+            put_bytes(block, &digest.0);
+            block.extend_from_slice(source);
+            write_block(block, output)?;
+        }
+        Ok(())
     }
 }
 
@@ -94,15 +131,17 @@ impl Store {
             history: self.history.clone(),
             entries: self.summary.stored(),
             garbage_slices: self.garbage_slices,
+            scripts: self.scripts.clone(),
+            stream: self.stream.state,
         }
     }
 
     /// Reads a snapshot, and not a byte beyond it.
     pub fn restore(input: &mut dyn Read) -> io::Result<Self> {
         let [format] = read_array(input)?;
-        if format != FORMAT {
+        if !(FIRST_FORMAT..=SECOND_FORMAT).contains(&format) {
             return Err(invalid(&format!(
-                "has format {format}, and this build reads {FORMAT}: run the build that wrote it"
+                "has format {format}, and this build reads up to {SECOND_FORMAT}: run the build that wrote it"
             )));
         }
         let mut store = Self::default();
@@ -110,6 +149,12 @@ impl Store {
         read_block(input, &mut block)?;
         let header = store.read_header(Reader(&block));
         let entries = header.map_err(|_| damaged("a bad header"))?;
+        if format == SECOND_FORMAT {
+            read_block(input, &mut block)?;
+            let scripts = read_stream(&mut store.stream.state, Reader(&block));
+            store.scripts =
+                read_scripts(scripts.map_err(|_| damaged("a bad header"))?, input)?.into();
+        }
         let mut read = 0;
         while read_block(input, &mut block)? > 0 {
             let mut fields = Reader(&block);
@@ -155,6 +200,33 @@ impl Store {
         self.insert(draft);
         Ok(())
     }
+}
+
+/// Returns how many scripts follow.
+fn read_stream(stream: &mut StreamState, mut fields: Reader<'_>) -> Result<u64, TableError> {
+    stream.count = at_most(fields.number()?, u64::MAX >> 3)?;
+    stream.classes = Classes::decode(&mut fields)?;
+    let scripts = fields.number()?;
+    fields.finish().map(|()| scripts)
+}
+
+fn read_scripts(count: u64, input: &mut dyn Read) -> io::Result<Scripts> {
+    let (mut scripts, mut block) = (Scripts::default(), Vec::new());
+    for _ in 0..count {
+        read_block(input, &mut block)?;
+        read_script(&mut scripts, Reader(&block)).map_err(|_| damaged("a bad script"))?;
+    }
+    let is_whole = scripts.len() as u64 == count;
+    (is_whole.then_some(scripts)).ok_or_else(|| damaged("scripts repeated, or too many"))
+}
+
+fn read_script(scripts: &mut Scripts, mut fields: Reader<'_>) -> Result<(), TableError> {
+    let (retention, digest) = (
+        Retention::decode(&mut fields)?,
+        Digest::decode(fields.bytes()?)?,
+    );
+    let source = encoding::value(fields.rest())?;
+    (scripts.add(digest, source, retention)).map_err(|_| TableError::Malformed)
 }
 
 /// Returns the block's length.

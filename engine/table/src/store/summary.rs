@@ -143,6 +143,7 @@ impl Summary {
             keys: self.stored.len,
             keys_with_deadline: self.queue.len() as u64,
             mean_deadline: Timestamp::from_millis(mean.unwrap_or(0) as u64),
+            ..Usage::default()
         }
     }
 

@@ -1,6 +1,6 @@
-//! Taking back an operation that has outgrown the quota.
+//! Taking back an operation that has outgrown the quota, or another limit.
 //!
-//! What a transaction adds depends on what its earlier steps did, so only running it tells.
+//! What a transaction or a script adds depends on what its earlier steps did, so only running it tells.
 
 use std::mem;
 
@@ -83,30 +83,31 @@ impl Undo {
 }
 
 impl Store {
-    /// Runs `write`, and takes it back if it leaves the store both larger and past `quota`.
+    /// Runs `write`, and takes it back if it fails, or leaves the store both larger and past `quota`.
+    /// That does not cover the scripts.
     ///
     /// A deadline alone does not make it larger, since setting one is a way to make room.
-    pub fn within(
+    pub fn attempt<E: From<TableError>>(
         &mut self,
         quota: Quota,
-        write: impl FnOnce(&mut Self),
-    ) -> Result<(), TableError> {
-        if quota == Quota::UNLIMITED {
-            write(self);
-            return Ok(());
-        }
+        write: impl FnOnce(&mut Self) -> Result<(), E>,
+    ) -> Result<(), E> {
         let (start, before) = (self.history.latest, self.summary.entry_bytes());
+        let mark = self.stream.mark();
         self.undo.start = Some(start);
-        write(self);
+        let result = write(self).and_then(|()| {
+            let fits = self.summary.entry_bytes() <= before || self.summary.bytes() <= quota.0;
+            fits.then_some(()).ok_or(TableError::OverQuota.into())
+        });
         self.undo.start = None;
-        let fits = self.summary.entry_bytes() <= before || self.summary.bytes() <= quota.0;
-        if fits {
+        if result.is_ok() {
             self.keep_changes();
         } else {
             self.undo_changes(start);
+            self.stream.go_back(mark);
         }
         self.undo.clear();
-        fits.then_some(()).ok_or(TableError::OverQuota)
+        result
     }
 
     fn keep_changes(&mut self) {

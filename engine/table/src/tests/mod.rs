@@ -1,12 +1,16 @@
 //! A harness that drives the table as a replica does.
 
+mod commands;
 mod freezing;
 mod input;
 mod model;
 mod quota;
 mod random;
+#[cfg(feature = "scripts")]
+mod scripts;
 mod semantics;
 mod series;
+mod stream;
 mod structure;
 
 use std::time::Duration;
@@ -22,6 +26,8 @@ struct Harness {
     table: Table,
     now: Timestamp,
     quota: Quota,
+    slot: Slot,
+    level: Level,
     answer: Vec<u8>,
 }
 
@@ -32,12 +38,15 @@ impl Harness {
             table: Table::default(),
             now,
             quota: Quota::UNLIMITED,
+            slot: Slot::new(0),
+            level: Level::LATEST,
             answer: Vec::new(),
         }
     }
 
     fn context(&self) -> Context {
-        Context::new(Slot::new(0), self.now).with_quota(self.quota)
+        (Context::new(self.slot, self.now).with_quota(self.quota))
+            .at(self.level, Table::TABLE_VERSION)
     }
 
     fn apply(&mut self, command: &[u8]) -> &[u8] {
@@ -66,6 +75,44 @@ impl Harness {
             Answer::One(reply) => reply,
             other => panic!("expected one reply, and got {other:?}"),
         }
+    }
+
+    /// Runs a Redis command, and gives its reply with spaces for the ends of lines.
+    fn redis(&mut self, text: &str) -> String {
+        let (command, op) = op_of(text);
+        let mut out = output::Output::default();
+        let answer = render::decode(self.apply(&op), command);
+        if let Err(refusal) = answer.and_then(|it| render::reply(it, command, &mut out)) {
+            out.error(&refusal);
+        }
+        String::from_utf8_lossy(out.bytes())
+            .replace("\r\n", " ")
+            .trim_end()
+            .to_owned()
+    }
+
+    #[track_caller]
+    fn check(&mut self, cases: &[(&str, &str)]) {
+        for (command, reply) in cases {
+            assert_eq!(self.redis(command), *reply, "{command}");
+        }
+    }
+
+    /// Ends a slot, and gives each of its events as its channel and its payload.
+    fn events(&mut self) -> Vec<String> {
+        let mut events = Vec::new();
+        self.table.take_table_events(&mut |event| {
+            let Message {
+                channel, payload, ..
+            } = Message::decode(event).unwrap();
+            events.push(format!(
+                "{} {}",
+                channel.escape_ascii(),
+                payload.escape_ascii()
+            ));
+        });
+        self.slot = self.slot.next();
+        events
     }
 
     fn set(&mut self, key: &[u8], value: &[u8]) {
@@ -136,15 +183,36 @@ impl Harness {
         let table = Table::restore(&mut bytes_of(snapshot).as_slice()).unwrap();
         Self {
             table,
-            now: self.now,
-            quota: self.quota,
             answer: Vec::new(),
+            ..*self
         }
     }
 
     fn restored(&self) -> Self {
         self.restored_from(self.table.snapshot())
     }
+}
+
+/// The operation of a Redis command whose words are parted by spaces.
+fn op_of(text: &str) -> (catalog::Command, Vec<u8>) {
+    let start = |word: &str| (word.as_ptr().addr() - text.as_ptr().addr()) as u32;
+    let spans = Vec::from_iter(
+        text.split(' ')
+            .map(|it| start(it)..start(it) + it.len() as u32),
+    );
+    let args = args::Args {
+        bytes: text.as_bytes(),
+        spans: &spans,
+    };
+    let command = catalog::Command::find(args.at(0)).unwrap();
+    let setting = parse::Setting {
+        protocol: output::Protocol::Resp2,
+        random: u64::MAX,
+    };
+    let op = parse::command(command, args, setting, &mut ListBuf::default())
+        .unwrap()
+        .to_vec();
+    (command, op)
 }
 
 fn bytes_of(snapshot: TableSnapshot) -> Vec<u8> {

@@ -71,8 +71,12 @@ impl Model {
                 self.remove_all(|_, _| true);
                 Reply::Done
             }
-            Op::Transaction { ops, .. } => return self.many(ops.map(|op| Op::decode(op).unwrap())),
+            Op::Transaction { ops, .. } => {
+                return self
+                    .many(ops.map(|op| Op::decode(op, crate::op::OpSet::FirstLevel).unwrap()));
+            }
             Op::Digest | Op::Scan { .. } | Op::Watch { .. } => panic!("{op:?} is opaque"),
+            _ => unreachable!("the model has only the first level's operations"),
         };
         encoded(reply)
     }

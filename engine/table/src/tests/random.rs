@@ -167,7 +167,7 @@ fn run_round(generator: &mut Generator, table: &mut Harness, model: &mut Model) 
         }
         for _ in 0..10 {
             let command = generator.command();
-            let op = Op::decode(&command).unwrap();
+            let op = Op::decode(&command, crate::op::OpSet::FirstLevel).unwrap();
             let expected = model.apply(op.clone());
             assert_eq!(table.apply(&command), expected, "{op:?}");
             assert_eq!(replica.apply(&command), expected, "{op:?}");
@@ -203,7 +203,7 @@ fn the_table_follows_the_model_while_snapshots_are_written() {
                     quota: Quota::UNLIMITED,
                     table: restored,
                     now: then,
-                    answer: Vec::new(),
+                    ..Harness::new()
                 },
                 &frozen,
             );

@@ -4,7 +4,7 @@
 mod replies;
 mod seeds;
 
-use baton_core::{Context, Slot, StateMachine};
+use baton_core::{Context, Level, Slot, StateMachine};
 use baton_engine::fuzz::{RedisConnection, RedisEnd};
 use baton_table::Table;
 use baton_table::redis::MAX_ANSWER_BYTES;
@@ -36,9 +36,11 @@ fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
 fn converse(bytes: &[u8], cut: u8, password: Option<&[u8]>) -> RedisConnection {
     let mut connection = RedisConnection::new(&CLUSTER, password);
     let (mut tables, mut has_run) = (<[Table; 2]>::default(), false);
-    let context = Context::new(Slot::new(0), TIME);
+    let mut slot = Slot::new(0);
     let mut run = |shard: ShardId, is_command, series: &[u8]| {
         let (table, mut reply) = (&mut tables[usize::from(shard.get())], Vec::new());
+        slot = slot.next();
+        let context = Context::new(slot, TIME).at(Level::LATEST, Table::TABLE_VERSION);
         match is_command {
             true => table.apply(&context, series, &mut reply),
             false => table.query(&context, series, &mut reply),
@@ -85,7 +87,10 @@ pub fn check(input: &[u8]) {
         Some(RedisEnd::Quit) | None => requests.count(),
     };
     let replies = replies::split(whole.replies());
-    assert_eq!(replies.len(), count);
+    // Those have a reply for each name.
+    let mut names = whole.requests.iter().filter_map(|words| words.first());
+    let subscribes = names.any(|it| it.to_ascii_lowercase().ends_with(b"subscribe"));
+    assert!(replies.len() == count || (subscribes && replies.len() > count));
     assert_eq!(replies::split(in_pieces.replies()), replies);
 
     // A stranger's limits are only on this spelling.

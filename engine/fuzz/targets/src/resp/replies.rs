@@ -32,7 +32,7 @@ fn value<'a>(bytes: &mut &'a [u8], reply: &mut Vec<&'a [u8]>) -> usize {
     let count = || usize::try_from(number()).unwrap();
     let mut text = line;
     let inside = match line {
-        b"$-1" | b"*-1" | b"_" | [b'+' | b'-', ..] => 0,
+        b"$-1" | b"*-1" | b"_" | [b'+' | b'-' | b'#' | b',' | b'(', ..] => 0,
         [b':', ..] => {
             assert_eq!(number().to_string().as_bytes(), &line[1..]);
             0
@@ -41,12 +41,14 @@ fn value<'a>(bytes: &mut &'a [u8], reply: &mut Vec<&'a [u8]>) -> usize {
             text = take_line(bytes, count());
             0
         }
-        [b'*' | b'~', ..] => count(),
+        [b'*' | b'~' | b'>', ..] => count(),
         [b'%', ..] => 2 * count(),
         _ => panic!("no reply begins with {}", line.escape_ascii()),
     };
-    // `INFO` tells the uptime, which differs from one conversation to the next.
-    let is_info = text.windows(7).any(|it| it == b"uptime_");
+    // `INFO` tells the uptime and the processor time, which differ from one conversation to the next.
+    let is_info = text
+        .windows(7)
+        .any(|it| it == b"uptime_" || it == b"used_cp");
     reply.extend([&line[..1], if is_info { b"" } else { text }]);
     inside
 }

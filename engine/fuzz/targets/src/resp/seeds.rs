@@ -5,7 +5,12 @@ use baton_engine::fuzz::redis_commands;
 use super::{LIMITS, encode};
 use crate::input::join;
 
-const CONVERSATIONS: [&str; 12] = [
+const CONVERSATIONS: [&str; 17] = [
+    "SETRANGE {a} 2 xy\nGETRANGE {a} 0 -1\nCOPY {a} {a}2 DB 0 REPLACE\nLCS {a} {a}2 IDX\nRENAME {a} b",
+    "INCRBYFLOAT k 1.5e3\nGETEX k PX 5\nGETEX k PERSIST\nCOMMAND GETKEYS EVAL x 1 k",
+    "EVAL return{redis.call(ARGV[1],KEYS[1]),cjson.encode(ARGV)} 1 k incr\nSCRIPT LOAD return\nSCRIPT FLUSH",
+    "CONFIG SET notify-keyspace-events KEA\nSUBSCRIBE a b\nPING\nUNSUBSCRIBE\nPUBLISH a 1\nPUBSUB CHANNELS",
+    "SENTINEL MASTERS\nSENTINEL SENTINELS mymaster\nHELLO 3\nPSUBSCRIBE a*\nPUBLISH a 1\nRESET",
     "SET k 1 NX GET EX 10\nSET k 2 XX KEEPTTL\nSET k 3 IFEQ 2 PXAT 1099511627777\nGET k",
     "SETEX k 5 v\nEXPIRE k 9 GT\nPEXPIREAT k 1 LT XX\nTTL k\nDELEX k IFEQ v",
     "INCRBY k 9223372036854775807\nINCR k\nDECRBY k -1\nAPPEND k x\nSTRLEN k",

@@ -1,48 +1,14 @@
-//! What the server says about itself: `CONFIG GET` and `COMMAND`.
+//! `COMMAND`, and the help of the commands that have subcommands.
 
-use baton_table::redis::glob_matches;
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::{Access, Command, Word};
+use baton_table::redis::errors::wrong_arity;
+use baton_table::redis::output::{Handled, Output};
 
-use crate::server::redis::catalog::{Access, Command, Word};
-use crate::server::redis::errors::{unknown_subcommand, wrong_arity};
-use crate::server::redis::output::{Handled, Output};
-use crate::server::redis::request::Args;
-use crate::server::redis::shared::Shared;
+use crate::server::redis::errors::unknown_subcommand;
 
 /// The most names or patterns in one question, and the longest pattern.
-const MOST_NAMES: usize = 128;
-
-pub(super) fn config(args: Args<'_>, out: &mut Output, shared: &Shared) -> Handled {
-    match (Word::of(args.at(0)).as_bytes(), args.len() - 1) {
-        (b"get", 1..=MOST_NAMES) => config_get(args.from(1), out, shared),
-        (b"get", _) => return Err(wrong_arity("config|get")),
-        (b"help", 0) => help(&["GET"], out),
-        _ => return Err(unknown_subcommand(args.at(0), "CONFIG")),
-    }
-    Ok(())
-}
-
-fn config_get(patterns: Args<'_>, out: &mut Output, shared: &Shared) {
-    let connections = shared.cluster.settings.limits.connections.to_string();
-    let max_memory = shared.max_memory().to_string();
-    let mut settings = vec![
-        ("appendfsync", "always"),
-        ("appendonly", "yes"),
-        ("databases", "1"),
-        ("maxclients", &connections),
-        ("maxmemory", &max_memory),
-        ("maxmemory-policy", "noeviction"),
-        ("save", ""),
-        ("timeout", "0"),
-    ];
-    let patterns = patterns.filter(|pattern| pattern.len() <= MOST_NAMES);
-    let patterns: Vec<_> = patterns.map(<[u8]>::to_ascii_lowercase).collect();
-    settings.retain(|(name, _)| patterns.iter().any(|it| glob_matches(it, name.as_bytes())));
-    out.map(settings.len());
-    for (name, value) in settings {
-        out.bulk(name);
-        out.bulk(value);
-    }
-}
+pub(super) const MOST_NAMES: usize = 128;
 
 /// `DOCS` is left unknown: redis-cli then falls back on its own, which are better than none.
 pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Handled {
@@ -66,11 +32,28 @@ pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Handled {
             out.array(Command::ALL.len());
             Command::ALL.iter().for_each(|it| out.bulk(it.name()));
         }
-        (b"help", 0) => help(&["COUNT", "INFO", "LIST"], out),
+        (b"getkeys", 1..) => get_keys(args, out)?,
+        (b"getkeys", _) => return Err(wrong_arity("command|getkeys")),
+        (b"help", 0) => help(&["COUNT", "GETKEYS", "INFO", "LIST"], out),
         (b"info", _) => return Err(wrong_arity("command|info")),
         (b"count", _) => return Err(wrong_arity("command|count")),
         _ => return Err(unknown_subcommand(subcommand, "COMMAND")),
     }
+    Ok(())
+}
+
+fn get_keys(args: Args<'_>, out: &mut Output) -> Handled {
+    let command = Command::find(args.at(0)).ok_or("ERR Invalid command specified")?;
+    if command.spec().keys[0] == 0 && !command.is_eval() {
+        return Err("ERR The command has no key arguments".into());
+    }
+    if !command.takes(args.len()) {
+        return Err("ERR Invalid number of arguments specified for command".into());
+    }
+    // As in Redis, a script whose count of keys is wrong has none.
+    let keys = Vec::from_iter(command.keys(args).into_iter().flatten());
+    out.array(keys.len());
+    keys.into_iter().for_each(|key| out.bulk(key));
     Ok(())
 }
 
@@ -83,6 +66,8 @@ fn describe(command: Command, out: &mut Output) {
     out.status(match spec.access {
         Access::Read => "readonly",
         Access::Write => "write",
+        Access::Script if command.is_eval() => "movablekeys",
+        Access::Script => "noscript",
         Access::Local => "fast",
     });
     spec.keys.iter().for_each(|&number| out.integer(number));

@@ -1,10 +1,14 @@
 //! What commands remember about a connection.
 
-use crate::server::redis::catalog::Command;
+use baton_table::redis::args::{Args, Span};
+use baton_table::redis::catalog::Command;
+use baton_table::redis::output::{Handled, Output, Protocol};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::scripts::SpreadScripts;
 use crate::server::redis::errors::check_size;
-use crate::server::redis::output::Handled;
-use crate::server::redis::render::Watches;
-use crate::server::redis::request::{Args, Span};
+use crate::server::redis::pubsub::Subscriptions;
+use crate::server::redis::render::{ReplyTarget, Watches};
 use crate::server::redis::shared::Shared;
 
 /// What a command counts for whose reply, or work, is far larger than its text.
@@ -14,24 +18,62 @@ pub(in crate::server::redis) struct Client {
     pub id: u64,
     pub is_authenticated: bool,
     pub watches: Watches,
+    pub subscriptions: Subscriptions,
     pub name: Vec<u8>,
+    pub(super) scripts: SpreadScripts,
+    random: u64,
     /// The commands since `MULTI`.
     pub(super) queue: Option<Queue>,
 }
 
 impl Client {
-    pub fn new(id: u64, shared: &Shared) -> Self {
+    pub fn new(id: u64, subscriptions: Subscriptions, shared: &Shared) -> Self {
         Self {
             id,
             is_authenticated: shared.password.is_none(),
             watches: Watches::default(),
+            subscriptions,
             name: Vec::new(),
+            scripts: SpreadScripts::default(),
+            random: id,
             queue: None,
         }
     }
 
     pub fn size(&self) -> usize {
-        self.watches.size() + self.queue.as_ref().map_or(0, Queue::size)
+        self.watches.size() + self.subscriptions.size() + self.queue.as_ref().map_or(0, Queue::size)
+    }
+
+    #[inline]
+    pub fn reply_target<'a>(
+        &'a mut self,
+        out: &'a mut Output,
+        shared: &'a Shared,
+    ) -> ReplyTarget<'a> {
+        ReplyTarget {
+            out,
+            watches: &mut self.watches,
+            subscriptions: &mut self.subscriptions,
+            shared,
+        }
+    }
+
+    /// In RESP2, a subscriber could not tell most replies from messages.
+    #[inline]
+    pub(super) fn is_only_subscriber(&self, protocol: Protocol) -> bool {
+        self.subscriptions.size() > 0 && protocol == Protocol::Resp2
+    }
+
+    pub(super) fn random(&mut self) -> u64 {
+        self.random = xxh3_64_with_seed(&[], self.random);
+        self.random
+    }
+
+    /// Makes it as a new connection is.
+    pub(super) fn reset(&mut self, shared: &Shared) {
+        self.subscriptions.clear();
+        self.is_authenticated = shared.password.is_none();
+        (self.watches, self.name, self.queue) = Default::default();
     }
 }
 
@@ -66,10 +108,12 @@ impl Queue {
     fn charge(&mut self, command: Command, args: Args<'_>) -> Handled {
         use Command::*;
         self.cost += match command {
-            Keys | Scan | Hello | Auth => {
+            Keys | Scan | Hello | Auth | Subscribe | Psubscribe | Ssubscribe | Unsubscribe
+            | Punsubscribe | Sunsubscribe => {
                 return Err("ERR Command not allowed inside a transaction".into());
             }
-            Catalog | Client | Config | Info | Flushall | Flushdb | Dbsize => HEAVY_BYTES,
+            Catalog | Client | Config | Info | Flushall | Flushdb | Dbsize | Randomkey | Lcs
+            | Pubsub | Script | Sentinel => HEAVY_BYTES,
             _ => 0,
         };
         self.cost += args.map(|arg| 4 + arg.len()).sum::<usize>();

@@ -1,16 +1,18 @@
 //! The commands about the connection, which clients send when they connect.
 
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::{Command, Word};
+use baton_table::redis::errors::{SYNTAX, quote, wrong_arity};
+use baton_table::redis::output::{ErrorReply, Handled, Output, Protocol};
+use baton_table::redis::parse::database;
 use baton_table::redis::parse_integer;
 
 use super::about;
 use super::client::Client;
 use crate::server::redis::batch::{CommandBatch, Step};
-use crate::server::redis::catalog::{Command, Word};
-use crate::server::redis::errors::{SYNTAX, integer, quote, unknown_subcommand, wrong_arity};
+use crate::server::redis::errors::unknown_subcommand;
 use crate::server::redis::info::REDIS_VERSION;
-use crate::server::redis::output::{ErrorReply, Handled, Output, Protocol};
 use crate::server::redis::render::Watches;
-use crate::server::redis::request::Args;
 use crate::server::redis::shared::Shared;
 
 const MAX_NAME_BYTES: usize = 1 << 10;
@@ -31,11 +33,21 @@ pub(super) fn answer(
     shared: &Shared,
 ) -> Handled {
     match (command, args.len()) {
+        (Command::Ping, 0 | 1) if client.is_only_subscriber(out.protocol) => {
+            out.array(2);
+            out.bulk("pong");
+            out.bulk({ args }.next().unwrap_or_default());
+        }
         (Command::Ping, 0) => out.status("PONG"),
         (Command::Ping | Command::Echo, 1) => out.bulk(args.at(0)),
         (Command::Quit, _) => out.ok(),
-        (Command::Select, _) if integer(args.at(0))? == 0 => out.ok(),
-        (Command::Select, _) => return Err("ERR DB index is out of range".into()),
+        (Command::Select, _) => database(args.at(0)).map(|()| out.ok())?,
+        (Command::Role, _) => {
+            out.array(3);
+            out.bulk("master");
+            out.integer(0);
+            out.array(0);
+        }
         (Command::Unwatch, _) => {
             client.watches = Watches::default();
             out.ok();
@@ -45,7 +57,6 @@ pub(super) fn answer(
         (Command::Auth, 2) => log_in(client, args.at(0), args.at(1), shared).map(|()| out.ok())?,
         (Command::Auth, _) => return Err(SYNTAX),
         (Command::Client, _) => client_command(client, args, out)?,
-        (Command::Config, _) => about::config(args, out, shared)?,
         (Command::Catalog, _) => about::command(args, out)?,
         _ => return Err(wrong_arity(command.name())),
     }
@@ -87,6 +98,14 @@ pub(super) fn hello(
     batch.steps.push_back(Step::Protocol(protocol));
     batch.literals.protocol = protocol;
     introduce(client, &mut batch.literals);
+    Ok(())
+}
+
+pub(super) fn reset(client: &mut Client, batch: &mut CommandBatch, shared: &Shared) -> Handled {
+    client.reset(shared);
+    batch.steps.push_back(Step::Protocol(Protocol::Resp2));
+    batch.literals.protocol = Protocol::Resp2;
+    batch.literals.status("RESET");
     Ok(())
 }
 

@@ -1,48 +1,60 @@
-//! The commands on several keys, or on all.
+//! The commands on several keys, on all, or on none, and the shards that they go to.
 
 use baton_core::shard_of;
-use baton_table::redis::{List, ListBuf, Op};
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::Command;
+use baton_table::redis::errors::table_error;
+use baton_table::redis::output::Handled;
+use baton_table::redis::parse::{self, CURSOR_BITS, Setting, on_keys};
+use baton_table::redis::{ListBuf, Op};
 use baton_table::{MAX_KEY_BYTES, TableError};
 use baton_tuning::ShardId;
 
 use crate::server::redis::batch::{CommandBatch, Step, keys_step};
-use crate::server::redis::catalog::{Command, Word};
-use crate::server::redis::errors::{
-    SYNTAX, check_size, cross_slot, integer, table_error, wrong_arity,
-};
-use crate::server::redis::output::Handled;
-use crate::server::redis::render::{CURSOR_BITS, Merge};
-use crate::server::redis::request::Args;
+use crate::server::redis::errors::check_size;
+use crate::server::redis::render::Merge;
 
 pub(super) fn add(
     command: Command,
     args: Args<'_>,
+    random: u64,
     batch: &mut CommandBatch,
     shards: u16,
 ) -> Handled {
-    let args = args.from(1);
-    match command {
-        Command::Del | Command::Unlink if args.len() == 1 => {
-            let key = args.at(0);
-            batch.ask(shard_of(key, shards), &Op::Delete { key }, command)
-        }
-        Command::Mset => set_many(args, batch, shards),
-        Command::Scan => scan(args, batch, shards),
-        Command::Keys => {
-            let place = batch.send(ShardId::new(0), &keys_step(0, args.at(0)))?;
-            (batch.steps).push_back(Step::Keys(place, args.at(0).into()));
-            Ok(())
-        }
-        Command::Dbsize => everywhere(&Op::Len, Merge::Count, batch, shards),
-        Command::Flushall | Command::Flushdb => {
-            let is_mode = |mode| matches!(Word::of(mode).as_bytes(), b"sync" | b"async");
-            if args.len() > 1 || !{ args }.all(is_mode) {
-                return Err(SYNTAX);
-            }
-            everywhere(&Op::Flush, Merge::Flushed, batch, shards)
-        }
-        _ => spread(command, args, batch, shards),
+    use Command::*;
+    if command == Keys {
+        let place = batch.send(ShardId::new(0), &keys_step(0, args.at(1)))?;
+        (batch.steps).push_back(Step::Keys(place, args.at(1).into()));
+        return Ok(());
     }
+    if matches!(command, Mget | Exists | Touch | Del | Unlink) && args.len() > 2 {
+        let (keys, first) = (args.from(1), shard_of(args.at(1), shards));
+        check_keys(keys)?;
+        if { keys }.any(|key| shard_of(key, shards) != first) {
+            spread(command, keys, batch, shards);
+            return Ok(());
+        }
+    }
+    let setting = Setting {
+        protocol: batch.literals.protocol,
+        random,
+    };
+    batch.with_list(|batch, list| {
+        let op = parse::command(command, args, setting, list)?;
+        match op {
+            Op::Len => batch.ask_all(&op, Merge::Count, 0, shards),
+            Op::Flush => batch.ask_all(&op, Merge::Done, 0, shards),
+            Op::AnyKey { .. } => batch.ask_all(&op, Merge::AnyKey, random as u16 % shards, shards),
+            Op::Scan { .. } => scan(op, batch, shards)?,
+            _ => {
+                let shard = batch
+                    .shard_of_all(command.keys(args)?, shards)?
+                    .or(batch.home);
+                batch.ask(shard.unwrap_or(ShardId::new(0)), &op, command)?;
+            }
+        }
+        Ok(())
+    })
 }
 
 /// Refuses at the start what one of the shards would refuse alone.
@@ -54,20 +66,8 @@ pub(super) fn check_keys(keys: Args<'_>) -> Handled {
     check_size(bytes + 5)
 }
 
-fn everywhere(op: &Op<'_>, merge: Merge, batch: &mut CommandBatch, shards: u16) -> Handled {
-    (0..shards).for_each(|shard| batch.ask_part(ShardId::new(shard), op));
-    batch.merge(merge);
-    Ok(())
-}
-
 /// Gives each shard its keys, in one operation.
-fn spread(command: Command, keys: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
-    check_keys(keys)?;
-    if let Some(shard) = common_shard(keys, shards) {
-        return with_list(keys, batch, |keys, batch| {
-            batch.ask(shard, &on_keys(command, keys), command)
-        });
-    }
+fn spread(command: Command, keys: Args<'_>, batch: &mut CommandBatch, shards: u16) {
     let mut parts: Vec<(ShardId, ListBuf)> = Vec::new();
     let sources = keys.map(|key| {
         let shard = shard_of(key, shards);
@@ -85,77 +85,22 @@ fn spread(command: Command, keys: Args<'_>, batch: &mut CommandBatch, shards: u1
     }
     batch.merge(match command {
         Command::Mget => Merge::Values(sources),
-        Command::Exists => Merge::Count,
+        Command::Exists | Command::Touch => Merge::Count,
         _ => Merge::Deleted,
     });
+}
+
+/// The client's cursor names the shard.
+fn scan(mut op: Op<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
+    if let Op::Scan { cursor, .. } = &mut op
+        && let shard = (*cursor >> CURSOR_BITS) as u16
+        && shard < shards
+    {
+        *cursor %= 1 << CURSOR_BITS;
+        return batch.ask(ShardId::new(shard), &op, Command::Scan);
+    }
+    batch.literals.array(2);
+    batch.literals.bulk("0");
+    batch.literals.array(0);
     Ok(())
-}
-
-fn on_keys(command: Command, keys: List<'_>) -> Op<'_> {
-    match command {
-        Command::Mget => Op::GetMany { keys },
-        Command::Exists | Command::Type => Op::Exists { keys },
-        Command::Del | Command::Unlink => Op::DeleteMany { keys },
-        _ => unreachable!("{command:?} does not take a list of keys"),
-    }
-}
-
-fn set_many(pairs: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
-    if pairs.len() % 2 == 1 {
-        return Err(wrong_arity("mset"));
-    }
-    let Some(shard) = common_shard(pairs.step_by(2), shards) else {
-        batch.crosses_shards = true;
-        return Err(cross_slot());
-    };
-    with_list(pairs, batch, |pairs, batch| {
-        batch.ask(shard, &Op::SetMany { pairs }, Command::Mset)
-    })
-}
-
-fn with_list(
-    items: Args<'_>,
-    batch: &mut CommandBatch,
-    call: impl FnOnce(List<'_>, &mut CommandBatch) -> Handled,
-) -> Handled {
-    let mut list = std::mem::take(&mut batch.scratch);
-    items.for_each(|item| list.push(item));
-    let result = call(list.as_list(), batch);
-    list.recycle(4 << 10);
-    batch.scratch = list;
-    result
-}
-
-fn common_shard<'a>(keys: impl Iterator<Item = &'a [u8]>, shards: u16) -> Option<ShardId> {
-    let mut homes = keys.map(|key| shard_of(key, shards));
-    let first = homes.next()?;
-    homes.all(|home| home == first).then_some(first)
-}
-
-fn scan(mut args: Args<'_>, batch: &mut CommandBatch, shards: u16) -> Handled {
-    let number = |text| str::from_utf8(text).ok()?.parse::<u64>().ok();
-    let cursor = args.next().and_then(number).ok_or("ERR invalid cursor")?;
-    let (mut pattern, mut count, mut wants_strings) = (&b"*"[..], 10, true);
-    while let Some(option) = args.next() {
-        let value = args.next().ok_or(SYNTAX)?;
-        match Word::of(option).as_bytes() {
-            b"match" => pattern = value,
-            b"count" => count = Some(integer(value)?).filter(|&it| it > 0).ok_or(SYNTAX)?,
-            b"type" => wants_strings = value.eq_ignore_ascii_case(b"string"),
-            _ => return Err(SYNTAX),
-        }
-    }
-    let shard = (cursor >> CURSOR_BITS) as u16;
-    if shard >= shards || !wants_strings {
-        batch.literals.array(2);
-        batch.literals.bulk("0");
-        batch.literals.array(0);
-        return Ok(());
-    }
-    let op = Op::Scan {
-        cursor: cursor % (1 << CURSOR_BITS),
-        count: count as u64,
-        pattern,
-    };
-    batch.ask(ShardId::new(shard), &op, Command::Scan)
 }

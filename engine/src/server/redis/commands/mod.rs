@@ -2,22 +2,27 @@
 
 mod about;
 mod client;
+mod config;
 mod greeting;
 mod keyspace;
-mod one_key;
+mod messaging;
+mod scripts;
+mod sentinel;
 mod transaction;
 
 use baton_core::shard_of;
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::{Access, Command, is_http};
+use baton_table::redis::errors::wrong_arity;
+use baton_table::redis::output::{ErrorReply, Handled, Protocol};
+use baton_table::redis::{Channels, parse};
 
 pub(super) use self::client::Client;
-use self::greeting::{answer, hello};
+use self::greeting::{answer, hello, reset};
 use self::transaction::{discard, exec, multi, spoil_transaction, watch};
 use super::batch::{CommandBatch, Step};
-use super::catalog::{Access, Command, is_http};
-use super::errors::{unknown_command, wrong_arity};
+use super::errors::unknown_command;
 use super::info::Sections;
-use super::output::{ErrorReply, Handled};
-use super::request::Args;
 use super::shared::Shared;
 
 /// What the connection does after a command.
@@ -49,7 +54,7 @@ pub(super) fn execute(
         tracing::debug!("closed a connection that sent HTTP to the Redis port");
         return Flow::Abort;
     }
-    let command = match admit(client, command, args) {
+    let command = match admit(client, command, args, batch.literals.protocol) {
         Ok(command) => command,
         Err(refusal) => {
             batch.close_reply(Err(spoil_transaction(client, command, refusal)));
@@ -57,7 +62,7 @@ pub(super) fn execute(
         }
     };
     if let Some(queue) = &mut client.queue
-        && !matches!(command, Exec | Discard | Multi | Watch | Quit)
+        && !matches!(command, Exec | Discard | Multi | Watch | Quit | Reset)
     {
         let result = queue.push(command, args);
         let result = result.map(|()| batch.literals.status("QUEUED"));
@@ -68,21 +73,40 @@ pub(super) fn execute(
     batch.close_reply(result);
     match command {
         Quit => Flow::Quit,
-        Watch | Keys | Scan | Flushall | Flushdb => Flow::EndBatch,
+        Watch | Keys | Scan | Flushall | Flushdb | Lcs => Flow::EndBatch,
+        Subscribe | Psubscribe | Ssubscribe | Pubsub => Flow::EndBatch,
         _ => Flow::Continue,
     }
 }
 
 #[inline]
-fn admit(client: &Client, command: Option<Command>, args: Args<'_>) -> Result<Command, ErrorReply> {
+fn admit(
+    client: &Client,
+    command: Option<Command>,
+    args: Args<'_>,
+    protocol: Protocol,
+) -> Result<Command, ErrorReply> {
+    use Command::*;
     let command = command.ok_or_else(|| unknown_command(args))?;
     if !command.takes(args.len()) {
         return Err(wrong_arity(command.name()));
     }
-    if !client.is_authenticated
-        && !matches!(command, Command::Auth | Command::Hello | Command::Quit)
-    {
+    if !client.is_authenticated && !matches!(command, Auth | Hello | Quit | Reset) {
         return Err("NOAUTH Authentication required.".into());
+    }
+    if client.is_only_subscriber(protocol)
+        && !matches!(
+            command,
+            Subscribe | Psubscribe | Ssubscribe | Ping | Quit | Reset
+        )
+        && !matches!(command, Unsubscribe | Punsubscribe | Sunsubscribe)
+    {
+        let allowed = "only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed";
+        return Err(format!(
+            "ERR Can't execute '{}': {allowed} in this context",
+            command.name()
+        )
+        .into());
     }
     Ok(command)
 }
@@ -96,23 +120,46 @@ fn run(
     batch: &mut CommandBatch,
     shared: &Shared,
 ) -> Handled {
-    let shards = shared.cluster.shards;
+    use Command::*;
+    let (shards, rest) = (shared.cluster.shards, args.from(1));
     match command {
-        Command::Type => keyspace::add(command, args, batch, shards),
-        _ if command.has_one_key() => {
-            let op = one_key::parse(command, args)?;
+        _ if command.has_one_key() && command != Type => {
+            let op = parse::one_key(command, args)?;
             batch.ask(shard_of(args.at(1), shards), &op, command)
         }
-        Command::Watch => watch(client, args.from(1), batch, shards),
-        _ if command.spec().access != Access::Local => keyspace::add(command, args, batch, shards),
-        Command::Multi => multi(client, &mut batch.literals),
-        Command::Discard => discard(client, &mut batch.literals),
-        Command::Exec => exec(client, batch, shared, run),
-        Command::Hello => hello(client, args.from(1), batch, shared),
-        Command::Info => {
-            (batch.steps).push_back(Step::Info(Sections::named(args.from(1))));
+        Eval | Evalsha | EvalRo | EvalshaRo => {
+            scripts::eval(&mut client.scripts, command, args, batch, shared)
+        }
+        Script => scripts::script(&mut client.scripts, rest, batch, shards),
+        Watch => watch(client, rest, batch, shards),
+        Publish => messaging::publish(Channels::Global, rest, batch, shared),
+        Spublish => messaging::publish(Channels::Sharded, rest, batch, shared),
+        _ if command.spec().access != Access::Local => {
+            keyspace::add(command, args, client.random(), batch, shards)
+        }
+        Subscribe | Psubscribe | Ssubscribe => messaging::subscribe(
+            messaging::kind_of(command),
+            rest,
+            &client.subscriptions,
+            batch,
+            shards,
+        ),
+        Unsubscribe | Punsubscribe | Sunsubscribe => {
+            (client.subscriptions).remove(messaging::kind_of(command), rest, &mut batch.literals);
             Ok(())
         }
-        _ => answer(client, command, args.from(1), &mut batch.literals, shared),
+        Pubsub => messaging::inspect(rest, &mut batch.literals, shared),
+        Sentinel => sentinel::sentinel(rest, &mut batch.literals, shared),
+        Config => config::config(rest, batch, shared),
+        Multi => multi(client, &mut batch.literals),
+        Discard => discard(client, &mut batch.literals),
+        Exec => exec(client, batch, shared, run),
+        Hello => hello(client, rest, batch, shared),
+        Reset => reset(client, batch, shared),
+        Info => {
+            (batch.steps).push_back(Step::Info(Sections::named(rest)));
+            Ok(())
+        }
+        _ => answer(client, command, rest, &mut batch.literals, shared),
     }
 }

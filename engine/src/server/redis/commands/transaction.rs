@@ -2,15 +2,15 @@
 
 use baton_core::shard_of;
 use baton_table::redis::Op;
+use baton_table::redis::args::Args;
+use baton_table::redis::catalog::Command;
+use baton_table::redis::output::{ErrorReply, Handled, Output};
 
 use super::client::{Client, Queue};
 use super::keyspace::check_keys;
 use crate::server::redis::batch::{CommandBatch, Step};
-use crate::server::redis::catalog::Command;
 use crate::server::redis::errors::{check_size, cross_slot};
-use crate::server::redis::output::{ErrorReply, Handled, Output};
-use crate::server::redis::render::{Merge, ReplyTarget, Watches};
-use crate::server::redis::request::Args;
+use crate::server::redis::render::{Merge, Watches};
 use crate::server::redis::shard_ops::ShardOps;
 use crate::server::redis::shared::Shared;
 
@@ -82,14 +82,21 @@ pub(super) fn exec(
         batch.literals.null_array();
         return Ok(());
     }
-    let mut inner = CommandBatch::default();
+    let watches = watches.pairs.as_list();
+    let keys = queue
+        .iter()
+        .filter_map(|(command, args)| command.keys(args).ok()?.next());
+    let first_key = keys.chain(watches.clone()).next().unwrap_or_default();
+    let mut inner = CommandBatch {
+        home: Some(shard_of(first_key, shared.cluster.shards)),
+        ..CommandBatch::default()
+    };
     inner.literals.protocol = batch.literals.protocol;
     for (command, args) in queue.iter() {
         let result = run(client, command, args, &mut inner, shared);
         inner.close_reply(result);
     }
 
-    let watches = watches.pairs.as_list();
     let watched = (watches.clone().pairs()).map(|(key, _)| shard_of(key, shared.cluster.shards));
     let mut shards = (inner.by_shard.iter().map(|shard_ops| shard_ops.shard)).chain(watched);
     let shard = shards.next();
@@ -99,13 +106,8 @@ pub(super) fn exec(
     let count = queue.commands.len();
     let Some(shard) = shard else {
         batch.literals.array(count);
-        let (out, watches) = (&mut batch.literals, &mut client.watches);
         inner.render(
-            &mut ReplyTarget {
-                out,
-                watches,
-                shared,
-            },
+            &mut client.reply_target(&mut batch.literals, shared),
             usize::MAX,
         );
         return Ok(());
@@ -113,6 +115,9 @@ pub(super) fn exec(
     let ops = inner.by_shard.first().map(ShardOps::open_ops);
     let ops = ops.unwrap_or_default();
     let place = batch.send(shard, &Op::Transaction { watches, ops })?;
+    for (command, args) in queue.iter() {
+        client.scripts.spread(command, args, shard, batch, shared);
+    }
     batch.nested_bytes += inner.size();
     let step = Step::Exec(place, Box::new((count, inner)));
     batch.steps.push_back(step);

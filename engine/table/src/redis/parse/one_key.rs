@@ -1,11 +1,10 @@
 //! The commands on one key, each of which is one operation of the table.
 
-use baton_table::redis::{ExpireIf, Expiry, Op, SetIf, When};
-
-use crate::server::redis::catalog::{Command, Word};
-use crate::server::redis::errors::{SYNTAX, integer, invalid_expiry, quote, wrong_arity};
-use crate::server::redis::output::ErrorReply;
-use crate::server::redis::request::Args;
+use crate::op::{ExpireIf, Expiry, Op, SetIf, When};
+use crate::redis::args::Args;
+use crate::redis::catalog::{Command, Word};
+use crate::redis::errors::{SYNTAX, integer, invalid_expiry, quote, wrong_arity};
+use crate::redis::output::ErrorReply;
 
 /// How a time is given.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,8 +15,20 @@ enum Unit {
     UnixMillis,
 }
 
+impl Unit {
+    fn named(option: &[u8]) -> Result<Self, ErrorReply> {
+        match option {
+            b"ex" => Ok(Self::Seconds),
+            b"px" => Ok(Self::Millis),
+            b"exat" => Ok(Self::UnixSeconds),
+            b"pxat" => Ok(Self::UnixMillis),
+            _ => Err(SYNTAX),
+        }
+    }
+}
+
 #[inline]
-pub(super) fn parse(command: Command, args: Args<'_>) -> Result<Op<'_>, ErrorReply> {
+pub fn one_key(command: Command, args: Args<'_>) -> Result<Op<'_>, ErrorReply> {
     let key = args.at(1);
     let add = |amount| Op::Add { key, amount };
     let set = |value, condition, expiry, get| Op::SetWith {
@@ -63,6 +74,24 @@ pub(super) fn parse(command: Command, args: Args<'_>) -> Result<Op<'_>, ErrorRep
         Command::Ttl | Command::Pttl => Op::TimeToLive { key },
         Command::Expiretime | Command::Pexpiretime => Op::Deadline { key },
         Command::Persist => Op::Persist { key },
+        Command::Getex => Op::GetAndExpire {
+            key,
+            expiry: getex_options(args.from(2))?,
+        },
+        Command::Incrbyfloat => Op::AddFloat {
+            key,
+            amount: args.at(2),
+        },
+        Command::Getrange | Command::Substr => Op::GetRange {
+            key,
+            start: integer(args.at(2))?,
+            end: integer(args.at(3))?,
+        },
+        Command::Setrange => Op::SetRange {
+            key,
+            offset: (integer(args.at(2))?.try_into()).map_err(|_| "ERR offset is out of range")?,
+            patch: args.at(3),
+        },
         _ => unreachable!("{command:?} is not a command on one key"),
     })
 }
@@ -81,11 +110,7 @@ fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), Error
             }
             (b"get", _) => get = true,
             (b"keepttl", _) if time.is_none() => keep = true,
-            (b"ex", _) => unit = Some(Unit::Seconds),
-            (b"px", _) => unit = Some(Unit::Millis),
-            (b"exat", _) => unit = Some(Unit::UnixSeconds),
-            (b"pxat", _) => unit = Some(Unit::UnixMillis),
-            _ => return Err(SYNTAX),
+            (other, _) => unit = Some(Unit::named(other)?),
         }
         if let Some(unit) = unit {
             if keep || time.is_some_and(|(earlier, _)| earlier != unit) {
@@ -100,6 +125,28 @@ fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), Error
         None => Expiry::Never,
     };
     Ok((condition, expiry, get))
+}
+
+/// Whether the time is in range is the table's to say, since for an absent key it does not matter.
+fn getex_options(mut options: Args<'_>) -> Result<Expiry, ErrorReply> {
+    let (mut persists, mut time) = (false, None);
+    while let Some(option) = options.next() {
+        match Word::of(option).as_bytes() {
+            b"persist" if time.is_none() => persists = true,
+            other => {
+                let unit = Unit::named(other)?;
+                if persists || time.is_some_and(|(earlier, _)| earlier != unit) {
+                    return Err(SYNTAX);
+                }
+                time = Some((unit, options.next().ok_or(SYNTAX)?));
+            }
+        }
+    }
+    Ok(match time {
+        Some((unit, text)) => Expiry::Set(when(Command::Getex, unit, text)?),
+        None if persists => Expiry::Never,
+        None => Expiry::Keep,
+    })
 }
 
 fn delex<'a>(key: &'a [u8], condition: Args<'a>) -> Result<Op<'a>, ErrorReply> {

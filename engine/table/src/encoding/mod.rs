@@ -1,37 +1,13 @@
 //! An operation's bytes: an opcode, then the fields, the last without a length.
 
+mod fields;
+pub(crate) mod opcode;
+
 use crate::codec::{List, Reader, put_bytes, put_number, put_signed};
 use crate::error::{MAX_KEY_BYTES, MAX_PATTERN_BYTES, MAX_VALUE_BYTES, TableError};
-use crate::op::{ExpireIf, Expiry, Op, SetIf, When};
-
-/// These numbers are in logs on disk: add to them, and never change one.
-pub(crate) mod opcode {
-    pub const GET: u8 = 1;
-    pub const GET_MANY: u8 = 2;
-    pub const EXISTS: u8 = 3;
-    pub const VALUE_LEN: u8 = 4;
-    pub const TIME_TO_LIVE: u8 = 5;
-    pub const DEADLINE: u8 = 6;
-    pub const LEN: u8 = 7;
-    pub const DIGEST: u8 = 8;
-    pub const SCAN: u8 = 9;
-    pub const WATCH: u8 = 10;
-
-    pub const SET: u8 = 128;
-    pub const SET_WITH: u8 = 129;
-    pub const SET_MANY: u8 = 130;
-    pub const DELETE: u8 = 131;
-    pub const DELETE_MANY: u8 = 132;
-    pub const DELETE_IF_EQUAL: u8 = 133;
-    pub const TAKE: u8 = 134;
-    pub const ADD: u8 = 135;
-    pub const APPEND: u8 = 136;
-    pub const EXPIRE: u8 = 137;
-    pub const PERSIST: u8 = 138;
-    pub const FLUSH: u8 = 139;
-    pub const TRANSACTION: u8 = 140;
-    pub const SERIES: u8 = 141;
-}
+use crate::op::{Eval, ExpireIf, Expiry, Op, OpSet, SetIf, SubsequenceForm, Transfer, When};
+use crate::store::scripts::Retention;
+use crate::store::stream::{Classes, Message};
 
 impl<'a> Op<'a> {
     /// Appends the operation's bytes to `out`.
@@ -57,6 +33,30 @@ impl<'a> Op<'a> {
                 out.extend_from_slice(pattern);
             }
             Self::Watch { key } => put_one(out, opcode::WATCH, key),
+            Self::GetRange { key, start, end } => {
+                put_two(out, opcode::GET_RANGE, key, &[]);
+                put_signed(out, start);
+                put_signed(out, end);
+            }
+            Self::AnyKey { cursor } => {
+                out.push(opcode::ANY_KEY);
+                put_number(out, cursor);
+            }
+            Self::CommonSubsequence {
+                keys,
+                form,
+                protocol,
+            } => {
+                out.push(opcode::COMMON_SUBSEQUENCE);
+                form.encode(out);
+                put_two(out, protocol as u8, keys[0], keys[1]);
+            }
+            Self::Time => out.push(opcode::TIME),
+            Self::NextEvent => out.push(opcode::NEXT_EVENT),
+            Self::GetNotifications => out.push(opcode::GET_NOTIFICATIONS),
+            Self::HasScripts { ref digests } => {
+                put_one(out, opcode::HAS_SCRIPTS, digests.as_bytes())
+            }
             Self::Set { key, value } => put_two(out, opcode::SET, key, value),
             Self::SetWith {
                 key,
@@ -96,6 +96,38 @@ impl<'a> Op<'a> {
             }
             Self::Persist { key } => put_one(out, opcode::PERSIST, key),
             Self::Flush => out.push(opcode::FLUSH),
+            Self::GetAndExpire { key, expiry } => {
+                put_two(out, opcode::GET_AND_EXPIRE, key, &[]);
+                expiry.encode(out);
+            }
+            Self::AddFloat { key, amount } => put_two(out, opcode::ADD_FLOAT, key, amount),
+            Self::SetRange { key, offset, patch } => {
+                put_two(out, opcode::SET_RANGE, key, &[]);
+                put_number(out, offset);
+                out.extend_from_slice(patch);
+            }
+            Self::SetManyIfAbsent { ref pairs } => {
+                put_one(out, opcode::SET_MANY_IF_ABSENT, pairs.as_bytes())
+            }
+            Self::Rename(transfer) => transfer.encode(opcode::RENAME, out),
+            Self::Copy(transfer) => transfer.encode(opcode::COPY, out),
+            Self::Publish(message) => {
+                out.push(opcode::PUBLISH);
+                message.encode(out);
+            }
+            Self::SetNotifications(classes) => {
+                out.push(opcode::SET_NOTIFICATIONS);
+                classes.encode(out);
+            }
+            Self::LoadScript { source, retention } => {
+                out.push(opcode::LOAD_SCRIPT);
+                put_one(out, retention as u8, source);
+            }
+            Self::FlushScripts => out.push(opcode::FLUSH_SCRIPTS),
+            Self::Eval(ref eval) => {
+                out.push(opcode::EVAL);
+                eval.encode(out);
+            }
             Self::Transaction {
                 ref watches,
                 ref ops,
@@ -113,9 +145,10 @@ impl<'a> Op<'a> {
 
     /// Checks the form and the limits of the whole operation, so that none
     /// stops half done.
-    pub(crate) fn decode(bytes: &'a [u8]) -> Result<Self, TableError> {
+    pub(crate) fn decode(bytes: &'a [u8], set: OpSet) -> Result<Self, TableError> {
         let mut input = Reader(bytes);
         let op = match input.byte()? {
+            code if opcode::set_of(code) > set => return Err(TableError::Malformed),
             opcode::GET => key(input.rest()).map(|key| Self::Get { key })?,
             opcode::GET_MANY => keys(input.rest()).map(|keys| Self::GetMany { keys })?,
             opcode::EXISTS => keys(input.rest()).map(|keys| Self::Exists { keys })?,
@@ -130,6 +163,23 @@ impl<'a> Op<'a> {
                 pattern: within(input.rest(), MAX_PATTERN_BYTES, TableError::PatternTooLarge)?,
             },
             opcode::WATCH => key(input.rest()).map(|key| Self::Watch { key })?,
+            opcode::GET_RANGE => Self::GetRange {
+                key: key(input.bytes()?)?,
+                start: input.signed()?,
+                end: input.signed()?,
+            },
+            opcode::ANY_KEY => input.number().map(|cursor| Self::AnyKey { cursor })?,
+            opcode::COMMON_SUBSEQUENCE => Self::CommonSubsequence {
+                form: SubsequenceForm::decode(&mut input)?,
+                protocol: fields::protocol(&mut input)?,
+                keys: [key(input.bytes()?)?, key(input.rest())?],
+            },
+            opcode::TIME => Self::Time,
+            opcode::NEXT_EVENT => Self::NextEvent,
+            opcode::GET_NOTIFICATIONS => Self::GetNotifications,
+            opcode::HAS_SCRIPTS => {
+                List::decode(input.rest()).map(|digests| Self::HasScripts { digests })?
+            }
             opcode::SET => Self::Set {
                 key: key(input.bytes()?)?,
                 value: value(input.rest())?,
@@ -164,9 +214,39 @@ impl<'a> Op<'a> {
             },
             opcode::PERSIST => key(input.rest()).map(|key| Self::Persist { key })?,
             opcode::FLUSH => Self::Flush,
+            opcode::GET_AND_EXPIRE => Self::GetAndExpire {
+                key: key(input.bytes()?)?,
+                expiry: Expiry::decode(&mut input)?,
+            },
+            opcode::ADD_FLOAT => Self::AddFloat {
+                key: key(input.bytes()?)?,
+                amount: input.rest(),
+            },
+            opcode::SET_RANGE => Self::SetRange {
+                key: key(input.bytes()?)?,
+                offset: input.number()?,
+                patch: value(input.rest())?,
+            },
+            opcode::SET_MANY_IF_ABSENT => {
+                pairs(input.rest()).map(|pairs| Self::SetManyIfAbsent { pairs })?
+            }
+            opcode::RENAME => Self::Rename(Transfer::decode(&mut input)?),
+            opcode::COPY => Self::Copy(Transfer::decode(&mut input)?),
+            opcode::PUBLISH => {
+                let message = Message::decode(input.rest())?;
+                key(message.channel).and(value(message.payload))?;
+                Self::Publish(message)
+            }
+            opcode::SET_NOTIFICATIONS => Self::SetNotifications(Classes::decode(&mut input)?),
+            opcode::LOAD_SCRIPT => Self::LoadScript {
+                retention: Retention::decode(&mut input)?,
+                source: value(input.rest())?,
+            },
+            opcode::FLUSH_SCRIPTS => Self::FlushScripts,
+            opcode::EVAL => Self::Eval(Eval::decode(&mut input)?),
             opcode::TRANSACTION => Self::Transaction {
                 watches: pairs(input.bytes()?)?,
-                ops: ops(input.rest())?,
+                ops: ops(input.rest(), set)?,
             },
             _ => return Err(TableError::Malformed),
         };
@@ -226,89 +306,14 @@ fn pairs(bytes: &[u8]) -> Result<List<'_>, TableError> {
     Ok(list)
 }
 
-fn ops(bytes: &[u8]) -> Result<List<'_>, TableError> {
+fn ops(bytes: &[u8], set: OpSet) -> Result<List<'_>, TableError> {
     let list = List::decode(bytes)?;
     for op in list.clone() {
         // Refused before it is decoded, or deep nesting would overflow the stack.
         if op.first() == Some(&opcode::TRANSACTION) {
             return Err(TableError::Malformed);
         }
-        Op::decode(op)?;
+        Op::decode(op, set)?;
     }
     Ok(list)
-}
-
-impl<'a> SetIf<'a> {
-    fn encode(self, out: &mut Vec<u8>) {
-        match self {
-            Self::Always => out.push(0),
-            Self::Absent => out.push(1),
-            Self::Present => out.push(2),
-            Self::Equal(expected) => put_two(out, 3, expected, &[]),
-        }
-    }
-
-    fn decode(input: &mut Reader<'a>) -> Result<Self, TableError> {
-        match input.byte()? {
-            0 => Ok(Self::Always),
-            1 => Ok(Self::Absent),
-            2 => Ok(Self::Present),
-            3 => Ok(Self::Equal(value(input.bytes()?)?)),
-            _ => Err(TableError::Malformed),
-        }
-    }
-}
-
-impl When {
-    fn encode(self, out: &mut Vec<u8>) {
-        let (tag, millis) = match self {
-            Self::In(millis) => (0, millis),
-            Self::At(millis) => (1, millis),
-        };
-        out.push(tag);
-        put_signed(out, millis);
-    }
-
-    fn decode(tag: u8, input: &mut Reader<'_>) -> Result<Self, TableError> {
-        match tag {
-            0 => input.signed().map(Self::In),
-            1 => input.signed().map(Self::At),
-            _ => Err(TableError::Malformed),
-        }
-    }
-}
-
-impl Expiry {
-    fn encode(self, out: &mut Vec<u8>) {
-        match self {
-            Self::Set(when) => when.encode(out),
-            Self::Never => out.push(2),
-            Self::Keep => out.push(3),
-        }
-    }
-
-    fn decode(input: &mut Reader<'_>) -> Result<Self, TableError> {
-        match input.byte()? {
-            2 => Ok(Self::Never),
-            3 => Ok(Self::Keep),
-            tag => When::decode(tag, input).map(Self::Set),
-        }
-    }
-}
-
-impl ExpireIf {
-    pub(crate) const ALL: [Self; 6] = [
-        Self::Always,
-        Self::NoDeadline,
-        Self::HasDeadline,
-        Self::Later,
-        Self::Earlier,
-        Self::HasDeadlineAndEarlier,
-    ];
-
-    fn decode(input: &mut Reader<'_>) -> Result<Self, TableError> {
-        let code = input.byte()?;
-        let found = Self::ALL.into_iter().find(|known| *known as u8 == code);
-        found.ok_or(TableError::Malformed)
-    }
 }

@@ -5,35 +5,70 @@ use std::borrow::Cow;
 const KEPT_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Protocol {
+pub enum Protocol {
     #[default]
     Resp2 = 2,
     Resp3 = 3,
 }
 
+impl Protocol {
+    /// The first byte of a message to a subscriber.
+    pub fn push_mark(self) -> u8 {
+        match self {
+            Self::Resp2 => b'*',
+            Self::Resp3 => b'>',
+        }
+    }
+}
+
 /// The text of an error reply, its code first.
-pub(super) type ErrorReply = Cow<'static, str>;
+pub type ErrorReply = Cow<'static, str>;
 
 /// Whether a command was taken, or the reply that refuses it.
-pub(super) type Handled = Result<(), ErrorReply>;
+pub type Handled = Result<(), ErrorReply>;
 
 /// A queue of encoded replies.
 #[derive(Default)]
-pub(super) struct Output {
+pub struct Output {
     pub protocol: Protocol,
     bytes: Vec<u8>,
     start: usize,
 }
 
 impl Output {
+    /// Has `write` add its replies to `bytes`.
+    #[inline]
+    pub fn append_to<T>(
+        bytes: &mut Vec<u8>,
+        protocol: Protocol,
+        write: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let mut out = Self {
+            protocol,
+            start: bytes.len(),
+            bytes: std::mem::take(bytes),
+        };
+        let result = write(&mut out);
+        *bytes = out.bytes;
+        result
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[self.start..]
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.bytes.len() - self.start
     }
 
+    #[inline]
     pub fn consume(&mut self, count: usize) {
         self.start += count;
         if count > 0 && self.start >= self.len() {
@@ -62,6 +97,7 @@ impl Output {
         self.line(b'-', text.replace(['\r', '\n'], " ").as_bytes());
     }
 
+    #[inline]
     pub fn integer(&mut self, number: i64) {
         self.number(b':', number);
     }
@@ -74,6 +110,7 @@ impl Output {
         self.raw(b"\r\n");
     }
 
+    #[inline]
     pub fn value(&mut self, value: Option<&[u8]>) {
         match (value, self.protocol) {
             (Some(bytes), _) => self.bulk(bytes),
@@ -93,6 +130,7 @@ impl Output {
         self.raw(b"\r\n");
     }
 
+    #[inline]
     pub fn array(&mut self, len: usize) {
         self.number(b'*', len);
     }
@@ -118,10 +156,16 @@ impl Output {
         }
     }
 
+    /// An array that no command has asked for.
+    pub fn push(&mut self, len: usize) {
+        self.number(self.protocol.push_mark(), len);
+    }
+
     fn number(&mut self, kind: u8, number: impl itoa::Integer) {
         self.line(kind, itoa::Buffer::new().format(number).as_bytes());
     }
 
+    #[inline]
     fn line(&mut self, kind: u8, text: &[u8]) {
         self.bytes.push(kind);
         self.raw(text);

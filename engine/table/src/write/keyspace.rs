@@ -1,0 +1,45 @@
+//! The keys, as the writes of one slot see them.
+
+use baton_core::Timestamp;
+
+use crate::store::stream::Change;
+use crate::store::{Entry, Store};
+
+/// The store, at the time of the slot being applied.
+pub(crate) struct Keyspace<'a> {
+    pub store: &'a mut Store,
+    pub now: Timestamp,
+    /// The bytes of the keys and values that it has stored.
+    pub written: usize,
+}
+
+impl<'a> Keyspace<'a> {
+    pub fn new(store: &'a mut Store, now: Timestamp) -> Self {
+        let written = 0;
+        Self {
+            store,
+            now,
+            written,
+        }
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+        self.store.get(key, self.now)
+    }
+
+    pub fn put(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        deadline: Option<Timestamp>,
+        changes: &[Change],
+    ) {
+        self.written += key.len() + value.len();
+        self.store.put(key, value, deadline, changes, self.now);
+    }
+
+    /// Returns whether the key was there.
+    pub fn delete(&mut self, key: &[u8]) -> bool {
+        self.store.remove(key, Change::Delete, self.now)
+    }
+}
