@@ -12,9 +12,6 @@ use super::job::Options;
 /// A node speaks within 8 ms. The rest is for a process that has to wait for a core.
 const LEAST: Duration = Duration::from_millis(26);
 
-/// For a greeting, before any has been timed.
-const FIRST_GREETING: Duration = Duration::from_millis(100);
-
 /// How long the coordinator gets to greet a client that has left a working node for it.
 const MOVE: Duration = Duration::from_millis(250);
 
@@ -73,7 +70,7 @@ impl Patience {
             is_adaptive: options.is_adaptive(),
             promised: None,
             longest: Default::default(),
-            greeting: FIRST_GREETING,
+            greeting: LEAST,
             request_bytes: 0,
             left: 0,
         }

@@ -21,9 +21,16 @@ use crate::types::{Membership, Moment, NodeSet, Slot};
 /// How long batches may queue on a full link. Heartbeats wait behind them.
 const QUEUEING: Duration = Duration::from_millis(6);
 
-/// A batch should take no longer over one hop, unless it is smaller than the second.
+/// A batch should take no longer over one hop, nor over all of them, unless it is smaller than the
+/// third. What the chain holds is what must be sent again when it breaks.
 const HOP: Duration = Duration::from_micros(2500);
+const ALL_HOPS: Duration = Duration::from_millis(10);
 const LEAST_BATCH_BYTES: usize = 8 << 10;
+
+/// New batches get one part in this many of the link while a break is mended, and while a
+/// straggler catches up. A follower's clients wait for every batch before their own.
+const PARTS_WHILE_MENDING: usize = 4;
+const PARTS_WHILE_CATCHING_UP: usize = 2;
 
 /// By how much a follower must be later than it could be, before the chain counts as broken. That
 /// doubles with each break that comes within a timeout of the last.
@@ -88,7 +95,9 @@ impl Dissemination {
 
     /// The size at which a batch closes.
     pub fn batch_bytes(&self) -> usize {
-        let on_full_link = |it: Rates| it.highest.bytes_in(HOP).max(LEAST_BATCH_BYTES);
+        let hops = self.members.all().len().max(2) as u32 - 1;
+        let hop = HOP.min(ALL_HOPS / hops);
+        let on_full_link = |it: Rates| it.highest.bytes_in(hop).max(LEAST_BATCH_BYTES);
         (self.congestion.rates().map_or(usize::MAX, on_full_link)).min(self.batching.batch_bytes)
     }
 
@@ -105,13 +114,25 @@ impl Dissemination {
             + rates
                 .highest
                 .bytes_in(self.flights.least_latency() + QUEUEING);
-        let last = (self.flights.last()).filter(|_| self.stragglers.is_any_catching_up(out.now()));
+        let paced = self.flights.last().zip(self.parts_of_link(out.now()));
+        let next = paced.map(|((at, bytes), parts)| at + rates.highest.time_for(parts * bytes));
         let has_room = (open.clone().count() < nodes || open.sum::<usize>() < most)
-            && last.is_none_or(|(at, bytes)| out.is_due(at + rates.highest.time_for(2 * bytes)));
+            && next.is_none_or(|at| out.is_due(at));
         if !has_room {
             self.congestion.on_saturated();
         }
         has_room
+    }
+
+    /// Into how many parts the link is divided, if new batches may have only one.
+    fn parts_of_link(&self, now: Moment) -> Option<usize> {
+        let is_mending = self.stragglers.is_any_new(self.patience(now), now)
+            || self.flights.is_any_resent(self.stragglers.nodes());
+        (is_mending.then_some(PARTS_WHILE_MENDING)).or_else(|| {
+            self.stragglers
+                .is_any_catching_up(now)
+                .then_some(PARTS_WHILE_CATCHING_UP)
+        })
     }
 
     /// Sends a new proposal on its way, and returns the nodes that get it from this one.
@@ -163,7 +184,8 @@ impl Dissemination {
             // The first batches wait behind the direct copies that have piled up.
             self.last_break = Some((now, self.timeout / 2));
         }
-        let is_timely = vote.hop.is_some_and(|it| it < self.patience(now));
+        // One that is only just in time would be overdue again at once.
+        let is_timely = vote.hop.is_some_and(|it| it < self.patience(now) / 2);
         self.stragglers.on_vote(from, slot, is_timely, now);
     }
 

@@ -9,8 +9,10 @@ use crate::effects::Outbox;
 use crate::protocol::Accept;
 use crate::types::{Membership, Moment, NodeSet, Slot};
 
-/// A batch may wait at one node for this many times the silence that is allowed there.
-const MOST_SILENCES: u32 = 3;
+/// However often a node votes, a batch may wait for it only this many times the silence that it is
+/// allowed. The wait for the first node includes that for the coordinator's link.
+const MOST_SILENCES: f64 = 1.5;
+const MOST_FIRST_SILENCES: f64 = 2.0;
 
 #[derive(Debug)]
 struct Flight {
@@ -92,6 +94,11 @@ impl Flights {
 
     pub fn is_any_relayed(&self) -> bool {
         self.flights.iter().any(|it| !it.awaited.is_empty())
+    }
+
+    /// Whether one that was sent again has yet to reach any but `stragglers`.
+    pub fn is_any_resent(&self, stragglers: NodeSet) -> bool {
+        (self.flights.iter()).any(|it| it.is_resent && !it.awaited.without(stragglers).is_empty())
     }
 
     /// The sizes of those that have no quorum, or have yet to reach any but `stragglers`.
@@ -236,7 +243,8 @@ impl Flights {
                 .into_iter()
                 .chain(departure)
                 .fold(since, |one, &other| one.max(other));
-            let due = (heard + patience).min(since + MOST_SILENCES * patience);
+            let most = departure.map_or(MOST_SILENCES, |_| MOST_FIRST_SILENCES);
+            let due = (heard + patience).min(since + patience.mul_f64(most));
             (!stragglers.contains(to)).then_some((to, due))
         });
         waits.min_by_key(|it| it.1)

@@ -113,6 +113,12 @@ impl Stragglers {
         is_due
     }
 
+    /// Whether any may yet answer its first probe within `patience`, and then be sent what it lacks.
+    pub fn is_any_new(&self, patience: Duration, now: Moment) -> bool {
+        let mut probes = self.all.values().filter_map(|it| it.probe);
+        probes.any(|it| it.is_first && it.took.is_none() && now - it.sent < patience)
+    }
+
     pub fn is_any_catching_up(&self, now: Moment) -> bool {
         let mut votes = self.all.values().filter_map(|it| it.votes);
         votes.any(|(first, _)| now - first < YIELDING_TIMEOUTS * self.timeout)

@@ -144,6 +144,23 @@ fn a_follower_that_is_cut_off_from_a_relay_gets_its_batches_from_the_coordinator
 }
 
 #[test]
+fn a_followers_write_does_not_wait_for_the_coordinators_own_backlog() {
+    let (mut cluster, flooding) = flooded(3, |_| {});
+    let light = cluster.settled_client(2);
+    cluster.flood(flooding, ms(200));
+    let before = cluster.clients[flooding].endings.len();
+    cluster.write_with(light, 10, 0);
+    while cluster.clients[light].unfinished > 0 {
+        cluster.flood(flooding, ms(1));
+    }
+    let overtaking = cluster.clients[flooding].endings.len() - before;
+    assert!(
+        overtaking < 16,
+        "it came after {overtaking} of the 32 in flight"
+    );
+}
+
+#[test]
 fn a_node_catches_up_while_the_link_stays_full() {
     let (mut cluster, client) = flooded(3, |shape| {
         shape.settings.recovery.budget = Budget::BytesPerSecond(2 * LINK)

@@ -56,12 +56,18 @@ fn writes_that_wait_long_at_a_busy_coordinator_are_proposed_once() {
         shape.settings.batching.batch_bytes = 1;
         shape.sync_time = ms(12);
     });
-    let (flood, victim) = (cluster.settled_client(2), cluster.settled_client(3));
+    let client = cluster.settled_client(2);
     let decided = cluster.status(1).decided;
-    (0..100).for_each(|_| _ = cluster.write(flood));
-    cluster.run_for(ms(1));
-    let writes = [(); 10].map(|()| cluster.write(victim));
-    assert_eq!(cluster.wait(writes[9]).unwrap().steps, 112);
+    (0..100).for_each(|_| _ = cluster.write(client));
+    cluster.run_for(ms(5));
+    let captured = cluster.record();
+    let writes = [(); 10].map(|()| cluster.write(client));
+    cluster.run_for(ms(5));
+    let mut forwards = captured.take();
+    forwards.retain(|it| matches!(it.2, Message::Forward { .. }));
+    assert!(!forwards.is_empty());
+    forwards.into_iter().for_each(|it| cluster.deliver(it));
+    assert_eq!(cluster.wait(writes[9]).unwrap().steps, 111);
     cluster.run_for(ms(500));
     assert_eq!(cluster.status(1).decided, decided + 110);
 }

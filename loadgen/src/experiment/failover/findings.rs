@@ -14,7 +14,7 @@ use crate::terminal::millis;
 const COMPARED: Measure = Measure::Busy(Place::OtherNode);
 const MEDIAN_ELSEWHERE: Duration = Duration::from_millis(40);
 const WORST_ELSEWHERE: Duration = Duration::from_millis(100);
-/// For the other three measures.
+/// For the other measures.
 const MEDIAN: Duration = Duration::from_millis(60);
 
 fn times(trials: &[Trial], time: fn(&Trial) -> Duration) -> Vec<Duration> {
@@ -72,7 +72,9 @@ impl Run {
                 middle <= target,
                 format!("the median is at most {target:?}"),
             ),
-            Measure::Idle(_) => (worst <= target, format!("each is at most {target:?}")),
+            Measure::Idle(_) | Measure::New => {
+                (worst <= target, format!("each is at most {target:?}"))
+            }
         };
         let [middle, worst, quiet] = [middle, worst, quiet].map(millis);
         let measured = format!(

@@ -31,8 +31,12 @@ pub(super) fn play(
     testbed: &mut Testbed,
     options: &Options,
     fault: Fault,
-    place: Place,
+    measure: Measure,
 ) -> Result<Run> {
+    let place = match measure {
+        Measure::Busy(place) | Measure::Idle(place) => place,
+        Measure::New => Place::Coordinator,
+    };
     let mut writer = Writer::new();
     let (mut trials, mut latencies, mut attempts) = (Vec::new(), Latencies::new(3), 0);
     while trials.len() < options.faults as usize {
@@ -58,7 +62,10 @@ pub(super) fn play(
         let start = Instant::now();
         fault.begin(testbed)?;
         let injection = start.elapsed();
-        let pause = writer.write(&client)?;
+        let pause = match measure {
+            Measure::New => writer.write(&connections::client(testbed, options, place)?)?,
+            _ => writer.write(&client)?,
+        };
         interrupt::sleep(fault::least_duration(testbed).saturating_sub(pause))?;
         fault.end(testbed)?;
         latencies.record(pause, 1);
@@ -74,7 +81,7 @@ pub(super) fn play(
     audit::check_first_writes(&client, &writer.workload, writer.acknowledged)?;
     Ok(Run {
         fault,
-        measure: Measure::Idle(place),
+        measure,
         timeout: testbed.cluster().settings.election.timeout,
         trials,
         latencies,

@@ -79,7 +79,9 @@ pub(super) fn main(common: &runner::Options, options: &Options) -> Result<()> {
                 runner.run_on_defaults(&label, options.nodes, identity, |testbed| {
                     let run = match measure {
                         Measure::Busy(place) => busy::play(testbed, options, fault, place),
-                        Measure::Idle(place) => idle::play(testbed, options, fault, place),
+                        Measure::Idle(_) | Measure::New => {
+                            idle::play(testbed, options, fault, measure)
+                        }
                     }?;
                     (run.traces.iter()).for_each(|it| runner.note_warnings(&label, it));
                     eprintln!("{}", run.row());

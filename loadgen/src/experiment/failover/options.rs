@@ -23,7 +23,7 @@ pub(crate) struct Options {
     kinds: Vec<Fault>,
     /// Whose pause is measured. Other systems always get `other`
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
-    #[arg(default_value = "other,connected,idle-other,idle-connected")]
+    #[arg(default_value = "other,connected,idle-other,idle-connected,new")]
     measures: Vec<Measure>,
     /// Writes per second
     #[arg(long, value_name = "N", default_value = "5000", value_parser = parse_rate)]
@@ -69,6 +69,8 @@ pub(super) enum Measure {
     Busy(Place),
     /// The latency of the first write after the fault.
     Idle(Place),
+    /// The same for a client that is made after the fault, and tries the failed node first.
+    New,
 }
 
 impl Options {
@@ -103,6 +105,7 @@ impl Measure {
             Self::Busy(Place::Coordinator) => "a busy client of the failed node",
             Self::Idle(Place::OtherNode) => "an idle client of another node",
             Self::Idle(Place::Coordinator) => "an idle client of the failed node",
+            Self::New => "a new client of an idle cluster",
         }
     }
 }
@@ -114,6 +117,7 @@ impl ValueEnum for Measure {
             Self::Busy(Place::Coordinator),
             Self::Idle(Place::OtherNode),
             Self::Idle(Place::Coordinator),
+            Self::New,
         ]
     }
 
@@ -123,6 +127,7 @@ impl ValueEnum for Measure {
             Self::Busy(Place::Coordinator) => "connected",
             Self::Idle(Place::OtherNode) => "idle-other",
             Self::Idle(Place::Coordinator) => "idle-connected",
+            Self::New => "new",
         };
         Some(PossibleValue::new(name).help(self.words()))
     }
