@@ -51,10 +51,11 @@ def pairs(text):
 class Cluster:
     """Its table must hold just what is in `expected`. With `compacting`, snapshots come often."""
 
-    def __init__(self, test, ids, compacting=True, secret=False):
+    def __init__(self, test, ids, compacting=True, secret=False, redis=False):
         self.dir = Path(tempfile.mkdtemp(prefix="cluster-", dir=WORK / "scratch"))
         self.test, self.compacting, self.secret = test, compacting, secret
         self.ids, self.ports = list(ids), {}
+        self.redis_ports = {node: free_port() for node in ids if redis}
         self.nodes, self.loads, self.expected = {}, [], {}
         (self.dir / "secret").touch(0o600)
         (self.dir / "secret").write_text(os.urandom(16).hex())
@@ -66,6 +67,8 @@ class Cluster:
         for node in self.ids:
             port = self.ports.get(node) or self.ports.setdefault(node, free_port())
             text += f'[[node]]\nid = {node}\naddress = "127.0.0.1:{port}"\ndata = "{node}"\n'
+            if node in self.redis_ports:
+                text += f'redis = "127.0.0.1:{self.redis_ports[node]}"\n'
         text += '[election]\ntimeout = "1s"\ndisk_stall = "60s"\n[log]\nsegment_bytes = "64KiB"\n'
         text += 'snapshot_bytes = "32KiB"\nretain_bytes = 0\n' * self.compacting
         text += '[security]\nsecret_file = "secret"\n' * self.secret
@@ -81,6 +84,12 @@ class Cluster:
 
     def client(self, build, verb, node, lines=()):
         return run(build / "client", self.file(), verb, str(node), lines=lines)
+
+    def redis(self, node, *commands):
+        """Pipelines inline commands, and returns the lines of their replies."""
+        with socket.create_connection(("127.0.0.1", self.redis_ports[node]), PATIENCE_S) as stream:
+            stream.sendall("".join(f"{it}\r\n" for it in [*commands, "QUIT"]).encode())
+            return stream.makefile().read().splitlines()[:-1]
 
     def spawn(self, name, *command, **pipes):
         with open(self.dir / f"{name}.log", "w") as log:

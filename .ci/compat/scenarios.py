@@ -249,6 +249,20 @@ class Levels(Scenario):
             operate(cluster, OLD)
         restore(cluster, OLD, back_up(cluster, OLD))
 
+    def test_new_redis_commands_wait_for_the_last_released_node(self):
+        cluster = Cluster(self, [1, 2, 3], redis=True).found(OLD)
+        cluster.restart(NEW, 1)
+        cluster.restart(NEW, 2)
+        script = "EVAL \"return redis.call('del', KEYS[1])\" 1 {a}"
+        new = [script, "RENAME {a} {a}2", "GETEX {a} PXAT 1", "PUBLISH c m"]
+        replies = cluster.redis(1, "SET {a} 1", *new, "MULTI", "DEL {a}", "INCRBYFLOAT {a} 1", "EXEC")
+        for reply in replies[1:5] + replies[-1:]:
+            self.assertIn("needs feature level 2", reply)
+        for node in cluster.ids:
+            self.assertEqual(cluster.redis(node, "GET {a}"), ["$1", "1"])
+        cluster.restart(NEW, 3)
+        wait_until("the script run", lambda: cluster.redis(3, script) == [":1"])
+
     def test_the_release_refuses_a_directory_of_level_2(self):
         cluster = Cluster(self, [1, 2, 3]).found(OLD)
         cluster.write(OLD, 1)

@@ -5,8 +5,9 @@
 //! node needs Linux with io_uring. The manual is `docs/embed.md` in Baton's
 //! repository, and `examples/queue` is a whole application to copy.
 //!
-//! The default feature, `server`, adds the `baton` command, and `Commands`, which gives
-//! that to your own binary. If you need neither, set `default-features = false`.
+//! The default feature `server` adds the `baton` command, and `Commands`, which gives
+//! that to your own binary. The other, `scripts`, adds Lua to the bundled table. Leave them out
+//! with `default-features = false`.
 //!
 //! # A typed state machine
 //!

@@ -165,7 +165,7 @@ fn restore_reads_the_whole_snapshot_and_no_more() {
 #[test]
 fn restore_refuses_another_format_and_an_overlong_block() {
     for (bytes, words) in [
-        (&[3][..], "format 2"),
+        (&[3][..], "format 3"),
         (&[1, 255, 255, 255, 255], "overlong"),
     ] {
         let error = Table::restore(&mut &*bytes).err().unwrap();
