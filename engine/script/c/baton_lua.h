@@ -185,8 +185,14 @@ static inline int baton_iscntrl(int c) { return c == 127 || baton_within(c, 0, 3
 static inline int baton_tolower(int c) { return baton_within(c, 'A', 'Z') ? c + 32 : c; }
 static inline int baton_toupper(int c) { return baton_within(c, 'a', 'z') ? c - 32 : c; }
 
+/* The one copy in ltable.c is of a number to hash, and processors differ in the NaN that they make. */
+static inline void *baton_copy_(void *to, const lua_Number *from, size_t length) {
+  static const unsigned long long one_nan = 0x7ff8000000000000;
+  return baton_memcpy(to, *from == *from ? (const void *)from : &one_nan, length);
+}
+#define baton_copy_ltable_c baton_memcpy
 #undef memcpy
-#define memcpy baton_memcpy
+#define memcpy BATON_BY_FILE(baton_copy_)
 #undef memcmp
 #define memcmp baton_memcmp
 #undef strlen

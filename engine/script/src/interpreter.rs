@@ -73,13 +73,10 @@ impl Interpreter {
         }
     }
 
-    pub(crate) fn check(&mut self, script: &Script<'_>) -> Result<(), String> {
+    pub(crate) fn check(&mut self, script: &Script<'_>) -> (Result<(), String>, Work) {
         self.load(script);
-        self.cache[&script.digest]
-            .program
-            .as_ref()
-            .map(|_| ())
-            .map_err(String::clone)
+        let Compiled { program, cost, .. } = &self.cache[&script.digest];
+        (program.as_ref().map(|_| ()).map_err(String::clone), *cost)
     }
 
     pub(crate) fn run(

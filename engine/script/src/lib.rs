@@ -83,8 +83,9 @@ pub fn digest(source: &[u8]) -> [u8; 20] {
 ///
 /// # Errors
 ///
-/// The text of Redis's error reply, without its `-` and line end.
-pub fn check(script: &Script<'_>) -> Result<(), String> {
+/// The text of Redis's error reply, without its `-` and line end. Either way, it also gives the
+/// work of compiling.
+pub fn check(script: &Script<'_>) -> (Result<(), String>, Work) {
     interpreter::with(|interpreter| interpreter.check(script))
 }
 

@@ -13,6 +13,8 @@ enum Refusal {
 
 /// Appends the value on top of the stack.
 pub(crate) fn value(lua: Lua<'_>, protocol: Protocol, max_bytes: usize, reply: &mut Vec<u8>) {
+    // A weak table would lose entries between its count and its contents.
+    lua.stop_collecting();
     let mut writer = Writer {
         lua,
         protocol,

@@ -6,14 +6,14 @@ use crate::codec::{List, put_item};
 use crate::error::TableError;
 use crate::op::{Op, OpSet};
 use crate::reply::{Reply, put_redis_error, tag};
-use crate::script::{self, Allowance, SlotWork};
 use crate::store::Store;
+use crate::work::{Allowance, SlotWork, Stop};
 use crate::write::{Keyspace, write};
 
 /// Why a step was taken back.
 enum Undone {
     Refused(TableError),
-    Stopped(script::Stop),
+    Stopped(Stop),
     /// Its answer takes this many bytes.
     TooLong(usize),
 }
@@ -27,13 +27,13 @@ impl From<TableError> for Undone {
 /// A step has changed nothing and has no answer. It may be sent again, with room for this many bytes.
 pub(crate) struct Deferred(pub usize);
 
-/// Runs an operation that has no script in it, and appends its answer. The quota refuses it as a
+/// Runs an operation whose work and answer are bounded beforehand, and appends its answer. The quota refuses it as a
 /// whole, or not at all.
 pub(crate) fn apply(store: &mut Store, context: &Context, op: &[u8], out: &mut Vec<u8>) {
-    let (start, mut allowance) = (out.len(), Allowance::NONE);
+    let (start, mut allowance) = (out.len(), Allowance::UNLIMITED);
     let mut run = |store: &mut Store| {
         let stopped = Step::new(store, context, &mut allowance).run(op, out);
-        stopped.expect("only a script is stopped");
+        stopped.expect("its work has no limit");
         Ok(())
     };
     let result = match context.quota() {
@@ -46,7 +46,7 @@ pub(crate) fn apply(store: &mut Store, context: &Context, op: &[u8], out: &mut V
     }
 }
 
-/// Does the same for any operation, unless its answer is longer than `room` or its scripts must
+/// Does the same for any operation, unless its answer is longer than `room` or its work must
 /// wait for another slot. Only running it can tell.
 pub(crate) fn attempt(
     store: &mut Store,
@@ -78,8 +78,18 @@ pub(crate) fn attempt(
     }
     match undone {
         Undone::Refused(error) => Reply::Error(error).encode(out),
-        Undone::Stopped(script::Stop::PastLimit(text)) => put_redis_error(&text, out),
-        Undone::Stopped(script::Stop::SlotIsFull) => return Err(Deferred(0)),
+        Undone::Stopped(Stop::PastLimit(limit)) => {
+            let what = if is_transaction {
+                "transaction"
+            } else {
+                "script"
+            };
+            put_redis_error(
+                &format!("ERR {what} stopped at the limit of {limit}, and nothing was changed"),
+                out,
+            );
+        }
+        Undone::Stopped(Stop::SlotIsFull) => return Err(Deferred(0)),
         Undone::TooLong(length) => return Err(Deferred(length)),
     }
     Ok(())
@@ -100,21 +110,22 @@ impl<'a> Step<'a> {
         }
     }
 
-    fn run(&mut self, op: &[u8], out: &mut Vec<u8>) -> Result<(), script::Stop> {
+    fn run(&mut self, op: &[u8], out: &mut Vec<u8>) -> Result<(), Stop> {
         let result = match Op::decode(op, self.set) {
             Ok(Op::Transaction { watches, ops }) => match self.is_untouched(watches) {
                 Ok(true) => return self.run_all(ops, out),
                 other => other.map(|_| out.push(tag::ABORTED)),
             },
+            #[cfg(feature = "scripts")]
             Ok(op @ (Op::Eval(_) | Op::LoadScript { .. } | Op::FlushScripts)) => {
-                return script::run(&mut self.keys, op, self.allowance, out);
+                return crate::script::run(&mut self.keys, op, self.allowance, out);
             }
             other => other.and_then(|op| write(&mut self.keys, op, out)),
         };
         if let Err(error) = result {
             Reply::Error(error).encode(out);
         }
-        Ok(())
+        self.allowance.spend(self.keys.take_work())
     }
 
     fn is_untouched(&self, watches: List<'_>) -> Result<bool, TableError> {
@@ -127,7 +138,7 @@ impl<'a> Step<'a> {
         Ok(true)
     }
 
-    fn run_all(&mut self, mut ops: List<'_>, out: &mut Vec<u8>) -> Result<(), script::Stop> {
+    fn run_all(&mut self, mut ops: List<'_>, out: &mut Vec<u8>) -> Result<(), Stop> {
         out.push(tag::MANY);
         ops.try_for_each(|op| put_item(out, |out| self.run(op, out)))
     }

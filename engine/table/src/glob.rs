@@ -2,17 +2,28 @@
 
 /// Whether `pattern` matches the whole of `text`, in at most the product of
 /// their lengths in steps.
-pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
+pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
+    matches_within(pattern, text, &mut { usize::MAX }) == Some(true)
+}
+
+/// The same, or none if it would take more than the `steps` that are left.
+#[inline]
+pub fn matches_within(mut pattern: &[u8], mut text: &[u8], steps: &mut usize) -> Option<bool> {
     if pattern == b"*" {
-        return true;
+        return Some(true);
     }
     // As in Redis, where not even `**` matches the empty key.
     if text.is_empty() {
-        return pattern.is_empty();
+        return Some(pattern.is_empty());
     }
     // Only the latest star ever needs to take more, so nothing recurses.
     let mut latest_star = None;
     while let [byte, rest @ ..] = text {
+        *steps = steps.checked_sub(if pattern.starts_with(b"[") {
+            pattern.len()
+        } else {
+            1
+        })?;
         if let [b'*', after @ ..] = pattern {
             latest_star = Some((after, rest));
             pattern = after;
@@ -22,10 +33,10 @@ pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
             latest_star = Some((after, resume.get(1..).unwrap_or_default()));
             (pattern, text) = (after, resume);
         } else {
-            return false;
+            return Some(false);
         }
     }
-    pattern.iter().all(|byte| *byte == b'*')
+    Some(pattern.iter().all(|byte| *byte == b'*'))
 }
 
 /// The rest of the pattern, if its first element matches `byte`.

@@ -16,6 +16,7 @@ mod read;
 pub mod redis;
 mod reply;
 #[doc(hidden)]
+#[cfg(feature = "scripts")]
 mod script;
 #[doc(hidden)]
 mod series;
@@ -23,6 +24,7 @@ mod store;
 mod subsequence;
 #[cfg(test)]
 mod tests;
+mod work;
 mod write;
 
 use std::cell::{RefCell, RefMut};
@@ -33,11 +35,11 @@ use baton_core::{Context, EventNumber, Level, StateMachine, Tidying, Timestamp, 
 pub use command::{Command, Query};
 pub use error::{MAX_KEY_BYTES, MAX_VALUE_BYTES, TableError};
 pub use reply::{InvalidReply, Reply};
-use script::SlotWork;
 use series::{CommandRunner, QueryRunner};
 use store::Store;
 use store::pipeline::Pipeline;
 pub use store::snapshot::TableSnapshot;
+use work::SlotWork;
 
 /// One shard's keys, values and deadlines.
 ///

@@ -21,11 +21,15 @@ const SCAN_WORK: usize = 1 << 20;
 /// How many keys are looked at for one that has not expired.
 const ANY_KEY_KEYS: u64 = 64;
 
-/// Appends the answer to `op`. On an error, it appends nothing.
+/// What looking at a key counts for, beyond matching it.
+const KEY_WORK: u64 = 10;
+
+/// Appends the answer to `op`, and adds any search to `work`. On an error, it appends nothing.
 pub(crate) fn read(
     store: &Store,
     now: Timestamp,
     op: Op<'_>,
+    work: &mut u64,
     out: &mut Vec<u8>,
 ) -> Result<(), TableError> {
     let get = |key| store.get(key, now);
@@ -45,7 +49,7 @@ pub(crate) fn read(
             count,
             pattern,
         } => {
-            let (cursor, keys) = scan(store, now, cursor, count, pattern);
+            let (cursor, keys) = scan(store, now, cursor, count, pattern, work);
             return put_keys(cursor, &keys, out);
         }
         Op::Watch { key } => {
@@ -57,8 +61,8 @@ pub(crate) fn read(
             return put_bytes(Some(range(value_of(get(key)), start, end)), out);
         }
         Op::AnyKey { cursor } => {
-            let from = |cursor| {
-                scan(store, now, cursor, ANY_KEY_KEYS, b"*")
+            let mut from = |cursor| {
+                scan(store, now, cursor, ANY_KEY_KEYS, b"*", work)
                     .1
                     .first()
                     .copied()
@@ -71,6 +75,8 @@ pub(crate) fn read(
             protocol,
         } => {
             let (values, start) = (keys.map(|key| value_of(get(key))), out.len());
+            *work += subsequence::steps(values).min(subsequence::MOST_STEPS) as u64
+                + (values[0].len() + values[1].len()) as u64;
             put_resp(protocol, out, |resp| subsequence::reply(values, form, resp));
             return check_room(out, 0).inspect_err(|_| out.truncate(start));
         }
@@ -169,6 +175,7 @@ fn scan<'a>(
     cursor: u64,
     count: u64,
     pattern: &[u8],
+    total_work: &mut u64,
 ) -> (u64, Vec<&'a [u8]>) {
     let count = count.clamp(1, SCAN_KEYS);
     let (mut keys, mut seen, mut work, mut latest) = (Vec::new(), 0, 0, cursor);
@@ -184,5 +191,6 @@ fn scan<'a>(
         }
         ControlFlow::Continue(())
     });
+    *total_work += KEY_WORK * seen + work as u64;
     (next.unwrap_or(0), keys)
 }

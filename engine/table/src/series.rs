@@ -13,9 +13,9 @@ use crate::error::{MAX_ANSWER_BYTES, TableError};
 use crate::op::{Op, OpSet};
 use crate::read;
 use crate::reply::{InvalidReply, Reply, tag};
-use crate::script::SlotWork;
 use crate::store::Store;
 use crate::store::pipeline::Pipeline;
+use crate::work::SlotWork;
 
 /// A command, or a query if all its operations are reads. Its answer is a [`Progress`].
 pub struct Series<'a> {
@@ -139,7 +139,7 @@ pub(crate) fn run(runner: &mut impl Runner, bytes: &[u8], out: &mut Vec<u8>) {
     }
 }
 
-/// Whether the room for its answer is known before it runs, and it has no script in it.
+/// Whether the room for its answer is known before it runs, and its work is bounded.
 #[inline(always)]
 fn is_predictable(op: &[u8], set: OpSet) -> bool {
     let is_old = |op: &[u8]| {
@@ -272,7 +272,7 @@ impl Runner for QueryRunner<'_> {
 
     #[inline]
     fn run_one(&mut self, op: &[u8], out: &mut Vec<u8>) {
-        let read = |op| read::read(self.store, self.now, op, out);
+        let read = |op| read::read(self.store, self.now, op, &mut 0, out);
         if let Err(error) = Op::decode(op, self.set()).and_then(read) {
             Reply::Error(error).encode(out);
         }

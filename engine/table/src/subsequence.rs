@@ -11,8 +11,12 @@ pub(crate) const MOST_STEPS: usize = 1 << 20;
 /// A stretch of the subsequence that is unbroken in both values.
 struct Match([Range<usize>; 2]);
 
+pub(crate) fn steps([one, other]: [&[u8]; 2]) -> usize {
+    one.len() * other.len()
+}
+
 pub(crate) fn reply(values: [&[u8]; 2], form: SubsequenceForm, out: &mut Output) {
-    if values[0].len() * values[1].len() > MOST_STEPS {
+    if steps(values) > MOST_STEPS {
         return out.error(&format!(
             "ERR the product of the two values' lengths is over the limit of {MOST_STEPS}"
         ));

@@ -1,5 +1,7 @@
 //! Publishing, subscribing and keyspace notifications.
 
+use std::io::Write;
+
 use crate::harness::{Testbed, wait_until};
 use crate::resp::{Redis, cluster};
 
@@ -144,4 +146,37 @@ fn notifications_are_a_setting_of_the_cluster_and_tell_of_expiry() {
     }
     drop(listener);
     wait_until("the feeds stop", || bed.status(3).watchers == 0);
+}
+
+#[test]
+fn a_pattern_that_takes_too_long_to_match_closes_its_subscriber_alone() {
+    let bed = Testbed::running(cluster(1).shards(1));
+    let (channel, mut publisher) = ("a".repeat(60_000), Redis::connect(&bed, 1));
+    let mut costly = subscriber(&bed, 1, &format!("PSUBSCRIBE *{}b", "a".repeat(1000)));
+    let mut plain = subscriber(&bed, 1, &format!("SUBSCRIBE {channel}"));
+    assert_eq!(publisher.call_with(&["PUBLISH", &channel, "1"]), ":1");
+    assert!(plain.reply().ends_with("aaa, 1]"));
+    assert_eq!(costly.rest(), "");
+}
+
+#[test]
+fn many_subscriptions_are_not_taken_for_stalled_buffers() {
+    let bed = Testbed::running(cluster(1).shards(1));
+    let (mut listener, names) = (
+        Redis::connect(&bed, 1),
+        Vec::from_iter((0..600).map(|it| it.to_string())),
+    );
+    listener.send(format!("SUBSCRIBE {}\n", names.join(" ")));
+    names.iter().for_each(|_| _ = listener.reply());
+    let stalled = Vec::from_iter((0..100).map(|_| Redis::connect(&bed, 1)));
+    let half = format!(
+        "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1000000\r\n{}",
+        "x".repeat(100_000)
+    );
+    stalled
+        .iter()
+        .for_each(|it| _ = it.writer().write_all(half.as_bytes()));
+    bed.await_log(1, "closed a stalled Redis client");
+    Redis::connect(&bed, 1).check(&[("PUBLISH 7 m", ":1")]);
+    assert_eq!(listener.reply(), "[message, 7, m]");
 }

@@ -296,6 +296,10 @@ impl<'a> Lua<'a> {
         }
     }
 
+    pub(crate) fn stop_collecting(self) {
+        api!(self, lua_gc, ffi::LUA_GCSTOP, 0);
+    }
+
     pub(crate) fn collect_garbage(self) {
         api!(self, lua_gc, ffi::LUA_GCCOLLECT, 0);
     }

@@ -85,3 +85,14 @@ fn work_and_results_are_those_of_every_other_build() {
     }
     assert_eq!(report, fs::read_to_string(path).unwrap());
 }
+
+#[test]
+fn a_nan_costs_the_same_as_a_key_whatever_its_sign() {
+    let lookups = |first: &str, second: &str| {
+        crate::host::outcome(&format!(
+            "local t, nans = {{}}, {{0/0}} nans[2] = -nans[1] for i = 1, 64 do t[i + 0.5] = i end \
+             local key, other = nans[{first}], nans[{second}] for i = 1, 1000 do local _ = t[key] end"
+        ))
+    };
+    assert_eq!(lookups("1", "2"), lookups("2", "1"));
+}

@@ -74,7 +74,20 @@ fn compilation_is_bounded_but_admits_a_mebibyte_of_plain_code() {
     let quadratic = format!("return a{}", " and a".repeat(100_000));
     assert!(
         check(&script(&quadratic))
+            .0
             .unwrap_err()
             .ends_with("the script is too complex")
+    );
+}
+
+#[test]
+fn a_weak_table_in_a_reply_has_as_many_entries_as_its_header_says() {
+    let source = "local m, k = setmetatable({}, {__mode = 'v'}), {{}, {}} local d = {} \
+        for i = 1, 150 do d = {d} end m[1] = d m[2] = k[1] m[3] = k[2] local r = {map = m} \
+        collectgarbage('setstepmul', 0) collectgarbage('setpause', 105) collectgarbage() return r";
+    let reply = reply(source);
+    assert!(
+        reply.starts_with("*6\r\n") && reply.ends_with(":2\r\n*0\r\n:3\r\n*0\r\n"),
+        "{reply}"
     );
 }

@@ -48,12 +48,12 @@ fn replies_equal_the_recorded_ones() {
 
 #[test]
 fn check_gives_the_error_without_running() {
-    assert_eq!(check(&script("while true do end")), Ok(()));
+    assert_eq!(check(&script("while true do end")).0, Ok(()));
     let error =
         "ERR Error compiling script (new function): user_script:1: unexpected symbol near '+'";
-    assert_eq!(check(&script("return +")), Err(error.into()));
+    assert_eq!(check(&script("return +")).0, Err(error.into()));
     assert_eq!(
-        check(&script("#!lua")),
+        check(&script("#!lua")).0,
         Err("ERR Invalid script shebang".into())
     );
 }

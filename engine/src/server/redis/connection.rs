@@ -125,6 +125,7 @@ impl Connection {
     pub fn complete(&mut self, to: Requester, result: Result<&[u8], &ClientError>, now: Instant) {
         let shard_ops = &mut self.batches.get(to.batch).by_shard[usize::from(to.place)];
         shard_ops.complete(result);
+        shard_ops.review_deferral(now);
         if let Err(error) = result
             && (self.need.is_none() || self.socket.is_readable())
         {
@@ -153,7 +154,7 @@ impl Connection {
     pub fn overrun(&mut self) {
         tracing::warn!(
             client = self.id(),
-            "closed a Redis subscriber that fell too far behind"
+            "closed a Redis subscriber that would have missed a message"
         );
         (self.state, self.output) = (State::Overrun, Outgoing::default());
     }

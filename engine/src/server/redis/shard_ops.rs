@@ -1,5 +1,7 @@
 //! One batch's operations for one shard, and their answers.
 
+use std::time::{Duration, Instant};
+
 use baton_client::{Cause, ClientError, Outcome};
 use baton_table::Reply;
 use baton_table::redis::output::Handled;
@@ -13,6 +15,10 @@ const LEAST_GUESS: usize = 4 << 10;
 const MOST_GUESS: usize = 3 << 19;
 
 const KEPT_BYTES: usize = 8 << 10;
+
+/// For how long an operation is sent again without running, while other scripts fill the slots. Its
+/// client must have an answer before it gives up.
+const DEFERRAL_TIME: Duration = Duration::from_secs(3);
 
 /// How a series is served.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,6 +56,8 @@ pub(super) struct ShardOps {
     need: usize,
     /// The room to ask for, going by the latest answers.
     guess: usize,
+    /// Since when the first open operation has been waiting for a slot, and where it starts.
+    deferred: Option<(Instant, usize)>,
 }
 
 impl ShardOps {
@@ -66,6 +74,7 @@ impl ShardOps {
             taken: 0,
             need: 0,
             guess: LEAST_GUESS,
+            deferred: None,
         }
     }
 
@@ -73,7 +82,7 @@ impl ShardOps {
     pub fn recycle(&mut self) {
         self.ops.recycle(KEPT_BYTES);
         self.answers.recycle(KEPT_BYTES);
-        self.state = State::Idle;
+        (self.state, self.deferred) = (State::Idle, None);
         (self.open_at, self.open, self.writes_end) = (0, 0, 0);
         (self.taken, self.need, self.returns_values) = (0, 0, false);
     }
@@ -163,6 +172,19 @@ impl ShardOps {
             }
             Err(error) => State::Failed(error.clone()),
         };
+    }
+
+    /// After a series has ended, fails the open operations if the first has been put off too long.
+    #[inline]
+    pub fn review_deferral(&mut self, now: Instant) {
+        if self.open == 0 || !matches!(self.state, State::Idle) {
+            return;
+        }
+        self.deferred.take_if(|it| it.1 != self.open_at);
+        if now - self.deferred.get_or_insert((now, self.open_at)).0 >= DEFERRAL_TIME {
+            let error = ClientError::not_applied(Cause::TimedOut);
+            self.state = State::Failed(error.with_detail("long scripts keep the shard busy"));
+        }
     }
 
     /// Takes the answers to the first of the open operations.

@@ -100,6 +100,24 @@ const NOAUTH: &str = "-NOAUTH Authentication required.\r\n";
 const WRONGPASS: &str = "-WRONGPASS invalid username-password pair or user is disabled.\r\n";
 
 #[test]
+fn a_script_that_is_put_off_again_and_again_fails_as_not_applied() {
+    use baton_table::redis::Op;
+    let (mut ops, began) = (
+        shard_ops::ShardOps::new(baton_tuning::ShardId::new(0)),
+        std::time::Instant::now(),
+    );
+    ops.push(&Op::FlushScripts).unwrap();
+    let no_progress = [12, 16, 0, 0, 0];
+    for second in 0..=3 {
+        assert!(ops.take_answer().is_none() && ops.send_series(|_| true).is_some());
+        ops.complete(Ok(&no_progress));
+        ops.review_deferral(began + std::time::Duration::from_secs(second));
+    }
+    let outcome = ops.take_answer().unwrap().unwrap_err().outcome();
+    assert_eq!(outcome, baton_client::Outcome::NotApplied);
+}
+
+#[test]
 fn nothing_works_before_the_password() {
     for command in [
         "GET a", "SET a b", "PING", "MULTI", "INFO", "KEYS *", "WATCH a", "FLUSHALL",

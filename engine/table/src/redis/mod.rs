@@ -10,7 +10,7 @@ pub mod render;
 
 pub use crate::codec::{List, ListBuf, parse_integer};
 pub use crate::error::MAX_ANSWER_BYTES;
-pub use crate::glob::matches as glob_matches;
+pub use crate::glob::{matches as glob_matches, matches_within as glob_matches_within};
 pub use crate::op::{
     Eval, ExpireIf, Expiry, Op, Placement, Script, SetIf, SubsequenceForm, Transfer, When,
 };

@@ -6,7 +6,7 @@
 use baton_script::{Call, Host, Work};
 
 use crate::codec::ListBuf;
-use crate::error::MAX_ANSWER_BYTES;
+use crate::error::{MAX_ANSWER_BYTES, TableError};
 use crate::op::{Op, OpSet, Placement};
 use crate::redis::args::Args;
 use crate::redis::catalog::{Access, Command};
@@ -14,21 +14,15 @@ use crate::redis::errors::{table_error, wrong_arity};
 use crate::redis::output::{ErrorReply, Handled, Output, Protocol};
 use crate::redis::{parse, render};
 use crate::reply::Answer;
+use crate::work::{self, WORK_LIMIT};
 use crate::write::{Keyspace, write};
-use crate::{TableError, subsequence};
 
-/// The work of any command, and how many bytes that it moves add one to that.
-const COMMAND_WORK: usize = 40;
-const BYTES_PER_WORK: usize = 8;
+/// The work of any command, and of each of its words.
+const COMMAND_WORK: u64 = 40;
+const WORD_WORK: u64 = 10;
 
-/// The same for each word, and each key that a scan looks at.
-const KEY_WORK: usize = 10;
-
-const FLOAT_WORK: usize = 4000;
-
-/// How many keys a step of `KEYS` looks at, and the most steps.
+/// How many keys a step of `KEYS` looks at.
 const KEYS_STEP: u64 = 1024;
-const KEYS_STEPS: usize = 256;
 
 const NOT_ALLOWED: &str = "ERR This Redis command is not allowed from script";
 
@@ -49,8 +43,6 @@ pub(super) struct TableHost<'a, 'b> {
     keys: &'a mut Keyspace<'b>,
     placement: Placement,
     may_write: bool,
-    /// That of the command under way, beyond its bytes.
-    work: usize,
     list: ListBuf,
     /// The operation's bytes, and then its answer's.
     bytes: [Vec<u8>; 2],
@@ -66,8 +58,7 @@ impl Host for TableHost<'_, '_> {
             baton_script::Protocol::Resp2 => Protocol::Resp2,
             baton_script::Protocol::Resp3 => Protocol::Resp3,
         };
-        let (written, start) = (self.keys.written, reply.len());
-        self.work = COMMAND_WORK + KEY_WORK * args.len();
+        let start = reply.len();
         Output::append_to(reply, protocol, |out| {
             let admitted = self.admit(args, call.may_write);
             if let Err(refusal) = admitted.and_then(|command| self.run(command, args, out)) {
@@ -75,19 +66,18 @@ impl Host for TableHost<'_, '_> {
             }
         });
         let given: usize = args.map(<[u8]>::len).sum();
-        let bytes = given + (self.keys.written - written) + (reply.len() - start);
-        Work((self.work + bytes / BYTES_PER_WORK) as u64)
+        let moved = work::of_bytes(given + reply.len() - start);
+        Work(COMMAND_WORK + WORD_WORK * args.len() as u64 + moved + self.keys.take_work())
     }
 }
 
 impl<'a, 'b> TableHost<'a, 'b> {
     pub fn new(keys: &'a mut Keyspace<'b>, placement: Placement, may_write: bool) -> Self {
-        let (work, list, bytes) = Default::default();
+        let (list, bytes) = Default::default();
         Self {
             keys,
             placement,
             may_write,
-            work,
             list,
             bytes,
         }
@@ -143,20 +133,6 @@ impl<'a, 'b> TableHost<'a, 'b> {
     }
 
     fn answer(&mut self, op: Op<'_>, command: Command) -> Result<Answer<'_>, ErrorReply> {
-        let value_len = |key| self.keys.get(key).map_or(0, |it| it.value().len());
-        self.work += match op {
-            Op::Scan { count, pattern, .. } => {
-                (KEY_WORK + pattern.len()) * count.min(4096) as usize
-            }
-            Op::AnyKey { .. } => 128 * KEY_WORK,
-            Op::AddFloat { key, amount } => {
-                FLOAT_WORK + 64 * (value_len(key) + amount.len()).min(FLOAT_WORK)
-            }
-            Op::CommonSubsequence { keys, .. } => {
-                ((1 + value_len(keys[0])) * (1 + value_len(keys[1]))).min(subsequence::MOST_STEPS)
-            }
-            _ => 0,
-        };
         let [encoded, answer] = &mut self.bytes;
         encoded.clear();
         answer.clear();
@@ -174,7 +150,7 @@ impl<'a, 'b> TableHost<'a, 'b> {
 
     fn list_keys(&mut self, pattern: &[u8], out: &mut Output) -> Handled {
         let (mut found, mut cursor) = (ListBuf::default(), 0);
-        for _ in 0..KEYS_STEPS {
+        while self.keys.work <= WORK_LIMIT {
             let step = Op::Scan {
                 cursor,
                 count: KEYS_STEP,
@@ -192,6 +168,7 @@ impl<'a, 'b> TableHost<'a, 'b> {
                 return Ok(());
             }
         }
-        Err("ERR the table has too many keys for KEYS in a script: use SCAN".into())
+        // The script is stopped before it can see this.
+        Err("ERR too much work".into())
     }
 }

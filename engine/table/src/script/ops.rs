@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use baton_script::{Limit, MEMORY_LIMIT, Work};
 
-use super::Stop;
 use super::host::{TableHost, lua_protocol};
-use super::work::{Allowance, WORK_LIMIT};
 use crate::error::MAX_ANSWER_BYTES;
 use crate::op::{Eval, Op, Script};
 use crate::redis::errors::NO_SCRIPT;
@@ -14,6 +12,7 @@ use crate::redis::output::Protocol;
 use crate::reply::{Reply, put_redis_error, put_resp, tag};
 use crate::store::Store;
 use crate::store::scripts::{CACHE_BYTES, Digest, Retention};
+use crate::work::{Allowance, Stop};
 use crate::write::Keyspace;
 
 /// The longest reply of one script.
@@ -34,10 +33,12 @@ pub(crate) fn run(
 ) -> Result<(), Stop> {
     match op {
         Op::Eval(eval) => return evaluate(keys, eval, allowance, out),
-        Op::LoadScript { source, retention } => match load(keys.store, source, retention) {
-            Ok(digest) => put_resp(Protocol::default(), out, |it| it.bulk(digest.to_string())),
-            Err(text) => put_redis_error(&text, out),
-        },
+        Op::LoadScript { source, retention } => {
+            match load(keys.store, source, retention, allowance)? {
+                Ok(digest) => put_resp(Protocol::default(), out, |it| it.bulk(digest.to_string())),
+                Err(text) => put_redis_error(&text, out),
+            }
+        }
         Op::FlushScripts => {
             keys.store.scripts = Arc::new(keys.store.scripts.flushed());
             Reply::Done.encode(out);
@@ -47,18 +48,32 @@ pub(crate) fn run(
     Ok(())
 }
 
-fn load(store: &mut Store, source: &[u8], retention: Retention) -> Result<Digest, String> {
+/// The inner error is the client's reply.
+fn load(
+    store: &mut Store,
+    source: &[u8],
+    retention: Retention,
+    allowance: &mut Allowance,
+) -> Result<Result<Digest, String>, Stop> {
     let digest = Digest::of(source);
-    if !store.scripts.keeps(digest, retention) {
-        baton_script::check(&baton_script::Script {
-            digest: digest.0,
-            source,
-        })?;
-        (Arc::make_mut(&mut store.scripts).add(digest, source, retention)).map_err(|_| {
-            format!("OOM the loaded scripts would pass the limit of {CACHE_BYTES} bytes: use SCRIPT FLUSH")
-        })?;
+    if store.scripts.keeps(digest, retention) {
+        return Ok(Ok(digest));
+    } else if allowance.is_short() {
+        // What compiling takes is known only afterwards.
+        return Err(Stop::SlotIsFull);
     }
-    Ok(digest)
+    let (checked, Work(work)) = baton_script::check(&baton_script::Script {
+        digest: digest.0,
+        source,
+    });
+    allowance.spend(work)?;
+    let full = |_| {
+        format!(
+            "OOM the loaded scripts would pass the limit of {CACHE_BYTES} bytes: use SCRIPT FLUSH"
+        )
+    };
+    let add = |()| (Arc::make_mut(&mut store.scripts).add(digest, source, retention)).map_err(full);
+    Ok(checked.and_then(add).map(|()| digest))
 }
 
 fn evaluate(
@@ -68,7 +83,7 @@ fn evaluate(
     out: &mut Vec<u8>,
 ) -> Result<(), Stop> {
     let digest = match eval.script {
-        Script::Source(source) => load(keys.store, source, Retention::WhileRecent),
+        Script::Source(source) => load(keys.store, source, Retention::WhileRecent, allowance)?,
         Script::Cached(digest) => Ok(digest),
     };
     let source = |digest| Some((digest, keys.store.scripts.source(digest)?.clone()));
@@ -100,14 +115,8 @@ fn evaluate(
         out,
     );
     allowance.left = work.0;
-    result.map_err(|limit| {
-        let limit = match limit {
-            Limit::Work if allowance.granted < WORK_LIMIT => return Stop::SlotIsFull,
-            Limit::Work => format!("{WORK_LIMIT} steps of work"),
-            Limit::Memory => format!("{MEMORY_LIMIT} bytes of memory"),
-        };
-        Stop::PastLimit(format!(
-            "ERR script stopped at the limit of {limit}, and nothing was changed"
-        ))
+    result.map_err(|limit| match limit {
+        Limit::Work => allowance.exhausted(),
+        Limit::Memory => Stop::PastLimit(format!("{MEMORY_LIMIT} bytes of memory")),
     })
 }

@@ -144,6 +144,7 @@ impl Scripts {
     }
 
     /// What is left after a flush.
+    #[cfg(feature = "scripts")]
     pub fn flushed(&self) -> Self {
         Self {
             dropped: self.dropped + self.len() as u64,

@@ -120,3 +120,27 @@ fn at_the_first_level_they_are_malformed_and_so_is_their_transaction() {
     assert_eq!(bytes_of(table.table.snapshot()), before);
     assert_eq!(before[0], 1);
 }
+
+#[test]
+fn a_short_transaction_cannot_write_or_compute_without_bound() {
+    for command in [
+        "SETRANGE {} 1048575 x",
+        "COPY large {}",
+        "INCRBYFLOAT large 1e4900",
+    ] {
+        let mut table = Harness::new();
+        table.redis("SETRANGE large 1048575 x");
+        let ops = ListBuf::from_iter(
+            (0..1000).map(|key| op_of(&command.replace("{}", &key.to_string())).1),
+        );
+        let answer = table.answer(Op::Transaction {
+            watches: List::default(),
+            ops: ops.as_list(),
+        });
+        assert!(
+            matches!(answer, Answer::Resp(it) if it.starts_with(b"-ERR transaction stopped")),
+            "{command}"
+        );
+        assert_eq!(table.keys(b"*"), [b"large"]);
+    }
+}

@@ -110,6 +110,8 @@ fn a_slot_has_one_long_script_and_any_short_ones() {
         source(ENDLESS),
         source("return 2"),
     ];
+    table.answer(ops[1].clone());
+    table.answer(ops[3].clone());
     let (replies, _) = series(&mut table, MAX_ANSWER_BYTES, &ops);
     assert_eq!(replies[1..], [":1"]);
     assert!(series(&mut table, MAX_ANSWER_BYTES, &ops[2..]).0.is_empty());
@@ -122,11 +124,14 @@ fn the_commands_of_a_script_count_as_its_work() {
     for command in [
         "'setrange', 'a', 1e6, 'x'",
         "'copy', 'a', 'b', 'replace'",
-        "'keys', '*'",
+        "'keys', '*' .. ('a'):rep(9) .. 'b'",
+        "'scan', 0, 'match', '*' .. ('a'):rep(9) .. 'b'",
+        "'incrbyfloat', 'f', '1e4000'",
         "'lcs', 'a', 'a'",
     ] {
         let mut table = Harness::new();
         table.redis("SETRANGE a 1000000 x");
+        table.set(&[b'a'; 60_000], b"");
         let script = format!("for i = 1, 2000 do redis.pcall({command}) end");
         assert!(
             text_of(table.answer(source(&script))).contains("steps of work"),
@@ -158,6 +163,7 @@ fn a_restored_cache_forgets_the_same_scripts_as_its_original() {
 fn loaded_scripts_are_bounded() {
     let mut table = Harness::new();
     let mut load = |number| {
+        table.events();
         let source = format!("--{}\nreturn {number}", "x".repeat(1_000_000));
         text_of(table.answer(Op::LoadScript {
             source: source.as_bytes(),
@@ -166,4 +172,15 @@ fn loaded_scripts_are_bounded() {
     };
     assert!((0..16).all(|number| load(number).starts_with("$40")));
     assert!(load(16).starts_with("-OOM"));
+}
+
+#[test]
+fn compiling_counts_as_work_even_if_it_fails() {
+    let scripts = [1, 2, 3].map(|it| format!("local a return {it}{}", " or a".repeat(12_000)));
+    let (replies, _) = series(
+        &mut Harness::new(),
+        4096,
+        &scripts.each_ref().map(|it| source(it)),
+    );
+    assert_eq!(replies.len(), 1, "{replies:?}");
 }

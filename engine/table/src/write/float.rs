@@ -19,6 +19,16 @@ pub(super) enum FloatError {
     NotFinite,
 }
 
+/// At most what [`add`] takes. Long numbers and large exponents are slow.
+pub(super) fn work(one: &[u8], other: &[u8]) -> u64 {
+    let of = |text: &[u8]| {
+        let text = &text[..text.len().min(TEXT_BYTES)];
+        let has_exponent = text.iter().any(u8::is_ascii_alphabetic);
+        200 + 32 * text.len() as u64 + if has_exponent { 20_000 } else { 0 }
+    };
+    of(one) + of(other)
+}
+
 pub(super) fn add(one: &[u8], other: &[u8]) -> Result<String, FloatError> {
     let (one, other) = parse(one).zip(parse(other)).ok_or(FloatError::NotAFloat)?;
     let sum = (one + other).value;

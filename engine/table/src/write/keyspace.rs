@@ -4,23 +4,27 @@ use baton_core::Timestamp;
 
 use crate::store::stream::Change;
 use crate::store::{Entry, Store};
+use crate::work;
 
 /// The store, at the time of the slot being applied.
 pub(crate) struct Keyspace<'a> {
     pub store: &'a mut Store,
     pub now: Timestamp,
-    /// The bytes of the keys and values that it has stored.
-    pub written: usize,
+    /// What has been done since it was last taken, beyond reading the operations.
+    pub work: u64,
 }
 
 impl<'a> Keyspace<'a> {
     pub fn new(store: &'a mut Store, now: Timestamp) -> Self {
-        let written = 0;
         Self {
             store,
             now,
-            written,
+            work: 0,
         }
+    }
+
+    pub fn take_work(&mut self) -> u64 {
+        std::mem::take(&mut self.work)
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Entry> {
@@ -34,7 +38,7 @@ impl<'a> Keyspace<'a> {
         deadline: Option<Timestamp>,
         changes: &[Change],
     ) {
-        self.written += key.len() + value.len();
+        self.work += work::of_bytes(key.len() + value.len());
         self.store.put(key, value, deadline, changes, self.now);
     }
 

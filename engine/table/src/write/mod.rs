@@ -89,7 +89,7 @@ pub(crate) fn write(
             keys.store.stream.state.classes = classes;
             Reply::Done
         }
-        _ => return read(keys.store, keys.now, op, out),
+        _ => return read(keys.store, keys.now, op, &mut keys.work, out),
     };
     reply.encode(out);
     Ok(())

@@ -62,6 +62,7 @@ pub(super) fn add_float(
     amount: &[u8],
     out: &mut Vec<u8>,
 ) -> Result<(), TableError> {
+    keys.work += float::work(value_of(keys.get(key)), amount);
     let old = keys.get(key);
     match float::add(old.map_or(b"0", Entry::value), amount) {
         Ok(sum) => {

@@ -41,7 +41,7 @@ impl Client {
     }
 
     pub fn size(&self) -> usize {
-        self.watches.size() + self.subscriptions.size() + self.queue.as_ref().map_or(0, Queue::size)
+        self.watches.size() + self.queue.as_ref().map_or(0, Queue::size)
     }
 
     #[inline]
@@ -61,7 +61,7 @@ impl Client {
     /// In RESP2, a subscriber could not tell most replies from messages.
     #[inline]
     pub(super) fn is_only_subscriber(&self, protocol: Protocol) -> bool {
-        self.subscriptions.size() > 0 && protocol == Protocol::Resp2
+        !self.subscriptions.is_empty() && protocol == Protocol::Resp2
     }
 
     pub(super) fn random(&mut self) -> u64 {

@@ -34,9 +34,7 @@ pub(super) fn publish(
         .home
         .unwrap_or(shard_of(channel, shared.cluster.shards));
     let place = batch.send(shard, &Op::Publish(message))?;
-    let receivers = shared
-        .directories()
-        .map(|it| it.matching(message).map(|it| it.2.len()).sum::<usize>());
+    let receivers = shared.directories().map(|it| it.receivers(message));
     batch
         .steps
         .push_back(Step::Published(place, receivers.sum()));

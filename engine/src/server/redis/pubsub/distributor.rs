@@ -9,7 +9,7 @@ use baton_table::redis::Message;
 use baton_table::redis::output::Output;
 use baton_tuning::ShardId;
 
-use super::directory::{Kind, SharedDirectory};
+use super::directory::{Kind, Match, SharedDirectory};
 use super::pending::{Pending, WaitingBytes};
 
 /// Past this, the subscribers that are furthest behind are closed. At twice this, no message is
@@ -77,13 +77,20 @@ impl Distributor {
             let Ok(message) = Message::decode(event) else {
                 continue;
             };
-            for (kind, name, subscribers) in directory.matching(message) {
-                encode(kind, name, message, &mut self.scratch);
-                let pending = Pending::new(self.scratch.bytes(), &self.waiting);
-                self.scratch.consume(self.scratch.len());
-                let has_room = self.waiting.get() <= 2 * THREAD_BYTES;
+            for Match {
+                kind,
+                name,
+                subscribers,
+                is_certain,
+            } in directory.matching(message)
+            {
+                let pending = (is_certain && self.waiting.get() <= 2 * THREAD_BYTES).then(|| {
+                    self.scratch.consume(self.scratch.len());
+                    encode(kind, name, message, &mut self.scratch);
+                    Pending::new(self.scratch.bytes(), &self.waiting)
+                });
                 for (&index, _) in subscribers.iter().filter(|it| it.1[shard] <= number) {
-                    give(index, has_room.then(|| pending.clone()));
+                    give(index, pending.clone());
                 }
             }
         }

@@ -6,11 +6,11 @@ use baton_table::MAX_KEY_BYTES;
 use baton_table::redis::args::Args;
 use baton_table::redis::output::{Handled, Output};
 
-use super::directory::{Kind, Name, SharedDirectory, Starts};
+use super::directory::{Kind, Name, SUBSCRIPTION_BYTES, SharedDirectory, Starts};
 
-/// The most for a connection's subscriptions, and what one counts for beyond its name.
+/// The most for a connection's subscriptions, and for a thread's.
 const MOST_BYTES: usize = 16 << 20;
-const SUBSCRIPTION_BYTES: usize = 256;
+const THREAD_BYTES: usize = 128 << 20;
 
 /// Every message is matched with every pattern.
 const PATTERN_BYTES: usize = 1 << 10;
@@ -48,10 +48,9 @@ impl Subscriptions {
         }
     }
 
-    /// It is 0 only if there are none.
     #[inline]
-    pub fn size(&self) -> usize {
-        self.bytes
+    pub fn is_empty(&self) -> bool {
+        self.bytes == 0
     }
 
     #[inline]
@@ -62,13 +61,14 @@ impl Subscriptions {
     pub fn check_room(&self, kind: Kind, names: Args<'_>) -> Handled {
         { names }.try_for_each(|name| check_name(kind, name))?;
         let more: usize = names.map(|name| SUBSCRIPTION_BYTES + name.len()).sum();
-        let refusal = || {
-            format!("ERR subscriptions are over the limit of {MOST_BYTES} bytes for one connection")
-                .into()
+        let (limit, whose) = if self.bytes + more > MOST_BYTES {
+            (MOST_BYTES, "connection")
+        } else if self.directory.read().bytes + more > THREAD_BYTES {
+            (THREAD_BYTES, "shard thread")
+        } else {
+            return Ok(());
         };
-        (self.bytes + more <= MOST_BYTES)
-            .then_some(())
-            .ok_or_else(refusal)
+        Err(format!("ERR subscriptions are over the limit of {limit} bytes for one {whose}").into())
     }
 
     /// Replies for each name.
