@@ -116,7 +116,20 @@ impl Replica {
     /// Whether the host should apply another slot, having `spent` this long on that in this turn.
     pub fn may_apply(&self, spent: Duration) -> bool {
         let is_little_waiting = || self.agents.learner.is_little_waiting(&self.log);
-        !self.has_stopped && self.has_next() && self.slice.has_room(spent, is_little_waiting)
+        !self.has_stopped && self.is_apply_due() && self.slice.has_room(spent, is_little_waiting)
+    }
+
+    /// Applying on this thread would hold up a vote whose sync is under way, and a client waits for
+    /// that vote. So unless one waits here too, it is left for the turn in which a sync ends.
+    fn is_apply_due(&self) -> bool {
+        let can_wait = || {
+            !self.slice.follows_sync
+                && self.applier.is_on_this_thread()
+                && self.log.journal().waiting_since().is_some()
+                && self.requests.bytes() + self.requests.watchers() == 0
+                && self.agents.learner.is_little_waiting(&self.log)
+        };
+        self.has_next() && !can_wait()
     }
 
     fn has_next(&self) -> bool {
@@ -260,7 +273,10 @@ impl Replica {
                 self.requests.on_gone(client);
                 agents.takeovers.on_gone(client);
             }
-            Input::Durable(position) => log.journal_mut().on_durable(position),
+            Input::Durable(position) => {
+                self.slice.follows_sync = true;
+                log.journal_mut().on_durable(position)
+            }
             Input::Report(report) => self.on_report(report)?,
             Input::Done(done) => self.on_done(done)?,
             Input::Stand => agents.stand(StandReason::Preferred, log, out),
@@ -465,7 +481,7 @@ impl Replica {
         log.trim_cache(agents.learner.decided(), agents.oldest_wanted());
         self.backlog.review(&mut self.applier, log, out);
         self.run_tasks()?;
-        if self.has_next() || self.applier.runner().is_some_and(|it| it.is_untidy()) {
+        if self.is_apply_due() || self.applier.runner().is_some_and(|it| it.is_untidy()) {
             self.out.wake_now();
         }
         Ok(())

@@ -110,6 +110,7 @@ impl<'a> Step<'a> {
         }
     }
 
+    #[inline]
     fn run(&mut self, op: &[u8], out: &mut Vec<u8>) -> Result<(), Stop> {
         let result = match Op::decode(op, self.set) {
             Ok(Op::Transaction { watches, ops }) => match self.is_untouched(watches) {

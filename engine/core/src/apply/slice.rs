@@ -11,32 +11,40 @@ const TIME: Duration = Duration::from_millis(2);
 /// What applying a slot costs however little it holds, in bytes of commands.
 const SLOT_COST: usize = 64;
 
-/// The bytes that the current slice may still apply.
 #[derive(Debug)]
-pub(crate) struct Slice(isize);
+pub(crate) struct Slice {
+    /// What it may still apply.
+    bytes: isize,
+    /// Whether a sync has ended since the last slice.
+    pub follows_sync: bool,
+}
 
 impl Slice {
-    pub const FULL: Self = Self(BYTES);
+    pub const FULL: Self = Self {
+        bytes: BYTES,
+        follows_sync: false,
+    };
 
     /// Live slots are applied as fast as they come, or they would pile up.
     pub fn on_vote(&mut self, bytes: usize) {
-        self.0 = self.0.saturating_add_unsigned(bytes);
+        self.bytes = self.bytes.saturating_add_unsigned(bytes);
     }
 
     pub fn on_applied(&mut self, bytes: usize) {
-        self.0 = self.0.saturating_sub_unsigned(bytes + SLOT_COST);
+        self.bytes = self.bytes.saturating_sub_unsigned(bytes + SLOT_COST);
     }
 
     /// A slow spell is spread over several turns. One that lasts must delay
     /// the votes, which is what slows the clients down.
     pub fn has_room(&self, spent: Duration, is_little_waiting: impl FnOnce() -> bool) -> bool {
-        self.0 >= 0 && (spent < TIME || !is_little_waiting())
+        self.bytes >= 0 && (spent < TIME || !is_little_waiting())
     }
 
     /// What a slice has to spare is kept only while slots are left waiting.
     pub fn end(&mut self, is_any_left: bool) {
-        self.0 = if is_any_left {
-            self.0.max(BYTES)
+        self.follows_sync = false;
+        self.bytes = if is_any_left {
+            self.bytes.max(BYTES)
         } else {
             BYTES
         };

@@ -73,6 +73,21 @@ fn writes_that_wait_long_at_a_busy_coordinator_are_proposed_once() {
 }
 
 #[test]
+fn a_follower_applies_during_a_sync_only_for_a_client_of_its_own() {
+    let mut cluster = cluster_with(3, default_timings);
+    let (client, reader) = (cluster.settled_client(1), cluster.settled_client(3));
+    cluster.run_for(ms(100));
+    let applied = cluster.status(3).applied;
+    cluster.node(3).machine.disk.stalled_until = FOREVER;
+    cluster.commit(client, 3);
+    cluster.run_for(ms(10));
+    assert!(cluster.status(3).decided > applied && cluster.status(3).applied == applied);
+    cluster.write(reader);
+    cluster.run_for(ms(20));
+    assert_eq!(cluster.status(3).applied, cluster.status(1).applied);
+}
+
+#[test]
 fn reads_need_no_state_at_the_coordinator() {
     let mut cluster = lagging_coordinator(50, |_| {});
     assert_eq!(cluster.read_at(2).steps, 50);

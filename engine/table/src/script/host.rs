@@ -24,6 +24,8 @@ const WORD_WORK: u64 = 10;
 /// How many keys a step of `KEYS` looks at.
 const KEYS_STEP: u64 = 1024;
 
+const KEPT_BYTES: usize = 16 << 10;
+
 const NOT_ALLOWED: &str = "ERR This Redis command is not allowed from script";
 
 const OTHER_SHARD: &str = "ERR Script attempted to access a non local key: a script runs on one \
@@ -43,9 +45,26 @@ pub(super) struct TableHost<'a, 'b> {
     keys: &'a mut Keyspace<'b>,
     placement: Placement,
     may_write: bool,
+    buffers: &'a mut Buffers,
+}
+
+/// Kept from one script to the next, and empty between them.
+#[derive(Default)]
+pub(super) struct Buffers {
     list: ListBuf,
-    /// The operation's bytes, and then its answer's.
-    bytes: [Vec<u8>; 2],
+    op: Vec<u8>,
+    answer: Vec<u8>,
+}
+
+impl Drop for TableHost<'_, '_> {
+    fn drop(&mut self) {
+        let Buffers { list, op, answer } = self.buffers;
+        list.recycle(KEPT_BYTES);
+        for bytes in [op, answer] {
+            bytes.clear();
+            bytes.shrink_to(KEPT_BYTES);
+        }
+    }
 }
 
 impl Host for TableHost<'_, '_> {
@@ -72,14 +91,17 @@ impl Host for TableHost<'_, '_> {
 }
 
 impl<'a, 'b> TableHost<'a, 'b> {
-    pub fn new(keys: &'a mut Keyspace<'b>, placement: Placement, may_write: bool) -> Self {
-        let (list, bytes) = Default::default();
+    pub fn new(
+        keys: &'a mut Keyspace<'b>,
+        placement: Placement,
+        may_write: bool,
+        buffers: &'a mut Buffers,
+    ) -> Self {
         Self {
             keys,
             placement,
             may_write,
-            list,
-            bytes,
+            buffers,
         }
     }
 
@@ -113,7 +135,7 @@ impl<'a, 'b> TableHost<'a, 'b> {
             _ if command.spec().access == Access::Local => return Err(NOT_ALLOWED.into()),
             (Command::Keys, _) => self.list_keys(args.at(1), out)?,
             _ => {
-                let mut list = std::mem::take(&mut self.list);
+                let mut list = std::mem::take(&mut self.buffers.list);
                 let setting = parse::Setting {
                     protocol: out.protocol,
                     random: self
@@ -125,7 +147,7 @@ impl<'a, 'b> TableHost<'a, 'b> {
                 let result = parse::command(command, args, setting, &mut list)
                     .and_then(|op| render::reply(self.answer(op, command)?, command, out));
                 list.recycle(usize::MAX);
-                self.list = list;
+                self.buffers.list = list;
                 result?;
             }
         }
@@ -133,7 +155,11 @@ impl<'a, 'b> TableHost<'a, 'b> {
     }
 
     fn answer(&mut self, op: Op<'_>, command: Command) -> Result<Answer<'_>, ErrorReply> {
-        let [encoded, answer] = &mut self.bytes;
+        let Buffers {
+            op: encoded,
+            answer,
+            ..
+        } = self.buffers;
         encoded.clear();
         answer.clear();
         // Decoding is what checks the limits.

@@ -1,10 +1,11 @@
 //! The operations that load and run scripts.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use baton_script::{Limit, MEMORY_LIMIT, Work};
 
-use super::host::{TableHost, lua_protocol};
+use super::host::{Buffers, TableHost, lua_protocol};
 use crate::error::MAX_ANSWER_BYTES;
 use crate::op::{Eval, Op, Script};
 use crate::redis::errors::NO_SCRIPT;
@@ -17,6 +18,10 @@ use crate::write::Keyspace;
 
 /// The longest reply of one script.
 const REPLY_BYTES: usize = MAX_ANSWER_BYTES / 2;
+
+thread_local! {
+    static BUFFERS: RefCell<Buffers> = RefCell::default();
+}
 
 impl Digest {
     pub fn of(source: &[u8]) -> Self {
@@ -101,19 +106,21 @@ fn evaluate(
     }
     out.push(tag::RESP);
     let mut work = Work(allowance.left);
-    let result = baton_script::run(
-        &baton_script::Script {
-            digest,
-            source: &source,
-        },
-        eval.keys,
-        eval.args,
-        lua_protocol(eval.protocol),
-        REPLY_BYTES,
-        &mut work,
-        &mut TableHost::new(keys, eval.placement, eval.may_write),
-        out,
-    );
+    let result = BUFFERS.with_borrow_mut(|buffers| {
+        baton_script::run(
+            &baton_script::Script {
+                digest,
+                source: &source,
+            },
+            eval.keys,
+            eval.args,
+            lua_protocol(eval.protocol),
+            REPLY_BYTES,
+            &mut work,
+            &mut TableHost::new(keys, eval.placement, eval.may_write, buffers),
+            out,
+        )
+    });
     allowance.left = work.0;
     result.map_err(|limit| match limit {
         Limit::Work => allowance.exhausted(),

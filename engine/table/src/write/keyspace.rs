@@ -31,6 +31,7 @@ impl<'a> Keyspace<'a> {
         self.store.get(key, self.now)
     }
 
+    #[inline]
     pub fn put(
         &mut self,
         key: &[u8],
