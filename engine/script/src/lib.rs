@@ -89,6 +89,11 @@ pub fn check(script: &Script<'_>) -> (Result<(), String>, Work) {
     interpreter::with(|interpreter| interpreter.check(script))
 }
 
+/// Whether a script has a `#!lua` line, and that lacks the flag `no-writes`.
+pub fn declares_writes(source: &[u8]) -> bool {
+    source.starts_with(b"#!") && shebang::parse(source).is_ok_and(|body| body.may_write)
+}
+
 /// Runs a script, appends exactly one RESP reply, and takes what it used from `work`.
 ///
 /// A script's own error or a compile error is such a reply, and so is the error that replaces a

@@ -130,8 +130,11 @@ pub enum Op<'a> {
     Persist { key: &'a [u8] },
     /// `FLUSHDB`, `FLUSHALL`: `Done`.
     Flush,
-    /// `GETEX`: `Value`, or `InvalidExpiry`.
-    GetAndExpire { key: &'a [u8], expiry: Expiry },
+    /// `GETEX`: `Value`. If the key is there, a bad time gets `InvalidExpiry`, and none `NotAnInteger`.
+    GetAndExpire {
+        key: &'a [u8],
+        expiry: Option<Expiry>,
+    },
     /// `INCRBYFLOAT`: the sum as a `Value`, or `Resp`.
     AddFloat { key: &'a [u8], amount: &'a [u8] },
     /// `SETRANGE`: the new length as an `Integer`, or `ValueTooLarge`.

@@ -29,11 +29,6 @@ pub(super) fn unknown_command(args: Args<'_>) -> ErrorReply {
     format!("ERR unknown command '{name}', with args beginning with: {rest}").into()
 }
 
-pub(super) fn unknown_subcommand(name: &[u8], command: &str) -> ErrorReply {
-    let name = quote(name);
-    format!("ERR unknown subcommand '{name}'. Try {command} HELP.").into()
-}
-
 /// Refuses operations of more `bytes` than one series holds.
 #[inline]
 pub(super) fn check_size(bytes: usize) -> Handled {

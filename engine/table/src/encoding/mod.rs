@@ -98,7 +98,7 @@ impl<'a> Op<'a> {
             Self::Flush => out.push(opcode::FLUSH),
             Self::GetAndExpire { key, expiry } => {
                 put_two(out, opcode::GET_AND_EXPIRE, key, &[]);
-                expiry.encode(out);
+                expiry.into_iter().for_each(|it| it.encode(out));
             }
             Self::AddFloat { key, amount } => put_two(out, opcode::ADD_FLOAT, key, amount),
             Self::SetRange { key, offset, patch } => {
@@ -216,7 +216,9 @@ impl<'a> Op<'a> {
             opcode::FLUSH => Self::Flush,
             opcode::GET_AND_EXPIRE => Self::GetAndExpire {
                 key: key(input.bytes()?)?,
-                expiry: Expiry::decode(&mut input)?,
+                expiry: (!input.0.is_empty())
+                    .then(|| Expiry::decode(&mut input))
+                    .transpose()?,
             },
             opcode::ADD_FLOAT => Self::AddFloat {
                 key: key(input.bytes()?)?,

@@ -100,6 +100,13 @@ fn evaluate(
                 return Ok(());
             }
         };
+    if !eval.may_write && baton_script::declares_writes(&source) {
+        put_redis_error(
+            "ERR Can not execute a script with write flag using *_ro command.",
+            out,
+        );
+        return Ok(());
+    }
     if out.len() > MAX_ANSWER_BYTES {
         // The answer is refused as a whole, and must not grow without bound until then.
         return Ok(());

@@ -39,7 +39,12 @@ fn a_value_moves_with_its_deadline() {
             "GETEX c EX 0",
             "-ERR invalid expire time in 'getex' command",
         ),
+        (
+            "GETEX c EX x",
+            "-ERR value is not an integer or out of range",
+        ),
         ("GETEX c PXAT 1", "$1 1"),
+        ("GETEX c EX x", "$-1"),
         ("MSETNX a 1 b 2", ":0"),
         ("RANDOMKEY", "$1 b"),
     ]);
@@ -51,6 +56,7 @@ fn floats_add_as_in_eighty_bits() {
         ("INCRBYFLOAT k 0.1", "$3 0.1"),
         ("INCRBYFLOAT k .2", "$3 0.3"),
         ("INCRBYFLOAT k -3e-1", "$1 0"),
+        ("INCRBYFLOAT k 0e999999999999", "$1 0"),
         ("INCRBYFLOAT k 0x10", "$2 16"),
         ("INCRBYFLOAT k 1e20", "$21 100000000000000000016"),
         (

@@ -21,8 +21,9 @@ fn each_write_tells_what_it_did() {
         ("APPEND a 1", "append a"),
         ("SETRANGE a 0 1", "setrange a"),
         ("PERSIST a", "persist a"),
-        ("RENAME a b", "rename_from a, new b, rename_to b"),
+        ("RENAME a b", "new b, rename_from a, rename_to b"),
         ("COPY b a", "new a, copy_to a"),
+        ("COPY b a REPLACE", "new a, copy_to a"),
         ("EXPIRE a -1", "del a"),
         ("DEL a b", "del b"),
     ] {

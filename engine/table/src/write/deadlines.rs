@@ -58,12 +58,13 @@ pub(super) fn persist(keys: &mut Keyspace<'_>, key: &[u8]) -> bool {
 pub(super) fn get_and_expire(
     keys: &mut Keyspace<'_>,
     key: &[u8],
-    expiry: Expiry,
+    expiry: Option<Expiry>,
     out: &mut Vec<u8>,
 ) -> Result<(), TableError> {
     let Some(entry) = keys.get(key) else {
         return put_value(None, out);
     };
+    let expiry = expiry.ok_or(TableError::NotAnInteger)?;
     after(keys, key, expiry)?;
     put_value(Some(entry), out)?;
     match expiry {

@@ -8,8 +8,8 @@ use rustc_apfloat::{Float, Round, Status};
 /// Redis takes only shorter numbers.
 const TEXT_BYTES: usize = 5 << 10;
 
-/// No number in range needs a longer exponent, but for leading zeros.
-const EXPONENT_DIGITS: usize = 5;
+/// No number in range needs such an exponent.
+const EXPONENT_LIMIT: u32 = 100_000;
 
 const DECIMALS: usize = 17;
 
@@ -63,17 +63,21 @@ fn parse_magnitude(text: &str) -> Option<Extended> {
     let (digits, exponent) = text.split_once(mark).unwrap_or((text, "0"));
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
     let digits = || whole.chars().chain(fraction.chars());
-    let exponent = exponent.parse::<i32>().ok()?;
+    let exponent_digits = exponent.strip_prefix(['+', '-']).unwrap_or(exponent);
     let is_valid = digits().next().is_some()
         && digits().all(|it| it.is_digit(radix))
-        && exponent.unsigned_abs() < 10_u32.pow(EXPONENT_DIGITS as u32);
-    if !is_valid {
-        return None;
+        && !exponent_digits.is_empty()
+        && exponent_digits.bytes().all(|it| it.is_ascii_digit());
+    if !is_valid || digits().all(|it| it == '0') {
+        return is_valid.then_some(Extended::ZERO);
     }
+    let exponent = exponent
+        .parse::<i32>()
+        .ok()
+        .filter(|it| it.unsigned_abs() < EXPONENT_LIMIT)?;
     let plain = format!("{prefix}0{whole}.{fraction}0{mark}{exponent}");
     let parsed = Extended::from_str_r(&plain, Round::NearestTiesToEven).ok()?;
-    let has_vanished = parsed.value.is_zero() && digits().any(|it| it != '0');
-    (!parsed.status.contains(Status::OVERFLOW) && !has_vanished).then_some(parsed.value)
+    (!parsed.status.contains(Status::OVERFLOW) && !parsed.value.is_zero()).then_some(parsed.value)
 }
 
 /// To [`DECIMALS`] places, with ties to even, and without the zeros at the end.

@@ -140,12 +140,16 @@ pub(super) fn transfer(
     let Some(entry) = keys.get(from).cloned() else {
         return Reply::Value(None);
     };
-    let is_allowed = may_replace || keys.get(to).is_none();
+    let replaces = keys.get(to).is_some();
+    let is_allowed = may_replace || !replaces;
     if is_allowed && from != to {
+        // To Redis, a key that is replaced this way is new too.
+        let changes: &[_] = if replaces { &[Change::New] } else { &[] };
+        keys.put(to, entry.value(), entry.deadline(), changes);
         if let Some(change) = leaving {
             keys.store.remove(from, change, keys.now);
         }
-        keys.put(to, entry.value(), entry.deadline(), &[arriving]);
+        keys.store.stream.notify(arriving, to);
     }
     Reply::Swapped(is_allowed)
 }

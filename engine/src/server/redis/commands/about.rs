@@ -1,16 +1,15 @@
-//! `COMMAND`, and the help of the commands that have subcommands.
+//! `COMMAND`.
 
 use baton_table::redis::args::Args;
 use baton_table::redis::catalog::{Access, Command, Word};
 use baton_table::redis::errors::wrong_arity;
 use baton_table::redis::output::{Handled, Output};
 
-use crate::server::redis::errors::unknown_subcommand;
+use super::subcommands::help;
 
 /// The most names or patterns in one question, and the longest pattern.
 pub(super) const MOST_NAMES: usize = 128;
 
-/// `DOCS` is left unknown: redis-cli then falls back on its own, which are better than none.
 pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Handled {
     let subcommand = args.next().unwrap_or(b"info");
     match (Word::of(subcommand).as_bytes(), args.len()) {
@@ -32,12 +31,9 @@ pub(super) fn command(mut args: Args<'_>, out: &mut Output) -> Handled {
             out.array(Command::ALL.len());
             Command::ALL.iter().for_each(|it| out.bulk(it.name()));
         }
-        (b"getkeys", 1..) => get_keys(args, out)?,
-        (b"getkeys", _) => return Err(wrong_arity("command|getkeys")),
-        (b"help", 0) => help(&["COUNT", "GETKEYS", "INFO", "LIST"], out),
+        (b"getkeys", _) => get_keys(args, out)?,
         (b"info", _) => return Err(wrong_arity("command|info")),
-        (b"count", _) => return Err(wrong_arity("command|count")),
-        _ => return Err(unknown_subcommand(subcommand, "COMMAND")),
+        _ => help(Command::Catalog, out),
     }
     Ok(())
 }
@@ -73,10 +69,4 @@ fn describe(command: Command, out: &mut Output) {
     spec.keys.iter().for_each(|&number| out.integer(number));
     // Its categories, tips, key specifications and subcommands.
     (0..4).for_each(|_| out.set(0));
-}
-
-pub(super) fn help(subcommands: &[&str], out: &mut Output) {
-    out.array(1 + subcommands.len());
-    out.status("Subcommands are:");
-    subcommands.iter().for_each(|name| out.status(name));
 }

@@ -1,15 +1,15 @@
 //! `CONFIG`. The one setting that a client may change is part of the replicated state.
 
 use baton_table::redis::args::Args;
-use baton_table::redis::catalog::Word;
+use baton_table::redis::catalog::{Command, Word};
 use baton_table::redis::errors::{SYNTAX, quote, wrong_arity};
 use baton_table::redis::output::Handled;
 use baton_table::redis::{Classes, Op, glob_matches};
 use baton_tuning::ShardId;
 
-use super::about::{MOST_NAMES, help};
+use super::about::MOST_NAMES;
+use super::subcommands::help;
 use crate::server::redis::batch::CommandBatch;
-use crate::server::redis::errors::unknown_subcommand;
 use crate::server::redis::render::Merge;
 use crate::server::redis::shared::Shared;
 
@@ -20,10 +20,8 @@ pub(super) fn config(args: Args<'_>, batch: &mut CommandBatch, shared: &Shared) 
     match (Word::of(args.at(0)).as_bytes(), args.len() - 1) {
         (b"get", 1..=MOST_NAMES) => get(args.from(1), batch, shared),
         (b"get", _) => return Err(wrong_arity("config|get")),
-        (b"set", 2..) => set(args.from(1), batch, shared.cluster.shards)?,
-        (b"set", _) => return Err(wrong_arity("config|set")),
-        (b"help", 0) => help(&["GET", "SET"], &mut batch.literals),
-        _ => return Err(unknown_subcommand(args.at(0), "CONFIG")),
+        (b"set", _) => set(args.from(1), batch, shared.cluster.shards)?,
+        _ => help(Command::Config, &mut batch.literals),
     }
     Ok(())
 }

@@ -9,8 +9,8 @@ use baton_table::redis::parse_integer;
 
 use super::about;
 use super::client::Client;
+use super::subcommands::help;
 use crate::server::redis::batch::{CommandBatch, Step};
-use crate::server::redis::errors::unknown_subcommand;
 use crate::server::redis::info::REDIS_VERSION;
 use crate::server::redis::render::Watches;
 use crate::server::redis::shared::Shared;
@@ -150,11 +150,7 @@ fn client_command(client: &mut Client, args: Args<'_>, out: &mut Output) -> Hand
             let protocol = out.protocol as u8;
             out.verbatim(&format!("id={id} name={name} db=0 resp={protocol}\n"));
         }
-        (b"help", 1) => about::help(&["ID", "INFO", "GETNAME", "SETNAME", "SETINFO"], out),
-        (name @ (b"id" | b"getname" | b"setname" | b"setinfo" | b"info" | b"help"), _) => {
-            return Err(wrong_arity(&format!("client|{}", quote(name))));
-        }
-        _ => return Err(unknown_subcommand(args.at(0), "CLIENT")),
+        _ => help(Command::Client, out),
     }
     Ok(())
 }

@@ -5,13 +5,12 @@ use std::collections::BTreeSet;
 use baton_core::shard_of;
 use baton_table::redis::args::Args;
 use baton_table::redis::catalog::{Command, Word};
-use baton_table::redis::errors::{quote, wrong_arity};
+use baton_table::redis::errors::quote;
 use baton_table::redis::output::{Handled, Output};
 use baton_table::redis::{Channels, Message, Op, glob_matches};
 
-use super::about::help;
+use super::subcommands::help;
 use crate::server::redis::batch::{CommandBatch, Step};
-use crate::server::redis::errors::unknown_subcommand;
 use crate::server::redis::pubsub::{Kind, Subscriptions, check_name};
 use crate::server::redis::render::Merge;
 use crate::server::redis::shared::Shared;
@@ -99,20 +98,14 @@ pub(super) fn inspect(args: Args<'_>, out: &mut Output, shared: &Shared) -> Hand
             }
         }
         (b"numpat", 0) => out.integer(shared.subscribed(Kind::Pattern).len() as i64),
-        (b"help", 0) => help(
-            &[
-                "CHANNELS",
-                "NUMSUB",
-                "NUMPAT",
-                "SHARDCHANNELS",
-                "SHARDNUMSUB",
-            ],
-            out,
-        ),
-        (name @ (b"channels" | b"shardchannels" | b"numpat" | b"help"), _) => {
-            return Err(wrong_arity(&format!("pubsub|{}", quote(name))));
+        (b"channels" | b"shardchannels", _) => {
+            let name = quote(args.at(0));
+            return Err(format!(
+                "ERR unknown subcommand or wrong number of arguments for '{name}'. Try PUBSUB HELP."
+            )
+            .into());
         }
-        _ => return Err(unknown_subcommand(args.at(0), "PUBSUB")),
+        _ => help(Command::Pubsub, out),
     }
     Ok(())
 }

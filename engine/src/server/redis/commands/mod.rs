@@ -8,6 +8,7 @@ mod keyspace;
 mod messaging;
 mod scripts;
 mod sentinel;
+mod subcommands;
 mod transaction;
 
 use baton_core::shard_of;
@@ -91,6 +92,7 @@ fn admit(
     if !command.takes(args.len()) {
         return Err(wrong_arity(command.name()));
     }
+    subcommands::check(command, args)?;
     if !client.is_authenticated && !matches!(command, Auth | Hello | Quit | Reset) {
         return Err("NOAUTH Authentication required.".into());
     }

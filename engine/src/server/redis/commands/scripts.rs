@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use baton_table::redis::args::Args;
 use baton_table::redis::catalog::{Command, Word, script_keys};
-use baton_table::redis::errors::{NO_SCRIPT, quote, table_error, wrong_arity};
+use baton_table::redis::errors::{NO_SCRIPT, table_error};
 use baton_table::redis::output::{ErrorReply, Handled};
 use baton_table::redis::parse::is_flush_mode;
 use baton_table::redis::{Digest, Eval, ListBuf, Op, Placement, Retention, Script};
@@ -12,10 +12,9 @@ use baton_table::{MAX_VALUE_BYTES, TableError};
 use baton_tuning::ShardId;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::about::help;
 use super::keyspace::check_keys;
+use super::subcommands::help;
 use crate::server::redis::batch::{CommandBatch, Step};
-use crate::server::redis::errors::unknown_subcommand;
 use crate::server::redis::render::Merge;
 use crate::server::redis::shared::Shared;
 
@@ -145,11 +144,7 @@ pub(super) fn script(
         }
         (b"flush", _) => return Err("ERR SCRIPT FLUSH only support SYNC|ASYNC option".into()),
         (b"kill", 0) => return Err("NOTBUSY No scripts in execution right now.".into()),
-        (b"help", 0) => help(&["LOAD", "EXISTS", "FLUSH", "KILL"], &mut batch.literals),
-        (name @ (b"load" | b"exists" | b"kill" | b"help"), _) => {
-            return Err(wrong_arity(&format!("script|{}", quote(name))));
-        }
-        _ => return Err(unknown_subcommand(args.at(0), "SCRIPT")),
+        _ => help(Command::Script, &mut batch.literals),
     }
     Ok(())
 }

@@ -2,27 +2,15 @@
 //! client that has lost its node is served by the next one that it asks.
 
 use baton_table::redis::args::Args;
-use baton_table::redis::catalog::Word;
-use baton_table::redis::errors::{quote, wrong_arity};
+use baton_table::redis::catalog::{Command, Word};
 use baton_table::redis::output::{Handled, Output};
 use baton_tuning::Node;
 
-use super::about::help;
-use crate::server::redis::errors::unknown_subcommand;
+use super::subcommands::help;
 use crate::server::redis::shared::Shared;
 
 /// The master's name in most clients' examples and defaults. The cluster's own name does as well.
 const USUAL_NAME: &str = "mymaster";
-
-const SUBCOMMANDS: [&str; 7] = [
-    "GET-MASTER-ADDR-BY-NAME",
-    "MASTER",
-    "MASTERS",
-    "MYID",
-    "REPLICAS",
-    "SENTINELS",
-    "SLAVES",
-];
 
 /// `args` are those after its name.
 pub(super) fn sentinel(args: Args<'_>, out: &mut Output, shared: &Shared) -> Handled {
@@ -56,15 +44,7 @@ pub(super) fn sentinel(args: Args<'_>, out: &mut Output, shared: &Shared) -> Han
             others(shared).for_each(|node| describe(node, &id(node), "sentinel", Vec::new(), out));
         }
         (b"myid", 0) => out.bulk(id(shared.node())),
-        (b"help", 0) => help(&SUBCOMMANDS, out),
-        (name, _)
-            if SUBCOMMANDS
-                .iter()
-                .any(|it| name.eq_ignore_ascii_case(it.as_bytes())) =>
-        {
-            return Err(wrong_arity(&format!("sentinel|{}", quote(name))));
-        }
-        _ => return Err(unknown_subcommand(args.at(0), "SENTINEL")),
+        _ => help(Command::Sentinel, out),
     }
     Ok(())
 }

@@ -127,8 +127,8 @@ fn set_options(mut options: Args<'_>) -> Result<(SetIf<'_>, Expiry, bool), Error
     Ok((condition, expiry, get))
 }
 
-/// Whether the time is in range is the table's to say, since for an absent key it does not matter.
-fn getex_options(mut options: Args<'_>) -> Result<Expiry, ErrorReply> {
+/// A bad time is the table's to refuse, since for an absent key it does not matter.
+fn getex_options(mut options: Args<'_>) -> Result<Option<Expiry>, ErrorReply> {
     let (mut persists, mut time) = (false, None);
     while let Some(option) = options.next() {
         match Word::of(option).as_bytes() {
@@ -143,9 +143,11 @@ fn getex_options(mut options: Args<'_>) -> Result<Expiry, ErrorReply> {
         }
     }
     Ok(match time {
-        Some((unit, text)) => Expiry::Set(when(Command::Getex, unit, text)?),
-        None if persists => Expiry::Never,
-        None => Expiry::Keep,
+        Some((unit, text)) => integer(text)
+            .ok()
+            .map(|_| Expiry::Set(when(Command::Getex, unit, text).unwrap_or(When::In(0)))),
+        None if persists => Some(Expiry::Never),
+        None => Some(Expiry::Keep),
     })
 }
 
