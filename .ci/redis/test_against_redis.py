@@ -1,94 +1,37 @@
 """Seeded random commands get the same replies from Baton and from redis-server."""
 
+import json
 import os
-import random
+import platform
 import unittest
+from pathlib import Path
 
+from random_commands import KEYS, MAX, Commands, InScript, digest
 from servers import Raw, baton, real_redis
 
 SEEDS = int(os.environ.get("SEEDS", 40))
-MAX = 2**63 - 1
-NUMBERS = [0, 1, -1, 7, -30, MAX, -MAX - 1, MAX + 1, "", "1.5", "+1", "01", " 1", "-0", "x"]
-VALUES = NUMBERS + [1, 2, 3, "é\r\n", "long" * 2000]
-PATTERNS = ["*", "*a", "*[a-c]", "*[^a]", "?", "{*}?", "", "\\a", "no"]
-OPTIONS = ["NX", "xx", "GT", "LT"]
-
-# No key expires during a run, and no deadline is close to another that was given differently.
-ODD_TIMES = [0, -1, MAX, MAX + 1, "x", ""]
-YEAR_2100 = 4_102_444_800
-
-
-class Script:
-    def __init__(self, seed, keys, is_one_shard):
-        self.random = random.Random(seed)
-        self.keys, self.is_one_shard = keys, is_one_shard
-        self.minutes = self.random.sample(range(100, 100_000), 5000)
-
-    def time(self, unit):
-        if self.random.random() < 0.2:
-            return self.random.choice(ODD_TIMES)
-        seconds = 600 * self.minutes.pop()
-        if "AT" in unit:
-            seconds = self.random.choice([YEAR_2100, YEAR_2100, YEAR_2100 + seconds, 1])
-        return seconds * 1000 if unit.startswith("P") else seconds
-
-    def some(self, make, most):
-        return [word for _ in range(self.random.randint(0, most)) for word in make()]
-
-    def set_option(self):
-        option = self.random.choice(["NX", "XX", "get", "KEEPTTL", "EX", "PX", "EXAT", "PXAT", "no"])
-        return [option, self.time(option)] if option[0] in "EP" else [option]
-
-    def command(self, in_multi=False):
-        pick = self.random.choice
-        key, value = pick(self.keys), pick(VALUES)
-        keys = [key] + self.some(lambda: [pick(self.keys)], 3)
-        expire = pick(["EXPIRE", "PEXPIRE", "EXPIREAT", "PEXPIREAT"])
-        setex = pick(["SETEX", "PSETEX"])
-        choices = [
-            ["SET", key, value],
-            ["set", key, value, *self.some(self.set_option, 3)],
-            [pick(["SETNX", "GETSET", "APPEND"]), key, value],
-            [setex, key, self.time(setex), value],
-            [pick(["GET", "GET", "GETDEL", "STRLEN", "TYPE", "INCR", "DECR", "PERSIST"]), key],
-            [pick(["TTL", "PTTL", "EXPIRETIME", "PEXPIRETIME"]), key],
-            [pick(["INCRBY", "DECRBY"]), key, pick(NUMBERS)],
-            [expire, key, self.time(expire), *self.some(lambda: [pick(OPTIONS + ["no"])], 2)],
-            [pick(["MGET", "MGET", "EXISTS", "DEL", "UNLINK"]), *keys],
-            pick([["PING"], ["PING", value], ["ECHO", value], ["SELECT", pick([0, 99, "x"])],
-                  ["DBSIZE"], ["NOPE", key, "a b"], ["CLIENT", "SETNAME", pick(["me", "", "a b"])],
-                  ["CLIENT", "GETNAME"], ["UNWATCH"],
-                  [pick(["FLUSHDB", "FLUSHALL"]), *self.some(lambda: [pick(["SYNC", "no"])], 2)]]),
-        ]
-        if self.is_one_shard:
-            choices.append(["MSET", *(word for key in keys for word in [key, pick(VALUES)])])
-        if not in_multi:
-            scan = pick([["x"], [0, "COUNT", 0], [0, "COUNT", "x"], [0, "MATCH"], [0, "no", 1]])
-            choices.append(pick([["KEYS", pick(PATTERNS)], ["SCAN", *scan]]))
-        command = pick(choices)
-        if self.random.random() < 0.04 and command[0] not in ("SCAN", "CLIENT", "set"):
-            return pick([command[: max(1, len(command) - 1)], command + ["extra"]])
-        return command
-
-    def episode(self):
-        pick = self.random.choice
-        if not self.is_one_shard or self.random.random() < 0.8:
-            return [self.command()]
-        # A watch on an absent key may abort after a flush, where Redis's does not.
-        key = pick(self.keys)
-        watch = pick([[], [["SETNX", key, 1], ["WATCH", key], *self.some(lambda: [self.command()], 2)]])
-        misuse = lambda: pick([["MULTI"], ["WATCH", key]])
-        body = self.some(lambda: [self.command(True) if self.random.random() < 0.95 else misuse()], 6)
-        end = pick([[["EXEC"]]] * 6 + [[["DISCARD"], ["EXEC"]], [["EXEC", "x"], ["DISCARD"]]])
-        return [*watch, ["MULTI"], *body, *end]
+SCRIPT_CASES = Path(__file__).parents[2] / "engine/script/tests/redis_cases.json"
 
 
 def is_close(command, ours, theirs):
-    """Whether two replies differ only by the clock, or by the order of keys."""
+    """Whether two replies differ only by the clock, by chance, or by the order of keys."""
     if ours == theirs:
         return True
+    if isinstance(command, InScript):
+        command = command.inner
+    if command[0] == "SETRANGE" and isinstance(ours, bytes):
+        # Each names its own limit.
+        limit = b"string exceeds maximum allowed size (proto-max-bulk-len)"
+        return ours.replace(b"value is longer than the limit of 1048576 bytes", limit) == theirs
+    if command[:2] == ["CONFIG", "GET"] and b"A" in theirs[2]:
+        # Redis 7.0 hides the class n beside A, though it is in effect.
+        return [*ours[:2], ours[2].replace(b"n", b"")] == theirs
     if command[0] == "KEYS":
         return sorted(ours) == sorted(theirs)
+    if command[0] == "RANDOMKEY":
+        return {ours, theirs} <= {b"$" + key.encode() for key in KEYS}
+    if command[0] == "TIME":
+        return ours[0] == theirs[0] and abs(int(ours[1][1:]) - int(theirs[1][1:])) < 60 and int(ours[2][1:]) < 10**6
     if command[0] in ("TTL", "PTTL", "EXPIRETIME", "PEXPIRETIME") and ours[:1] == theirs[:1] == b":":
         ours, theirs = int(ours[1:]), int(theirs[1:])
         # Redis overflows when it rounds the very last deadline.
@@ -98,36 +41,102 @@ def is_close(command, ours, theirs):
     return False
 
 
+def until(raw, last):
+    """The replies and messages that come before the one that ends in `last`."""
+    replies = []
+    while (reply := raw.reply()) != last and reply[-1] != last:
+        replies.append(reply)
+    return replies
+
+
 class AgainstRedis(unittest.TestCase):
-    def compare(self, seed, port, is_one_shard):
-        script = Script(seed, list("abcdef"), is_one_shard)
-        with Raw(port) as ours, Raw(real_redis()) as theirs:
-            for raw in ours, theirs:
-                raw.pipeline([["FLUSHALL"], ["HELLO", 2 + seed % 2]])
-            for _ in range(25):
-                commands = []
-                for command in script.some(script.episode, 30):
-                    # Redis counts an expired key until something touches it.
-                    commands += [["EXISTS", *script.keys]] * (command == ["DBSIZE"]) + [command]
+    def connect(self, cluster, seed):
+        """Connections to both servers, which are empty. The seed chooses the node and the protocol."""
+        pair = [self.enterContext(raw) for raw in [cluster.raw(seed % len(cluster.hosts)), Raw(real_redis())]]
+        for raw in pair:
+            raw.pipeline([["FLUSHALL"], ["SCRIPT", "FLUSH"], ["HELLO", 2 + seed % 2]])
+        return pair
+
+    def compare(self, seed, pair, commands):
+        queued = []
+        for command, *replies in zip(commands, *(raw.pipeline(commands) for raw in pair)):
+            cases = [(command, *replies)]
+            if replies[1] == b"+QUEUED":
+                queued.append(command)
+            elif command == ["MULTI"] and replies[1] == b"+OK":
                 queued = []
-                for command, *replies in zip(commands, ours.pipeline(commands), theirs.pipeline(commands)):
-                    cases = [(command, *replies)]
-                    if replies[1] == b"+QUEUED":
-                        queued.append(command)
-                    elif command == ["MULTI"] and replies[1] == b"+OK":
-                        queued = []
-                    elif command == ["EXEC"] and all(isinstance(it, list) for it in replies):
-                        cases = zip([command] + queued, *replies, strict=True)
-                    for case in cases:
-                        self.assertTrue(is_close(*case), f"seed {seed}: {case!r:.600}")
+            elif command == ["EXEC"] and all(isinstance(it, list) for it in replies):
+                cases = zip([command] + queued, *replies, strict=True)
+            for case in cases:
+                self.assertTrue(is_close(*case), f"seed {seed}: " + ", ".join(f"{it!r:.400}" for it in case))
+
+    def compare_streams(self, cluster, seeds, is_one_shard):
+        for seed in range(seeds):
+            commands, pair = Commands(seed, is_one_shard), self.connect(cluster, seed)
+            for _ in range(25):
+                self.compare(seed, pair, commands.pipeline())
+            self.doCleanups()
 
     def test_one_shard(self):
-        for seed in range(SEEDS):
-            self.compare(seed, baton(1, 1)[0], True)
+        self.compare_streams(baton(1, 1), SEEDS, True)
 
     def test_three_nodes_and_two_shards(self):
+        self.compare_streams(baton(3, 2), SEEDS // 2, False)
+
+    @unittest.skipUnless(platform.machine() == "x86_64", "elsewhere Redis does not add in 80 bits")
+    def test_floats(self):
+        pair = self.connect(baton(1, 1), 0)
+        for seed in range(SEEDS):
+            self.compare(seed, pair, Commands(seed, True).float_sums())
+
+    def test_script_cases(self):
+        for cluster, seed in (baton(1, 1), 0), (baton(3, 2), 1):
+            pair = self.connect(cluster, seed)
+            for case in json.loads(SCRIPT_CASES.read_text()):
+                script, rest = case["script"], [len(case["keys"]), *case["keys"], *case["args"]]
+                with self.subTest(script=script[:200], seed=seed):
+                    for call in ["EVAL", script], ["EVALSHA", digest(script)], ["EVAL_RO", script]:
+                        self.compare(seed, pair, [["FLUSHALL"], call + rest, ["MGET", "a", *case["keys"]]])
+
+    def test_subscriptions(self):
+        for seed in range(SEEDS):
+            cluster = baton(3, 2) if seed % 4 > 1 else baton(1, 1)
+            commands = Commands(seed, False)
+            subscribers, publishers = self.connect(cluster, seed), self.connect(cluster, seed)
+            for _ in range(15):
+                command, message, question = commands.subscription(), commands.message(), commands.pubsub()
+                seen = []
+                for subscriber, publisher in zip(subscribers, publishers):
+                    subscriber.send([command, ["PING", "done"]])
+                    replies = until(subscriber, b"$done")
+                    if command in (["UNSUBSCRIBE"], ["PUNSUBSCRIBE"], ["SUNSUBSCRIBE"]):
+                        # They end in any order, while the count falls.
+                        replies = sorted(it[:3] for it in replies), [it[3] for it in replies]
+                    answer, count = publisher.pipeline([question, message])
+                    if question[1].endswith("CHANNELS") and isinstance(answer, list):
+                        answer.sort()
+                    seen.append([replies, answer, count, sorted(subscriber.reply() for _ in range(int(count[1:])))])
+                self.assertEqual(*seen, f"seed {seed}: {command}, {question}, {message}")
+            # Unlike closing, this has ended the subscriptions by the time that it returns.
+            self.compare(seed, subscribers, [["RESET"]])
+            self.doCleanups()
+
+    def test_keyspace_notifications(self):
+        setting = "notify-keyspace-events"
         for seed in range(SEEDS // 2):
-            self.compare(seed, baton(3, 2)[seed % 3], False)
+            commands = Commands(seed, True, sets_past_deadlines=False)
+            listeners, pair = self.connect(baton(1, 1), seed), self.connect(baton(1, 1), seed)
+            for raw in pair:
+                self.addCleanup(raw.pipeline, [["CONFIG", "SET", setting, ""]])
+            self.compare(seed, listeners, [["PSUBSCRIBE", "__key*"], ["SUBSCRIBE", "end"]])
+            for classes in ["KEA", "KEAn"] + [commands.event_classes() for _ in range(6)]:
+                self.compare(seed, pair, [["CONFIG", "SET", setting, classes], ["CONFIG", "GET", setting]])
+                stream = commands.pipeline()
+                self.compare(seed, pair, stream + [["PUBLISH", "end", "done"]])
+                ours, theirs = ([it[3:] for it in until(raw, b"$done")] for raw in listeners)
+                self.assertEqual(ours, theirs, f"seed {seed}, classes {classes}")
+            self.compare(seed, listeners, [["RESET"]])
+            self.doCleanups()
 
     def test_malformed_and_inline_requests(self):
         for request in [
@@ -138,7 +147,7 @@ class AgainstRedis(unittest.TestCase):
             b"CLIENT no\r\n", b"CLIENT SETNAME\r\n", b"CONFIG GET\r\n", b"CONFIG GET no\r\n",
         ]:
             replies = []
-            for port in baton(1, 1)[0], real_redis():
+            for port in baton(1, 1).port, real_redis():
                 with Raw(port) as raw:
                     raw.socket.sendall(request + b"QUIT\r\n")
                     replies.append(raw.input.read())

@@ -15,7 +15,7 @@ def documented_lock():
     """The functions of the lock recipe, from the manual itself."""
     page = (Path(__file__).parents[2] / "docs/redis.md").read_text()
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    exec(re.findall(r"```python\n(.*?)```", page, re.S)[-1], names)
     return names["acquire"], names["renew"], names["release"]
 
 
@@ -23,7 +23,7 @@ class Defaults(unittest.TestCase):
     options = {}
 
     def setUp(self):
-        self.clients = [redis.Redis("127.0.0.1", port, **self.options) for port in baton(3, 2)]
+        self.clients = [redis.Redis(*address, **self.options) for address in baton(3, 2).addresses]
         for client in self.clients:
             self.addCleanup(client.close)
         self.redis = self.clients[0]
@@ -72,6 +72,15 @@ class Defaults(unittest.TestCase):
         self.assertGreater(second.token, first.token)
         self.assertFalse(renew(one, "job", first, 50) or release(one, "job", first))
         self.assertTrue(release(other, "job", second))
+
+    def test_the_documented_lock_knows_a_repeated_request(self):
+        acquire, _, release = documented_lock()
+        one, other = self.clients[:2]
+        lease = acquire(one, "job", 900_000, owner="me")
+        self.assertIsNone(acquire(other, "job", 900_000, owner="you"))
+        self.assertEqual(acquire(other, "job", 900_000, owner="me"), lease)
+        self.assertTrue(release(one, "job", lease))
+        self.assertEqual(acquire(other, "job", 900_000, owner="you"), ("you", lease.token + 1))
 
 
 class Resp2(Defaults):

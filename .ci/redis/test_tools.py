@@ -16,7 +16,7 @@ def run(*command, **options):
 
 class Tools(unittest.TestCase):
     def setUp(self):
-        self.port = str(baton(3, 2)[1])
+        self.port = str(baton(3, 2).port)
         self.assertEqual(self.cli("FLUSHALL"), b"OK\n")
 
     def cli(self, *arguments, **options):
@@ -71,5 +71,5 @@ class Tools(unittest.TestCase):
         self.assertGreaterEqual(int(self.cli("GET", "counter:__rand_int__")), 34_000)
 
     def test_ioredis(self):
-        done = run("node", "ioredis.js", self.port)
+        done = run("node", "node/ioredis_commands.js", self.port)
         self.assertEqual((done.returncode, done.stdout), (0, b"done\n"), done.stderr.decode())

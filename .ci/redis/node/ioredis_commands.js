@@ -1,4 +1,4 @@
-// Usage: node ioredis.js PORT
+// Usage: node ioredis_commands.js PORT
 const assert = require("node:assert/strict");
 const Redis = require("ioredis");
 
