@@ -225,4 +225,4 @@ class Commands:
         ])]
 
     def event_classes(self):
-        return "".join(self.several("KKEEAgg$$xnlshzetd", 6)) + "?" * self.chance(0.05)
+        return "".join(self.several("KKEEAgg$$xnlshzetd", 6))

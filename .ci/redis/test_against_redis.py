@@ -129,7 +129,8 @@ class AgainstRedis(unittest.TestCase):
             for raw in pair:
                 self.addCleanup(raw.pipeline, [["CONFIG", "SET", setting, ""]])
             self.compare(seed, listeners, [["PSUBSCRIBE", "__key*"], ["SUBSCRIBE", "end"]])
-            for classes in ["KEA", "KEAn"] + [commands.event_classes() for _ in range(6)]:
+            # When Redis 7.0 refuses a value it forgets the class n, so the wrong one comes before that.
+            for classes in ["KEA", "K?", "KEAn"] + [commands.event_classes() for _ in range(6)]:
                 self.compare(seed, pair, [["CONFIG", "SET", setting, classes], ["CONFIG", "GET", setting]])
                 stream = commands.pipeline()
                 self.compare(seed, pair, stream + [["PUBLISH", "end", "done"]])
