@@ -127,6 +127,8 @@ pub(crate) struct ShardMetrics {
     node: NodeId,
     created: Instant,
     health: AtomicCell<Health>,
+    /// When that last changed, in milliseconds since `created`.
+    changed: AtomicCell<u64>,
     /// Milliseconds from `created` to the last report.
     reported: AtomicCell<u64>,
 }
@@ -180,6 +182,7 @@ impl ShardMetrics {
             node,
             created: Instant::now(),
             health: AtomicCell::new(Health::Founding),
+            changed: AtomicCell::new(0),
             reported: AtomicCell::new(0),
         }
     }
@@ -194,7 +197,7 @@ impl ShardMetrics {
         self.reported
             .store(self.created.elapsed().as_millis() as u64);
         let is_read_replica = status.member && status.read_replicas.contains(&self.node);
-        self.health.store(match status.condition {
+        let health = match status.condition {
             Condition::Sound if !status.voter && !is_read_replica => Health::NoVoter,
             Condition::Sound if status.coordinator.is_none() => Health::NoCoordinator,
             Condition::Sound if status.recovering => Health::Recovering,
@@ -205,12 +208,17 @@ impl ShardMetrics {
             Condition::Rebuilding => Health::Rebuilding,
             Condition::Failed => Health::Failed,
             _ => Health::Mending,
-        });
+        };
+        if self.health.load() != health {
+            self.changed.store(self.reported.load());
+            self.health.store(health);
+        }
     }
 
     #[cfg(feature = "server")]
-    pub fn lacks_coordinator(&self) -> bool {
+    pub fn has_lacked_coordinator_for(&self, time: Duration) -> bool {
         self.health() == Health::NoCoordinator
+            && self.created.elapsed() >= Duration::from_millis(self.changed.load()) + time
     }
 
     pub(super) fn health(&self) -> Health {

@@ -3,18 +3,15 @@
 /// Whether `pattern` matches the whole of `text`, in at most the product of
 /// their lengths in steps.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
-    matches_within(pattern, text, &mut { usize::MAX }) == Some(true)
+    pattern == b"*" || matches_within(pattern, text, &mut { usize::MAX }) == Some(true)
 }
 
-/// The same, or none if it would take more than the `steps` that are left.
+/// The same for a channel, or none if it would take more than the `steps` that are left.
 #[inline]
 pub fn matches_within(mut pattern: &[u8], mut text: &[u8], steps: &mut usize) -> Option<bool> {
-    if pattern == b"*" {
-        return Some(true);
-    }
-    // As in Redis, where not even `**` matches the empty key.
-    if text.is_empty() {
-        return Some(pattern.is_empty());
+    // As in Redis, where no star matches what is empty, but for a lone one with a key.
+    if text.is_empty() || pattern == b"*" {
+        return Some(text.is_empty() == pattern.is_empty());
     }
     // Only the latest star ever needs to take more, so nothing recurses.
     let mut latest_star = None;

@@ -24,6 +24,8 @@ const COMMAND_TIME: Duration = Duration::from_secs(4);
 /// It gets at least this many election timeouts, so that a change of coordinator fails nothing.
 const COMMAND_TIMEOUTS: u32 = 4;
 
+const CUT_OFF_TIMEOUTS: u32 = 5;
+
 /// What the other threads may see of one.
 #[derive(Default)]
 pub(super) struct Thread {
@@ -82,9 +84,12 @@ impl Shared {
             .expect("a node is in its own cluster file")
     }
 
-    /// Whether some shard of this node reaches no coordinator.
+    /// Whether some shard of this node has reached no coordinator for longer than an election takes.
     pub fn is_cut_off(&self) -> bool {
-        self.metrics.iter().any(|it| it.lacks_coordinator())
+        let time = CUT_OFF_TIMEOUTS * self.cluster.settings.election.timeout;
+        self.metrics
+            .iter()
+            .any(|it| it.has_lacked_coordinator_for(time))
     }
 
     /// For a session with a shard, which begins at this node.

@@ -1,19 +1,20 @@
 //! `PUBLISH`, `SUBSCRIBE`, their kin, and `PUBSUB`.
 
-use std::collections::BTreeSet;
-
 use baton_core::shard_of;
 use baton_table::redis::args::Args;
 use baton_table::redis::catalog::{Command, Word};
 use baton_table::redis::errors::quote;
 use baton_table::redis::output::{Handled, Output};
-use baton_table::redis::{Channels, Message, Op, glob_matches};
+use baton_table::redis::{Channels, Message, Op, glob_matches_within};
 
 use super::subcommands::help;
 use crate::server::redis::batch::{CommandBatch, Step};
 use crate::server::redis::pubsub::{Kind, Subscriptions, check_name};
 use crate::server::redis::render::Merge;
 use crate::server::redis::shared::Shared;
+
+/// The most steps for matching a pattern with all channels.
+const LISTING_STEPS: usize = 1 << 24;
 
 /// A channel's messages go through one shard's log, which is what orders them.
 pub(super) fn publish(
@@ -77,11 +78,15 @@ pub(super) fn inspect(args: Args<'_>, out: &mut Output, shared: &Shared) -> Hand
     };
     match (subcommand.as_bytes(), rest.len()) {
         (b"channels" | b"shardchannels", 0 | 1) => {
-            let pattern = rest.next().unwrap_or(b"*");
-            check_name(Kind::Pattern, pattern)?;
-            let names: BTreeSet<_> = (shared.subscribed(kind).into_iter())
-                .filter(|it| glob_matches(pattern, it))
-                .collect();
+            let (pattern, mut steps) = (rest.next(), LISTING_STEPS);
+            let mut matches = |pattern, name: &[u8]| glob_matches_within(pattern, name, &mut steps);
+            let mut names = Vec::new();
+            for name in shared.subscribed(kind) {
+                let verdict = pattern.map_or(Some(true), |it| matches(it, &name));
+                if verdict.ok_or("ERR the pattern takes too long to match")? {
+                    names.push(name);
+                }
+            }
             out.array(names.len());
             names.iter().for_each(|name| out.bulk(name));
         }
