@@ -7,8 +7,8 @@ use super::{judged, number, report_on_defaults, rows};
 const SHORT: &str = "--faults 1 --rate 500 --nodes 3 --calm 50ms";
 
 fn check_pauses(report: &Value) {
-    assert_eq!((rows(report, 0).len(), rows(report, 1).len()), (3, 9));
-    assert_eq!(judged(report), 12);
+    assert_eq!((rows(report, 0).len(), rows(report, 1).len()), (3, 12));
+    assert_eq!(judged(report), 15);
     for run in rows(report, 0).iter().chain(rows(report, 1)) {
         assert_eq!((&run["faults"], &run["errors"]), (&1.into(), &0.into()));
         assert!(number(&run["median_pause_ms"]) > 0.0, "{run}");
