@@ -52,8 +52,20 @@ impl Count {
 pub(super) struct Rates {
     /// With a copy for every peer, on the full link.
     direct: Rate,
-    /// The highest of any period. At first, it is what saving one copy in two would give.
+    /// The highest of any period. Until batches have waited for room in one, it is a guess: what saving one copy in
+    /// two would give.
     pub highest: Rate,
+    is_guess: bool,
+}
+
+/// What new batches have had to wait for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Wait {
+    #[default]
+    Nothing,
+    Room,
+    /// A follower that is behind. The rate then says nothing of the load or of the link.
+    Follower,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -65,8 +77,8 @@ enum State {
     Relaying {
         rates: Rates,
         period: Count,
-        /// Whether batches have had to wait in this period.
-        is_saturated: bool,
+        /// The most in this period.
+        wait: Wait,
     },
 }
 
@@ -104,9 +116,13 @@ impl Congestion {
                 let direct = count.rate(now);
                 let highest = Rate(2.0 * direct.0);
                 self.0 = State::Relaying {
-                    rates: Rates { direct, highest },
+                    rates: Rates {
+                        direct,
+                        highest,
+                        is_guess: true,
+                    },
                     period: Count::starting(now),
-                    is_saturated: false,
+                    wait: Wait::Nothing,
                 };
                 return true;
             }
@@ -117,10 +133,9 @@ impl Congestion {
         false
     }
 
-    /// A batch has to wait for room.
-    pub fn on_saturated(&mut self) {
-        if let State::Relaying { is_saturated, .. } = &mut self.0 {
-            *is_saturated = true;
+    pub fn on_wait(&mut self, cause: Wait) {
+        if let State::Relaying { wait, .. } = &mut self.0 {
+            *wait = cause.max(*wait);
         }
     }
 
@@ -128,18 +143,66 @@ impl Congestion {
         if let State::Relaying {
             rates,
             period,
-            is_saturated,
+            wait,
         } = &mut self.0
             && now - period.since >= PERIOD
         {
             let recent = std::mem::replace(period, Count::starting(now)).rate(now);
-            rates.highest.0 = rates.highest.0.max(recent.0);
-            if !std::mem::take(is_saturated) {
-                rates.direct.0 *= GROWTH;
+            let wait = std::mem::take(wait);
+            // The guess rests on a moment, in which buffers may have taken far more than the link does.
+            if recent.0 > rates.highest.0 || (rates.is_guess && wait == Wait::Room) {
+                (rates.highest, rates.is_guess) = (recent, false);
             }
-            if recent.0 <= ENDING_SHARE * rates.direct.0 {
+            match wait {
+                Wait::Nothing => rates.direct.0 *= GROWTH,
+                // The link is full with one copy, so with two it carries no more than half.
+                Wait::Room => rates.direct.0 = rates.direct.0.min(rates.highest.0 / 2.0),
+                Wait::Follower => {}
+            }
+            if recent.0 <= ENDING_SHARE * rates.direct.0 && wait != Wait::Follower {
                 self.0 = State::Clear;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// It starts to relay after a moment in which buffers have taken 100 MB/s.
+    fn relaying() -> (Congestion, Moment) {
+        let mut congestion = Congestion(State::BackedUp(Some(Count::starting(Moment::default()))));
+        assert!(congestion.on_quorum(2_000_000, Moment(ONSET)));
+        (congestion, Moment(ONSET))
+    }
+
+    /// Returns whether it still relays.
+    fn pass_period(
+        (congestion, now): &mut (Congestion, Moment),
+        per_second: usize,
+        wait: Wait,
+    ) -> bool {
+        congestion.on_quorum(per_second / 4, *now);
+        congestion.on_wait(wait);
+        *now = *now + PERIOD;
+        congestion.review(*now);
+        congestion.rates().is_some()
+    }
+
+    #[test]
+    fn a_full_link_corrects_the_rates_of_the_first_moment() {
+        let mut link = relaying();
+        assert!(pass_period(&mut link, 30_000_000, Wait::Room));
+        assert_eq!(link.0.rates().unwrap().highest, Rate(30e6));
+        assert!(pass_period(&mut link, 20_000_000, Wait::Nothing));
+        assert!(!pass_period(&mut link, 10_000_000, Wait::Nothing));
+    }
+
+    #[test]
+    fn writes_that_slow_down_for_a_follower_do_not_end_relaying() {
+        let mut link = relaying();
+        assert!(pass_period(&mut link, 1_000_000, Wait::Follower));
+        assert!(!pass_period(&mut link, 1_000_000, Wait::Nothing));
     }
 }

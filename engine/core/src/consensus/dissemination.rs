@@ -9,7 +9,7 @@ use std::time::Duration;
 use baton_tuning::{Batching, NodeId};
 
 use super::chain::Chain;
-use super::congestion::{Congestion, Rates};
+use super::congestion::{Congestion, Rates, Wait};
 use super::flights::Flights;
 use super::peers::Peers;
 use super::stragglers::Stragglers;
@@ -31,6 +31,9 @@ const LEAST_BATCH_BYTES: usize = 8 << 10;
 /// straggler catches up. A follower's clients wait for every batch before their own.
 const PARTS_WHILE_MENDING: usize = 4;
 const PARTS_WHILE_CATCHING_UP: usize = 2;
+
+/// The most that is sent again over a hop that has failed, in what may be under way at once.
+const MOST_RESENT_WINDOWS: usize = 2;
 
 /// By how much a follower must be later than it could be, before the chain counts as broken. That
 /// doubles with each break that comes within a timeout of the last.
@@ -101,6 +104,12 @@ impl Dissemination {
         (self.congestion.rates().map_or(usize::MAX, on_full_link)).min(self.batching.batch_bytes)
     }
 
+    /// The bytes that keep the chain busy.
+    fn window(&self) -> usize {
+        let queued = |it: Rates| it.highest.bytes_in(self.flights.least_latency() + QUEUEING);
+        self.members.all().len() * self.batch_bytes() + self.congestion.rates().map_or(0, queued)
+    }
+
     /// Whether another batch would do more than lengthen the queues of a full link.
     pub fn has_room(&mut self, out: &mut Outbox) -> bool {
         let Some(rates) = self.congestion.rates() else {
@@ -110,16 +119,13 @@ impl Dissemination {
             self.members.all().len(),
             self.flights.open(self.stragglers.nodes()),
         );
-        let most = nodes * self.batch_bytes()
-            + rates
-                .highest
-                .bytes_in(self.flights.least_latency() + QUEUEING);
         let paced = self.flights.last().zip(self.parts_of_link(out.now()));
         let next = paced.map(|((at, bytes), parts)| at + rates.highest.time_for(parts * bytes));
-        let has_room = (open.clone().count() < nodes || open.sum::<usize>() < most)
+        let has_room = (open.clone().count() < nodes || open.sum::<usize>() < self.window())
             && next.is_none_or(|at| out.is_due(at));
         if !has_room {
-            self.congestion.on_saturated();
+            self.congestion
+                .on_wait(next.map_or(Wait::Room, |_| Wait::Follower));
         }
         has_room
     }
@@ -169,9 +175,11 @@ impl Dissemination {
             };
             out.send_to(head, Message::Relay(relay.into()));
         }
-        self.flights.on_sent(&accept, chain, out.now());
+        let told = head.map_or(direct, |it| direct.with(it));
+        let copies = told.without(NodeSet::of(out.me())).len();
+        self.flights.on_sent(&accept, chain, copies, out.now());
         out.send(direct, Message::Accept(accept));
-        head.map_or(direct, |it| direct.with(it))
+        told
     }
 
     pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) {
@@ -217,12 +225,21 @@ impl Dissemination {
             self.flights.skip(lost);
         }
         self.stragglers.keep_only(working(peers));
-        while let Some((from, to)) = self.stragglers.take_failed_hop(self.patience(now)) {
+        while let Some((from, to)) = self
+            .stragglers
+            .take_failed_hop(self.patience(now), peers.current())
+        {
             let held = self.flights.held_between(from, to);
             if !held.is_empty() {
                 self.chain.avoid(from, to, now + 2 * self.timeout);
             }
-            self.resend(held, peers, out);
+            // A long backlog would hold up all else on the link, so that one is left to recovery.
+            let bytes: usize = held.iter().map(|it| it.0.batch.bytes()).sum();
+            if bytes <= self.window().saturating_mul(MOST_RESENT_WINDOWS) {
+                self.resend(held, peers, out);
+            } else {
+                self.flights.give_up_on(to);
+            }
         }
         let overtaken = (self.flights).overtaken(self.stragglers.nodes(), self.patience(now), out);
         self.resend(overtaken, peers, out);

@@ -11,7 +11,7 @@ use crate::types::{Membership, Moment, NodeSet, Slot};
 
 /// However often a node votes, a batch may wait for it only this many times the silence that it is
 /// allowed. The wait for the first node includes that for the coordinator's link.
-const MOST_SILENCES: f64 = 1.5;
+const MOST_SILENCES: f64 = 1.25;
 const MOST_FIRST_SILENCES: f64 = 2.0;
 
 #[derive(Debug)]
@@ -26,6 +26,8 @@ struct Flight {
     /// The chain from there on.
     ahead: Vec<NodeId>,
     is_resent: bool,
+    /// How many copies the coordinator has sent of it at first.
+    copies: usize,
 }
 
 impl Flight {
@@ -101,13 +103,13 @@ impl Flights {
         (self.flights.iter()).any(|it| it.is_resent && !it.awaited.without(stragglers).is_empty())
     }
 
-    /// The sizes of those that have no quorum, or have yet to reach any but `stragglers`.
+    /// What those that have no quorum, or have yet to reach any but `stragglers`, take of the link.
     pub fn open(&self, stragglers: NodeSet) -> impl Iterator<Item = usize> + Clone {
         let open = self
             .flights
             .iter()
             .filter(move |it| self.is_open(it, stragglers));
-        open.map(|it| it.accept.batch.bytes())
+        open.map(|it| it.copies * it.accept.batch.bytes())
     }
 
     fn is_open(&self, flight: &Flight, stragglers: NodeSet) -> bool {
@@ -158,7 +160,7 @@ impl Flights {
     }
 
     /// `accept` leaves along `chain`, or leaves again.
-    pub fn on_sent(&mut self, accept: &Accept, chain: Vec<NodeId>, now: Moment) {
+    pub fn on_sent(&mut self, accept: &Accept, chain: Vec<NodeId>, copies: usize, now: Moment) {
         if let Some(index) = self.find(accept.slot) {
             let flight = &mut self.flights[index];
             flight.is_resent = true;
@@ -173,12 +175,19 @@ impl Flights {
             reached: None,
             ahead: chain,
             is_resent: false,
+            copies,
         });
     }
 
     /// None is expected to reach `peer` by the chain any more.
     pub fn skip(&mut self, peer: NodeId) {
         (self.flights.iter_mut()).for_each(|it| it.ahead.retain(|&node| node != peer));
+    }
+
+    /// `peer` has to fetch those that it lacks.
+    pub fn give_up_on(&mut self, peer: NodeId) {
+        self.skip(peer);
+        (self.flights.iter_mut()).for_each(|it| it.awaited = it.awaited.without(NodeSet::of(peer)));
     }
 
     pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) -> Vote {

@@ -32,10 +32,11 @@ struct Straggler {
 
 impl Straggler {
     /// Its probe, if that has come through while the chain has brought nothing, or too little.
-    fn clearing_probe(&self, patience: Duration) -> Option<Probe> {
+    fn clearing_probe(&self, patience: Duration, is_current: bool) -> Option<Probe> {
         let (probe, took) = self.probe.and_then(|it| Some((it, it.took?)))?;
-        // One that has only paused answers the first at once too, along with all the rest.
-        let is_quick = !probe.is_first && took < patience;
+        // One that has only paused answers the first at once too, along with all the rest. And
+        // one that lags is slow by any way, since its recovery takes part of its link.
+        let is_quick = is_current && !probe.is_first && took < patience;
         (is_quick || self.votes.is_none_or(|(_, last)| last < probe.sent)).then_some(probe)
     }
 }
@@ -77,10 +78,18 @@ impl Stragglers {
     }
 
     /// Removes one that a probe has shown to be sound, and returns the hop to it.
-    pub fn take_failed_hop(&mut self, patience: Duration) -> Option<(NodeId, NodeId)> {
+    pub fn take_failed_hop(
+        &mut self,
+        patience: Duration,
+        current: NodeSet,
+    ) -> Option<(NodeId, NodeId)> {
         let mut all = self.all.iter();
-        let (from, to) =
-            all.find_map(|(&peer, it)| Some((it.clearing_probe(patience)?.around, peer)))?;
+        let (from, to) = all.find_map(|(&peer, it)| {
+            Some((
+                it.clearing_probe(patience, current.contains(peer))?.around,
+                peer,
+            ))
+        })?;
         self.all.remove(&to);
         Some((from, to))
     }
