@@ -10,12 +10,13 @@ use baton_tuning::{Batching, NodeId};
 
 use super::chain::Chain;
 use super::congestion::{Congestion, Rates, Wait};
+use super::copies::{Copies, Resends};
 use super::flights::Flights;
 use super::peers::Peers;
 use super::stragglers::Stragglers;
 use crate::effects::Outbox;
 use crate::options::Options;
-use crate::protocol::{Accept, Fitness, Message, Relay};
+use crate::protocol::{Accept, Fitness, Message};
 use crate::types::{Membership, Moment, NodeSet, Slot};
 
 /// How long batches may queue on a full link. Heartbeats wait behind them.
@@ -54,6 +55,7 @@ pub(super) struct Dissemination {
     chain: Chain,
     flights: Flights,
     stragglers: Stragglers,
+    resends: Resends,
     /// That of the last new batch, if it had one.
     last_chain: Vec<NodeId>,
     /// When the chain last broke, and how late a follower may be for now.
@@ -77,6 +79,7 @@ impl Dissemination {
             chain: Chain::new(members.peers_of(options.me)),
             flights: Flights::new(options.me, members, timeout),
             stragglers: Stragglers::new(timeout),
+            resends: Resends::default(),
             last_chain: Vec::new(),
             last_break: None,
             counts: RelayCounts::default(),
@@ -90,6 +93,7 @@ impl Dissemination {
 
     pub fn on_connect(&mut self, peer: NodeId) {
         self.chain.on_connect(peer);
+        self.resends.on_connect(peer);
     }
 
     pub fn on_backed_up(&mut self, backed_up: NodeSet, peers: &Peers, me: NodeId) {
@@ -152,34 +156,27 @@ impl Dissemination {
         }
         self.counts.relayed += u64::from(!chain.is_empty());
         self.last_chain.clone_from(&chain);
-        self.send_along(chain, targets, accept, out)
+        let copies = self.plan(chain, targets, accept, out.me(), out.now());
+        let told = copies.receivers();
+        copies.send(out);
+        told
     }
 
-    /// The `targets` that are not in the `chain` get copies of their own.
-    fn send_along(
+    /// Takes note that `accept` leaves at `time`. The `targets` that are not in the `chain` get
+    /// copies of their own.
+    fn plan(
         &mut self,
         chain: Vec<NodeId>,
         targets: NodeSet,
         accept: Accept,
-        out: &mut Outbox,
-    ) -> NodeSet {
-        let (head, direct) = (
-            chain.first().copied(),
-            targets.without(chain.iter().copied().collect()),
-        );
-        if let Some(head) = head {
-            let relay = Relay {
-                accept: accept.clone(),
-                onward: chain[1..].to_vec(),
-                tracked: self.flights.first_slot().unwrap_or(accept.slot),
-            };
-            out.send_to(head, Message::Relay(relay.into()));
-        }
-        let told = head.map_or(direct, |it| direct.with(it));
-        let copies = told.without(NodeSet::of(out.me())).len();
-        self.flights.on_sent(&accept, chain, copies, out.now());
-        out.send(direct, Message::Accept(accept));
-        told
+        me: NodeId,
+        time: Moment,
+    ) -> Copies {
+        let tracked = self.flights.first_slot().unwrap_or(accept.slot);
+        let copies = Copies::new(accept, &chain, targets, tracked);
+        self.flights
+            .on_sent(&copies.accept, chain, copies.count(me), time);
+        copies
     }
 
     pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) {
@@ -216,6 +213,7 @@ impl Dissemination {
     pub fn review(&mut self, peers: &Peers, out: &mut Outbox) {
         let now = out.now();
         self.congestion.review(now);
+        self.resends.release(out);
         (self.flights).retire(self.timeout, 2 * self.batching.window_bytes, now);
         if !self.flights.is_any_relayed() {
             return;
@@ -281,7 +279,12 @@ impl Dissemination {
                 .chain
                 .through(targets, self.stragglers.nodes(), peers, out.now());
             self.counts.resent += 1;
-            self.send_along(chain, targets, accept, out);
+            let (bytes, time) = (accept.batch.bytes(), self.resends.next_time(out.now()));
+            let copies = self.plan(chain, targets, accept, out.me(), time);
+            let takes = |it: Rates| it.highest.time_for(copies.count(out.me()) * bytes);
+            let takes = self.congestion.rates().map_or(Duration::ZERO, takes);
+            self.resends.push(copies, time, takes);
         }
+        self.resends.release(out);
     }
 }

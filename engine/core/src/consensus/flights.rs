@@ -11,7 +11,7 @@ use crate::types::{Membership, Moment, NodeSet, Slot};
 
 /// However often a node votes, a batch may wait for it only this many times the silence that it is
 /// allowed. The wait for the first node includes that for the coordinator's link.
-const MOST_SILENCES: f64 = 1.25;
+const MOST_SILENCES: f64 = 1.5;
 const MOST_FIRST_SILENCES: f64 = 2.0;
 
 #[derive(Debug)]

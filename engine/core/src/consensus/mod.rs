@@ -16,6 +16,7 @@ mod clock;
 mod confirmation;
 mod congestion;
 mod coordinator;
+mod copies;
 mod detector;
 mod dissemination;
 mod election;
