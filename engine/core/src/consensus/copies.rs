@@ -65,9 +65,9 @@ pub(super) struct Resends {
 }
 
 impl Resends {
-    /// When another could leave.
-    pub fn next_time(&self, now: Moment) -> Moment {
-        self.end.max(now)
+    /// When another could leave. None waits longer than `most`, since the link's rate is an estimate.
+    pub fn next_time(&self, now: Moment, most: Duration) -> Moment {
+        self.end.clamp(now, now + most)
     }
 
     pub fn push(&mut self, copies: Copies, time: Moment, takes: Duration) {

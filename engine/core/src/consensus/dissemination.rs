@@ -233,11 +233,10 @@ impl Dissemination {
             }
             // A long backlog would hold up all else on the link, so that one is left to recovery.
             let bytes: usize = held.iter().map(|it| it.0.batch.bytes()).sum();
-            if bytes <= self.window().saturating_mul(MOST_RESENT_WINDOWS) {
-                self.resend(held, peers, out);
-            } else {
+            if bytes > self.window().saturating_mul(MOST_RESENT_WINDOWS) {
                 self.flights.give_up_on(to);
             }
+            self.resend(self.flights.held_between(from, to), peers, out);
         }
         let overtaken = (self.flights).overtaken(self.stragglers.nodes(), self.patience(now), out);
         self.resend(overtaken, peers, out);
@@ -279,7 +278,10 @@ impl Dissemination {
                 .chain
                 .through(targets, self.stragglers.nodes(), peers, out.now());
             self.counts.resent += 1;
-            let (bytes, time) = (accept.batch.bytes(), self.resends.next_time(out.now()));
+            let (bytes, time) = (
+                accept.batch.bytes(),
+                self.resends.next_time(out.now(), self.timeout / 4),
+            );
             let copies = self.plan(chain, targets, accept, out.me(), time);
             let takes = |it: Rates| it.highest.time_for(copies.count(out.me()) * bytes);
             let takes = self.congestion.rates().map_or(Duration::ZERO, takes);

@@ -184,10 +184,16 @@ impl Flights {
         (self.flights.iter_mut()).for_each(|it| it.ahead.retain(|&node| node != peer));
     }
 
-    /// `peer` has to fetch those that it lacks.
+    /// `peer` has to fetch those that it lacks, as far as they have a quorum without it.
     pub fn give_up_on(&mut self, peer: NodeId) {
-        self.skip(peer);
-        (self.flights.iter_mut()).for_each(|it| it.awaited = it.awaited.without(NodeSet::of(peer)));
+        let decided = self
+            .flights
+            .iter_mut()
+            .filter(|it| self.members.is_quorum(it.voters));
+        for flight in decided {
+            flight.ahead.retain(|&node| node != peer);
+            flight.awaited = flight.awaited.without(NodeSet::of(peer));
+        }
     }
 
     pub fn on_vote(&mut self, from: NodeId, slot: Slot, now: Moment) -> Vote {

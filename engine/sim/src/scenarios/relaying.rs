@@ -161,6 +161,17 @@ fn a_followers_write_does_not_wait_for_the_coordinators_own_backlog() {
 }
 
 #[test]
+fn a_failed_hop_to_a_voter_that_the_quorum_needs_costs_a_short_pause() {
+    let (mut cluster, client) = flooded(5, |_| {});
+    cluster.crash(4);
+    cluster.crash(5);
+    cluster.flood(client, ms(500));
+    cluster.cut(2, 3, FOREVER);
+    let pause = cluster.flood(client, ms(500)).longest_pause;
+    assert!(pause < ms(50), "{pause:?}");
+}
+
+#[test]
 fn a_node_catches_up_while_the_link_stays_full() {
     let (mut cluster, client) = flooded(3, |shape| {
         shape.settings.recovery.budget = Budget::BytesPerSecond(2 * LINK)
