@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use baton_client::internal::{Delivery, Failure, Link, Subscription};
-use baton_core::protocol::{Events, Response};
+use baton_core::protocol::Response;
 use baton_core::{EventNumber, Level};
 use baton_tuning::ShardId;
 
@@ -59,10 +59,7 @@ impl Feeds {
         }
         for feed in self.feeds.values_mut() {
             while let Some(stretch) = feed.poll(cx, now, &self.shared, &self.connector) {
-                let (bytes, end) = (
-                    stretch.bytes(),
-                    stretch.runs.last().map_or(stretch.first, Events::end),
-                );
+                let (bytes, end) = (stretch.bytes(), stretch.end());
                 for (index, thread) in self.shared.threads.iter().enumerate() {
                     let mut stretch = stretch.clone();
                     if thread.mailed_bytes.load(Relaxed) > MAILED_BYTES {

@@ -157,8 +157,7 @@ impl Command {
 
     #[inline]
     pub fn takes(self, words: usize) -> bool {
-        let (arity, words) = (self.spec().arity, words as i64);
-        words == arity || (arity < 0 && words >= -arity)
+        fits_arity(self.spec().arity, words)
     }
 
     #[inline]
@@ -187,6 +186,13 @@ impl Command {
         };
         Ok(keys.step_by(step as usize))
     }
+}
+
+/// A negative `arity` is the least number of words.
+#[inline]
+pub fn fits_arity(arity: i64, words: usize) -> bool {
+    let words = words as i64;
+    words == arity || (arity < 0 && words >= -arity)
 }
 
 /// The keys of an `EVAL` or its kin.

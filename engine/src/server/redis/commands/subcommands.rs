@@ -1,7 +1,7 @@
 //! The subcommands that there are. As in Redis, a wrong one is refused before it can be queued.
 
 use baton_table::redis::args::Args;
-use baton_table::redis::catalog::Command;
+use baton_table::redis::catalog::{Command, fits_arity};
 use baton_table::redis::errors::{quote, wrong_arity};
 use baton_table::redis::output::{Handled, Output};
 
@@ -36,9 +36,8 @@ pub(super) fn check(command: Command, args: Args<'_>) -> Handled {
         let (name, command) = (quote(args.at(1)), command.name().to_uppercase());
         return Err(format!("ERR unknown subcommand '{name}'. Try {command} HELP.").into());
     };
-    let words = args.len() as i64;
-    let fits = words == arity || (arity < 0 && words >= -arity);
-    fits.then_some(())
+    fits_arity(arity, args.len())
+        .then_some(())
         .ok_or_else(|| wrong_arity(&format!("{}|{name}", command.name())))
 }
 

@@ -1,6 +1,5 @@
 //! Giving each event to the subscribers on one thread.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use baton_core::EventNumber;
@@ -25,6 +24,11 @@ pub(in crate::server::redis) struct Stretch {
 }
 
 impl Stretch {
+    /// The event that follows it.
+    pub fn end(&self) -> EventNumber {
+        self.runs.last().map_or(self.first, Events::end)
+    }
+
     pub fn bytes(&self) -> usize {
         self.runs
             .iter()
@@ -60,10 +64,7 @@ impl Distributor {
         let (directory, shard) = (self.directory.read(), usize::from(stretch.shard.get()));
         let next = &mut self.next[shard];
         // A feed that starts again may repeat some.
-        let new = Range {
-            start: *next,
-            end: stretch.runs.last().map_or(stretch.first, Events::end),
-        };
+        let new = *next..stretch.end();
         *next = new.end.max(new.start);
         if stretch.first > new.start {
             let missed = directory
