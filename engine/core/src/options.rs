@@ -73,6 +73,11 @@ impl Options {
         total.map_or(Quota::UNLIMITED, |it| Quota(it / u64::from(self.shards)))
     }
 
+    /// The shard's share of the log that may wait. The shards share one disk, and fall behind together.
+    pub(crate) fn waiting_log_bytes(&self) -> u64 {
+        self.settings.recovery.waiting_log_bytes / u64::from(self.shards)
+    }
+
     /// How long to wait for an answer before asking again.
     pub(crate) fn retry_after(&self) -> Duration {
         self.settings.election.timeout / 2

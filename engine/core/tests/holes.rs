@@ -121,7 +121,8 @@ fn votes_from_beyond_a_lost_barrier_leave_the_replica_abstaining() {
     let round = Round::before(Epoch(2)).successor(PEER);
     let mut replica = replay([vote(round, 50), vote(round, 51)]);
     assert_eq!(replica.status().condition, Condition::Abstaining);
-    let mut first = Configuration::founding(options().founders).raised_to(Level::SECOND);
+    let mut first =
+        Configuration::founding(options().founders).upgraded(Level::SECOND, Version::FIRST);
     first.start = Slot::new(1);
     let barrier = Message::Barrier(first.barrier().unwrap());
     replica.handle(
@@ -171,7 +172,8 @@ fn a_rollback_voids_the_own_votes_of_a_replica_that_abstains_already() {
 fn a_barrier_voids_the_lost_votes_behind_it() {
     let round = Round::NONE.successor(PEER);
     let mut replica = replay([None, summary(round, 9, Memory::Whole(Epoch(0)))]);
-    let mut next = Configuration::founding(options().founders).raised_to(Level::SECOND);
+    let mut next =
+        Configuration::founding(options().founders).upgraded(Level::SECOND, Version::FIRST);
     next.start = Slot::new(5);
     let barrier = Input::Message(PEER, Message::Barrier(next.barrier().unwrap()));
     let last = summaries(feed(&mut replica, [barrier, Input::Close])).pop();

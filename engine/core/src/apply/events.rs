@@ -84,10 +84,7 @@ impl EventLog {
 
     /// None unless `runs` follow each other, up to `end`.
     pub(super) fn of(runs: Vec<Events>, end: EventNumber) -> Option<Self> {
-        let mut log = Self {
-            end: runs.first().map_or(end, |it| it.first),
-            ..Self::default()
-        };
+        let mut log = Self::empty_at(runs.first().map_or(end, |it| it.first));
         for events in runs {
             let follows = events.first == log.end && events.end() > log.end;
             follows.then(|| log.push(events))?;

@@ -9,7 +9,7 @@ use baton_codec::Blob;
 use baton_tuning::{Budget, NodeId};
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::configuration::{Change, Verdict};
+use super::change::{Change, Verdict};
 use super::run::{MAX_RUN_BYTES, Run};
 use super::status::{FirstStatus, ShardStatus};
 use crate::types::{EventNumber, Level, Slot, number};

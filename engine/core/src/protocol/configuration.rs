@@ -1,4 +1,4 @@
-//! Who belongs to a shard, at which feature level, and the changes that can be asked of that.
+//! Who belongs to a shard in an epoch, at which feature level, and what each change makes of that.
 
 use std::collections::BTreeMap;
 
@@ -8,67 +8,13 @@ use bytes::{Buf, BufMut};
 use rkyv::with::Skip;
 use rkyv::{Archive, Deserialize, Serialize};
 
+use super::change::{Change, Objection};
+use super::member::{Disk, MOST_MEMBERS, Member, Rank, is_member_list};
 use super::stop::StopReason;
 use crate::types::{Batch, Epoch, Level, Membership, NodeSet, Slot, Version, number};
 
-/// The most nodes in a shard, joiners included.
-const MOST_MEMBERS: usize = 7;
-
 /// How many removed disks are remembered.
 const MOST_RETIRED: usize = 64;
-
-/// Whether `ids` can list a shard's members: they rise from above 0, and are not too many.
-pub fn is_member_list(ids: impl ExactSizeIterator<Item = NodeId>) -> bool {
-    ids.len() <= MOST_MEMBERS
-        && [NodeId::new(0)]
-            .into_iter()
-            .chain(ids)
-            .is_sorted_by(|a, b| a < b)
-}
-
-/// Tells apart the disks that have had one node id.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Disk {
-    /// The one that the cluster's own identity vouches for.
-    Founder,
-    Joined([u8; 16]),
-}
-
-impl Disk {
-    /// The reverse of [`Self::to_bytes`].
-    pub fn from_bytes(bytes: [u8; 16]) -> Self {
-        match bytes == [0; 16] {
-            true => Self::Founder,
-            false => Self::Joined(bytes),
-        }
-    }
-
-    /// As a handshake shows it: zeros for a founder.
-    pub fn to_bytes(self) -> [u8; 16] {
-        match self {
-            Self::Founder => [0; 16],
-            Self::Joined(bytes) => bytes,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Rank {
-    /// It gets the log, and counts toward no quorum.
-    Joiner,
-    Voter,
-    /// From level 2: a joiner that is never promoted.
-    ReadReplica,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub struct Member {
-    pub id: NodeId,
-    pub disk: Disk,
-    pub rank: Rank,
-    /// None for a founder that has not moved: the cluster file has it.
-    pub address: Option<String>,
-}
 
 number! {
     /// Drawn at random, to name something that must never be taken for another.
@@ -104,75 +50,6 @@ pub struct Configuration {
     /// The latest of each member.
     #[rkyv(with = Skip)]
     admissions: BTreeMap<NodeId, Admitted>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Change {
-    /// A new id, as a joiner.
-    Add {
-        id: NodeId,
-        disk: Disk,
-        address: String,
-    },
-    /// A new disk for a member's id, as a joiner.
-    Replace {
-        id: NodeId,
-        disk: Disk,
-        address: String,
-    },
-    Remove {
-        id: NodeId,
-    },
-    Move {
-        id: NodeId,
-        address: String,
-    },
-    /// A joiner becomes a voter. The coordinator does this by itself.
-    Promote {
-        id: NodeId,
-    },
-    /// From level 2: a new id, as a read replica.
-    AddReadReplica {
-        id: NodeId,
-        disk: Disk,
-        address: String,
-    },
-}
-
-/// Why a change is refused before it is proposed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Archive, Serialize, Deserialize)]
-pub enum Objection {
-    #[error("it is a member already, with another disk; `baton member replace` gives it a new one")]
-    AlreadyMember,
-    #[error("it is not a member; `baton member add` makes it one")]
-    NotMember,
-    #[error("this data directory has been removed from the cluster; start from an empty one")]
-    Retired,
-    #[error("a cluster has at most {MOST_MEMBERS} members; remove one first")]
-    TooMany,
-    #[error("no voter would be left")]
-    LastVoter,
-    #[error(
-        "the voters left would have no live quorum; bring a node back, or remove a dead one first"
-    )]
-    NoLiveQuorum,
-    #[error("read replicas need feature level 2; finish the upgrade first")]
-    LevelTooLow,
-    #[error("it is a member already, of the other kind; remove it first")]
-    OtherRank,
-}
-
-/// What the node that was asked for a change has to say.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Archive, Serialize, Deserialize)]
-pub enum Verdict {
-    /// It is in effect, and durable on a quorum of the members.
-    Done,
-    /// It is under way, or waits its turn: ask again.
-    Pending,
-    /// It seems to be in effect, and the coordinator is making sure that it still is one.
-    Checking,
-    NotCoordinator,
-    Refused(Objection),
 }
 
 impl Configuration {
@@ -258,12 +135,8 @@ impl Configuration {
             && self.retired.len() <= MOST_RETIRED
     }
 
-    /// The next epoch's configuration, but for its start, if only the level changes.
-    pub fn raised_to(&self, level: Level) -> Self {
-        self.upgraded(level, self.version)
-    }
-
-    /// The same if the level rises, or the state machine's version, or both.
+    /// The next epoch's configuration, but for its start, if the level rises, or the state
+    /// machine's version, or both.
     pub fn upgraded(&self, level: Level, version: Version) -> Self {
         assert!(
             level >= self.level && version >= self.version,
@@ -484,7 +357,7 @@ mod tests {
     fn an_admission_keeps_the_voters_and_retires_any_other_disk() {
         let (id, new, nonce) = (NodeId::new(3), Disk::Joined([1; 16]), Nonce(7));
         assert_eq!(founders(3).admitting(id, Disk::Founder, nonce), None);
-        let raised = founders(3).raised_to(Level::SECOND);
+        let raised = founders(3).upgraded(Level::SECOND, Version::FIRST);
         let same = raised.admitting(id, Disk::Founder, nonce).unwrap();
         let other = same.admitting(id, new, nonce).unwrap();
         assert_eq!(other.membership().voters, raised.membership().voters);
@@ -514,7 +387,7 @@ mod tests {
     #[test]
     fn a_barrier_that_no_change_leads_to_is_not_understood() {
         let read = |edit: fn(&mut Configuration)| {
-            let mut next = founders(7).raised_to(Level::SECOND);
+            let mut next = founders(7).upgraded(Level::SECOND, Version::FIRST);
             next.start = Slot::new(1);
             edit(&mut next);
             Configuration::of_barrier(&next.barrier().unwrap(), Level::LATEST).map(drop)

@@ -3,7 +3,8 @@
 use baton_tuning::NodeId;
 use rkyv::{Archive, Deserialize, Serialize};
 
-use super::configuration::{Disk, Nonce};
+use super::configuration::Nonce;
+use super::member::Disk;
 use crate::types::{Batch, Epoch, Position, Round, Slot, Version};
 
 /// One start of a replica. The number repeats after a rollback, and the nonce does not.

@@ -30,7 +30,7 @@ impl Backlog {
         Self {
             timeout: settings.election.timeout,
             stall: settings.election.disk_stall,
-            most_bytes: settings.recovery.waiting_log_bytes / u64::from(options.shards),
+            most_bytes: options.waiting_log_bytes(),
             inherited_bytes: 0,
             busy: None,
             stalls: 0,

@@ -20,6 +20,7 @@ const DONOR_TIMEOUTS: u32 = 15;
 #[derive(Debug)]
 pub(crate) struct CatchUp {
     settings: Settings,
+    most_waiting_bytes: u64,
     values: Values,
     asking: Option<Asking>,
     /// Whether an answer to `asking` has come.
@@ -47,11 +48,9 @@ enum Asking {
 
 impl CatchUp {
     pub fn new(options: &Options, members: Membership) -> Self {
-        // The shards share one disk, and fall behind together.
-        let mut settings = options.settings.clone();
-        settings.recovery.waiting_log_bytes /= u64::from(options.shards);
         Self {
-            settings,
+            settings: options.settings.clone(),
+            most_waiting_bytes: options.waiting_log_bytes(),
             values: Values::new(members),
             asking: None,
             is_answered: false,
@@ -309,10 +308,7 @@ impl CatchUp {
 
     /// How fast a long recovery may go.
     fn pace(&mut self, agents: &Agents, log: &Log, out: &mut Outbox) -> Pace {
-        let (peers, cap) = (
-            agents.election.peers(),
-            self.settings.recovery.waiting_log_bytes,
-        );
+        let (peers, cap) = (agents.election.peers(), self.most_waiting_bytes);
         let waiver = if agents.coordinator().is_some_and(|it| it.is_recovering()) {
             Some(Waiver::OriginalValidation)
         } else if log.cursor().waiting().disk_bytes() >= cap / 4 * 3 {

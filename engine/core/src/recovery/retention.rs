@@ -38,7 +38,7 @@ impl Retention {
         let settings = &options.settings;
         Self {
             retain_bytes: settings.log.retain_bytes,
-            most_bytes: settings.recovery.waiting_log_bytes / u64::from(options.shards),
+            most_bytes: options.waiting_log_bytes(),
             absence: ABSENCE_TIMEOUTS * settings.election.timeout,
             offer: None,
         }

@@ -2,7 +2,9 @@
 
 use baton_core::protocol::entry::{self, Action, Entry, RequestId, WriteOrder};
 use baton_core::protocol::*;
-use baton_core::{Batch, Epoch, Level, Mark, NodeSet, Position, Quota, Round, Slot, Timestamp};
+use baton_core::{
+    Batch, Epoch, Level, Mark, NodeSet, Position, Quota, Round, Slot, Timestamp, Version,
+};
 use baton_tuning::NodeId;
 
 pub const NODE: NodeId = NodeId::new(1);
@@ -82,7 +84,7 @@ pub fn barriers() -> Vec<Batch> {
     for change in changes() {
         all.extend(all[all.len() - 1].after(&change).unwrap());
     }
-    all.push(all[all.len() - 1].raised_to(Level::SECOND));
+    all.push(all[all.len() - 1].upgraded(Level::SECOND, Version::FIRST));
     all.extend(all[all.len() - 1].admitting(NODE, Disk::Founder, Nonce(7)));
     for (configuration, start) in all.iter_mut().zip(1..) {
         configuration.start = Slot::new(start);
