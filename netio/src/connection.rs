@@ -68,7 +68,7 @@ impl Connection {
             if let Some(frame) = reader.next()? {
                 return Poll::Ready(Ok(frame));
             }
-            if ready!(socket.poll_read(cx, |socket| reader.fill(socket)))? == 0 {
+            if ready!(socket.poll_read(cx, |socket| socket.fill(reader)))? == 0 {
                 return Poll::Ready(Err(Error::Closed));
             }
             self.heard = true;

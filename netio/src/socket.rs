@@ -5,10 +5,10 @@ use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
 use std::task::{Context, Poll, ready};
 
-use crate::Stream;
 use crate::internal::Raw;
 use crate::reactor::Direction;
 use crate::source::Source;
+use crate::{FrameReader, Stream};
 
 /// How much is read between two turns of the reactor, so that one fast sender cannot hold a task.
 const BURST_BYTES: usize = 512 << 10;
@@ -65,6 +65,26 @@ impl Socket {
         }
     }
 
+    /// Reads once, within [`Self::poll_read`].
+    pub(crate) fn fill(&mut self, reader: &mut FrameReader) -> io::Result<usize> {
+        if self.stream.has_tls() {
+            return reader.fill(self);
+        }
+        let count = reader.fill_from_socket(self.tcp())?;
+        self.on_read(count, reader.has_room());
+        Ok(count)
+    }
+
+    fn on_read(&mut self, count: usize, is_short: bool) {
+        // A short read drained the socket: another would only report `WouldBlock`.
+        let drained = count > 0 && is_short;
+        let spent = if drained { BURST_BYTES } else { count };
+        if !drained && (1..=spent).contains(&self.read_credit) {
+            self.source.note_undrained();
+        }
+        self.read_credit = self.read_credit.saturating_sub(spent);
+    }
+
     /// Runs `write` when there may be room, until it does not block.
     pub(crate) fn poll_write<T>(
         &mut self,
@@ -91,13 +111,7 @@ impl Read for Socket {
         // Without credit, only what TLS has buffered may be read.
         self.stream.get_mut().is_paused = self.read_credit == 0;
         let count = self.stream.read(buffer)?;
-        // A short read drained the socket: another would only report `WouldBlock`.
-        let drained = 0 < count && count < buffer.len();
-        let spent = if drained { BURST_BYTES } else { count };
-        if !drained && (1..=spent).contains(&self.read_credit) {
-            self.source.note_undrained();
-        }
-        self.read_credit = self.read_credit.saturating_sub(spent);
+        self.on_read(count, count < buffer.len());
         Ok(count)
     }
 }

@@ -1,8 +1,11 @@
 //! Cuts a byte stream into frames.
 
 use std::io::{self, Read};
+use std::net::TcpStream;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
+use rustix::buffer::spare_capacity;
+use rustix::net::{RecvFlags, recv};
 
 use crate::{Error, Frame};
 
@@ -18,7 +21,7 @@ const GROWTH: usize = 4;
 /// [`next`](Self::next) until it gives `None` before each [`fill`](Self::fill).
 pub struct FrameReader {
     max_frame_bytes: usize,
-    /// Received bytes from a frame boundary on, then zeroed room for more.
+    /// Received bytes from a frame boundary on, then room for more, which may be mere capacity.
     buffer: BytesMut,
     filled: usize,
     /// The size of the allocation that `buffer` is the rest of.
@@ -41,19 +44,27 @@ impl FrameReader {
 
     /// Reads once from `source`, and returns its result: 0 is the end of the stream.
     pub fn fill(&mut self, mut source: impl Read) -> io::Result<usize> {
-        self.make_room();
-        let room = self.room();
+        if let Some(next) = self.next_buffer() {
+            self.buffer = Bytes::from(next).into();
+        }
+        self.buffer.resize(self.buffer.capacity(), 0);
         let result = source.read(&mut self.buffer[self.filled..]);
-        let count = *result.as_ref().unwrap_or(&0);
-        self.filled += count;
-        let wanted = if count == room {
-            self.read_bytes * 2
-        } else {
-            (count * 2).max(self.read_bytes / 2)
+        self.on_read(result)
+    }
+
+    /// As [`fill`](Self::fill), and quicker: a socket can write to a buffer that was not zeroed.
+    pub fn fill_from_socket(&mut self, socket: &TcpStream) -> io::Result<usize> {
+        let Some(mut next) = self.next_buffer() else {
+            return self.fill(socket);
         };
-        self.read_bytes = wanted.clamp(MIN_READ_BYTES, MAX_READ_BYTES);
-        self.release_if_empty();
-        result
+        let result = recv(socket, spare_capacity(&mut next), RecvFlags::empty());
+        self.buffer = Bytes::from(next).into();
+        self.on_read(result.map(|(count, _)| count).map_err(io::Error::from))
+    }
+
+    /// Right after a read that brought something: whether it could have taken more.
+    pub fn has_room(&self) -> bool {
+        self.room() > 0
     }
 
     /// The next whole frame, if it has arrived. After an error the stream is of no further use.
@@ -85,20 +96,34 @@ impl FrameReader {
     }
 
     fn room(&self) -> usize {
-        self.buffer.len() - self.filled
+        self.buffer.capacity() - self.filled
     }
 
-    /// Earlier frames may still share the buffer, so the unread bytes move to a new one.
-    fn make_room(&mut self) {
+    /// A new buffer, if there is too little room. Earlier frames may still share the old one, so the
+    /// unread bytes are copied.
+    fn next_buffer(&mut self) -> Option<Vec<u8>> {
         let frame = self.announced_len().unwrap_or(0);
-        let completes_here = self.filled < frame && frame <= self.buffer.len();
+        let completes_here = self.filled < frame && frame <= self.buffer.capacity();
         if completes_here || self.room() >= self.read_bytes / 4 {
-            return;
+            return None;
         }
         self.allocated = (self.filled + self.read_bytes).max(frame.min(self.filled * GROWTH));
-        let mut buffer = BytesMut::zeroed(self.allocated);
-        buffer[..self.filled].copy_from_slice(&self.buffer[..self.filled]);
-        self.buffer = buffer;
+        let mut next = Vec::with_capacity(self.allocated);
+        next.extend_from_slice(&self.buffer[..self.filled]);
+        Some(next)
+    }
+
+    fn on_read(&mut self, result: io::Result<usize>) -> io::Result<usize> {
+        let count = *result.as_ref().unwrap_or(&0);
+        self.filled += count;
+        let wanted = if self.has_room() {
+            (count * 2).max(self.read_bytes / 2)
+        } else {
+            self.read_bytes * 2
+        };
+        self.read_bytes = wanted.clamp(MIN_READ_BYTES, MAX_READ_BYTES);
+        self.release_if_empty();
+        result
     }
 
     /// Any read may be the last for hours, and there may be thousands of readers.

@@ -54,6 +54,11 @@ impl<S> Stream<S> {
         self.peer_levels
     }
 
+    /// Whether the socket's bytes differ from the stream's.
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
     /// Whether a read may bring bytes though the socket has none.
     pub fn has_buffered(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.has_buffered())
