@@ -61,8 +61,7 @@ impl ShardHost {
             }
             Effect::Respond(client, response) => self.clients.respond(client, response, now),
             Effect::Submit(job) => self.jobs.send(job),
-            // It fails only if that thread has panicked, which stops the node.
-            Effect::Run(task) => _ = self.machine.as_ref().map(|link| link.tasks.send(task)),
+            Effect::Run(task) => _ = self.machine.as_mut().map(|link| link.push(task)),
             // A `StateMachine` can only panic, and its program waits for the node to end then.
             Effect::Failed(failure) if !self.machines.application.tag.is_named() => {
                 return Err(Machines::explain(shard, failure));
