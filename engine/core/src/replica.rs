@@ -119,12 +119,11 @@ impl Replica {
         !self.has_stopped && self.is_apply_due() && self.slice.has_room(spent, is_little_waiting)
     }
 
-    /// Applying on this thread would hold up a vote whose sync is under way, and a client waits for
+    /// Applying on this core would hold up a vote whose sync is under way, and a client waits for
     /// that vote. So unless one waits here too, it is left for the turn in which a sync ends.
     fn is_apply_due(&self) -> bool {
         let can_wait = || {
             !self.slice.follows_sync
-                && self.applier.is_on_this_thread()
                 && self.log.journal().waiting_since().is_some()
                 && self.requests.bytes() + self.requests.watchers() == 0
                 && self.agents.learner.is_little_waiting(&self.log)

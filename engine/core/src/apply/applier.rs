@@ -137,10 +137,6 @@ impl Applier {
         self.unfinished > 0
     }
 
-    pub fn is_on_this_thread(&self) -> bool {
-        self.runner.is_some()
-    }
-
     pub fn runner(&mut self) -> Option<&mut Runner> {
         self.runner.as_mut()
     }
