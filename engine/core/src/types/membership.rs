@@ -55,11 +55,21 @@ impl NodeSet {
     }
 
     pub fn within(self, others: Self) -> Self {
-        self.iter().filter(|&node| others.contains(node)).collect()
+        self.filter(|id| others.0.contains(&id))
     }
 
     pub fn without(self, others: Self) -> Self {
-        self.iter().filter(|&node| !others.contains(node)).collect()
+        self.filter(|id| !others.0.contains(&id))
+    }
+
+    /// What is kept stays in order, with the zeros last.
+    fn filter(self, is_kept: impl Fn(u16) -> bool) -> Self {
+        let ids = self.0.into_iter().take_while(|&id| id != 0);
+        let mut kept = Self::default();
+        for (place, id) in kept.0.iter_mut().zip(ids.filter(|&id| is_kept(id))) {
+            *place = id;
+        }
+        kept
     }
 }
 
