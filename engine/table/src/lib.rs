@@ -64,12 +64,20 @@ impl StateMachine for Table {
 
     const IS_BATON_TABLE: bool = true;
 
+    const USUAL_REPLY: Option<u8> = Some(reply::tag::DONE);
+
     const TABLE_VERSION: Version = match cfg!(feature = "scripts") {
         true => op::SCRIPTING_VERSION,
         false => Version::FIRST,
     };
 
-    #[inline]
+    #[inline(always)]
+    fn try_apply_quickly(&mut self, context: &Context, command: &[u8]) -> bool {
+        series::try_set(self.pipeline.get_mut(), context, command)
+    }
+
+    // Inlined, it would take the registers of the loop over plain sets.
+    #[inline(never)]
     fn apply(&mut self, context: &Context, command: &[u8], reply: &mut Vec<u8>) {
         let mut runner = CommandRunner {
             pipeline: self.pipeline.get_mut(),

@@ -231,9 +231,7 @@ impl Runner for CommandRunner<'_> {
 
     #[inline(always)]
     fn run_one(&mut self, op: &[u8], out: &mut Vec<u8>) {
-        if let Some((key, value)) = decode_set(op)
-            && self.pipeline.try_set(key, value, self.context.quota())
-        {
+        if try_set(self.pipeline, self.context, op) {
             out.push(tag::DONE);
         } else {
             atomic::apply(self.pipeline.store(), self.context, op, out);
@@ -255,6 +253,12 @@ impl Runner for CommandRunner<'_> {
         let (store, now) = (&*self.pipeline.store(), self.context.time());
         QueryRunner { store, now }
     }
+}
+
+/// Returns whether `op` is a plain set that the pipeline has taken.
+#[inline(always)]
+pub(crate) fn try_set(pipeline: &mut Pipeline, context: &Context, op: &[u8]) -> bool {
+    decode_set(op).is_some_and(|(key, value)| pipeline.try_set(key, value, context.quota()))
 }
 
 /// The store, at the time of a query.

@@ -25,12 +25,21 @@ pub(super) struct Scope {
 
 /// It is apart from [`Dynamic`] so that its loop is its only caller, and inlines it however large it is.
 pub(super) trait ApplyCommand: Sized {
+    /// The reply that costs nothing to give: this byte, or else the empty one.
+    const USUAL_REPLY: Option<u8> = None;
+
     fn apply(
         &mut self,
         scope: &mut Scope,
         command: &[u8],
         reply: &mut Vec<u8>,
     ) -> Result<(), MachineError>;
+
+    /// Returns whether it has applied `command`, with the usual reply.
+    #[inline(always)]
+    fn try_apply_quickly(&mut self, _: &Context, _command: &[u8]) -> bool {
+        false
+    }
 
     /// An implementation can check a stretch as a whole, and choose a shorter loop for it.
     #[inline]
@@ -66,6 +75,7 @@ impl<M: ApplyCommand> ApplyRun for M {
     ) -> Result<(), MachineError> {
         let mut sink = Sink {
             all,
+            usual: M::USUAL_REPLY,
             end: *begun,
             begun,
         };
@@ -73,7 +83,7 @@ impl<M: ApplyCommand> ApplyRun for M {
             sink.end += stretch.iter().len();
             self.apply_stretch(scope, stretch, one, &mut sink)?;
         }
-        sink.all.fill_to(sink.end);
+        sink.all.fill_to(sink.end, sink.usual);
         Ok(())
     }
 }
@@ -123,10 +133,10 @@ pub(super) trait Dynamic: ApplyRun + Send {
         queries: Items<'_>,
         Replies { one, all }: &mut Replies,
     ) -> Result<(), MachineError> {
-        for (index, query) in queries.enumerate() {
+        for query in queries {
             one.clear();
             self.query(context, position, query, one)?;
-            all.put(index, one);
+            all.push(one);
             if !all.is_below(QUERY_REPLY_BYTES) {
                 break;
             }
@@ -139,6 +149,13 @@ pub(super) trait Dynamic: ApplyRun + Send {
 pub(super) struct Plain<S>(pub S);
 
 impl<S: StateMachine> ApplyCommand for Plain<S> {
+    const USUAL_REPLY: Option<u8> = S::USUAL_REPLY;
+
+    #[inline(always)]
+    fn try_apply_quickly(&mut self, context: &Context, command: &[u8]) -> bool {
+        self.0.try_apply_quickly(context, command)
+    }
+
     #[inline(always)]
     fn apply(
         &mut self,
@@ -206,8 +223,8 @@ impl<S: StateMachine> Dynamic for Plain<S> {
 /// knows that nothing else touches `reply`. It keeps no count, and leaves the registers to `apply`,
 /// which is inlined.
 #[inline(never)]
-pub(super) fn apply_each(
-    machine: &mut impl ApplyCommand,
+pub(super) fn apply_each<M: ApplyCommand>(
+    machine: &mut M,
     scope: &mut Scope,
     stretch: Stretch<'_>,
     reply: &mut Vec<u8>,
@@ -217,8 +234,11 @@ pub(super) fn apply_each(
     let commands = stretch.iter();
     let mut rest = Rest { commands, sink };
     while let Some(command) = rest.commands.next() {
+        if machine.try_apply_quickly(&scope.context, command) {
+            continue;
+        }
         machine.apply(scope, command, reply)?;
-        if !reply.is_empty() {
+        if !reply.is_empty() || M::USUAL_REPLY.is_some() {
             std::hint::cold_path();
             rest.sink.take(reply, rest.commands.len());
             reply.clear();
@@ -240,9 +260,10 @@ impl<I: ExactSizeIterator> Drop for Rest<'_, '_, I> {
     }
 }
 
-/// Takes the replies that are not empty.
+/// Takes replies. The commands that it passes over have the usual one.
 pub(super) struct Sink<'a> {
     all: &'a mut Gathered,
+    usual: Option<u8>,
     /// How many commands there are up to the end of the current stretch.
     end: usize,
     begun: &'a mut usize,
@@ -252,6 +273,54 @@ impl Sink<'_> {
     /// `left` commands of the stretch follow the one that gave `reply`.
     #[inline(never)]
     fn take(&mut self, reply: &[u8], left: usize) {
-        self.all.put(self.end - left - 1, reply);
+        self.all.fill_to(self.end - left - 1, self.usual);
+        self.all.push(reply);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::Run;
+    use crate::types::Slot;
+
+    /// It replies with all but a command's first byte, which says whether the command is quick.
+    struct Echo;
+
+    impl ApplyCommand for Echo {
+        const USUAL_REPLY: Option<u8> = Some(1);
+
+        fn try_apply_quickly(&mut self, _: &Context, command: &[u8]) -> bool {
+            command == [1, 1]
+        }
+
+        fn apply(
+            &mut self,
+            _: &mut Scope,
+            command: &[u8],
+            reply: &mut Vec<u8>,
+        ) -> Result<(), MachineError> {
+            reply.extend(&command[1..]);
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn quick_commands_get_the_usual_reply_in_their_own_places() {
+        let kinds: [&[u8]; 5] = [&[1, 1], &[0, 1], &[0, 2], &[0], &[0, 1, 1]];
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut scope = Scope {
+            context: Context::new(Slot::default(), Timestamp::default()),
+            events: Emitted::default(),
+        };
+        for count in (0..12).cycle().take(1000) {
+            let commands: Run = (0..count)
+                .map(|_| kinds[random.usize(..10).saturating_sub(5)])
+                .collect();
+            let (mut replies, mut begun) = (Replies::default(), 0);
+            (Echo.apply_run(&mut scope, commands.iter(), &mut replies, &mut begun)).unwrap();
+            let expected: Run = commands.iter().map(|it| &it[1..]).collect();
+            assert_eq!((replies.finish(), begun), (expected, count));
+        }
     }
 }

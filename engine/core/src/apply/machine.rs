@@ -61,9 +61,20 @@ pub trait StateMachine: Default + Send + 'static {
     #[doc(hidden)]
     const IS_BATON_TABLE: bool = false;
 
+    /// The reply of one byte that most commands get, unless that is the empty one.
+    #[doc(hidden)]
+    const USUAL_REPLY: Option<u8> = None;
+
     /// The bundled table's version in this build.
     #[doc(hidden)]
     const TABLE_VERSION: Version = Version::FIRST;
+
+    /// Applies `command` if that is quick and gives [`Self::USUAL_REPLY`], and returns whether it has.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn try_apply_quickly(&mut self, _context: &Context, _command: &[u8]) -> bool {
+        false
+    }
 
     /// How many events the bundled table has ever had. Its snapshots keep that, and no events.
     #[doc(hidden)]

@@ -36,24 +36,45 @@ impl Gathered {
         !self.is_cut_short && self.run.bytes() < bytes
     }
 
-    /// Adds the reply to the item with this `index`. Those that it passes over are empty.
     #[inline]
-    pub fn put(&mut self, index: usize, reply: &[u8]) {
-        self.fill_to(index);
+    pub fn push(&mut self, reply: &[u8]) {
         self.is_cut_short |= self.run.bytes() + reply.len() > MAX_REPLY_BYTES;
         if !self.is_cut_short {
             self.run.push(reply);
         }
     }
 
-    /// Adds empty replies until there are `count`.
+    /// Adds the reply that is this `byte`, or else the empty one, until there are `count`.
     #[inline]
-    pub fn fill_to(&mut self, count: usize) {
+    pub fn fill_to(&mut self, count: usize, byte: Option<u8>) {
         if count > self.run.count() && !self.is_cut_short {
-            let empty = count - self.run.count();
+            let wanted = count - self.run.count();
             let room = (MAX_REPLY_BYTES + 1).saturating_sub(self.run.bytes());
-            self.run.push_empty(empty.min(room));
-            self.is_cut_short = empty > room;
+            let fitting = room / (1 + byte.as_slice().len());
+            self.run.push_repeated(byte, wanted.min(fitting));
+            self.is_cut_short = wanted > fitting;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn filling_gives_what_pushing_each_gives_up_to_the_limit() {
+        for (byte, spare) in [None, Some(7)]
+            .into_iter()
+            .flat_map(|it| (0..12).map(move |spare| (it, spare)))
+        {
+            let (mut filled, mut pushed) = (Replies::default(), Replies::default());
+            let large = vec![1; MAX_REPLY_BYTES - spare];
+            filled.all.push(&large);
+            filled.all.fill_to(4, byte);
+            pushed.all.push(&large);
+            (1..4).for_each(|_| pushed.all.push(byte.as_slice()));
+            assert_eq!(filled.all.is_cut_short, pushed.all.is_cut_short);
+            assert!(filled.finish() == pushed.finish(), "{byte:?}, {spare}");
         }
     }
 }

@@ -41,7 +41,7 @@ impl RunApplier<'_> {
         if let Some(first) = self.first_event {
             let event = EventNumber(first.0 + self.scope.events.count());
             let position = StreamPosition::new(slot.next(), event);
-            self.replies.all.put(begun, &position.to_bytes());
+            self.replies.all.push(&position.to_bytes());
         }
         Ok(begun)
     }
@@ -67,7 +67,7 @@ impl RunApplier<'_> {
                 let Replies { one, all } = &mut *self.replies;
                 one.clear();
                 self.machine.skip(one);
-                all.put(*begun, one);
+                all.push(one);
                 *begun += 1;
             } else {
                 (self.machine).apply_run(self.scope, alone, self.replies, begun)?;

@@ -102,10 +102,13 @@ impl RunBuilder {
         self.bytes.splice(start..=start, (0..last + 1).map(byte));
     }
 
-    /// Pushes `count` empty items.
+    /// Pushes `count` items, each of which is this `byte`, or else empty.
     #[inline(never)]
-    pub(crate) fn push_empty(&mut self, count: usize) {
-        self.bytes.resize(self.bytes.len() + count, 0);
+    pub(crate) fn push_repeated(&mut self, byte: Option<u8>, count: usize) {
+        match byte {
+            None => self.bytes.resize(self.bytes.len() + count, 0),
+            Some(byte) => (self.bytes).extend(std::iter::repeat_n([1, byte], count).flatten()),
+        }
         self.count += count;
     }
 
