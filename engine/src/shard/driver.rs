@@ -60,7 +60,15 @@ impl Shard {
     pub fn tell(&mut self, input: Input) -> Result<(), Failure> {
         self.set_time(Instant::now());
         self.waker.wake_by_ref();
-        self.handle(input)
+        // No turn follows the last input, whose commit must not wait for the logs to close.
+        self.handle(input).map(|()| self.wake_machine())
+    }
+
+    /// Wakes the state machine's thread, if it has one and there are new tasks.
+    pub fn wake_machine(&mut self) {
+        if let Some(machine) = &mut self.host.machine {
+            machine.flush();
+        }
     }
 
     pub fn complete_write(&mut self, completion: Completion, now: Instant) -> Result<(), Failure> {

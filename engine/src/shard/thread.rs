@@ -155,9 +155,7 @@ impl Tasks {
         }
         // A machine's thread may take this core as soon as it wakes.
         for &index in &self.woken {
-            if let Some(machine) = &mut self.shards[index].host.machine {
-                machine.flush();
-            }
+            self.shards[index].wake_machine();
         }
         while let Some(peer) = self.shards[0].host.suspects.pop() {
             self.tell_all(|| Input::Suspected(peer))?;
