@@ -18,6 +18,8 @@ struct Heard {
     excused_until: Moment,
     /// It has asked to be readmitted, and has cast no vote since.
     is_abstaining: bool,
+    /// Another connection has opened since, to a process that may be on another disk.
+    has_reconnected: bool,
 }
 
 #[derive(Debug)]
@@ -84,6 +86,7 @@ impl Peers {
         let was_abstaining = self.heard.get(&from).is_some_and(|it| it.is_abstaining);
         let heard = Heard {
             is_abstaining: was_abstaining && heartbeat.state.fitness == Fitness::Stalled,
+            has_reconnected: false,
             at: now,
             state: heartbeat.state,
             excused_until: now,
@@ -116,15 +119,16 @@ impl Peers {
         peers.map(|(&node, _)| node).collect()
     }
 
-    /// Any message is a sign of life: heartbeats can queue behind batches.
+    /// Any message behind a heartbeat is a sign of life: the next can queue behind batches.
     pub fn on_traffic(&mut self, from: NodeId, now: Moment) {
-        if let Some(heard) = self.heard.get_mut(&from) {
+        if let Some(heard) = self.heard.get_mut(&from).filter(|it| !it.has_reconnected) {
             heard.at = now;
         }
     }
 
     pub(super) fn on_connect(&mut self, peer: NodeId, max_level: Level) {
         self.max_versions.remove(&peer);
+        (self.heard.entry(peer)).and_modify(|heard| heard.has_reconnected = true);
         // Then it is another process, and may be on another disk.
         if (self.max_levels.insert(peer, max_level)).is_some_and(|old| old != max_level) {
             self.heard.remove(&peer);

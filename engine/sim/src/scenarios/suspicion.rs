@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use baton_core::protocol::Echo;
 use baton_tuning::Suspicion;
 
 use super::*;
@@ -56,6 +57,25 @@ fn the_first_write_after_a_silent_failure_waits_for_no_timeout() {
             assert!(cluster.time_a_write(client) < ms(30));
         }
     }
+}
+
+#[test]
+fn a_new_disk_does_not_keep_the_coordinator_alive_whose_id_it_has() {
+    let mut cluster = adaptive(3, |_| {});
+    let client = cluster.settled_client(3);
+    let disk = cluster.operator.format(NodeId::new(1));
+    cluster.operate().mount(disk, ms(0));
+    cluster.run_for(ms(30));
+    // With an echo that crossed the change, the followers doubt it, and the new disk could answer.
+    for follower in [2, 3] {
+        let now = cluster.nodes[usize::from(follower) - 1]
+            .machine
+            .moment(&cluster.world);
+        let (sent, returned) = (0, Some(now.0.as_micros() as u64 - 200));
+        let echo = Echo { sent, returned };
+        cluster.deliver((1, follower, Message::Echo(echo)));
+    }
+    assert!(cluster.time_a_write(client) < ms(300));
 }
 
 #[test]
