@@ -284,7 +284,8 @@ impl Agents {
             (Message::Echo(echo), _) => {
                 (self.suspicion).on_echo(from, echo, election.peers(), out.now())
             }
-            (Message::Doubt(node), _) if node == out.me() => {
+            // Another disk must not answer for the member whose id it has.
+            (Message::Doubt(node), _) if node == out.me() && self.epochs.is_member() => {
                 (self.suspicion).echo_to(NodeSet::of(from), election.peers(), out)
             }
             (Message::Doubt(node), _) if election.next_hop() == Some(node) => {

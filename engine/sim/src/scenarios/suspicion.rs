@@ -59,23 +59,48 @@ fn the_first_write_after_a_silent_failure_waits_for_no_timeout() {
     }
 }
 
-#[test]
-fn a_new_disk_does_not_keep_the_coordinator_alive_whose_id_it_has() {
-    let mut cluster = adaptive(3, |_| {});
-    let client = cluster.settled_client(3);
+/// Node 1 coordinates, and gets another disk. Returns its last heartbeat to each follower.
+fn change_the_coordinators_disk(cluster: &mut Cluster) -> Vec<(u16, u16, Message)> {
+    let captured = cluster.record();
+    cluster.run_for(ms(60));
+    let mut heartbeats = captured.take();
+    heartbeats.retain(|it| it.0 == 1 && matches!(it.2, Message::Heartbeat(_)));
+    assert!(heartbeats.len() >= 2);
     let disk = cluster.operator.format(NodeId::new(1));
     cluster.operate().mount(disk, ms(0));
     cluster.run_for(ms(30));
-    // With an echo that crossed the change, the followers doubt it, and the new disk could answer.
+    heartbeats
+}
+
+/// An echo from node 1, after which its followers can doubt it.
+fn deliver_echoes(cluster: &mut Cluster) {
     for follower in [2, 3] {
-        let now = cluster.nodes[usize::from(follower) - 1]
-            .machine
-            .moment(&cluster.world);
+        let machine = &cluster.nodes[usize::from(follower) - 1].machine;
+        let now = machine.moment(&cluster.world);
         let (sent, returned) = (0, Some(now.0.as_micros() as u64 - 200));
-        let echo = Echo { sent, returned };
-        cluster.deliver((1, follower, Message::Echo(echo)));
+        cluster.deliver((1, follower, Message::Echo(Echo { sent, returned })));
     }
-    assert!(cluster.time_a_write(client) < ms(300));
+}
+
+#[test]
+fn a_new_disk_does_not_keep_the_coordinator_alive_whose_id_it_has() {
+    let mut cluster = adaptive(3, |_| {});
+    change_the_coordinators_disk(&mut cluster);
+    for _ in 0..30 {
+        deliver_echoes(&mut cluster);
+        cluster.run_for(ms(10));
+    }
+    assert_eq!(cluster.status(3).coordinator, Some(NodeId::new(2)));
+}
+
+#[test]
+fn a_new_disk_answers_no_doubt_about_a_coordinator_whose_last_words_are_late() {
+    let mut cluster = adaptive(3, |_| {});
+    let client = cluster.settled_client(3);
+    let heartbeats = change_the_coordinators_disk(&mut cluster);
+    heartbeats.into_iter().for_each(|it| cluster.deliver(it));
+    deliver_echoes(&mut cluster);
+    assert!(cluster.time_a_write(client) < ms(60));
 }
 
 #[test]
